@@ -1,0 +1,24 @@
+"""The package's warnings, raised so that they point at the caller's line."""
+
+import inspect
+import warnings
+
+
+class ExtrapolationWarning(UserWarning):
+    """A result depends on what the curve is assumed to do past the end of the data."""
+
+
+class DataWarning(UserWarning):
+    """Rows were left out, or the input may not mean what it was taken to mean."""
+
+
+class ReliabilityWarning(UserWarning):
+    """A result was computed, but the data give reason not to trust it."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn from the first frame outside recsurv."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] == "recsurv":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

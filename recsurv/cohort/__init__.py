@@ -1,0 +1,1 @@
+"""From a user's table to validated float arrays: names, dates, codes. No statistics."""

@@ -1,0 +1,172 @@
+"""What an estimator of exact durations needs from its `X`, `y` and `sample_weight`."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from recsurv._typing import BoolArray, FloatArray, TableLike
+from recsurv.cohort import durations, tables, values
+from recsurv.cohort.checks import RowChecks
+from recsurv.cohort.durations import Columns
+from recsurv.cohort.midpoints import take_midpoints
+from recsurv.cohort.reader import EVENT_REMEDY, Options, Reading
+
+_WHEN_ABSENT = {
+    "time": "This estimator needs `time` (onset to exit), or `entry` and `forward`. For forward "
+    "times alone use ForwardRecurrenceSurvival; for backward times, BackwardRecurrenceSurvival.",
+    "forward": "This estimator needs `forward` (recruitment to exit), or `entry` and `time`. "
+    "If your `time` runs from recruitment, pass it as `forward`.",
+    "entry": "This estimator needs `backward` (onset to recruitment; also called `entry`). "
+    "If your `time` is the duration so far, pass it as `backward`.",
+}
+_WHEN_ONSET_UNKNOWN = (
+    "This estimator needs every onset. Use ForwardRecurrenceSurvival, which needs none, or "
+    "remove those rows yourself, which biases the curve if long durations are missing more often."
+)
+
+
+@dataclass(frozen=True)
+class Observations:
+    """One duration per row, in the caller's order."""
+
+    time: FloatArray  #: the duration that the estimator is about
+    entry: FloatArray  #: when its observation began; 0 for recurrence times
+    event: BoolArray
+    incident: BoolArray  #: marked as incident, or from a table with no entry column
+    frequency: FloatArray
+    sampling_weight: FloatArray
+    resolution: float  #: if above 0, `time` is the middle of an interval this wide
+    dated: bool  #: dates or timedeltas set the unit, which is then days
+    width: int  #: the number of columns in `X`
+    index: pd.Index
+
+
+def read_observations(
+    X: TableLike, y: Any, sample_weight: Any, duration: str, *, fitting: bool
+) -> Observations:
+    """Read the rows for an estimator of "time", "forward" or "entry" (the backward time)."""
+    frame = tables.as_frame(X)
+    size = len(frame)
+    if size == 0:
+        raise ValueError("`X` has no rows: there is nothing to fit or score.")
+    positions = {duration: 0} if tables.is_plain_column(frame) else tables.find_columns(frame, {})
+    if duration == "entry":  # follow-up has no bearing on a backward time
+        y, positions = None, {role: k for role, k in positions.items() if role != "event"}
+    elif fitting and y is None:
+        tables.warn_of_unread_events(frame, positions)
+    reading = Reading(frame, positions, Options())
+    columns, checks = reading.columns, reading.checks
+    if "max_time" in columns:
+        checks.reject(
+            np.isfinite(columns["max_time"]),
+            "There is right truncation (`max_time`, `cutoff`)",
+            "This estimator cannot allow for it, and would favour short durations.",
+        )
+    resolution = take_midpoints(columns, duration, checks)
+    incident = durations.incident_rows(columns, size)
+    entry = np.zeros(size)
+    if duration != "time":
+        checks.reject(
+            incident,
+            "`prevalent` is false",
+            "Incident cases have no recurrence time. Fit the prevalent rows alone, or use "
+            "LyndenBellKDE, which takes both kinds.",
+        )
+    elif "entry" in columns:
+        entry = columns["entry"]
+    else:
+        incident = incident if "prevalent" in columns else np.ones(size, dtype=bool)
+        entry = np.where(incident, 0.0, np.nan)
+    time = _required(columns, duration)
+    needs_onset = time if duration == "entry" else entry
+    checks.reject(np.isnan(needs_onset), "`entry` (backward) is missing", _WHEN_ONSET_UNKNOWN)
+    checks.reject(np.isnan(time), f"`{duration}` is missing", "Correct or remove those rows.")
+
+    frequency = columns.get("frequency", np.ones(size))
+    if sample_weight is not None:
+        frequency = frequency * read_sample_weight(sample_weight, checks)
+    return Observations(
+        time=time,
+        entry=entry,
+        event=_read_events(columns, y, checks),
+        incident=incident,
+        frequency=frequency,
+        sampling_weight=columns.get("sampling_weight", np.ones(size)),
+        resolution=resolution,
+        dated=reading.dated,
+        width=frame.shape[1],
+        index=frame.index,
+    )
+
+
+def _required(columns: Columns, duration: str) -> FloatArray:
+    if duration not in columns:
+        raise ValueError(_WHEN_ABSENT[duration])
+    return columns[duration]
+
+
+def _one_per_row(data: Any, name: str, checks: RowChecks) -> pd.Series:
+    frame = tables.as_frame(data)
+    if frame.shape != (checks.valid.size, 1):
+        raise ValueError(
+            f"`{name}` must have one value for each of the {checks.valid.size} rows of `X`; got "
+            f"shape {frame.shape}. If an earlier step drops rows, keep it in `X` as a column."
+        )
+    return frame.iloc[:, 0]
+
+
+def read_sample_weight(sample_weight: Any, checks: RowChecks) -> FloatArray:
+    if np.isscalar(sample_weight):
+        sample_weight = np.full(checks.valid.size, sample_weight)
+    column = _one_per_row(sample_weight, "sample_weight", checks)
+    return values.read_weights(column, "`sample_weight`", checks)
+
+
+def _read_events(columns: Columns, y: Any, checks: RowChecks) -> BoolArray:
+    event = columns.get("event", np.ones(checks.valid.size))
+    if y is not None:
+        flags = values.read_flags(_one_per_row(y, "y", checks), "`y`", checks, EVENT_REMEDY)
+        checks.reject(np.isnan(flags), "`y` is missing", "Every row needs an event flag.")
+        if "event" in columns:
+            checks.reject(flags != event, "`y` differs from `event`", "Give the flags only once.")
+        event = flags
+    return event == 1
+
+
+def read_times(times: Any, name: str, *, dated: bool) -> FloatArray:
+    """Read the times to evaluate a curve at. Any real number will do, but not a missing one."""
+    frame = tables.as_frame([times] if np.ndim(times) == 0 else times)
+    if frame.shape[1] != 1:
+        raise ValueError(f"`{name}` must be one time or one column of them; got {frame.shape}.")
+    column, checks = frame.iloc[:, 0], RowChecks(frame.index)
+    check_unit_known(values.kind_of(column) == "timedelta", dated)
+    read = values.read_durations(column, f"`{name}`", checks, "days")
+    checks.reject(np.isnan(read), f"`{name}` is missing", "Remove the missing values.")
+    return read
+
+
+def read_prediction_times(X: TableLike, duration: str, *, dated: bool) -> FloatArray:
+    """Read plain times, or each cohort row's `duration`."""
+    if not hasattr(X, "columns") and not isinstance(X, dict) and np.ndim(X) == 0:
+        return read_times(X, "X", dated=dated)
+    frame = tables.as_frame(X)
+    if frame.shape[1] == 1 and tables.role_of(frame.columns[0]) in (None, "time", duration):
+        return read_times(frame, "X", dated=dated)
+    timed = {*tables.SPANS, *tables.CALENDAR, "prevalent"}
+    positions = {role: k for role, k in tables.find_columns(frame, {}).items() if role in timed}
+    reading = Reading(frame, positions, Options())
+    check_unit_known(reading.dated, dated)
+    take_midpoints(reading.columns, duration, reading.checks)
+    times = _required(reading.columns, duration)
+    reading.checks.reject(np.isnan(times), f"`{duration}` is missing", "Remove those rows.")
+    return times
+
+
+def check_unit_known(given_dated: bool, fitted_dated: bool) -> None:
+    if given_dated and not fitted_dated:
+        raise ValueError(
+            "The model was fitted on plain numbers, whose unit it does not know, so it cannot "
+            "read dates or timedeltas. Give numbers in the unit of the fit."
+        )
