@@ -1,0 +1,8 @@
+"""Seeded simulators. Each returns a cohort with the truth beside it."""
+
+from recsurv.datasets._cohorts import Simulation, make_prevalent_cohort, make_recurrence_times
+from recsurv.datasets._dementia import make_dementia_study
+
+__all__ = ["Simulation", "make_dementia_study", "make_prevalent_cohort", "make_recurrence_times"]
+
+Simulation.__module__ = __name__

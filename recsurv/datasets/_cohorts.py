@@ -1,0 +1,128 @@
+"""Simulated cross-sectional samples from any lifetime law."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from recsurv._arguments import check_choice, check_count, check_distribution, check_number
+from recsurv._typing import Distribution, Seed
+from recsurv.datasets._sampling import check_lifetime, generator, length_biased, survivors
+
+
+class Simulation(NamedTuple):
+    """A simulated table, and the lifetime law behind it as a frozen scipy distribution.
+
+    Where there are groups, `truth` is a dict with one law for each.
+    """
+
+    cohort: pd.DataFrame
+    truth: Any
+
+
+def make_recurrence_times(
+    n: int = 500,
+    lifetime: Distribution = None,
+    *,
+    censoring: Distribution = None,
+    follow_up: float | None = None,
+    random_state: Seed = None,
+) -> Simulation:
+    """Simulate a cross-section of a population with a constant onset rate.
+
+    Parameters
+    ----------
+    n : int, default=500
+    lifetime : frozen scipy.stats distribution, default=gamma(3)
+        Any law of positive times with a finite mean.
+    censoring : frozen scipy.stats distribution, optional
+        The time from recruitment to loss from follow-up.
+    follow_up : float, optional
+        The time from recruitment to the end of the study.
+    random_state : int, Generator or RandomState, optional
+
+    Returns
+    -------
+    Simulation
+        The cohort has `entry` (the backward time), `forward`, `time` and `event`.
+    """
+    lifetime = stats.gamma(3) if lifetime is None else lifetime
+    check_count("n", n, 1)
+    check_lifetime(lifetime)
+    rng = generator(random_state)
+    total = length_biased(lifetime, n, rng)
+    entry = total * rng.random(n)
+    limit = np.full(n, np.inf)
+    if censoring is not None:
+        check_distribution("censoring", censoring, "scipy.stats.expon(scale=12)")
+        limit = np.maximum(censoring.rvs(n, random_state=rng), 0)
+    if follow_up is not None:
+        check_number("follow_up", follow_up, 0)
+        limit = np.minimum(limit, follow_up)
+    return Simulation(_follow(entry, total - entry, limit), lifetime)
+
+
+def _follow(entry: np.ndarray, forward: np.ndarray, limit: Any) -> pd.DataFrame:
+    seen = np.minimum(forward, limit)
+    event = (forward <= limit).astype(int)
+    return pd.DataFrame({"entry": entry, "forward": seen, "time": entry + seen, "event": event})
+
+
+def make_prevalent_cohort(
+    n: int = 500,
+    lifetime: Distribution = None,
+    *,
+    onsets: str | Distribution = "uniform",
+    censored: float = 0.3,
+    error: Distribution = None,
+    late_onset: str = "clip",
+    missing_onsets: float = 0.0,
+    random_state: Seed = None,
+) -> Simulation:
+    """Simulate the prevalent cohort of McVittie (2017, section 5.1).
+
+    Parameters
+    ----------
+    n : int, default=500
+        The number recruited, all alive on one recruitment date.
+    lifetime : frozen scipy.stats distribution, default=weibull_min(2, scale=2)
+    onsets : {"uniform", "exponential"} or frozen distribution, default="uniform"
+        The time from onset to recruitment before selection: uniform on (0, 5), exponential with
+        mean 5, or as given.
+    censored : float, default=0.3
+        The share still alive when the study ends, which is on one date for all.
+    error : frozen scipy.stats distribution, optional
+        Reported minus true duration.
+    late_onset : {"clip", "truncate"}, default="clip"
+        An onset reported after recruitment is set to that date, or its error is drawn again.
+    missing_onsets : float, default=0
+        The chance that an onset is unknown, which leaves `entry` and `time` missing.
+    random_state : int, Generator or RandomState, optional
+
+    Returns
+    -------
+    Simulation
+        The cohort has `entry`, `forward`, `time` and `event` as reported, and `true_entry`.
+    """
+    lifetime = stats.weibull_min(2, scale=2) if lifetime is None else lifetime
+    check_count("n", n, 1)
+    check_lifetime(lifetime)
+    if isinstance(onsets, str):
+        check_choice("onsets", onsets, ("uniform", "exponential"))
+        onsets = stats.uniform(0, 5) if onsets == "uniform" else stats.expon(scale=5)
+    check_distribution("onsets", onsets, "scipy.stats.uniform(0, 5)")
+    check_choice("late_onset", late_onset, ("clip", "truncate"))
+    check_number("censored", censored, 0, 1, closed=True)
+    check_number("missing_onsets", missing_onsets, 0, 1, closed=True)
+
+    rng = generator(random_state)
+    entry, time = survivors(lifetime, onsets, n, rng)
+    reported = entry
+    if error is not None:
+        check_distribution("error", error, "scipy.stats.norm(scale=0.5)")
+        allowed = error.sf(-entry) if late_onset == "truncate" else 1.0
+        reported = np.maximum(entry + error.isf(allowed * (1 - rng.random(n))), 0)
+    reported = np.where(rng.random(n) < missing_onsets, np.nan, reported)
+    end = np.quantile(time - entry, 1 - censored) if censored < 1 else 0.0
+    return Simulation(_follow(reported, time - entry, end).assign(true_entry=entry), lifetime)

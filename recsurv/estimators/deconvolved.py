@@ -1,0 +1,280 @@
+"""The lifetime density when onsets are reported with a known law of error."""
+
+from dataclasses import replace
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from recsurv._arguments import check_choice, check_count, check_distribution, check_number
+from recsurv._typing import Distribution
+from recsurv._warnings import ReliabilityWarning, warn
+from recsurv.cohort.checks import RowChecks
+from recsurv.cohort.observations import Observations
+from recsurv.estimators import diagnostics
+from recsurv.estimators.base import KernelEstimator, as_rows, sample_to_fit
+from recsurv.estimators.deconvolution_recipes import FourierRecipe, MixtureRecipe, mark_incident
+from recsurv.estimators.lynden_bell import rows_at_risk
+from recsurv.numerics import deconvolution
+from recsurv.numerics.fourier import reference_bandwidth
+from recsurv.numerics.kernel_basis import KernelBasis
+from recsurv.numerics.kernels import Kernel
+from recsurv.numerics.onset_error import EntryLaw, ErrorLaw, Reporting
+from recsurv.numerics.product_limit import jumps_for_rules, product_limit
+from recsurv.numerics.rounding import find_grain
+from recsurv.numerics.sample import Sample
+
+_TREND_CRITICAL_VALUE = 10.83 / 2  # a gain in log-likelihood with a chance of 0.1%
+
+
+class DeconvolvedKDE(KernelEstimator):
+    """The density of true lifetimes from a cohort whose onsets are misreported.
+
+    The error shifts `entry` and `time` together. It must be independent of the true durations,
+    and its law known. The fit reads `entry`, `time` and `event` (with no `entry`, the cohort is
+    incident), and `predict` gives the density.
+
+    ``method="likelihood"`` fits a mixture of kernels by the likelihood of what was reported. For
+    prevalent cases it assumes a constant onset rate over a window before recruitment, whose
+    length it estimates, and warns if the data show a trend. `entry_distribution` and `sampling`
+    replace that assumption.
+
+    ``method="fourier"`` is the estimator of McVittie (2017): product-limit weights on a
+    deconvolution kernel. It is right for an incident cohort whose censoring is independent of
+    the reported lifetime. Under delayed entry it is inconsistent, and warns. Its density is the
+    formula's own, cut at 0 and not renormalised.
+
+    Parameters
+    ----------
+    error : frozen scipy.stats distribution
+        The law of reported minus true duration. Required.
+    bandwidth : float or {"auto", "cv", "devroye", "plugin", "scott", "silverman"}, default="auto"
+        The h in K((t - x) / h) / h, or a rule. In the mixture it is the width of the narrowest
+        kernels; they widen into the tail. Only "auto" and "cv" allow for the error.
+    kernel : {"gaussian", "epanechnikov", "biweight", "box"}, default="gaussian"
+    method : {"likelihood", "fourier"}, default="likelihood"
+    entry_distribution : frozen scipy.stats distribution, optional
+        The known law of onset-to-recruitment time in the population, before selection.
+    sampling : {"stationary", "conditional"}, default="stationary"
+        "conditional" conditions on each reported entry. It is less precise, but needs the onset
+        rate to be steady only over the span of one error.
+    late_onset : {"clip", "truncate"}, default="clip"
+        An error that would put the onset after recruitment gives an `entry` of 0 ("clip"), or
+        does not occur ("truncate"). In a mixed cohort, mark incident cases with `prevalent`.
+    tail : {"gill", "efron", "exponential"}, default="gill"
+        The curve past a censored last time: level, 0, or falling at its average hazard so far.
+    tol : float, default=1e-6
+        The mixture has converged when no kernel's relative gradient exceeds this.
+    max_iter : int, default=200
+
+    Attributes
+    ----------
+    bandwidth_, mean_, median_ : float
+    converged_ : bool
+    n_iter_ : int
+    log_likelihood_ : float
+        These three describe the mixture, and are set by the likelihood method only.
+    onset_window_ : float or None
+        The estimated length of the window of onsets, where there is one.
+    n_features_in_ : int
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> from recsurv.datasets import make_prevalent_cohort
+    >>> error = stats.expon(scale=0.5)
+    >>> cohort, truth = make_prevalent_cohort(2000, error=error, random_state=0)
+    >>> model = DeconvolvedKDE(error=error).fit(cohort)
+    >>> bool(abs(model.median_ - truth.median()) < 0.1)
+    True
+    """
+
+    _duration = "time"
+    _predicts = "density"
+
+    def __init__(
+        self,
+        error: Distribution = None,
+        *,
+        bandwidth: float | str = "auto",
+        kernel: str = "gaussian",
+        method: str = "likelihood",
+        entry_distribution: Distribution = None,
+        sampling: str = "stationary",
+        late_onset: str = "clip",
+        tail: str = "gill",
+        tol: float = 1e-6,
+        max_iter: int = 200,
+    ) -> None:
+        self.error = error
+        self.bandwidth = bandwidth
+        self.kernel = kernel
+        self.method = method
+        self.entry_distribution = entry_distribution
+        self.sampling = sampling
+        self.late_onset = late_onset
+        self.tail = tail
+        self.tol = tol
+        self.max_iter = max_iter
+
+    def _check_arguments(self) -> None:
+        check_choice("method", self.method, ("likelihood", "fourier"))
+        check_choice("sampling", self.sampling, ("stationary", "conditional"))
+        check_choice("late_onset", self.late_onset, ("clip", "truncate"))
+        check_number("tol", self.tol, 0)
+        check_count("max_iter", self.max_iter, 1)
+        if self.error is None:
+            raise ValueError(
+                "`error` is required: the law of reported minus true duration, such as "
+                "scipy.stats.norm(scale=0.5). With exact onsets, use LyndenBellKDE."
+            )
+        check_distribution("error", self.error, "scipy.stats.norm(scale=0.5)")
+        if self.entry_distribution is not None:
+            check_distribution(
+                "entry_distribution", self.entry_distribution, "scipy.stats.uniform(0, 5)"
+            )
+            if not self.entry_distribution.sf(0) > 0:
+                raise ValueError("`entry_distribution` must give some chance to times above 0.")
+
+    def _fit(self, observations: Observations) -> None:
+        entry = EntryLaw()
+        if self.entry_distribution is not None:
+            low, high = map(float, self.entry_distribution.support())
+            entry = EntryLaw(max(low, 0.0), high, distribution=self.entry_distribution)
+        conditional = self.sampling == "conditional" or self.method == "fourier"
+        reporting = Reporting(
+            ErrorLaw.of(self.error), entry, conditional, self.late_onset == "truncate"
+        )
+        self.onset_window_: float | None = None
+        fit = self._fit_fourier if self.method == "fourier" else self._fit_mixture
+        sampling = fit(observations, reporting, not observations.entry.any())
+        law = f"{self.error.dist.name}, independent"
+        self._state_assumptions(sampling=sampling, onset_error=law)
+
+    def _fit_fourier(self, observations: Observations, reporting: Reporting, incident: bool) -> str:
+        sample = sample_to_fit(rows_at_risk(observations))
+        if sample.entry.any():
+            warn(
+                "`method='fourier'` is inconsistent under delayed entry: the error shifts entry "
+                "and exit together, and the bias stays however large the sample. Use "
+                "`method='likelihood'`.",
+                ReliabilityWarning,
+            )
+            steps = product_limit(sample, sample.count[np.newaxis])
+            diagnostics.warn_if_collapsed(sample, steps, "Use `method='likelihood'`.")
+        draft = FourierRecipe(
+            sample, np.nan, Kernel(self.kernel), self.error, reporting, incident, self.tail
+        )
+        jumps = jumps_for_rules(sample)
+
+        def automatic() -> float:
+            spread, size = jumps.spread, jumps.effective_size
+            return spread and reference_bandwidth(self.error, reporting.error, spread, size)
+
+        grain = find_grain(sample, observations.resolution)
+        recipe = draft.with_bandwidth(self._settle(draft, grain, jumps, automatic))
+        if not recipe.deconvolving[1]:
+            warn(
+                f"No deconvolution kernel exists for this `error` with the {self.kernel} kernel at "
+                f"a bandwidth of {recipe.bandwidth:g}, so the frequencies that the error wipes out "
+                "were damped. Use `method='likelihood'`, or the Gaussian kernel with a `bandwidth` "
+                "above the error's standard deviation.",
+                ReliabilityWarning,
+            )
+        self._adopt(recipe)
+        return "incident cohort" + " (NOT MET)" * bool(sample.entry.any())
+
+    def _fit_mixture(self, observations: Observations, reporting: Reporting, incident: bool) -> str:
+        rows = mark_incident(as_rows(observations), reporting, incident)
+        sample = sample_to_fit(rows)
+        _refuse_impossible_reports(rows, reporting, RowChecks(observations.index))
+        reporting, basis, sampling = self._observation_scheme(sample, reporting)
+        basis = replace(
+            deconvolution.rescale_basis(sample, reporting, basis), kernel=Kernel(self.kernel)
+        )
+        draft = MixtureRecipe(
+            sample, basis, reporting, incident, self.tail, float(self.tol), int(self.max_iter)
+        )
+        grain = find_grain(sample, observations.resolution)
+
+        def automatic() -> float:
+            if sample.time[0] == sample.time[-1]:
+                return 0.0
+            return deconvolution.choose_bandwidth(sample, reporting, basis, grain.least_bandwidth)
+
+        recipe = draft.with_bandwidth(
+            self._settle(draft, grain, jumps_for_rules(sample), automatic)
+        )
+        fit = recipe.solve(sample.count)
+        if not np.isfinite(fit.log_likelihood):
+            raise ValueError(
+                "No mixture of these kernels can give every reported time. Check `error` and "
+                "`entry_distribution`, or use a larger `bandwidth` or the Gaussian kernel."
+            )
+        self._recipe, self._curves = (
+            replace(recipe, weights=fit.weights),
+            recipe.mix(fit.weights[None]),
+        )
+        self.converged_, self.n_iter_, self.log_likelihood_ = (
+            fit.converged,
+            fit.n_iter,
+            fit.log_likelihood,
+        )
+        if not fit.converged:
+            warn(
+                f"The mixture did not converge in {fit.n_iter} steps. Raise `max_iter` or `tol`.",
+                ConvergenceWarning,
+            )
+        if self.onset_window_ is not None:
+            self._facts["onset window"] = (self.onset_window_, "estimated length")
+        if basis.origin > 0:
+            self._facts["start"] = (basis.origin, "given survival to it")
+        return sampling
+
+    def _observation_scheme(
+        self, sample: Sample, reporting: Reporting
+    ) -> tuple[Reporting, KernelBasis, str]:
+        """Estimate what the user did not state. Pilot fits do it, so `bandwidth` plays no part."""
+        prevalent = not sample.incident.all()
+        origin = 0.0 if sample.incident.any() else reporting.entry.low
+        basis = deconvolution.first_basis(sample, reporting, origin)
+        sampling = "known entry distribution" if prevalent else "incident cohort"
+        if prevalent and reporting.conditional:
+            sampling = "independent entry"
+            first_entry = float(sample.entry.min()) - reporting.error.quantile(0.5)
+            if sample.entry.min() > 0 and first_entry - origin > basis.bandwidth:
+                basis = deconvolution.first_basis(sample, reporting, first_entry)
+                reporting = replace(reporting, entry=replace(reporting.entry, low=first_entry))
+        elif prevalent and self.entry_distribution is None:
+            sampling = "constant onset rate"
+            reporting = replace(
+                reporting, entry=deconvolution.widest_window(sample, reporting, basis)
+            )
+            reporting = replace(
+                reporting, entry=deconvolution.estimate_window(sample, reporting, basis)
+            )
+            self.onset_window_ = reporting.entry.high
+            if deconvolution.onset_trend(sample, reporting, basis) > _TREND_CRITICAL_VALUE:
+                warn(
+                    "The entry times contradict a constant onset rate, which this fit assumes, so "
+                    "it is biased. Give `entry_distribution`, or set `sampling='conditional'`. If "
+                    "some cases are incident, mark them with `prevalent`.",
+                    ReliabilityWarning,
+                )
+        if np.any(sample.incident & ~sample.event):
+            reporting = replace(
+                reporting, censoring=deconvolution.estimate_censoring(sample, reporting, basis)
+            )
+        return reporting, basis, sampling
+
+
+def _refuse_impossible_reports(rows: Sample, reporting: Reporting, checks: RowChecks) -> None:
+    reported = np.where(rows.incident, rows.time, rows.entry)
+    least, most = reporting.error.points[[0, -1]]
+    low = np.where(rows.incident, 0.0, reporting.entry.low)
+    high = np.where(rows.incident, np.inf, reporting.entry.high)
+    checks.reject(
+        ((reported - least <= low) | (reported - most >= high)) & (rows.count * rows.weight > 0),
+        "No true duration could give the reported one",
+        "Check `error`, which is reported minus true duration in the unit of the data, and any "
+        "`entry_distribution`.",
+    )

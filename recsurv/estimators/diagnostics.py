@@ -1,0 +1,90 @@
+"""Warnings about a sample that can be fitted, but perhaps should not be believed."""
+
+import numpy as np
+from scipy.optimize import isotonic_regression
+
+from recsurv._warnings import DataWarning, ReliabilityWarning, warn
+from recsurv.cohort.checks import name_rows
+from recsurv.cohort.observations import Observations
+from recsurv.numerics.product_limit import Jumps, ProductLimit
+from recsurv.numerics.sample import Sample
+
+_HUGE_GAP = 30  # a value this many times the next lower one is not of the same data
+_FEWEST_NEAR_ZERO = 10
+_SMALL_RISK_SET = 3
+_RISE_CRITICAL_VALUE = 2.0  # of sqrt(n) times the distance; exceeded under 0.1% of the time
+
+
+def warn_of_odd_values(observations: Observations) -> None:
+    """Warn of frequencies that are not counts, and of times like 999999."""
+    frequency, time = observations.frequency, observations.time
+    fractional = np.abs(frequency - np.round(frequency)) > 1e-6
+    if fractional.any():
+        warn(
+            f"`frequency` or `sample_weight` is not a whole number in "
+            f"{name_rows(fractional, observations.index)}. These weights count subjects, and set "
+            "the sample size. Survey weights belong in a `sampling_weight` column.",
+            DataWarning,
+        )
+    upper = np.sort(time[time >= np.median(time)])
+    upper = upper[upper > 0]
+    leaps = np.flatnonzero(upper[1:] > _HUGE_GAP * upper[:-1])
+    if leaps.size:
+        below, above = upper[leaps[0]], upper[leaps[0] + 1]
+        warn(
+            f"The value {above:.15g} is over {_HUGE_GAP} times the next lower one, {below:g}; see "
+            f"{name_rows(time >= above, observations.index)}. It is used as it stands. If it is a "
+            "code for a missing value, remove it.",
+            DataWarning,
+        )
+
+
+def warn_if_few_near_zero(sample: Sample, width: float) -> None:
+    near = sample.event & (sample.time <= width)
+    number = sample.take(near).effective_size if near.any() else 0
+    if number < _FEWEST_NEAR_ZERO - 1e-6:
+        warn(
+            f"Too few observations lie near zero to trust g(0): {number:.0f} within {width:.3g} "
+            "of it. The whole survival curve is divided by g(0), and the mean is 1 / g(0). Use a "
+            "larger `bandwidth`, and look at `confidence_band`.",
+            ReliabilityWarning,
+        )
+
+
+def warn_if_density_rises(jumps: Jumps, size: float) -> None:
+    """Compare the distribution function with its least concave majorant, halfway up each jump."""
+    if jumps.times.size < 3:
+        return
+    times = np.concatenate([[0.0], jumps.times])
+    cdf = np.concatenate([[0.0], np.cumsum(jumps.mass) - jumps.mass / 2])
+    first = int(times[1] == 0)
+    gaps, rises = np.diff(times[first:]), np.diff(cdf[first:])
+    concave = isotonic_regression(rises / gaps, weights=gaps, increasing=False).x * gaps
+    distance = np.cumsum(concave - rises).max()
+    if distance > max(_RISE_CRITICAL_VALUE / np.sqrt(min(size, jumps.effective_size)), 0.05):
+        warn(
+            "These durations grow more frequent with length, which recurrence times under a "
+            "constant onset rate cannot do. Check that they run from or to recruitment, and that "
+            "onsets were steady; otherwise the curve is biased.",
+            ReliabilityWarning,
+        )
+
+
+def warn_if_collapsed(sample: Sample, fit: ProductLimit, remedy: str) -> None:
+    """Warn where a handful at risk decide the curve for the many who enter later."""
+    at_risk, survival = fit.at_risk[0], fit.survival[0]
+    before = np.concatenate([[1.0], survival[:-1]])
+    order = np.argsort(sample.entry)
+    entered = np.concatenate([[0.0], np.cumsum(sample.count[order])])
+    late = np.searchsorted(sample.entry[order], np.maximum(fit.times, np.finfo(float).tiny))
+    to_come = sample.size - entered[late]
+    wiped_out = (survival == 0) & (before > 0) & (to_come > 0.5)
+    thin = (at_risk <= _SMALL_RISK_SET) & (before - survival > 0.2) & (to_come > 3 * at_risk)
+    if (wiped_out | thin).any():
+        k = np.argmax(wiped_out if wiped_out.any() else thin)
+        warn(
+            f"The product-limit curve {'collapses' if wiped_out[k] else 'drops'} to "
+            f"{survival[k]:.2g} at time {fit.times[k]:g}, from a risk set of {at_risk[k]:.0f}, "
+            f"before {to_come[k]:.0f} more subjects enter. {remedy}",
+            ReliabilityWarning,
+        )

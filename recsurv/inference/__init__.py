@@ -1,0 +1,1 @@
+"""Bootstrap limits, scores and summaries. Nothing here draws, or imports an estimator."""

@@ -1,0 +1,105 @@
+"""From bootstrap replicates to confidence limits."""
+
+import numpy as np
+from scipy import stats
+
+from recsurv._typing import FloatArray
+from recsurv.curves import GridCurves
+from recsurv.inference.resampling import Plan, Replicates, standard_error
+from recsurv.inference.results import Band, Interval
+from recsurv.inference.targets import Target
+
+
+def _quantile(ordered: FloatArray, p: float) -> FloatArray:
+    """`numpy.quantile` of sorted columns, but safe where they hold infinities."""
+    position = p * (len(ordered) - 1)
+    below, above = ordered[int(np.floor(position))], ordered[int(np.ceil(position))]
+    between = below + position % 1 * (above - below)
+    return np.where(np.isinf(below), below, np.where(np.isinf(above), above, between))
+
+
+def _central_range(
+    values: FloatArray, alpha: float, simultaneous: bool
+) -> tuple[FloatArray, FloatArray]:
+    """Limits that hold 1 - alpha of the values in each column, or of the rows in their entirety.
+
+    The second is the rank envelope: the same order statistics in every column, as far in as
+    leaves no more than alpha of the rows touching them anywhere. It needs no scale, so a tail
+    where the curve is nearly constant does not widen the rest.
+    """
+    ordered, tail = np.sort(values, axis=0), alpha / 2
+    if simultaneous:
+        from_below = stats.rankdata(values, "max", axis=0)
+        from_above = stats.rankdata(-values, "max", axis=0)
+        depth = np.sort(np.minimum(from_below, from_above).min(axis=1))
+        rank = max(depth[int(alpha * len(values))] - 1, 1)
+        tail = min(tail, (rank - 1) / (len(values) - 1))
+    return _quantile(ordered, tail), _quantile(ordered, 1 - tail)
+
+
+def _standardised(deviations: FloatArray, errors: FloatArray) -> FloatArray:
+    usable = (errors > 0) & np.isfinite(errors) & np.isfinite(deviations)
+    return np.divide(deviations, errors, out=np.zeros_like(deviations), where=usable)
+
+
+def confidence_limits(
+    target: Target, curves: GridCurves, estimate: FloatArray, replicates: Replicates, plan: Plan
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """The lower limits, upper limits and standard errors, within the quantity's own range."""
+    values, error = replicates.values, standard_error(replicates.values)
+    alpha, simultaneous = 1 - plan.confidence_level, plan.kind == "simultaneous"
+    with np.errstate(invalid="ignore"):
+        if plan.method == "normal":
+            critical = stats.norm.isf(alpha / 2)
+            if simultaneous:
+                largest = np.abs(_standardised(values - values.mean(axis=0), error)).max(axis=1)
+                critical = max(critical, np.quantile(largest, 1 - alpha))
+            lower, upper = estimate - critical * error, estimate + critical * error
+        elif replicates.std_errors is not None:
+            # A resample with next to no variance, as in an empty tail, must not make t endless.
+            t = _standardised(values - estimate, np.maximum(replicates.std_errors, error / 10))
+            low, high = _central_range(t, alpha, simultaneous)
+            lower, upper = estimate - high * error, estimate - low * error
+        else:
+            lower, upper = _central_range(values, alpha, simultaneous)
+            if plan.method == "basic":
+                lower, upper = 2 * estimate - upper, 2 * estimate - lower
+            elif plan.method == "auto":
+                lower, upper = np.minimum(lower, estimate), np.maximum(upper, estimate)
+    # Arithmetic on infinities leaves a limit unknown, which is to say as wide as can be.
+    least, most = target.range(curves)
+    lower, upper = np.where(np.isnan(lower), least, lower), np.where(np.isnan(upper), most, upper)
+    return np.clip(lower, least, most), np.clip(upper, least, most), error
+
+
+def make_band(
+    target: Target, curves: GridCurves, estimate: FloatArray, replicates: Replicates, plan: Plan
+) -> Band:
+    lower, upper, error = confidence_limits(target, curves, estimate, replicates, plan)
+    how = plan.confidence_level, plan.method, plan.n_resamples, replicates.n_failed
+    return Band(
+        target.points,
+        estimate,
+        lower,
+        upper,
+        error,
+        target.name,
+        plan.kind,
+        *how,
+        replicates.values,
+    )
+
+
+def make_interval(
+    statistic: str,
+    target: Target,
+    curves: GridCurves,
+    estimate: FloatArray,
+    replicates: Replicates,
+    plan: Plan,
+) -> Interval:
+    lower, upper, error = (
+        v.item() for v in confidence_limits(target, curves, estimate, replicates, plan)
+    )
+    how = plan.confidence_level, plan.method, plan.n_resamples, replicates.n_failed
+    return Interval(estimate.item(), lower, upper, error, statistic, *how, replicates.values[:, 0])

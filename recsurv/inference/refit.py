@@ -1,0 +1,226 @@
+"""The bootstrap of a whole pipeline or search, refitted on every resample."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn import config_context, get_config
+from sklearn.base import clone
+from sklearn.model_selection import check_cv
+from sklearn.pipeline import Pipeline
+
+from recsurv._typing import FloatArray, IntArray, Seed, TableLike
+from recsurv.cohort import tables
+from recsurv.cohort.checks import RowChecks
+from recsurv.cohort.observations import read_sample_weight
+from recsurv.cohort.values import read_weights
+from recsurv.inference.limits import make_band, make_interval
+from recsurv.inference.resampling import Plan, resample
+from recsurv.inference.results import Band, Interval
+from recsurv.inference.targets import Target
+
+_REFITS_PER_BATCH = 4
+
+
+def bootstrap(
+    model: Any,
+    X: TableLike,
+    y: Any = None,
+    *,
+    times: Any = None,
+    curve: str | None = None,
+    statistic: str | None = None,
+    p: float | None = None,
+    tau: float | None = None,
+    sample_weight: Any = None,
+    confidence_level: float = 0.95,
+    kind: str = "pointwise",
+    method: str = "auto",
+    n_resamples: int = 1000,
+    n_jobs: int | None = None,
+    random_state: Seed = None,
+    progress: bool | str = "auto",
+) -> Band | Interval:
+    """Confidence limits for an estimator, pipeline or search that is refitted on each resample.
+
+    An estimator's own `confidence_band` holds the bandwidth fixed. This repeats every step,
+    the choice of bandwidth included, so it is slower and allows for that choice.
+
+    Parameters
+    ----------
+    model : estimator, Pipeline or search
+        It must end in a recsurv estimator. It is cloned, and need not be fitted.
+    X, y, sample_weight
+        As for the model's `fit`. A row with a frequency is resampled as that many subjects.
+    times, curve
+        As for `confidence_band`.
+    statistic, p, tau
+        As for `confidence_interval`. With a `statistic` the result is an `Interval`.
+    confidence_level, kind, method, n_resamples, n_jobs, random_state, progress
+        As for `confidence_band`.
+
+    Returns
+    -------
+    Band or Interval
+        Its `replicates` hold the value from each resample that could be fitted.
+    """
+    plan = Plan(confidence_level, kind, method, n_resamples, n_jobs, random_state, progress)
+    if statistic is None and (p is not None or tau is not None):
+        raise ValueError("`p` and `tau` go with a `statistic`.")
+    if statistic is not None and (times is not None or curve is not None):
+        raise ValueError("Ask for a curve (`times`, `curve`) or a `statistic`, not for both.")
+    steps = _steps(model)
+    if not hasattr(steps[-1], "_band_target"):
+        raise ValueError(f"`model` must end in a recsurv estimator, but ends in {steps[-1]!r}.")
+
+    data = _Data.gather(steps, X, y, sample_weight)
+    fitted = _steps(data.fit(clone(model)))[-1]
+    curves = fitted._curves
+    target = (
+        fitted._band_target(times, curve)
+        if statistic is None
+        else Target.statistic(statistic, p, tau)
+    )
+    estimate = target.estimate(curves)
+    measure = _Refit(clone(model), data, target, get_config())
+    replicates = resample(measure, data.count, target.points.size, _REFITS_PER_BATCH, plan)
+    if statistic is None:
+        return make_band(target, curves, estimate, replicates, plan)
+    return make_interval(statistic, target, curves, estimate, replicates, plan)
+
+
+def _steps(model: Any) -> list[Any]:
+    """Everything that the data pass through, searches included, ending with the estimator."""
+    if isinstance(model, Pipeline):
+        return [inner for _, step in model.steps for inner in _steps(step)]
+    if hasattr(model, "estimator") and hasattr(model, "cv"):
+        if not model.refit:
+            raise ValueError("A search needs `refit=True` to be bootstrapped.")
+        return [model, *_steps(getattr(model, "best_estimator_", model.estimator))]
+    return [model]
+
+
+def _take(data: Any, rows: IntArray) -> Any:
+    """These rows, in the caller's own kind of container, which earlier steps may rely on."""
+    if isinstance(data, pd.DataFrame | pd.Series):
+        return data.iloc[rows].reset_index(drop=True)
+    if isinstance(data, dict):
+        return {name: _take(column, rows) for name, column in data.items()}
+    if isinstance(data, list | tuple | range):
+        return [data[row] for row in rows]
+    return None if data is None else data[rows]
+
+
+def _with_column(data: Any, label: Any, values: FloatArray) -> Any:
+    """Overwrite one column of a table that `_take` has copied."""
+    if type(data).__module__.startswith("polars"):
+        return data.with_columns(type(data[label])(label, values))
+    if not isinstance(data, pd.DataFrame | dict):
+        data = tables.as_frame(data)
+    data = data.copy()
+    data[label] = values
+    return data
+
+
+@dataclass(frozen=True)
+class _Data:
+    """The arguments of `fit`, and how many subjects each row stands for."""
+
+    X: Any
+    y: Any
+    sample_weight: FloatArray | None
+    frequency_column: Any
+    count: FloatArray
+
+    @classmethod
+    def gather(cls, steps: list[Any], X: Any, y: Any, sample_weight: Any) -> "_Data":
+        frame = tables.as_frame(X)
+        checks, count = RowChecks(frame.index), np.ones(len(frame))
+        mappings = [step._options().mapping for step in steps if hasattr(step, "_options")]
+        if mappings and mappings[0]:
+            label = mappings[0].get("frequency")
+            found = [] if label is None else [tables.locate(frame, "frequency", label)]
+        else:
+            found = [
+                k for k, name in enumerate(frame.columns) if tables.role_of(name) == "frequency"
+            ]
+        label = frame.columns[found[0]] if found else None
+        if found:
+            # A row with a faulty frequency is refused or dropped by the model itself.
+            lenient = RowChecks(frame.index, drop=True)
+            count = read_weights(frame[label], "`frequency`", lenient)
+            count[~lenient.valid] = 0
+        if sample_weight is not None:
+            sample_weight = read_sample_weight(sample_weight, checks)
+            count = count * sample_weight
+        return cls(X, y, sample_weight, label, count)
+
+    def resampled(self, counts: FloatArray) -> tuple["_Data", IntArray]:
+        """The resample, and the original position of each of its rows."""
+        if self.frequency_column is None and self.sample_weight is None:
+            rows = np.repeat(np.arange(counts.size), counts.astype(int))
+            return _Data(
+                _take(self.X, rows), _take(self.y, rows), None, None, np.ones(rows.size)
+            ), rows
+        rows = np.flatnonzero(counts)
+        X, weight = _take(self.X, rows), counts[rows]
+        if self.frequency_column is None:
+            return _Data(X, _take(self.y, rows), weight, None, weight), rows
+        X = _with_column(X, self.frequency_column, weight)
+        return _Data(X, _take(self.y, rows), None, self.frequency_column, weight), rows
+
+    def fit(self, model: Any) -> Any:
+        weights = {} if self.sample_weight is None else {_weight_keyword(model): self.sample_weight}
+        return model.fit(self.X, self.y, **weights)
+
+
+def _weight_keyword(model: Any) -> str:
+    if get_config()["enable_metadata_routing"]:
+        return "sample_weight"
+    if isinstance(model, Pipeline):
+        name, last = model.steps[-1]
+        return f"{name}__{_weight_keyword(last)}"
+    return _weight_keyword(model.estimator) if hasattr(model, "estimator") else "sample_weight"
+
+
+@dataclass(frozen=True)
+class _Refit:
+    """The measure that refits the model on each resample."""
+
+    model: Any
+    data: _Data
+    target: Target
+    config: dict[str, Any]
+
+    def __call__(self, counts: FloatArray) -> FloatArray:
+        values = np.full((len(counts), self.target.points.size), np.nan)
+        # The fit to the data has raised its warnings once; resamples would only repeat them.
+        with config_context(**self.config), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            for k, row in enumerate(counts):
+                data, rows = self.data.resampled(row)
+                model = clone(self.model)
+                try:
+                    for search in (step for step in _steps(model) if hasattr(step, "cv")):
+                        search.cv = _folds_of_originals(search.cv, self.data, rows)
+                    final = _steps(data.fit(model))[-1]
+                except ValueError:
+                    continue
+                if getattr(final, "converged_", True):
+                    values[k] = self.target(final._curves)[0]
+        return values
+
+
+def _folds_of_originals(cv: Any, data: _Data, rows: IntArray) -> list[tuple[IntArray, IntArray]]:
+    """Put every copy of a row in its original's fold.
+
+    A copy on each side of a split would reward a spike on it, and so too small a bandwidth.
+    """
+    folds = check_cv(cv).split(np.zeros((data.count.size, 1)), data.y)
+    return [
+        (np.flatnonzero(np.isin(rows, train)), np.flatnonzero(np.isin(rows, test)))
+        for train, test in folds
+        if np.isin(rows, test).any()
+    ]

@@ -1,0 +1,156 @@
+"""Drawing resamples as vectors of counts, in batches that joblib spreads."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from joblib import Parallel, delayed
+from tqdm import tqdm
+
+from recsurv._arguments import check_choice, check_count, check_flag, check_number
+from recsurv._typing import FloatArray, Seed
+from recsurv._warnings import ReliabilityWarning, warn
+
+METHODS = ("auto", "normal", "percentile", "basic", "studentized")
+KINDS = ("pointwise", "simultaneous")
+#: Resamples of each resample, for the standard errors of the studentized method.
+INNER_RESAMPLES = 30
+MAX_REPLICATE_VALUES = 100_000_000
+_SECONDS_BEFORE_PROGRESS = 2.0
+
+#: From counts (resamples by rows) to values (resamples by points), with NaN for a failure.
+Measure = Callable[[FloatArray], FloatArray]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The checked arguments of a bootstrap."""
+
+    confidence_level: float
+    kind: str
+    method: str
+    n_resamples: int
+    n_jobs: int | None
+    random_state: Seed
+    progress: bool | str
+
+    def __post_init__(self) -> None:
+        check_number("confidence_level", self.confidence_level, 0, 1)
+        check_choice("kind", self.kind, KINDS)
+        check_choice("method", self.method, METHODS)
+        check_count("n_resamples", self.n_resamples, 2)
+        if self.n_jobs is not None and (not isinstance(self.n_jobs, Integral) or self.n_jobs == 0):
+            raise ValueError(f"`n_jobs` must be None or a non-zero integer; got {self.n_jobs!r}.")
+        if not isinstance(self.random_state, np.random.Generator | np.random.RandomState | None):
+            check_count("random_state", self.random_state, 0)
+        if isinstance(self.progress, str):
+            check_choice("progress", self.progress, ("auto",))
+        else:
+            check_flag("progress", self.progress)
+
+    def seeds(self, number: int) -> list[np.random.SeedSequence]:
+        state: Any = self.random_state
+        if isinstance(state, np.random.Generator | np.random.RandomState):
+            state = int.from_bytes(state.bytes(16), "little")
+        return np.random.SeedSequence(state).spawn(number)
+
+
+@dataclass(frozen=True)
+class Replicates:
+    """The resamples that could be fitted, one per row."""
+
+    values: FloatArray
+    std_errors: FloatArray | None  #: each resample's own, for the studentized method
+    n_failed: int
+
+    def columns(self, which: slice) -> "Replicates":
+        errors = None if self.std_errors is None else self.std_errors[:, which]
+        return Replicates(self.values[:, which], errors, self.n_failed)
+
+
+def standard_error(values: FloatArray) -> FloatArray:
+    """The standard deviation of each column; infinite if any value is."""
+    finite = np.isfinite(values).all(axis=0)
+    deviation = np.std(np.where(finite, values - np.where(finite, values[0], 0), 0), axis=0, ddof=1)
+    return np.where(finite, deviation, np.inf)
+
+
+def _draw(rng: np.random.Generator, count: FloatArray, size: int) -> FloatArray:
+    """Resample subjects: a row of frequency 10 is ten of them."""
+    total = count.sum()
+    return rng.multinomial(max(round(total), 1), count / total, size=size).astype(float)
+
+
+def _run_batch(
+    measure: Measure, count: FloatArray, size: int, nested: bool, seed: np.random.SeedSequence
+) -> tuple[FloatArray, FloatArray | None]:
+    rng = np.random.default_rng(seed)
+    counts = _draw(rng, count, size)
+    if not nested:
+        return measure(counts), None
+    inner = [_draw(rng, row, INNER_RESAMPLES) for row in counts]
+    values, inner_values = np.split(measure(np.concatenate([counts, *inner])), [size])
+    errors = np.full_like(values, np.nan)
+    for row, own in enumerate(np.split(inner_values, size)):
+        own = own[~np.isnan(own).any(axis=1)]
+        if len(own) > 1:
+            errors[row] = standard_error(own)
+    return values, errors
+
+
+def resample(
+    measure: Measure, count: FloatArray, n_points: int, batch_size: int, plan: Plan
+) -> Replicates:
+    """Measure `plan.n_resamples` resamples.
+
+    The batches and their seeds depend on the data and the seed alone, never on the workers.
+    """
+    if plan.n_resamples * n_points > MAX_REPLICATE_VALUES:
+        raise ValueError(
+            f"{plan.n_resamples:,} resamples at {n_points:,} points are over the limit of "
+            f"{MAX_REPLICATE_VALUES:,} values. Ask for fewer `times`."
+        )
+    nested = plan.method == "studentized"
+    step = max(batch_size // (INNER_RESAMPLES + 1 if nested else 1), 1)
+    sizes = [min(step, plan.n_resamples - start) for start in range(0, plan.n_resamples, step)]
+    tasks = (
+        delayed(_run_batch)(measure, count, size, nested, seed)
+        for size, seed in zip(sizes, plan.seeds(len(sizes)), strict=True)
+    )
+    batches = list(_with_progress(_parallel(plan.n_jobs)(tasks), plan))
+
+    values = np.concatenate([batch[0] for batch in batches])
+    errors = np.concatenate([batch[1] for batch in batches]) if nested else None
+    fitted = ~np.isnan(values if errors is None else values + errors).any(axis=1)
+    n_failed = int(np.count_nonzero(~fitted))
+    failures = f"{n_failed} of {plan.n_resamples} resamples failed: they could not be fitted"
+    if fitted.sum() < 2:
+        raise ValueError(f"{failures}. The sample is too small for a bootstrap.")
+    if n_failed:
+        warn(f"{failures}, and are left out. The limits may be too narrow.", ReliabilityWarning)
+    return Replicates(values[fitted], None if errors is None else errors[fitted], n_failed)
+
+
+def _parallel(n_jobs: int | None) -> Parallel:
+    try:
+        return Parallel(n_jobs=n_jobs, return_as="generator")
+    except ValueError:  # a backend that returns its results only all at once
+        return Parallel(n_jobs=n_jobs)
+
+
+def _with_progress(batches: Iterable[Any], plan: Plan) -> Iterable[Any]:
+    """With "auto", a bar appears only on a terminal, and only once the work proves long."""
+    auto = plan.progress == "auto"
+    with tqdm(
+        total=plan.n_resamples,
+        desc="Bootstrap",
+        unit="resample",
+        disable=None if auto else not plan.progress,
+        delay=_SECONDS_BEFORE_PROGRESS * auto,
+        leave=not auto,
+    ) as bar:
+        for batch in batches:
+            bar.update(len(batch[0]))
+            yield batch

@@ -1,0 +1,79 @@
+"""The quantities that limits are put on."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from recsurv._arguments import check_choice, check_number
+from recsurv._typing import FloatArray
+from recsurv._warnings import ExtrapolationWarning, warn
+from recsurv.curves import CURVES, GridCurves
+
+STATISTICS = ("mean", "median", "quantile", "restricted_mean")
+_TAIL_MEANING = {
+    "gill": "the curve is held level, and means are restricted to the data's range",
+    "efron": "the curve drops to 0",
+    "exponential": "the curve falls exponentially",
+}
+
+
+@dataclass(frozen=True)
+class Target:
+    """A method of the curves, with the points it is taken at."""
+
+    name: str
+    points: FloatArray
+
+    @classmethod
+    def statistic(cls, statistic: str, p: Any = None, tau: Any = None) -> "Target":
+        check_choice("statistic", statistic, STATISTICS)
+        for name, value, owner in (("p", p, "quantile"), ("tau", tau, "restricted_mean")):
+            if (value is None) == (statistic == owner):
+                raise ValueError(f"`{name}` goes with the statistic {owner!r}, which needs it.")
+        if statistic == "restricted_mean":
+            check_number("tau", tau, 0, closed=True)
+            return cls(statistic, np.array([float(tau)]))
+        if statistic == "mean":
+            return cls(statistic, np.zeros(1))
+        p = 0.5 if p is None else p
+        check_number("p", p, 0, 1, closed=True)
+        return cls("quantile", np.array([float(p)]))
+
+    def __call__(self, curves: GridCurves) -> FloatArray:
+        """One row per curve, one column per point."""
+        if self.name == "mean":
+            return curves.mean()[:, np.newaxis]
+        values: FloatArray = getattr(curves, self.name)(self.points)
+        return values
+
+    def estimate(self, curves: GridCurves) -> FloatArray:
+        """The values on a fitted curve, with a warning if they rest on its tail."""
+        values = self(curves)[0]
+        if self.extrapolates(curves, values):
+            what = self.name.replace("_", " ")
+            warn(
+                f"The data end at {curves.data_end:g} with lifetimes unfinished, and this {what} "
+                f"depends on what happens later. Under `tail={curves.tail!r}` "
+                f"{_TAIL_MEANING[curves.tail]}. Earlier times and `restricted_mean` need no tail.",
+                ExtrapolationWarning,
+            )
+        return values
+
+    def extrapolates(self, curves: GridCurves, values: FloatArray) -> bool:
+        if np.isinf(curves.data_end):
+            return False
+        if self.name in ("mean", "remaining_life"):
+            return self.name != "mean" or curves.known_mean is None
+        if self.name == "quantile":
+            return bool(np.any(values >= curves.data_end))
+        return bool(np.any(self.points > curves.data_end * (1 + 1e-9)))
+
+    def range(self, curves: GridCurves) -> tuple[float, FloatArray | float]:
+        """What the quantity can be. The paper's curves may rise, and are bounded less."""
+        proper = curves.survival_formula is None
+        if self.name in CURVES and self.name != "survival" and not proper:
+            return -np.inf, np.inf
+        if proper and self.name in ("survival", "restricted_mean"):
+            return 0.0, 1.0 if self.name == "survival" else self.points
+        return 0.0, np.inf

@@ -1,0 +1,1 @@
+"""Risk sets, kernels, bandwidths, likelihoods and solvers: arrays in, arrays out."""

@@ -1,0 +1,187 @@
+"""How a misreported onset turns a lifetime law into the law of what was recorded.
+
+A subject's true backward time a is reported as a* = a + error, and the forward time v is exact.
+With error density e and entry density p, an event has likelihood
+
+    integral f(a + v) e(a* - a) p(a) da  /  integral S(a) p(a) da,
+
+and a censored row the same with S for f (McVittie 2017, eq. 4.11). Conditional sampling divides by
+integral S(a) e(a* - a) p(a) da instead (eq. 4.10). An incident case has its whole duration in
+the role of a, and no denominator. Each integral is a row of weights on the values at fixed nodes.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit
+
+from recsurv._state import stored_as
+from recsurv._typing import Distribution, FloatArray
+from recsurv.numerics.sample import Sample
+
+_CELLS_AT_ONCE = 500_000
+
+
+@stored_as("error_law")
+@dataclass(frozen=True)
+class ErrorLaw:
+    """An error distribution as uniform pieces between its quantiles, out to 1e-12 each side.
+
+    Integrating against the pieces is exact whether the error is far narrower or far wider than
+    the nodes' spacing, and asks a slow scipy distribution for its quantiles only once.
+    """
+
+    points: FloatArray
+    levels: FloatArray
+
+    @classmethod
+    def of(cls, distribution: Distribution) -> "ErrorLaw":
+        tails = expit(-4 * np.sinh(np.linspace(np.arcsinh(27.6 / 4), 0, 400)))
+        with np.errstate(all="ignore"):
+            points = np.concatenate([distribution.ppf(tails), distribution.isf(tails[-2::-1])])
+        levels = np.concatenate([tails, 1 - tails[-2::-1]])
+        finite = np.isfinite(points)
+        points, first = np.unique(np.maximum.accumulate(points[finite]), return_index=True)
+        if points.size < 2:
+            raise ValueError("`error` has no spread. With exact onsets, use LyndenBellKDE.")
+        levels = levels[finite][first]
+        return cls(points, (levels - levels[0]) / (levels[-1] - levels[0]))
+
+    def quantile(self, p: float) -> float:
+        return float(np.interp(p, self.levels, self.points))
+
+    def cdf(self, x: FloatArray) -> FloatArray:
+        return np.interp(x, self.points, self.levels)
+
+    def moments_upto(self, x: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """The integrals of e and of error times e, up to each x."""
+        mass, widths = np.diff(self.levels), np.diff(self.points)
+        whole_pieces = np.concatenate([[0.0], np.cumsum(mass * (self.points[:-1] + widths / 2))])
+        x = np.clip(x, self.points[0], self.points[-1])
+        piece = np.searchsorted(self.points[1:-1], x)
+        start = self.points[piece]
+        part = (mass / widths)[piece] * (x - start)
+        return self.levels[piece] + part, whole_pieces[piece] + part * (start + x) / 2
+
+
+@stored_as("entry_law")
+@dataclass(frozen=True)
+class EntryLaw:
+    """The population's onset-to-recruitment time: flat or tilted on a window, or a known law."""
+
+    low: float = 0.0
+    high: float = np.inf
+    tilt: float = 0.0
+    distribution: Distribution = None
+
+    def density(self, a: FloatArray) -> FloatArray:
+        if self.distribution is not None:
+            return np.nan_to_num(self.distribution.pdf(a), posinf=0.0)
+        return np.exp(self.tilt * np.clip(a, self.low, self.high)) if self.tilt else np.ones(1)
+
+    def mass_between(self, edges: FloatArray) -> FloatArray:
+        if self.distribution is not None:
+            return np.diff(self.distribution.cdf(edges))
+        return np.diff(edges) * self.density((edges[:-1] + edges[1:]) / 2)
+
+
+@stored_as("censoring_law")
+@dataclass(frozen=True)
+class CensoringLaw:
+    """The true censoring time of incident cases, which the error shifts as it does a lifetime."""
+
+    times: FloatArray
+    density: FloatArray
+    survival: FloatArray
+
+
+@stored_as("reporting")
+@dataclass(frozen=True)
+class Reporting:
+    """The observation scheme: the error, the entries, and what becomes of a late onset."""
+
+    error: ErrorLaw
+    entry: EntryLaw
+    conditional: bool
+    truncated: bool  #: an onset after recruitment cannot be reported; otherwise it is set to 0
+    censoring: CensoringLaw | None = None
+
+    def terms(
+        self, rows: Sample, nodes: FloatArray, density: FloatArray, survival: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """The numerator and denominator of each row's likelihood, under each of several laws.
+
+        The laws are the columns of `density` and `survival`, whose rows are the nodes.
+        """
+        numerator, denominator = np.ones((2, rows.time.size, density.shape[1]))
+        for part in _chunks(np.flatnonzero(rows.incident), nodes.size):
+            weights = self.incident_weights(rows.time[part], nodes)
+            if self.censoring is not None:
+                law, seen = self.censoring, rows.event[part, np.newaxis]
+                factors = (np.interp(nodes, law.times, v) for v in (law.survival, law.density))
+                tilted = weights * np.where(seen, *factors)
+                # Only the shape of the censoring law matters, not its own likelihood.
+                total = tilted.sum(axis=1, keepdims=True)
+                weights = tilted * weights.sum(axis=1, keepdims=True) / np.maximum(total, 1e-300)
+            numerator[part] = _apply(weights, rows.event[part], density, survival)
+        for part in _chunks(np.flatnonzero(~rows.incident), nodes.size):
+            reported, forward = rows.entry[part], rows.time[part] - rows.entry[part]
+            weights = self._weights(reported, forward, nodes, self.entry)
+            numerator[part] = _apply(weights, rows.event[part], density, survival)
+            if self.conditional:
+                weights = self._weights(reported, 0 * forward, nodes, self.entry)
+            else:
+                weights = self._selection_weights(nodes)
+            denominator[part] = weights @ survival
+        return numerator, denominator
+
+    def incident_weights(self, reported: FloatArray, nodes: FloatArray) -> FloatArray:
+        return self._weights(reported, np.zeros(reported.size), nodes, EntryLaw())
+
+    def _weights(
+        self, reported: FloatArray, forward: FloatArray, nodes: FloatArray, entry: EntryLaw
+    ) -> FloatArray:
+        """The weights on the nodes of integral g(a + forward) e(reported - a) p(a) da."""
+        reported, forward = reported[:, np.newaxis], forward[:, np.newaxis]
+        edges = nodes - forward
+        # Whatever lies past the last node takes that node's value.
+        edges[:, -1:] = np.maximum(edges[:, -1:], reported - self.error.points[0])
+        edges = np.clip(edges, entry.low, entry.high)
+        level, moment = self.error.moments_upto(reported - edges)
+        mass = np.maximum(-np.diff(level), 0)
+        mean_error = np.divide(-np.diff(moment), mass, out=np.zeros_like(mass), where=mass > 0)
+        a = np.clip(reported - mean_error, edges[:, :-1], edges[:, 1:])
+        if self.truncated:
+            mass /= np.maximum(1 - self.error.cdf(-a), 1e-12)
+        elif (late := reported[:, 0] == 0).any():
+            # Any error below -a gives a report of 0: integrate the error's cdf, by parts.
+            mass[late] = np.maximum(np.diff(edges[late] * level[late] + moment[late]), 0)
+            middle = (edges[late, :-1] + edges[late, 1:]) / 2
+            a[late] = np.minimum(middle, np.maximum(edges[late, :-1], -self.error.quantile(0.01)))
+        return _share_out(mass * entry.density(a), a + forward, nodes)
+
+    def _selection_weights(self, nodes: FloatArray) -> FloatArray:
+        """The weights on the nodes of integral g(a) p(a) da."""
+        edges = np.clip(np.append(nodes[:-1], np.inf), self.entry.low, self.entry.high)
+        return _share_out(self.entry.mass_between(edges), (edges[:-1] + edges[1:]) / 2, nodes)
+
+
+def _chunks(rows: np.ndarray, n_nodes: int) -> Iterator[np.ndarray]:
+    size = max(_CELLS_AT_ONCE // n_nodes, 1)
+    return (rows[start : start + size] for start in range(0, rows.size, size))
+
+
+def _apply(
+    weights: FloatArray, event: np.ndarray, density: FloatArray, survival: FloatArray
+) -> FloatArray:
+    return np.where(event[:, np.newaxis], weights @ density, weights @ survival)
+
+
+def _share_out(mass: FloatArray, centroid: FloatArray, nodes: FloatArray) -> FloatArray:
+    """Split each cell's mass between its two nodes, keeping its centroid."""
+    right = mass * np.clip((centroid - nodes[:-1]) / np.diff(nodes), 0, 1)
+    weights = np.zeros((*mass.shape[:-1], nodes.size))
+    weights[..., :-1] = mass - right
+    weights[..., 1:] += right
+    return weights

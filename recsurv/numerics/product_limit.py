@@ -1,0 +1,130 @@
+"""The product-limit estimator under delayed entry, for a batch of resamples at once.
+
+Risk sets are (entry, time], and an entry of 0 is at risk at time 0. With no entry this is
+Kaplan-Meier's estimator; with no censoring, Lynden-Bell's.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from recsurv._typing import FloatArray
+from recsurv.numerics.sample import Sample, run_starts, weighted_quantile
+
+
+def _sums_from(weights: FloatArray) -> FloatArray:
+    """Column k is the sum of columns k onwards; one more column holds 0."""
+    sums = np.zeros((weights.shape[0], weights.shape[1] + 1))
+    np.cumsum(weights[:, ::-1], axis=1, out=sums[:, -2::-1])
+    return sums
+
+
+def sum_at_risk(sample: Sample, weights: FloatArray, times: FloatArray) -> FloatArray:
+    """Sum each row of `weights` over the subjects with entry < t <= time, at each t."""
+    at_risk = _sums_from(weights)[:, np.searchsorted(sample.time, times)]
+    late = np.flatnonzero(sample.entry)
+    if late.size:
+        late = late[np.argsort(sample.entry[late])]
+        at_risk -= _sums_from(weights[:, late])[:, np.searchsorted(sample.entry[late], times)]
+    return at_risk
+
+
+@dataclass(frozen=True)
+class ProductLimit:
+    """Step curves: one row per resample, one column per distinct event time."""
+
+    times: FloatArray
+    survival: FloatArray
+    at_risk: FloatArray  #: subjects, whatever their sampling weight
+    events: FloatArray
+
+    @property
+    def jumps(self) -> FloatArray:
+        """The drop of the curve at each event time."""
+        return -np.diff(self.survival, axis=1, prepend=1.0)
+
+    @property
+    def mass_left(self) -> FloatArray:
+        return self.survival[:, -1]
+
+
+def product_limit(sample: Sample, counts: FloatArray, min_at_risk: float = 0) -> ProductLimit:
+    """Fit each row of `counts`, skipping event times with under `min_at_risk` subjects at risk."""
+    starts = run_starts(sample.time[sample.event])
+    times = sample.time[sample.event][starts]
+
+    def tally(weights: FloatArray) -> tuple[FloatArray, FloatArray]:
+        events = np.add.reduceat(weights[:, sample.event], starts, axis=1)
+        return events, sum_at_risk(sample, weights, times)
+
+    events, at_risk = tally(counts)
+    lost, exposed = (
+        (events, at_risk) if np.all(sample.weight == 1) else tally(counts * sample.weight)
+    )
+    counted = (events > 0) & (at_risk >= min_at_risk * (1 - 1e-9))
+    hazard = np.divide(lost, np.maximum(exposed, lost), out=np.zeros_like(lost), where=counted)
+    # Sums of weights round off; whether nobody is left is read from the head count.
+    hazard[counted & (at_risk <= events * (1 + 1e-9))] = 1.0
+    return ProductLimit(times, np.cumprod(1 - hazard, axis=1), at_risk, events)
+
+
+@dataclass(frozen=True)
+class Jumps:
+    """The mass that a sample's own product-limit curve puts on each event time."""
+
+    times: FloatArray
+    mass: FloatArray
+    count: FloatArray  #: the events behind each jump
+    effective_size: float  #: Kish's size of the events, each weighted by its share of a jump
+
+    def quantile(self, p: FloatArray | float) -> FloatArray:
+        """Quantiles of the events that were seen, leaving aside any mass past the last."""
+        return weighted_quantile(self.times, self.mass, self.count, p)
+
+    @property
+    def deviation(self) -> float:
+        return weighted_deviation(self.times, self.mass, self.effective_size)
+
+    @property
+    def spread(self) -> float:
+        """The lesser of the standard deviation and IQR / 1.34, ignoring an IQR of 0."""
+        lower, upper = self.quantile(np.array([0.25, 0.75]))
+        return min(self.deviation, float(upper - lower) / 1.34 or np.inf)
+
+
+def weighted_deviation(values: FloatArray, mass: FloatArray, size: float) -> float:
+    """The standard deviation, with the usual n - 1 for a sample of effective size `size`."""
+    if values[0] == values[-1]:
+        return 0.0
+    variance = np.average((values - np.average(values, weights=mass)) ** 2, weights=mass)
+    return float(np.sqrt(variance * (size / (size - 1) if size > 1 + 1e-9 else 1)))
+
+
+def sample_jumps(sample: Sample, min_at_risk: float = 0) -> Jumps:
+    fit = product_limit(sample, sample.count[np.newaxis], min_at_risk)
+    events, mass = sample.take(sample.event), fit.jumps[0]
+    starts = run_starts(events.time)
+    squares = np.add.reduceat(events.count * events.weight**2, starts)
+    concentration = squares / np.add.reduceat(events.count * events.weight, starts) ** 2
+    kept = mass > 0
+    size = mass.sum() ** 2 / np.sum(mass**2 * concentration) if kept.any() else 0.0
+    return Jumps(fit.times[kept], mass[kept], fit.events[0, kept], float(size))
+
+
+def jumps_for_rules(sample: Sample, min_at_risk: float = 0) -> Jumps:
+    """The jumps, unless the curve collapses onto one time: then those that ignore entry."""
+    at_risk = sample.take(~sample.never_at_risk)
+    if at_risk.event.any() and (jumps := sample_jumps(at_risk, min_at_risk)).times.size > 1:
+        return jumps
+    return sample_jumps(replace(sample, entry=np.zeros(sample.time.size)))
+
+
+def censoring_survival(sample: Sample) -> tuple[FloatArray, FloatArray]:
+    """Kaplan-Meier's estimate of the chance of staying uncensored, at each censoring time."""
+    censored = np.flatnonzero(~sample.event)
+    if censored.size == 0:
+        return np.empty(0), np.empty(0)
+    mass, starts = sample.mass, run_starts(sample.time[censored])
+    at_risk = _sums_from(mass[np.newaxis])[0, censored[starts]]
+    hazard = np.minimum(np.add.reduceat(mass[censored], starts) / at_risk, 1)
+    return sample.time[censored[starts]], np.cumprod(1 - hazard)

@@ -1,0 +1,103 @@
+"""What ties reveal of how finely durations were recorded."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from recsurv._state import stored_as
+from recsurv._typing import FloatArray
+from recsurv.numerics.sample import Sample, run_starts, snap
+
+ROUNDINGS = ("auto", "down", "nearest", "up", "none")
+_TO_MIDDLE = {"down": 0.5, "nearest": 0.0, "up": -0.5}
+_ENOUGH_TO_TELL = 6  # exits in the first cells, below which the direction is not guessed
+_NEIGHBOURS = 3
+
+
+@stored_as("grain")
+@dataclass(frozen=True)
+class Grain:
+    """The stretch of time that a recorded value stands for."""
+
+    step: float  #: every event time is a multiple of this; 0 if there is no such lattice
+    typical_gap: float  #: between neighbouring values, where most events are tied; else 0
+    heaps: FloatArray  #: the tied values
+    heap_widths: FloatArray
+
+    def width_at(self, times: FloatArray) -> FloatArray:
+        width = np.full(times.size, self.step)
+        if self.heaps.size:
+            times = snap(times, self.heaps)
+            nearest = np.minimum(np.searchsorted(self.heaps, times), self.heaps.size - 1)
+            width = np.where(self.heaps[nearest] == times, self.heap_widths[nearest], width)
+        return width
+
+    @property
+    def least_bandwidth(self) -> float:
+        """The Gaussian bandwidth below which the gaps show as ripples of over 0.2%."""
+        return 0.6 * max(self.step, self.typical_gap)
+
+
+def _tally_events(sample: Sample) -> tuple[FloatArray, FloatArray]:
+    times = sample.time[sample.event]
+    starts = run_starts(times)
+    return times[starts], np.add.reduceat(sample.count[sample.event], starts)
+
+
+def find_grain(sample: Sample, resolution: float = 0.0, *, rounded: bool = False) -> Grain:
+    """Learn the grain from the tied events, or take the lattice from a stated `resolution`.
+
+    Without ties there is no sign of rounding, so a lattice is sought only if known `rounded`.
+    """
+    values, count = _tally_events(sample)
+    tied = count >= 2
+    gaps, step = np.diff(values), resolution
+    if not step and gaps.size and (rounded or tied.any()):
+        step = _lattice_step(values, gaps)
+    if not gaps.size or not tied.any():
+        return Grain(step, 0.0, np.empty(0), np.empty(0))
+    nearest_gap = np.minimum(np.append(gaps, np.inf), np.insert(gaps, 0, np.inf))
+    by_gap = np.argsort(nearest_gap * tied)
+    middle = by_gap[np.searchsorted(np.cumsum(count[by_gap]), count.sum() / 2)]
+
+    # A heap is as wide as the stretch that would hold its subjects at its neighbours' density.
+    cell = np.gradient(values)
+    padded = np.pad(count / cell, _NEIGHBOURS, mode="reflect")
+    around = sliding_window_view(padded, 2 * _NEIGHBOURS + 1)[tied]
+    widths = count[tied] / np.median(np.delete(around, _NEIGHBOURS, axis=1), axis=1)
+    widths = np.minimum(widths, np.minimum(values[tied], values[-1] - values[0]))
+    widths = np.maximum(widths, np.maximum(nearest_gap[tied], step))
+    return Grain(step, float(nearest_gap[middle] * tied[middle]), values[tied], widths)
+
+
+def _lattice_step(values: FloatArray, gaps: FloatArray) -> float:
+    multiples = values / gaps.min()
+    if multiples[-1] > 1e7 or np.abs(multiples - np.round(multiples)).max() > 1e-3:
+        return 0.0
+    return float(values[-1] / np.round(multiples[-1]))
+
+
+def guess_rounding(sample: Sample, step: float) -> str:
+    """Tell the direction of rounding from how many recurrence times are 0.
+
+    Their density is highest at 0. Rounding down puts a whole cell's worth there, rounding to the
+    nearest value half of one, and rounding up none.
+    """
+    values, count = _tally_events(sample)
+    cells = np.bincount(np.minimum(np.round(values / step), 5).astype(int), count, minlength=6)
+    if max(cells[0], cells[1]) < _ENOUGH_TO_TELL:
+        return "nearest"
+    if cells[0] == 0:
+        return "up"
+    decay = np.clip(cells[2:5].sum() / max(cells[1:4].sum(), 1), 0.05, 1)
+    if_down, if_nearest = 1 / decay, 1 / (np.sqrt(decay) + decay)
+    return "down" if cells[0] > cells[1] * np.sqrt(if_down * if_nearest) else "nearest"
+
+
+def cell_middles(times: FloatArray, step: float, rounding: str) -> FloatArray:
+    """Move rounded times to the middles of the cells they came from, which stop at 0."""
+    if rounding == "none":
+        return times
+    middle = times + step * _TO_MIDDLE[rounding]
+    return np.where(middle < step / 4, step / 4, middle)

@@ -1,0 +1,1 @@
+"""Drawing computed results. Matplotlib is imported only when something is drawn."""
