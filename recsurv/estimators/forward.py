@@ -33,7 +33,7 @@ class ForwardRecurrenceSurvival(RecurrenceSurvival):
         The constant, above 1/3, in the transform y + d y^2 + A d^2 y^3.
     rounding : {"auto", "down", "nearest", "up", "none"}, default="auto"
         How times that are all multiples of one step, such as whole months, were rounded. Each
-        is fitted at the middle of its cell. "auto" judges by the number of zeros, and leaves the
+        is spread over its cell. "auto" judges by the number of zeros, and leaves the
         times as they are unless `boundary` is "auto".
     tail : {"exponential", "gill", "efron"}, default="exponential"
         The curve past the end of follow-up: falling so as to keep the mean, level, or 0.
@@ -42,7 +42,7 @@ class ForwardRecurrenceSurvival(RecurrenceSurvival):
     ----------
     bandwidth_ : float
     rounding_ : str
-        The rounding that the fit allowed for.
+        The rounding that the fit allowed for; "intervals" if the cohort gave the cells itself.
     mean_ : float
         1 / g(0), which needs no assumption about the tail.
     median_ : float

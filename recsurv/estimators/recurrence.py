@@ -19,7 +19,13 @@ from recsurv.numerics.boundary import BOUNDARIES, KernelSmooth, corrected_smooth
 from recsurv.numerics.kernels import Kernel
 from recsurv.numerics.local_likelihood import Exposure, local_log_linear
 from recsurv.numerics.product_limit import censoring_survival, product_limit, sample_jumps
-from recsurv.numerics.rounding import ROUNDINGS, cell_middles, find_grain, guess_rounding
+from recsurv.numerics.rounding import (
+    ROUNDINGS,
+    cell_middles,
+    find_grain,
+    guess_rounding,
+    spread_over_cells,
+)
 from recsurv.numerics.sample import Sample
 from recsurv.numerics.smoothing import make_decreasing, place_knots, trapezoid_weights
 
@@ -43,7 +49,7 @@ class RecurrenceRecipe:
     exposure: Exposure
     step: float
     rounding: str  #: how the times were rounded to multiples of `step`
-    unround: bool  #: whether the fit, like the score, moves them to the middles of their cells
+    unround: bool  #: whether the fit, like the score, moves them into their cells
 
     def with_bandwidth(self, bandwidth: float) -> "RecurrenceRecipe":
         return replace(self, bandwidth=bandwidth)
@@ -63,7 +69,10 @@ class RecurrenceRecipe:
 
     def curves(self, counts: FloatArray) -> GridCurves:
         fit = product_limit(self.sample, counts)
-        atoms, data_end = self.place(fit.times), self.data_end
+        atoms, jumps, data_end = self.place(fit.times), fit.jumps, self.data_end
+        if self.unround:
+            deviation = self.bandwidth * self.kernel.deviation
+            atoms, jumps = spread_over_cells(atoms, jumps, self.step, deviation)
         end = data_end if self.end_correction else np.inf
         last = end if np.isfinite(end) else atoms[-1] + self.kernel.reach * self.bandwidth
         knots = place_knots(atoms, 0.0, last, self.bandwidth, self.kernel)
@@ -71,9 +80,9 @@ class RecurrenceRecipe:
 
         formula = None
         if self.boundary == "auto":
-            density, mass_left = self._local_fit(knots, weights, atoms, fit.jumps, end)
+            density, mass_left = self._local_fit(knots, weights, atoms, jumps, end)
         else:
-            formula = self._textbook_smooth(atoms, fit.jumps, end)
+            formula = self._textbook_smooth(atoms, jumps, end)
             density, mass_left = np.maximum(formula(knots), 0), fit.mass_left
             if self.monotone:
                 density, formula = make_decreasing(density, weights), None
@@ -200,7 +209,7 @@ class RecurrenceSurvival(KernelEstimator):
             exposure=Exposure(times[levels > 0], levels[levels > 0]),
             step=grain.step,
             rounding=rounding,
-            unround=stated or self.boundary == "auto",
+            unround=rounding != "none" and (stated or self.boundary == "auto"),
         )
         jumps = sample_jumps(sample)
         jumps = replace(jumps, times=draft.place(jumps.times))
@@ -216,6 +225,8 @@ class RecurrenceSurvival(KernelEstimator):
                 "recurrence times."
             )
         self.rounding_ = rounding if draft.unround else "none"
+        if observations.resolution:
+            self.rounding_ = "intervals"
 
         reach = 2 * bandwidth * draft.kernel.deviation
         diagnostics.warn_if_few_near_zero(replace(sample, time=draft.place(sample.time)), reach)
@@ -225,8 +236,10 @@ class RecurrenceSurvival(KernelEstimator):
         self._state_assumptions(sampling="constant onset rate")
 
     def _rounding(self, sample: Sample, step: float, resolution: float) -> str:
-        if resolution or self.rounding == "none":  # intervals arrive as their middles
+        if self.rounding == "none":
             return "none"
+        if resolution:  # intervals arrive as their middles
+            return "nearest"
         if self.rounding == "auto":
             return guess_rounding(sample, step) if step else "none"
         if not step:

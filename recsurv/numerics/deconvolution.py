@@ -16,11 +16,7 @@ from recsurv.numerics.sample import Sample
 NODES_PER_DEVIATION = 8
 _ROWS_KEPT_APART_UPTO = 5_000
 _PILOT_TOLERANCE = 1e-6
-#: The automatic bandwidth starts at this multiple of spread * events^(-1/5), and shrinks by
-#: `_STEP` for as long as each step gains `_GAIN_PER_STEP` in log-likelihood.
-START_FACTOR = 2.3
-_STEP = 0.7
-GAIN_PER_STEP = 3.0
+_STEP = 0.7  # from one candidate bandwidth to the next
 
 
 def pool_rows(sample: Sample, nodes: FloatArray) -> tuple[Sample, sparse.csr_matrix]:
@@ -96,12 +92,13 @@ def quadrature_nodes(basis: KernelBasis, entry: EntryLaw) -> FloatArray:
     return basis.nodes(NODES_PER_DEVIATION * finer)
 
 
-def _fit(sample: Sample, reporting: Reporting, basis: KernelBasis) -> MixtureFit:
-    return MixtureProblem.build(sample, reporting, basis).solve(sample.count)
-
-
-def _events(sample: Sample) -> float:
-    return sample.effective_size * float(sample.mass[sample.event].sum())
+def _fit(
+    sample: Sample, reporting: Reporting, basis: KernelBasis, near: MixtureFit | None = None
+) -> MixtureFit:
+    """A pilot fit, started if possible from a `near` one on the same basis."""
+    problem = MixtureProblem.build(sample, reporting, basis)
+    fit = problem.solve(sample.count, near.weights) if near and near.converged else None
+    return fit if fit and fit.converged else problem.solve(sample.count)
 
 
 def first_basis(sample: Sample, reporting: Reporting, origin: float) -> KernelBasis:
@@ -137,18 +134,21 @@ def choose_bandwidth(
     """The widest Gaussian kernels that the data do not contradict.
 
     Narrower kernels can mimic wider ones, so the likelihood only rises as they narrow. It rises
-    by little until the wider ones miss something real.
+    by little until the wider ones miss something real, so each step must pay a price, as in BIC.
     """
     basis = replace(basis, kernel=Kernel("gaussian"))
-    widest = START_FACTOR * basis.spread * max(_events(sample), 1) ** -0.2
+    events = max(sample.effective_size * float(sample.mass[sample.event].sum()), 2)
+    # A mixture is never narrower than its kernels, so they must be narrower than the lifetimes.
+    widest = basis.spread * min(3.2 * events**-0.2, 0.85)
+    price = max(0.65 * np.log(events), 2.0)
     best, chosen = -np.inf, 0
     for step in range(10):
         bandwidth = widest * _STEP**step
         if step > chosen + 2 or (step and bandwidth < least):
             break
         fit = _fit(sample, reporting, replace(basis, bandwidth=bandwidth))
-        if fit.log_likelihood - GAIN_PER_STEP * step > best:
-            best, chosen = fit.log_likelihood - GAIN_PER_STEP * step, step
+        if fit.log_likelihood - price * step > best:
+            best, chosen = fit.log_likelihood - price * step, step
     return widest * _STEP**chosen
 
 
@@ -171,8 +171,12 @@ def estimate_window(sample: Sample, reporting: Reporting, basis: KernelBasis) ->
     def window(position: float) -> EntryLaw:
         return EntryLaw(high=float(widest * (shortest / widest) ** position))
 
+    first = _fit(sample, reporting, basis)
+
     def loss(position: float) -> float:
-        value = _fit(sample, replace(reporting, entry=window(position)), basis).log_likelihood
+        value = _fit(
+            sample, replace(reporting, entry=window(position)), basis, first
+        ).log_likelihood
         return -value if np.isfinite(value) else np.inf
 
     # Golden sections only compare losses, so they give one answer in every unit of time.
@@ -197,9 +201,10 @@ def onset_trend(sample: Sample, reporting: Reporting, basis: KernelBasis) -> flo
     entries = prevalent.entry - np.average(prevalent.entry, weights=prevalent.mass)
     deviation = np.sqrt(np.average(entries**2, weights=prevalent.mass))
     step = min(0.25 / max(deviation, basis.spread / 10), 20 / reporting.entry.high)
-    down, level, up = (
-        _fit(sample, replace(reporting, entry=replace(reporting.entry, tilt=tilt)), basis)
-        for tilt in (-step, 0.0, step)
+    level = _fit(sample, reporting, basis)
+    down, up = (
+        _fit(sample, replace(reporting, entry=replace(reporting.entry, tilt=tilt)), basis, level)
+        for tilt in (-step, step)
     )
     rise = (up.log_likelihood - down.log_likelihood) / 2
     bend = 2 * level.log_likelihood - up.log_likelihood - down.log_likelihood

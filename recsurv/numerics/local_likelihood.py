@@ -20,8 +20,8 @@ from recsurv.numerics.smoothing import condense, kernel_sums
 _NODES, _NODE_WEIGHTS = leggauss(48)
 #: The slopes, per standard deviation of the kernel, at which the model's moments are tabulated.
 _SLOPES = -0.5 * np.sinh(np.linspace(4.0, 0.0, 80))
-#: How many times its variance a slope's square must be for half of it to be kept at the origin.
-SHRINKAGE = 1.5
+#: A slope at the origin that is z standard errors from 0 keeps z^6 / (z^6 + this^6) of its size.
+_HALF_KEPT_AT = 1.9
 
 
 @stored_as("exposure")
@@ -76,8 +76,8 @@ def local_log_linear(
     if slope is not None:
         b += nearness * (slope * bandwidth - b)
     else:
-        doubt = SHRINKAGE * nearness * window.slope_variance(kernel)
-        evidence = b * b * size * bandwidth * observed_mass
+        doubt = (_HALF_KEPT_AT**2 * nearness * window.slope_variance(kernel)) ** 3
+        evidence = (b * b * size * bandwidth * observed_mass) ** 3
         b *= np.divide(evidence, evidence + doubt, out=np.ones_like(b), where=doubt > 0)
     return observed_mass * np.exp(-table.log_mass_at(b))
 

@@ -20,7 +20,7 @@ from recsurv._state import stored_as
 from recsurv._typing import Distribution, FloatArray
 from recsurv.numerics.sample import Sample
 
-_CELLS_AT_ONCE = 500_000
+_CELLS_AT_ONCE = 15_000  # small enough to stay in the processor's cache
 
 
 @stored_as("error_law")

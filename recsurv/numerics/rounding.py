@@ -101,3 +101,25 @@ def cell_middles(times: FloatArray, step: float, rounding: str) -> FloatArray:
         return times
     middle = times + step * _TO_MIDDLE[rounding]
     return np.where(middle < step / 4, step / 4, middle)
+
+
+def spread_over_cells(
+    middles: FloatArray, mass: FloatArray, step: float, deviation: float
+) -> tuple[FloatArray, FloatArray]:
+    """Share each cell's mass among points across it, sloping as the neighbouring cells do.
+
+    A kernel whose standard `deviation` is not well above the step can tell a cell from its
+    middle, and at 0 would take the empty half cell for a density that rises.
+    """
+    pieces = int(np.clip(np.ceil(6 * step / deviation - 1e-6), 1, 32))
+    if pieces == 1:
+        return middles, mass
+    width = np.minimum(step, 2 * middles)
+    density, tilt = mass / width, np.zeros_like(mass)
+    if middles.size > 1:
+        np.divide(np.gradient(density, middles, axis=1) * width, density, out=tilt, where=mass > 0)
+    within = (np.arange(pieces) + 0.5) / pieces - 0.5
+    shares = (1 + np.clip(tilt, -2, 2)[..., np.newaxis] * within) / pieces
+    atoms = (middles[:, np.newaxis] + width[:, np.newaxis] * within).ravel()
+    order = np.argsort(atoms, kind="stable")
+    return atoms[order], (mass[..., np.newaxis] * shares).reshape(len(mass), -1)[:, order]
