@@ -6,6 +6,7 @@ import pandas as pd
 from recsurv._typing import BoolArray
 from recsurv._warnings import DataWarning, warn
 
+DROP_REMEDY = "Correct such rows, or drop them with `as_cohort(on_invalid='drop')`."
 _SHOWN = 5
 
 
@@ -37,8 +38,7 @@ class RowChecks:
             return
         found = f"{fault} in {name_rows(bad, self.index)}"
         if not self._drop:
-            remedy = remedy or "Correct them, or drop them with `as_cohort(on_invalid='drop')`."
-            raise ValueError(f"{found}. {remedy}")
+            raise ValueError(f"{found}. {remedy or DROP_REMEDY}")
         self._faults.append(found)
         self.valid &= ~bad
 

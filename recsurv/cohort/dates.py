@@ -62,7 +62,7 @@ def _kind(zoned: bool) -> str:
 
 def _mostly_numbers(text: pd.Series) -> bool:
     filled = text[text != ""]
-    return bool(2 * np.isfinite(parse_numbers(filled)).sum() >= len(filled))
+    return bool(2 * np.isfinite(parse_numbers(filled)).sum() > len(filled))
 
 
 def _read_calendar_numbers(column: pd.Series, name: str, checks: RowChecks) -> FloatArray:

@@ -10,7 +10,7 @@ import pandas as pd
 from recsurv._arguments import check_choice, check_number, listed
 from recsurv._warnings import DataWarning, warn
 from recsurv.cohort import durations, tables, values
-from recsurv.cohort.checks import RowChecks
+from recsurv.cohort.checks import DROP_REMEDY, RowChecks
 from recsurv.cohort.dates import read_calendar
 from recsurv.cohort.durations import Columns
 
@@ -117,7 +117,11 @@ class Reading:
             spans = values.read_durations(column, name, self.checks, self.options.unit or "days")
             if values.kind_of(column) == "timedelta":
                 self._clocked.append(role)
-            self.checks.reject(spans < 0, f"{name} is negative")
+            self.checks.reject(
+                spans < 0,
+                f"{name} is negative",
+                f"Negative values in data cannot be durations. {DROP_REMEDY}",
+            )
             if role != "max_time" and not role.endswith("_upper"):
                 self.checks.reject(np.isinf(spans), f"{name} is infinite")
             self.columns[role] = spans

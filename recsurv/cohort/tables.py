@@ -38,10 +38,10 @@ def as_frame(data: TableLike) -> pd.DataFrame:
         return pd.DataFrame({0: data})
     if type(data).__module__.startswith("polars"):
         return _from_polars(data)
-    if isinstance(data, Mapping):
-        return pd.DataFrame(dict(data))
     if sparse.issparse(data):
         raise ValueError("Sparse input is not supported: pass a dense array or a table.")
+    if isinstance(data, Mapping):
+        return pd.DataFrame(dict(data))
     if hasattr(data, "to_pandas"):
         return as_frame(data.to_pandas())
     if isinstance(data, list | tuple) and data and isinstance(data[0], Mapping):
@@ -50,6 +50,10 @@ def as_frame(data: TableLike) -> pd.DataFrame:
     if array.ndim not in (1, 2):
         got = repr(data) if array.ndim == 0 else f"an array of shape {array.shape}"
         raise ValueError(f"Expected a table or an array with one row per subject; got {got}.")
+    if array.ndim == 2 and array.shape[1] == 0:
+        raise ValueError(
+            f"Found 0 feature(s) (shape={array.shape}) while a minimum of 1 is required."
+        )
     if array.dtype.names:
         return pd.DataFrame({name: _column(array[name].ravel()) for name in array.dtype.names})
     columns = [array] if array.ndim == 1 else np.asanyarray(array).T

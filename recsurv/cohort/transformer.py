@@ -195,6 +195,8 @@ class CohortTransformer(VersionedState, TransformerMixin, BaseEstimator):
     def fit(self, X: TableLike, y: object = None) -> Self:
         """Check the table, and learn how its dates are written."""
         frame, options = tables.as_frame(X), self._options()
+        if len(frame) == 0:
+            raise ValueError("`X` has no rows: there is nothing to fit.")
         reading = _read(frame, options)
         if y is None:
             tables.warn_of_unread_events(frame, reading.positions)
@@ -237,5 +239,6 @@ class CohortTransformer(VersionedState, TransformerMixin, BaseEstimator):
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.one_d_array = tags.input_tags.string = tags.input_tags.allow_nan = True
+        tags.input_tags.string = tags.input_tags.allow_nan = tags.input_tags.positive_only = True
+        tags.transformer_tags.preserves_dtype = []
         return tags

@@ -171,5 +171,5 @@ class KernelEstimator(CurveSurface, VersionedState, BaseEstimator, ABC):
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.estimator_type = "density_estimator"
-        tags.input_tags.one_d_array = tags.input_tags.positive_only = True
+        tags.input_tags.positive_only = True
         return tags

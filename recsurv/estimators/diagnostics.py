@@ -78,13 +78,15 @@ def warn_if_collapsed(sample: Sample, fit: ProductLimit, remedy: str) -> None:
     entered = np.concatenate([[0.0], np.cumsum(sample.count[order])])
     late = np.searchsorted(sample.entry[order], np.maximum(fit.times, np.finfo(float).tiny))
     to_come = sample.size - entered[late]
-    wiped_out = (survival == 0) & (before > 0) & (to_come > 0.5)
+    # Far out in the tail, a gap in the risk set costs next to nothing.
+    matters = (before > 0.01) | (to_come > 0.01 * sample.size)
+    wiped_out = (survival == 0) & (before > 0) & (to_come > 0.5) & matters
     thin = (at_risk <= _SMALL_RISK_SET) & (before - survival > 0.2) & (to_come > 3 * at_risk)
     if (wiped_out | thin).any():
         k = np.argmax(wiped_out if wiped_out.any() else thin)
         warn(
             f"The product-limit curve {'collapses' if wiped_out[k] else 'drops'} to "
             f"{survival[k]:.2g} at time {fit.times[k]:g}, from a risk set of {at_risk[k]:.0f}, "
-            f"before {to_come[k]:.0f} more subjects enter. {remedy}",
+            f"with {to_come[k]:.0f} yet to enter. {remedy}",
             ReliabilityWarning,
         )

@@ -231,7 +231,7 @@ class RecurrenceSurvival(KernelEstimator):
         reach = 2 * bandwidth * draft.kernel.deviation
         diagnostics.warn_if_few_near_zero(replace(sample, time=draft.place(sample.time)), reach)
         diagnostics.warn_if_density_rises(jumps, size)
-        if self.rounding_ != "none":
+        if draft.unround and grain.step > bandwidth / 20:  # a finer step changes nothing visible
             self._facts["rounding"] = (grain.step, self.rounding_)
         self._state_assumptions(sampling="constant onset rate")
 

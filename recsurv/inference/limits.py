@@ -63,7 +63,9 @@ def confidence_limits(
         else:
             lower, upper = _central_range(values, alpha, simultaneous)
             if plan.method == "basic":
-                lower, upper = 2 * estimate - upper, 2 * estimate - lower
+                # Mirroring must not put a finite limit on a quantile that the data leave open.
+                mirrored = np.where(np.isinf(upper), np.inf, 2 * estimate - lower)
+                lower, upper = 2 * estimate - upper, mirrored
             elif plan.method == "auto":
                 lower, upper = np.minimum(lower, estimate), np.maximum(upper, estimate)
     # Arithmetic on infinities leaves a limit unknown, which is to say as wide as can be.

@@ -70,4 +70,4 @@ def recurrence_rule(jumps: Jumps, size: float, last_time: float) -> float:
         return float(jumps.quantile(p / seen))
 
     scale = np.sqrt(quantile(0.25) * quantile(0.5)) or quantile(0.5) or jumps.deviation
-    return float(2.1 * scale * size**-0.2)
+    return float(2 * scale * size**-0.2)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.integrate import simpson
 
 from recsurv._state import stored_as
 from recsurv._typing import FloatArray
@@ -32,6 +33,8 @@ class KernelSmooth:
     lower: float = -np.inf
     upper: float = np.inf
     positive: bool = False
+    #: The share by which each smooth is raised at the lower and at the upper edge.
+    lift: FloatArray | None = None
 
     def scaled(self, factors: FloatArray) -> "KernelSmooth":
         return replace(self, mass=self.mass * factors[:, np.newaxis])
@@ -52,7 +55,41 @@ class KernelSmooth:
         # Jones and Foster: the same bias to first order, but never negative.
         plain = sums[0] / a0
         ratio = np.divide(linear, plain, out=np.ones_like(plain), where=plain > 0)
-        return plain * np.exp(np.minimum(ratio - 1, 10))
+        density = plain * np.exp(np.minimum(ratio - 1, 10))
+        if self.lift is not None:
+            for edge, lift in zip((self.lower, self.upper), self.lift, strict=True):
+                density *= 1 + np.outer(lift, self._nearness(points - edge))
+        return density
+
+    def _nearness(self, distance: FloatArray) -> FloatArray:
+        """A smooth weight that is 1 at an edge, and 0 from five kernel deviations on."""
+        return (
+            np.maximum(1 - (distance / (5 * self.bandwidth * self.kernel.deviation)) ** 2, 0) ** 2
+        )
+
+    def balanced(self) -> "KernelSmooth":
+        """Take whatever mass the correction at an edge adds back out near that edge.
+
+        A boundary kernel gives an atom at the edge several times its mass. Left to an overall
+        rescaling, one early jump would shift the whole survival curve.
+        """
+        assert isinstance(self.kernel, Kernel)
+        uncorrected = replace(self, lower=-np.inf, upper=np.inf)
+        depth = min(8 * self.bandwidth * self.kernel.deviation, self.upper - self.lower)
+        inward = np.linspace(0, depth, 129)
+        lift = np.zeros((2, len(self.mass)))
+        for k, (edge, sign) in enumerate([(self.lower, 1), (self.upper, -1)]):
+            if np.isfinite(edge):
+                points = edge + sign * inward
+                density = self(points)
+                own_half = inward <= (self.upper - self.lower) / 2
+                added = simpson((density - uncorrected(points)) * own_half, x=inward)
+                spilt = self.mass @ self.kernel.moment(
+                    0, sign * (edge - self.atoms) / self.bandwidth
+                )
+                nearby = simpson(density * self._nearness(inward), x=inward)
+                np.divide(spilt - added, nearby, out=lift[k], where=nearby > 1e-9)
+        return replace(self, lift=np.clip(lift, -0.95, 10))
 
     def _sums(self, points: FloatArray, orders: int) -> FloatArray:
         def add(atoms: FloatArray, mass: FloatArray) -> FloatArray:
@@ -89,8 +126,10 @@ def corrected_smooth(
     from a sample of this `size`.
     """
     smooth = KernelSmooth(*condense(atoms, mass, bandwidth, kernel), bandwidth, kernel, upper=upper)
-    if boundary in ("auto", "linear"):
-        return replace(smooth, lower=origin, positive=boundary == "auto")
+    if boundary == "auto":
+        return replace(smooth, lower=origin, positive=True).balanced()
+    if boundary == "linear":
+        return replace(smooth, lower=origin)
     if boundary == "reflect":
         return replace(smooth, mirror=origin)
     if boundary == "transform":

@@ -21,7 +21,7 @@ _NODES, _NODE_WEIGHTS = leggauss(48)
 #: The slopes, per standard deviation of the kernel, at which the model's moments are tabulated.
 _SLOPES = -0.5 * np.sinh(np.linspace(4.0, 0.0, 80))
 #: A slope at the origin that is z standard errors from 0 keeps z^6 / (z^6 + this^6) of its size.
-_HALF_KEPT_AT = 1.9
+_HALF_KEPT_AT = 2.0
 
 
 @stored_as("exposure")

@@ -117,7 +117,8 @@ def spread_over_cells(
     width = np.minimum(step, 2 * middles)
     density, tilt = mass / width, np.zeros_like(mass)
     if middles.size > 1:
-        np.divide(np.gradient(density, middles, axis=1) * width, density, out=tilt, where=mass > 0)
+        slope = np.gradient(density, middles, axis=1, edge_order=2 if middles.size > 2 else 1)
+        np.divide(slope * width, density, out=tilt, where=mass > 0)
     within = (np.arange(pieces) + 0.5) / pieces - 0.5
     shares = (1 + np.clip(tilt, -2, 2)[..., np.newaxis] * within) / pieces
     atoms = (middles[:, np.newaxis] + width[:, np.newaxis] * within).ravel()
