@@ -1,0 +1,80 @@
+"""The estimators that the contract and property tests run on."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from recsurv import (
+    BackwardRecurrenceSurvival,
+    DeconvolvedKDE,
+    ForwardRecurrenceSurvival,
+    LyndenBellKDE,
+)
+from recsurv.datasets import make_recurrence_times
+
+PAPER = {"bandwidth": "devroye", "boundary": "reflect", "monotone": False, "end_correction": False}
+TIMES = np.array([0.0, 0.3, 1.0, 1.7, 2.5, 3.4])
+
+#: For tests whose samples are too small or too odd to be trusted, on purpose.
+unreliable = pytest.mark.filterwarnings("ignore::recsurv.ReliabilityWarning")
+extrapolating = pytest.mark.filterwarnings("ignore::recsurv.ExtrapolationWarning")
+
+
+@dataclass(frozen=True)
+class Case:
+    name: str
+    make: Callable  #: takes the factor by which times are scaled
+    duration: str
+    predicts: str
+    incident: bool = False
+
+    def model(self, scale=1, **params):
+        return self.make(scale).set_params(**params)
+
+    def cohort(self, n=300, seed=0):
+        """Gamma(3) lifetimes, some of them censored; the longest is seen to its end."""
+        rng = np.random.default_rng(seed)
+        if self.incident:
+            time, limit = rng.gamma(3, size=n) + 0.2, rng.exponential(15, n)
+            cohort = pd.DataFrame({"time": np.minimum(time, limit), "event": 1 * (time <= limit)})
+        else:
+            censoring = stats.expon(scale=15)
+            cohort = make_recurrence_times(n, censoring=censoring, random_state=rng).cohort
+        cohort.loc[cohort[self.duration].idxmax(), "event"] = 1
+        return cohort
+
+
+def _error(scale):
+    return stats.laplace(scale=0.1 * scale)
+
+
+CASES = [
+    Case("forward", lambda _: ForwardRecurrenceSurvival(), "forward", "survival"),
+    Case("backward", lambda _: BackwardRecurrenceSurvival(), "entry", "survival"),
+    Case("lynden-bell", lambda _: LyndenBellKDE(), "time", "density"),
+    Case("deconvolved", lambda scale: DeconvolvedKDE(_error(scale)), "time", "density"),
+    Case(
+        "fourier",
+        lambda scale: DeconvolvedKDE(_error(scale), method="fourier"),
+        "time",
+        "density",
+        True,
+    ),
+]
+
+
+def scaled(cohort, factor):
+    durations = cohort.columns.intersection(["entry", "forward", "time"])
+    return cohort.assign(**{name: cohort[name] * factor for name in durations})
+
+
+def rounded(cohort, step):
+    """Entry and follow-up rounded to whole steps, with some follow-up left for everyone."""
+    if "entry" not in cohort:
+        return cohort.assign(time=np.ceil(cohort["time"] / step) * step)
+    entry, forward = np.round(cohort["entry"] / step), np.ceil(cohort["forward"] / step)
+    return cohort.assign(entry=entry * step, forward=forward * step, time=(entry + forward) * step)

@@ -1,0 +1,34 @@
+import json
+import os
+from pathlib import Path
+
+import matplotlib
+import pandas as pd
+import pytest
+from cases import CASES
+
+matplotlib.use("Agg")
+
+
+@pytest.fixture(params=CASES, ids=lambda case: case.name)
+def case(request):
+    """Each estimator in turn, with a cohort that suits it."""
+    return request.param
+
+
+@pytest.fixture(scope="session")
+def data_folder():
+    if not os.environ.get("RECSURV_DATA"):
+        pytest.skip("RECSURV_DATA does not name the folder of public data sets")
+    return Path(os.environ["RECSURV_DATA"])
+
+
+@pytest.fixture
+def read_data(data_folder):
+    return lambda name: pd.read_csv(data_folder / f"{name}.csv")
+
+
+@pytest.fixture(scope="session")
+def expected(data_folder):
+    """Results from R 4.2, with survival 3.5-3 and decon 1.3-4."""
+    return json.loads((data_folder / "expected.json").read_text())

@@ -1,0 +1,273 @@
+"""The surface that every estimator shares, and its place in scikit-learn."""
+
+import copy
+import pickle
+import pickletools
+import subprocess
+import sys
+
+import joblib
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+import sklearn
+from cases import TIMES, extrapolating, rounded, unreliable
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
+from sklearn.exceptions import NotFittedError
+from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
+from sklearn.pipeline import Pipeline, make_pipeline
+from sklearn.preprocessing import FunctionTransformer
+
+import recsurv
+from recsurv import CohortTransformer
+
+
+def test_clone_and_set_params(case):
+    model = case.model(bandwidth=0.4).fit(case.cohort())
+    twin = clone(model)
+    assert twin.get_params().keys() == model.get_params().keys()
+    assert not hasattr(twin, "bandwidth_")
+    assert twin.set_params(bandwidth=0.7).fit(case.cohort()).bandwidth_ == 0.7
+    assert model.bandwidth_ == 0.4
+
+
+@pytest.mark.parametrize(
+    ("method", "arguments"),
+    [
+        ("predict", [TIMES]),
+        ("predict_survival", [TIMES]),
+        ("score", [TIMES]),
+        ("quantile", [0.5]),
+        ("confidence_band", []),
+        ("confidence_interval", ["mean"]),
+        ("summary", []),
+        ("plot", []),
+        ("__getattribute__", ["median_"]),
+    ],
+)
+def test_an_unfitted_model_says_so(case, method, arguments):
+    with pytest.raises(NotFittedError):
+        getattr(case.model(), method)(*arguments)
+
+
+@pytest.mark.parametrize(
+    ("params", "message"),
+    [
+        ({"bandwidth": "best"}, "'auto', 'cv', 'devroye'"),
+        *[({"bandwidth": h}, "positive number") for h in (0, -1, np.nan, np.inf, True, None, [1])],
+        pytest.param({"bandwidth": 1e-13}, "too small", marks=unreliable),
+        ({"kernel": "normal"}, "'gaussian', 'epanechnikov', 'biweight', 'box'"),
+        ({"tail": None}, "'gill', 'efron', 'exponential'"),
+    ],
+)
+def test_bad_arguments_fail_in_fit(case, params, message):
+    model = case.model().fit(case.cohort()).set_params(**params)
+    with pytest.raises(ValueError, match=message):
+        model.fit(case.cohort())
+    with pytest.raises(NotFittedError):
+        model.predict(TIMES)
+
+
+def test_predict_takes_times_or_rows(case):
+    cohort = case.cohort()
+    model = case.model().fit(cohort)
+    times = cohort[case.duration].to_numpy()
+    wanted = getattr(model, f"predict_{case.predicts}")(times)
+    assert wanted.shape == times.shape
+    for X in (
+        cohort,
+        times,
+        list(times),
+        times[:, None],
+        cohort[[case.duration]],
+        pl.Series(times),
+    ):
+        assert_array_equal(model.predict(X), wanted)
+    assert_allclose(model.predict(times[0]), wanted[:1])
+    assert model.predict([]).shape == (0,)
+    with pytest.raises(ValueError, match="missing in row 1"):
+        model.predict([1, np.nan])
+
+
+def test_containers_and_flags_as_y_agree(case):
+    cohort = case.cohort()
+    wanted = case.model().fit(cohort).predict(TIMES)
+    plain = cohort.drop(columns="forward", errors="ignore")
+    fits = [
+        (pl.DataFrame(cohort.to_dict("list")), None),
+        (cohort.to_records(index=False), None),
+        (cohort.set_axis(10 * np.arange(len(cohort))[::-1]), cohort["event"].to_numpy()),
+        (plain.drop(columns="event").to_numpy(), cohort["event"] == 1),
+    ]
+    for X, y in fits:
+        assert_allclose(case.model().fit(X, y).predict(TIMES), wanted, atol=1e-7)
+
+
+def test_the_callers_data_is_left_alone(case):
+    cohort = case.cohort().assign(sampling_weight=2.0)
+    weights, before = np.ones(len(cohort)), cohort.copy()
+    weights.flags.writeable = False
+    model = case.model().fit(cohort, sample_weight=weights)
+    model.score(cohort, sample_weight=weights)
+    pd.testing.assert_frame_equal(cohort, before)
+    band = model.confidence_band(TIMES, n_resamples=5, random_state=0)
+    cohort.loc[:, case.duration] = 1.0
+    assert_array_equal(
+        model.confidence_band(TIMES, n_resamples=5, random_state=0).lower, band.lower
+    )
+
+
+def test_new_params_wait_for_the_next_fit(case):
+    model = case.model().fit(case.cohort())
+    before = model.confidence_band(TIMES, n_resamples=5, random_state=0).to_frame()
+    model.set_params(bandwidth=9, kernel="box")
+    assert model.confidence_band(TIMES, n_resamples=5, random_state=0).to_frame().equals(before)
+
+
+def test_behind_a_cohort_transformer(case):
+    cohort = case.cohort()
+    names = {role: f"my_{role}" for role in cohort.columns.drop("forward", errors="ignore")}
+    table = cohort[list(names)].rename(columns=names)
+    pipeline = make_pipeline(CohortTransformer(**names), case.model()).fit(table)
+    direct = case.model().fit(cohort)
+    assert_allclose(pipeline.predict(table), direct.predict(cohort), atol=1e-7)
+    assert_allclose(pipeline.predict(TIMES), direct.predict(TIMES), atol=1e-7)
+    assert pipeline.score(table) == pytest.approx(direct.score(cohort))
+
+
+def test_plain_durations_pass_through_a_cohort_transformer(case):
+    times = case.cohort()[case.duration].to_numpy()
+    pipeline = make_pipeline(CohortTransformer(), case.model()).fit(times)
+    assert_array_equal(pipeline.predict(TIMES), case.model().fit(times).predict(TIMES))
+
+
+def test_behind_a_function_transformer(case):
+    months = 12 * case.cohort()[[case.duration]].to_numpy()
+    pipeline = make_pipeline(FunctionTransformer(lambda X: X / 12), case.model()).fit(months)
+    direct = case.model().fit(months / 12)
+    assert_allclose(pipeline.predict(12 * TIMES[:, None]), direct.predict(TIMES))
+
+
+@unreliable
+@pytest.mark.parametrize("step", [None, 0.5], ids=["exact", "tied"])
+def test_grid_search_picks_an_interior_bandwidth(case, step):
+    cohort = case.cohort(600)
+    cohort = rounded(cohort, step) if step else cohort
+    grid = [0.02, 0.06, 0.15, 0.3, 0.6, 1.2, 2.5, 6.0, 15.0]
+    search = GridSearchCV(case.model(), {"bandwidth": grid}, n_jobs=2, error_score="raise").fit(
+        cohort
+    )
+    assert np.isfinite(search.cv_results_["mean_test_score"]).all()
+    assert 0.15 <= search.best_params_["bandwidth"] <= 2.5
+
+
+@unreliable
+def test_cross_val_score_is_the_held_out_mean(case):
+    cohort = case.cohort()
+    wanted = [
+        case.model().fit(cohort.iloc[train]).score_samples(cohort.iloc[test]).mean()
+        for train, test in KFold(3).split(cohort)
+    ]
+    assert_allclose(cross_val_score(case.model(), cohort, cv=3), wanted)
+    X, y = cohort.drop(columns="event"), cohort["event"]
+    assert_allclose(cross_val_score(case.model(), X, y, cv=3), wanted)
+
+
+@unreliable
+def test_sample_weight_reaches_the_estimator_with_routing_off_and_on(case):
+    cohort = case.cohort()
+    counts = np.random.default_rng(0).integers(1, 4, len(cohort))
+    as_column = cohort.assign(frequency=counts)
+    wanted = case.model().fit(as_column).predict(TIMES)
+
+    steps = [("cohort", CohortTransformer()), ("model", case.model())]
+    assert_array_equal(
+        Pipeline(steps).fit(cohort, model__sample_weight=counts).predict(TIMES), wanted
+    )
+    with sklearn.config_context(enable_metadata_routing=True):
+        model = (
+            case.model().set_fit_request(sample_weight=True).set_score_request(sample_weight=True)
+        )
+        pipeline = make_pipeline(CohortTransformer(), model)
+        assert_array_equal(pipeline.fit(cohort, sample_weight=counts).predict(TIMES), wanted)
+        routed = GridSearchCV(model, {"bandwidth": [0.5]}, cv=2).fit(cohort, sample_weight=counts)
+    in_table = cross_val_score(case.model(bandwidth=0.5), as_column, cv=2)
+    assert routed.best_score_ == pytest.approx(in_table.mean())
+
+
+LOAD = """
+import pickle, sys, joblib, numpy as np
+folder = sys.argv[1]
+for model in pickle.load(open(folder + "/a", "rb")), joblib.load(folder + "/b", mmap_mode="r"):
+    band = model[-1].confidence_band([1.0, 2.0], n_resamples=10, random_state=0)
+    print(*np.concatenate([model.predict([1.0, 2.0]), band.lower, [model[-1].mean_]]).tolist())
+assert "matplotlib" not in sys.modules
+"""
+
+
+def test_round_trip_into_a_new_process(case, tmp_path):
+    model = make_pipeline(CohortTransformer(), case.model()).fit(case.cohort())
+    (tmp_path / "a").write_bytes(pickle.dumps(model))
+    joblib.dump(model, tmp_path / "b")
+    run = subprocess.run(
+        [sys.executable, "-c", LOAD, tmp_path], capture_output=True, text=True, check=True
+    )
+    band = model[-1].confidence_band([1.0, 2.0], n_resamples=10, random_state=0)
+    wanted = [*model.predict([1.0, 2.0]), *band.lower, model[-1].mean_]
+    assert_allclose(np.loadtxt(run.stdout.splitlines()), [wanted, wanted], rtol=1e-9)
+
+
+def test_a_pickle_holds_no_private_name_and_no_other_column(case):
+    model = case.model().fit(case.cohort().assign(patient="confidential"))
+    stored = pickle.dumps([model, model.confidence_band(n_resamples=3)], protocol=2)
+    modules = {arg.split()[0] for op, arg, _ in pickletools.genops(stored) if op.name == "GLOBAL"}
+    assert {name for name in modules if name.startswith(("recsurv", "pandas"))} == {"recsurv"}
+    assert b"confidential" not in stored
+    assert copy.deepcopy(model).score(case.cohort()) == model.score(case.cohort())
+
+
+def test_a_state_from_the_future_is_refused(case):
+    state = case.model().__getstate__() | {"_recsurv_state_version": 99}
+    with pytest.raises(ValueError, match="Upgrade recsurv"):
+        case.model().__setstate__(state)
+
+
+def test_scores_are_finite_for_any_row(case):
+    model = case.model(kernel="gaussian", bandwidth=0.3).fit(case.cohort())
+    strays = pd.DataFrame(
+        {"entry": [0, 0, 500, 1e6], "time": [0, 1e3, 501, 1e9], "event": [1, 0, 1, 0]}
+    )
+    assert np.isfinite(model.score_samples(strays)).all()
+
+
+def test_score_weights_its_rows(case):
+    cohort = case.cohort()
+    model, weights = case.model().fit(cohort), np.arange(len(cohort))
+    wanted = np.average(model.score_samples(cohort), weights=weights)
+    assert model.score(cohort, sample_weight=weights) == pytest.approx(wanted)
+    assert model.score(cohort.assign(sampling_weight=weights / 7)) == pytest.approx(wanted)
+
+
+@extrapolating
+def test_summary(case):
+    cohort = case.cohort()
+    model = case.model().fit(cohort)
+    table = model.summary([2], n_resamples=50)
+    assert table.loc["subjects", "estimate"] == len(cohort)
+    assert (
+        table.loc["censored", "estimate"] == (case.duration != "entry") * (cohort.event == 0).sum()
+    )
+    assert table.loc["S(2)", "estimate"] == model.predict_survival(2).item()
+    median = model.confidence_interval("median", n_resamples=50, random_state=0)
+    assert_allclose(
+        table.loc["median"].iloc[:3].astype(float), [median.estimate, median.lower, median.upper]
+    )
+    assert table.loc["sampling", "note"]
+    assert max(map(len, table.to_string().splitlines())) < 80
+
+
+def test_public_classes_live_at_the_top():
+    classes = [getattr(recsurv, name) for name in recsurv.__all__ if name[0].isupper()]
+    assert {cls.__module__ for cls in classes} == {"recsurv"}

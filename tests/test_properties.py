@@ -1,0 +1,121 @@
+"""What must hold for every estimator on any sample."""
+
+import numpy as np
+import pytest
+from cases import TIMES, extrapolating, rounded, scaled, unreliable
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.integrate import cumulative_trapezoid
+
+pytestmark = [unreliable, extrapolating]
+RULES = ["auto", "cv", "devroye", "plugin", "scott", "silverman"]
+
+
+def fingerprint(model, scale=1):
+    band = model.confidence_band(TIMES * scale, curve="survival", n_resamples=8, random_state=0)
+    lengths = np.array([model.bandwidth_, model.mean_, model.median_]) / scale
+    return np.concatenate(
+        [lengths, band.estimate, band.lower, model.predict_density(TIMES * scale) * scale]
+    )
+
+
+@pytest.mark.parametrize("factor", [365, 1e-6, 3e9])
+@pytest.mark.parametrize("step", [None, 0.5], ids=["exact", "tied"])
+def test_units(case, factor, step):
+    cohort = case.cohort(150, seed=1)
+    cohort = rounded(cohort, step) if step else cohort
+    model, other = case.model().fit(cohort), case.model(factor).fit(scaled(cohort, factor))
+    assert_allclose(fingerprint(other, factor), fingerprint(model), rtol=1e-4, atol=1e-5)
+    per_event = cohort["event"] if case.duration != "entry" else 1
+    shift = other.score_samples(scaled(cohort, factor)) - model.score_samples(cohort)
+    assert_allclose(shift, -np.log(factor) * per_event, atol=1e-3)
+
+
+@pytest.mark.parametrize("rule", RULES)
+def test_every_rule_follows_the_unit(case, rule):
+    cohort = case.cohort(100)
+    small, large = (
+        case.model(k, bandwidth=rule).fit(scaled(cohort, k)).bandwidth_ for k in (1, 365)
+    )
+    assert large == pytest.approx(365 * small, rel=1e-4)
+
+
+def test_row_order(case):
+    cohort = rounded(case.cohort(), 0.25).assign(sampling_weight=np.arange(300) % 3 + 1)
+    shuffled = cohort.sample(frac=1, random_state=0)
+    assert_array_equal(
+        fingerprint(case.model().fit(shuffled)), fingerprint(case.model().fit(cohort))
+    )
+
+
+@pytest.mark.parametrize("rule", RULES)
+def test_counts_against_repeats(case, rule):
+    cohort, counts = case.cohort(60), np.random.default_rng(0).integers(0, 4, 60)
+    wanted = fingerprint(case.model(bandwidth=rule).fit(cohort.loc[cohort.index.repeat(counts)]))
+    assert_array_equal(
+        fingerprint(case.model(bandwidth=rule).fit(cohort, sample_weight=counts)), wanted
+    )
+    assert_array_equal(
+        fingerprint(case.model(bandwidth=rule).fit(cohort.assign(frequency=counts))), wanted
+    )
+
+
+def test_sampling_weights_change_the_estimate_but_not_the_size(case):
+    cohort = case.cohort()
+    plain = case.model().fit(cohort)
+    assert_array_equal(
+        fingerprint(case.model().fit(cohort.assign(sampling_weight=10))), fingerprint(plain)
+    )
+
+    weights = np.where(cohort[case.duration] > 2, 3, 1)
+    fixed = {"bandwidth": 0.6} | (
+        {"boundary": "reflect"} if "boundary" in plain.get_params() else {}
+    )
+    surveyed = case.model(**fixed).fit(cohort.assign(sampling_weight=weights))
+    counted = case.model(**fixed).fit(cohort.assign(frequency=weights))
+    assert_allclose(surveyed.predict_survival(TIMES), counted.predict_survival(TIMES), atol=0.01)
+    assert surveyed.median_ > plain.median_
+
+
+def test_frequencies_narrow_the_limits(case):
+    cohort = case.cohort(200)
+    errors = [
+        case.model(bandwidth=0.8)
+        .fit(cohort.assign(**{kind: 100}))
+        .confidence_band([2.5], n_resamples=200, random_state=0)
+        .std_error
+        for kind in ("sampling_weight", "frequency")
+    ]
+    assert 5 < errors[0] / errors[1] < 20
+
+
+@pytest.mark.parametrize("kernel", ["gaussian", "epanechnikov", "biweight", "box"])
+@pytest.mark.parametrize(("n", "seed"), [(8, 0), (30, 1), (400, 2)])
+def test_curves_are_valid(case, kernel, n, seed):
+    model = case.model(kernel=kernel).fit(case.cohort(n, seed))
+    times = np.linspace(0, 40, 8001)
+    survival, density = model.predict_survival(times), model.predict_density(times)
+    assert survival[0] == 1
+    assert np.all(np.diff(survival) <= 1e-12) and survival[-1] >= 0
+    assert np.all(density >= 0) and np.all(np.isfinite(density))
+    assert np.all(model.predict_hazard(times) >= 0)
+    assert_array_equal(model.predict_survival([-1, -np.inf]), 1)
+    assert_array_equal(model.predict_density([-1, np.inf]), 0)
+    assert np.all(np.diff(model.quantile(np.linspace(0, 0.99, 50))) >= 0)
+
+
+def test_the_curves_agree_with_each_other(case):
+    model = case.model().fit(case.cohort(1000))
+    times = np.linspace(1, 6, 5001)
+    survival, density = model.predict_survival(times), model.predict_density(times)
+    assert_allclose(cumulative_trapezoid(density, times), survival[0] - survival[1:], atol=1e-4)
+    assert_allclose(model.predict_hazard(times), density / survival)
+    assert_allclose(model.predict_cumulative_hazard(times), -np.log(survival))
+    areas = model.restricted_mean(times[1:]) - model.restricted_mean(1)
+    assert_allclose(areas, cumulative_trapezoid(survival, times), atol=1e-6)
+    assert_allclose(model.predict_survival(model.quantile([0.25, 0.5, 0.9])), [0.75, 0.5, 0.1])
+    assert model.median_ == model.quantile(0.5)
+    assert model.remaining_life(0) == pytest.approx(model.mean_, rel=1e-4)
+    assert model.remaining_life(1) == pytest.approx(
+        (model.mean_ - model.restricted_mean(1)) / survival[0], rel=1e-4
+    )
+    assert_allclose(model.predict_survival([0, 1, 6], given=1), [1, 1, survival[-1] / survival[0]])

@@ -1,0 +1,122 @@
+"""scikit-learn's own checks.
+
+They feed an estimator a matrix of arbitrary features and class labels, which is not a cohort and
+is rightly refused. So they run twice: on the estimators as they are, and on subclasses that turn
+such a matrix into durations, which lets nearly every check reach the real code.
+"""
+
+import pytest
+from scipy import stats
+from sklearn.utils.estimator_checks import check_estimator
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from recsurv import (
+    BackwardRecurrenceSurvival,
+    CohortTransformer,
+    DeconvolvedKDE,
+    ForwardRecurrenceSurvival,
+    LyndenBellKDE,
+)
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+CANNOT_APPLY = {
+    "check_fit1d": "a 1-D array is valid input: plain durations",
+    "check_fit2d_predict1d": "predict takes plain times, whatever was fitted",
+    "check_n_features_in_after_fitting": "predict takes plain times, whatever was fitted",
+    "check_dtype_object": "a cell that is no number is a ValueError that names its row",
+    "check_sample_weight_equivalence_on_sparse_data": "a cohort is never sparse",
+}
+#: What the refusal of a feature matrix or of class labels says.
+REFUSALS = (
+    "is neither 0 nor 1",
+    "is less than `entry`",
+    "A plain array has",
+    "Two plain columns",
+    "`y` differs",
+)
+
+
+class FromFeatures:
+    """Reads the sum of a row's features as one uncensored duration."""
+
+    def fit(self, X, y=None, sample_weight=None):
+        X = validate_data(self, X)
+        super().fit(X.sum(axis=1), sample_weight=sample_weight)
+        self.n_features_in_ = X.shape[1]
+        return self
+
+    def _durations(self, X):
+        check_is_fitted(self)
+        return validate_data(self, X, reset=False).sum(axis=1)
+
+    def predict(self, X):
+        return super().predict(self._durations(X))
+
+    def score(self, X, y=None, sample_weight=None):
+        return super().score(self._durations(X), sample_weight=sample_weight)
+
+    def score_samples(self, X, y=None):
+        return super().score_samples(self._durations(X))
+
+
+class Forward(FromFeatures, ForwardRecurrenceSurvival):
+    pass
+
+
+class Backward(FromFeatures, BackwardRecurrenceSurvival):
+    pass
+
+
+class LyndenBell(FromFeatures, LyndenBellKDE):
+    pass
+
+
+class Deconvolved(FromFeatures, DeconvolvedKDE):
+    pass
+
+
+def failures(estimator):
+    results = check_estimator(estimator, on_fail=None, on_skip=None)
+    assert sum(result["status"] == "passed" for result in results) >= 15
+    return {r["check_name"]: r["exception"] for r in results if r["status"] == "failed"}
+
+
+def refused_as_not_a_cohort(error):
+    while error is not None:
+        if any(words in str(error) for words in REFUSALS):
+            return True
+        error = error.__cause__ or error.__context__
+    return False
+
+
+ERROR = stats.norm(scale=0.1)
+
+
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        ForwardRecurrenceSurvival(),
+        BackwardRecurrenceSurvival(),
+        LyndenBellKDE(),
+        DeconvolvedKDE(ERROR),
+        CohortTransformer(),
+    ],
+    ids=lambda estimator: type(estimator).__name__,
+)
+def test_checks_fail_only_where_the_input_is_no_cohort(estimator):
+    unexplained = {
+        name: error
+        for name, error in failures(estimator).items()
+        if name not in CANNOT_APPLY and not refused_as_not_a_cohort(error)
+    }
+    assert not unexplained
+
+
+@pytest.mark.parametrize(
+    "estimator",
+    [Forward(), Backward(), LyndenBell(), Deconvolved(ERROR)],
+    ids=lambda estimator: type(estimator).__name__,
+)
+def test_adapted_estimators_pass_every_check(estimator):
+    assert not failures(estimator)
