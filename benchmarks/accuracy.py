@@ -1,0 +1,79 @@
+"""The accuracy yardstick: the default recurrence estimator against the paper's, on simulated data.
+
+The error is the root mean squared error of S at 100 even points from 0 to the 98th percentile,
+over all repetitions. It is summed up as the geometric mean, over laws, of its ratio to the error
+of the paper's reflection estimator.
+"""
+
+import numpy as np
+import pandas as pd
+from common import read_arguments, repeat, show
+from scipy import optimize, stats
+
+from recsurv import ForwardRecurrenceSurvival
+from recsurv.datasets import make_recurrence_times
+
+PAPER = {"bandwidth": "devroye", "boundary": "reflect", "monotone": False, "end_correction": False}
+
+
+class GammaMixture:
+    """Gamma laws, as (share, shape, scale). Length bias adds 1 to each shape."""
+
+    def __init__(self, *parts: tuple[float, float, float]) -> None:
+        self.share, self.shape, self.scale = np.array(parts).T
+
+    def sf(self, t: np.ndarray) -> np.ndarray:
+        return stats.gamma.sf(np.asarray(t)[..., None], self.shape, scale=self.scale) @ self.share
+
+    def isf(self, p: float) -> float:
+        return optimize.brentq(lambda t: self.sf(t) - p, 0, 1e4)
+
+    def recurrence_times(self, n: int, seed: int) -> np.ndarray:
+        rng, caught = np.random.default_rng(seed), self.share * self.shape * self.scale
+        part = rng.choice(caught.size, n, p=caught / caught.sum())
+        return rng.random(n) * rng.gamma(self.shape[part] + 1, self.scale[part])
+
+
+YARDSTICK = {
+    "Exponential": stats.expon(),
+    **{f"Gamma({shape})": stats.gamma(shape) for shape in (1.5, 2, 3, 5, 10)},
+    "Weibull(2)": stats.weibull_min(2),
+    "Lognormal(0.75)": stats.lognorm(0.75),
+    "Lomax(4)": stats.lomax(4),
+    "Two gammas": GammaMixture((0.5, 6, 0.2), (0.5, 30, 0.2)),
+}
+OTHER_LAWS = {
+    **{f"Weibull({shape})": stats.weibull_min(shape) for shape in (0.5, 0.75, 5)},
+    "Uniform": stats.uniform(),
+    "Lognormal(1.2)": stats.lognorm(1.2),
+    "Gompertz(0.1)": stats.gompertz(0.1),
+    "Two exponentials": GammaMixture((0.7, 1, 0.3), (0.3, 1, 3)),
+    "Bathtub": GammaMixture((0.25, 1, 0.5), (0.75, 25, 0.2)),
+}
+
+
+def squared_errors(law, n: int, seed: int) -> list[float]:
+    if isinstance(law, GammaMixture):
+        forward = law.recurrence_times(n, seed)
+    else:
+        forward = make_recurrence_times(n, law, random_state=seed).cohort["forward"]
+    times = np.linspace(0, law.isf(0.02), 100)
+    models = ForwardRecurrenceSurvival(**PAPER), ForwardRecurrenceSurvival()
+    return [np.mean((model.fit(forward).predict(times) - law.sf(times)) ** 2) for model in models]
+
+
+def main() -> None:
+    arguments = read_arguments(__doc__, repetitions=200, sizes=[500, 5000])
+    for title, laws in (("The ten laws", YARDSTICK), ("Eight other laws", OTHER_LAWS)):
+        columns = {}
+        for n in arguments.sizes:
+            errors = repeat(squared_errors, [(law, n) for law in laws.values()], arguments)
+            paper, default = np.sqrt(errors.mean(axis=1)).T
+            columns |= {(n, "paper"): paper, (n, "default"): default, (n, "ratio"): default / paper}
+        table = pd.DataFrame(columns, index=list(laws))
+        table.loc["Geometric mean"] = stats.gmean(table)
+        show(title, table)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,46 @@
+"""What the benchmarks share: arguments, repetitions in parallel, and tables."""
+
+import argparse
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+from tqdm import tqdm
+
+
+def read_arguments(
+    description: str | None, repetitions: int, sizes: list[int] | None = None
+) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--repetitions", type=int, default=repetitions, help="samples per cell")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--jobs", type=int, default=-1)
+    if sizes:
+        parser.add_argument("--sizes", type=int, nargs="+", default=sizes)
+    return parser.parse_args()
+
+
+def _quietly(trial: Callable[..., Any], cell: tuple[Any, ...], seeds: np.ndarray) -> list[Any]:
+    with warnings.catch_warnings():
+        # A sample that draws a warning counts like any other.
+        warnings.simplefilter("ignore", UserWarning)
+        return [trial(*cell, int(seed)) for seed in seeds]
+
+
+def repeat(
+    trial: Callable[..., Any], cells: list[tuple[Any, ...]], arguments: argparse.Namespace
+) -> np.ndarray:
+    """Call ``trial(*cell, seed)``. The result is indexed by cell, then repetition."""
+    seeds = np.random.default_rng(arguments.seed).integers(
+        2**62, size=(len(cells), arguments.repetitions)
+    )
+    tasks = (delayed(_quietly)(trial, cell, row) for cell, row in zip(cells, seeds, strict=True))
+    results = Parallel(arguments.jobs, return_as="generator")(tasks)
+    return np.array(list(tqdm(results, total=len(cells), disable=None, leave=False)))
+
+
+def show(title: str, table: pd.DataFrame, digits: int = 3) -> None:
+    print(f"\n{title}\n{table.to_string(float_format=lambda x: f'{x:.{digits}f}', na_rep='')}")
