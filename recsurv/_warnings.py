@@ -2,6 +2,11 @@
 
 import inspect
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_MUTED = ContextVar("muted", default=False)
 
 
 class ExtrapolationWarning(UserWarning):
@@ -16,8 +21,20 @@ class ReliabilityWarning(UserWarning):
     """A result was computed, but the data give reason not to trust it."""
 
 
+@contextmanager
+def muted() -> Iterator[None]:
+    """Silence `warn` in this thread alone, which `warnings.catch_warnings` cannot do."""
+    token = _MUTED.set(True)
+    try:
+        yield
+    finally:
+        _MUTED.reset(token)
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn from the first frame outside recsurv."""
+    if _MUTED.get():
+        return
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] == "recsurv":
         frame, level = frame.f_back, level + 1

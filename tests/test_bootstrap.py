@@ -302,6 +302,13 @@ def test_refits_resample_subjects_not_rows():
     ("model", "arguments", "message"),
     [
         (StandardScaler(), {}, "must end in a recsurv estimator"),
+        (
+            make_pipeline(
+                FunctionTransformer(lambda X: {"time": X, "frequency": 9}), LyndenBellKDE()
+            ),
+            {},
+            "more subjects",
+        ),
         (LyndenBellKDE(), {"statistic": "mean", "times": [1]}, "not for both"),
         (LyndenBellKDE(), {"p": 0.5}, "go with a `statistic`"),
         (GridSearchCV(LyndenBellKDE(), {}, refit=False), {}, "refit=True"),

@@ -96,6 +96,15 @@ def test_under_delayed_entry_only_the_likelihood_is_consistent():
     assert_allclose(model.predict_survival(GRID), truth.sf(GRID), atol=0.02)
 
 
+def test_pooling_a_large_sample_matches_fitting_every_row(monkeypatch):
+    error = stats.expon(scale=0.5)
+    cohort = make_prevalent_cohort(10_000, stats.expon(), error=error, random_state=0).cohort
+    model = DeconvolvedKDE(error, bandwidth=0.45, entry_distribution=stats.uniform(0, 5))
+    pooled = model.fit(cohort).predict_survival(GRID)
+    monkeypatch.setattr("recsurv.numerics.deconvolution._ROWS_KEPT_APART_UPTO", np.inf)
+    assert_allclose(pooled, model.fit(cohort).predict_survival(GRID), atol=1e-3)
+
+
 @pytest.mark.parametrize("conditional", [False, True])
 @pytest.mark.parametrize("truncated", [False, True])
 @pytest.mark.parametrize(
@@ -215,11 +224,33 @@ def test_with_a_tiny_error_it_agrees_with_lynden_bell():
     )
 
 
-def test_a_trend_in_onsets_warns():
+def test_a_trend_in_onsets_warns_and_by_default_is_allowed_for():
+    error = stats.expon(0, 0.5)
+    cohort, truth = make_prevalent_cohort(
+        10_000, onsets=stats.expon(0, 2), error=error, random_state=0
+    )
+    with pytest.warns(ReliabilityWarning, match="constant onset rate, so this fit is biased"):
+        forced = DeconvolvedKDE(error, sampling="stationary").fit(cohort)
+    with pytest.warns(ReliabilityWarning, match="conditions on entry instead"):
+        model = DeconvolvedKDE(error).fit(cohort)
+    assert model.onset_window_ is None
+    assert abs(forced.median_ - truth.median()) > 2 * abs(model.median_ - truth.median())
+    assert_allclose(model.predict_survival(GRID), truth.sf(GRID), atol=0.03)
+
+
+def test_unmarked_incident_cases_warn():
     error = stats.norm(0, 0.3)
-    cohort = make_prevalent_cohort(1000, onsets=stats.expon(), error=error, random_state=0).cohort
-    with pytest.warns(ReliabilityWarning, match="constant onset rate.*`entry_distribution`"):
-        DeconvolvedKDE(error).fit(cohort)
+    cohort = make_prevalent_cohort(500, error=error, random_state=0).cohort
+    incident = pd.DataFrame({"entry": 0, "time": REPORTED, "event": 1})
+    with pytest.warns(ReliabilityWarning, match="mark them with `prevalent`"):
+        DeconvolvedKDE(error).fit(pd.concat([cohort, incident]))
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_a_conditional_fit_warns_of_a_gap_in_the_risk_set():
+    cohort = {"entry": [0.1, 2, 2, 2], "time": [1, 3, 4, 5]}
+    with pytest.warns(ReliabilityWarning, match="conditional fit can do the same"):
+        DeconvolvedKDE(stats.norm(0, 0.1), sampling="conditional").fit(cohort)
 
 
 def test_stopping_early_warns():

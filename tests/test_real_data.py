@@ -71,8 +71,7 @@ def test_channing_house_forward_times(channing):
 def test_channing_house_onsets_are_not_steady(channing, expected):
     women, wanted = channing[channing["gender"] == 2], expected["channing"]["female"]
     with pytest.warns(ReliabilityWarning, match="constant onset rate"):
-        DeconvolvedKDE(stats.norm(0, 3)).fit(women)
-    model = DeconvolvedKDE(stats.norm(0, 3), sampling="conditional").fit(women)
+        model = DeconvolvedKDE(stats.norm(0, 3)).fit(women)
     distance = np.abs(model.predict_survival(wanted["times"]) - wanted["survival"])
     assert np.all(distance < 1.5 * np.array(wanted["std_error"]))
 

@@ -77,6 +77,7 @@ def test_the_transform_survives_a_negative_endpoint_estimate():
     assert np.isfinite(model.fit([1.8, 2.0, 2.1, 2.2]).predict(GRID)).all()
 
 
+@unreliable
 def test_monotone_is_the_isotonic_fit_of_the_papers_curve(cohort):
     raw = ForwardRecurrenceSurvival(**PAPER | {"bandwidth": 0.15}).fit(cohort)
     times = np.linspace(0, cohort["forward"].max() + 1, 4001)
@@ -200,6 +201,12 @@ def test_the_score_is_the_likelihood_of_recurrence_times(cohort):
 def test_too_few_near_zero_warns():
     with pytest.warns(ReliabilityWarning, match=r"near zero to trust g\(0\)"):
         ForwardRecurrenceSurvival(bandwidth=0.02).fit(even_recurrence_times(stats.expon(), 100))
+
+
+def test_unreported_short_durations_warn():
+    times = even_recurrence_times(stats.expon(), 2000)
+    with pytest.warns(ReliabilityWarning, match="short durations were recorded"):
+        BackwardRecurrenceSurvival().fit(times[times > 0.03])
 
 
 @pytest.mark.filterwarnings("ignore:Too few observations")

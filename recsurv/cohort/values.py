@@ -27,6 +27,7 @@ UNITS = {
 _MISSING_WORDS = ("", ".", "na", "n/a", "nan", "nat", "none", "null", "<na>")
 _COMMA_GROUPS = r"[+-]?\d{1,3}(?:(?:,\d{3})+\.\d*|(?:,\d{3}){2,})"
 _POINT_GROUPS = r"[+-]?\d{1,3}(?:\.\d{3})+,\d+"
+_SPACE_GROUPS = r"[+-]?\d{1,3}(?:\s\d{3})+(?:[.,]\d+)?"
 _ONE_GROUP = r"[+-]?[1-9]\d{0,2}%s\d{3}"
 
 
@@ -63,6 +64,9 @@ def _as_floats(column: pd.Series) -> FloatArray:
 
 def parse_numbers(text: pd.Series) -> FloatArray:
     """Read each cell that has one possible meaning; the others become NaN."""
+    spaced = text.str.fullmatch(_SPACE_GROUPS)
+    if spaced.any():
+        text = text.mask(spaced, text.str.replace(r"\s", "", regex=True))
     if text.str.contains(",", regex=False).any():
         text = text.mask(text.str.fullmatch(_COMMA_GROUPS), text.str.replace(",", ""))
         text = text.mask(text.str.fullmatch(_POINT_GROUPS), text.str.replace(".", "", regex=False))

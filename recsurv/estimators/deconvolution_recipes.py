@@ -33,8 +33,8 @@ def true_end(sample: Sample, reporting: Reporting, origin: float) -> float:
     """Where follow-up ends on the scale of true durations; infinite if no mass is left there."""
     if not sample.ends_censored:
         return np.inf
-    last = float(sample.time[-1])
-    return max(last - reporting.error.quantile(0.5), (origin + last) / 2)
+    error = reporting.error
+    return max(float(sample.time[-1]) - error.quantile(0.5), origin + error.spread / 2)
 
 
 @stored_as("mixture_recipe")

@@ -14,16 +14,14 @@ from recsurv.estimators import diagnostics
 from recsurv.estimators.base import KernelEstimator, as_rows, sample_to_fit
 from recsurv.estimators.deconvolution_recipes import FourierRecipe, MixtureRecipe, mark_incident
 from recsurv.estimators.lynden_bell import rows_at_risk
-from recsurv.numerics import deconvolution
+from recsurv.estimators.onset_scheme import refuse_impossible_reports, settle_scheme
+from recsurv.numerics.deconvolution import choose_bandwidth
 from recsurv.numerics.fourier import reference_bandwidth
-from recsurv.numerics.kernel_basis import KernelBasis
 from recsurv.numerics.kernels import Kernel
 from recsurv.numerics.onset_error import EntryLaw, ErrorLaw, Reporting
-from recsurv.numerics.product_limit import jumps_for_rules, product_limit
+from recsurv.numerics.product_limit import jumps_for_rules
 from recsurv.numerics.rounding import find_grain
 from recsurv.numerics.sample import Sample
-
-_TREND_CRITICAL_VALUE = 10.83 / 2  # a gain in log-likelihood with a chance of 0.1%
 
 
 class DeconvolvedKDE(KernelEstimator):
@@ -35,8 +33,7 @@ class DeconvolvedKDE(KernelEstimator):
 
     ``method="likelihood"`` fits a mixture of kernels by the likelihood of what was reported. For
     prevalent cases it assumes a constant onset rate over a window before recruitment, whose
-    length it estimates, and warns if the data show a trend. `entry_distribution` and `sampling`
-    replace that assumption.
+    length it estimates, and tests that assumption. `entry_distribution` and `sampling` replace it.
 
     ``method="fourier"`` is the estimator of McVittie (2017): product-limit weights on a
     deconvolution kernel. It is right for an incident cohort whose censoring is independent of
@@ -54,9 +51,11 @@ class DeconvolvedKDE(KernelEstimator):
     method : {"likelihood", "fourier"}, default="likelihood"
     entry_distribution : frozen scipy.stats distribution, optional
         The known law of onset-to-recruitment time in the population, before selection.
-    sampling : {"stationary", "conditional"}, default="stationary"
-        "conditional" conditions on each reported entry. It is less precise, but needs the onset
-        rate to be steady only over the span of one error.
+    sampling : {"auto", "stationary", "conditional"}, default="auto"
+        "stationary" takes the onset rate to be constant, or as `entry_distribution` says.
+        "conditional" conditions on each reported entry: it is less precise, but needs the rate
+        to be steady only over the span of one error. "auto" is the first, unless the data
+        contradict a constant rate; then it is the second, with a warning.
     late_onset : {"clip", "truncate"}, default="clip"
         An error that would put the onset after recruitment gives an `entry` of 0 ("clip"), or
         does not occur ("truncate"). In a mixed cohort, mark incident cases with `prevalent`.
@@ -74,7 +73,7 @@ class DeconvolvedKDE(KernelEstimator):
     log_likelihood_ : float
         These three describe the mixture, and are set by the likelihood method only.
     onset_window_ : float or None
-        The estimated length of the window of onsets, where there is one.
+        The estimated length of the window of onsets, if the fit assumed a constant rate.
     n_features_in_ : int
 
     Examples
@@ -99,7 +98,7 @@ class DeconvolvedKDE(KernelEstimator):
         kernel: str = "gaussian",
         method: str = "likelihood",
         entry_distribution: Distribution = None,
-        sampling: str = "stationary",
+        sampling: str = "auto",
         late_onset: str = "clip",
         tail: str = "gill",
         tol: float = 1e-6,
@@ -118,7 +117,7 @@ class DeconvolvedKDE(KernelEstimator):
 
     def _check_arguments(self) -> None:
         check_choice("method", self.method, ("likelihood", "fourier"))
-        check_choice("sampling", self.sampling, ("stationary", "conditional"))
+        check_choice("sampling", self.sampling, ("auto", "stationary", "conditional"))
         check_choice("late_onset", self.late_onset, ("clip", "truncate"))
         check_number("tol", self.tol, 0)
         check_count("max_iter", self.max_iter, 1)
@@ -159,8 +158,7 @@ class DeconvolvedKDE(KernelEstimator):
                 "`method='likelihood'`.",
                 ReliabilityWarning,
             )
-            steps = product_limit(sample, sample.count[np.newaxis])
-            diagnostics.warn_if_collapsed(sample, steps, "Use `method='likelihood'`.")
+            diagnostics.warn_if_collapsed(sample, "Use `method='likelihood'`.")
         draft = FourierRecipe(
             sample, np.nan, Kernel(self.kernel), self.error, reporting, incident, self.tail
         )
@@ -186,11 +184,9 @@ class DeconvolvedKDE(KernelEstimator):
     def _fit_mixture(self, observations: Observations, reporting: Reporting, incident: bool) -> str:
         rows = mark_incident(as_rows(observations), reporting, incident)
         sample = sample_to_fit(rows)
-        _refuse_impossible_reports(rows, reporting, RowChecks(observations.index))
-        reporting, basis, sampling = self._observation_scheme(sample, reporting)
-        basis = replace(
-            deconvolution.rescale_basis(sample, reporting, basis), kernel=Kernel(self.kernel)
-        )
+        refuse_impossible_reports(rows, reporting, RowChecks(observations.index))
+        reporting, basis = settle_scheme(sample, reporting, may_condition=self.sampling == "auto")
+        basis = replace(basis, kernel=Kernel(self.kernel))
         draft = MixtureRecipe(
             sample, basis, reporting, incident, self.tail, float(self.tol), int(self.max_iter)
         )
@@ -199,7 +195,7 @@ class DeconvolvedKDE(KernelEstimator):
         def automatic() -> float:
             if sample.time[0] == sample.time[-1]:
                 return 0.0
-            return deconvolution.choose_bandwidth(sample, reporting, basis, grain.least_bandwidth)
+            return choose_bandwidth(sample, reporting, basis, grain.least_bandwidth)
 
         recipe = draft.with_bandwidth(
             self._settle(draft, grain, jumps_for_rules(sample), automatic)
@@ -224,57 +220,17 @@ class DeconvolvedKDE(KernelEstimator):
                 f"The mixture did not converge in {fit.n_iter} steps. Raise `max_iter` or `tol`.",
                 ConvergenceWarning,
             )
-        if self.onset_window_ is not None:
-            self._facts["onset window"] = (self.onset_window_, "estimated length")
-        if basis.origin > 0:
-            self._facts["start"] = (basis.origin, "given survival to it")
-        return sampling
+        return self._describe_sampling(sample, reporting, basis.origin)
 
-    def _observation_scheme(
-        self, sample: Sample, reporting: Reporting
-    ) -> tuple[Reporting, KernelBasis, str]:
-        """Estimate what the user did not state. Pilot fits do it, so `bandwidth` plays no part."""
-        prevalent = not sample.incident.all()
-        origin = 0.0 if sample.incident.any() else reporting.entry.low
-        basis = deconvolution.first_basis(sample, reporting, origin)
-        sampling = "known entry distribution" if prevalent else "incident cohort"
-        if prevalent and reporting.conditional:
-            sampling = "independent entry"
-            first_entry = float(sample.entry.min()) - reporting.error.quantile(0.5)
-            if sample.entry.min() > 0 and first_entry - origin > basis.bandwidth:
-                basis = deconvolution.first_basis(sample, reporting, first_entry)
-                reporting = replace(reporting, entry=replace(reporting.entry, low=first_entry))
-        elif prevalent and self.entry_distribution is None:
-            sampling = "constant onset rate"
-            reporting = replace(
-                reporting, entry=deconvolution.widest_window(sample, reporting, basis)
-            )
-            reporting = replace(
-                reporting, entry=deconvolution.estimate_window(sample, reporting, basis)
-            )
-            self.onset_window_ = reporting.entry.high
-            if deconvolution.onset_trend(sample, reporting, basis) > _TREND_CRITICAL_VALUE:
-                warn(
-                    "The entry times contradict a constant onset rate, which this fit assumes, so "
-                    "it is biased. Give `entry_distribution`, or set `sampling='conditional'`. If "
-                    "some cases are incident, mark them with `prevalent`.",
-                    ReliabilityWarning,
-                )
-        if np.any(sample.incident & ~sample.event):
-            reporting = replace(
-                reporting, censoring=deconvolution.estimate_censoring(sample, reporting, basis)
-            )
-        return reporting, basis, sampling
-
-
-def _refuse_impossible_reports(rows: Sample, reporting: Reporting, checks: RowChecks) -> None:
-    reported = np.where(rows.incident, rows.time, rows.entry)
-    least, most = reporting.error.points[[0, -1]]
-    low = np.where(rows.incident, 0.0, reporting.entry.low)
-    high = np.where(rows.incident, np.inf, reporting.entry.high)
-    checks.reject(
-        ((reported - least <= low) | (reported - most >= high)) & (rows.count * rows.weight > 0),
-        "No true duration could give the reported one",
-        "Check `error`, which is reported minus true duration in the unit of the data, and any "
-        "`entry_distribution`.",
-    )
+    def _describe_sampling(self, sample: Sample, reporting: Reporting, origin: float) -> str:
+        if origin > 0:
+            self._facts["start"] = (origin, "given survival to it")
+        if sample.incident.all():
+            return "incident cohort"
+        if reporting.conditional:
+            return "independent entry"
+        if self.entry_distribution is not None:
+            return "known entry distribution"
+        self.onset_window_ = reporting.entry.high
+        self._facts["onset window"] = (self.onset_window_, "estimated length")
+        return "constant onset rate"

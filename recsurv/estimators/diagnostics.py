@@ -6,7 +6,8 @@ from scipy.optimize import isotonic_regression
 from recsurv._warnings import DataWarning, ReliabilityWarning, warn
 from recsurv.cohort.checks import name_rows
 from recsurv.cohort.observations import Observations
-from recsurv.numerics.product_limit import Jumps, ProductLimit
+from recsurv.numerics.product_limit import Jumps, product_limit
+from recsurv.numerics.rounding import Grain
 from recsurv.numerics.sample import Sample
 
 _HUGE_GAP = 30  # a value this many times the next lower one is not of the same data
@@ -39,14 +40,20 @@ def warn_of_odd_values(observations: Observations) -> None:
         )
 
 
-def warn_if_few_near_zero(sample: Sample, width: float) -> None:
+def warn_if_few_near_zero(sample: Sample, deviation: float, mean: float, grain: Grain) -> None:
+    """Count within the kernel's `deviation` of 0, or within less if that should hold plenty.
+
+    The second catches a gap at 0, as when short durations go unreported, under a wide kernel.
+    """
+    plenty = 2.5 * _FEWEST_NEAR_ZERO * mean / sample.effective_size
+    width = min(deviation, max(plenty, 1.01 * grain.step, 1.01 * grain.typical_gap))
     near = sample.event & (sample.time <= width)
     number = sample.take(near).effective_size if near.any() else 0
     if number < _FEWEST_NEAR_ZERO - 1e-6:
         warn(
             f"Too few observations lie near zero to trust g(0): {number:.0f} within {width:.3g} "
-            "of it. The whole survival curve is divided by g(0), and the mean is 1 / g(0). Use a "
-            "larger `bandwidth`, and look at `confidence_band`.",
+            "of it. The whole survival curve is divided by g(0), and the mean is 1 / g(0). Check "
+            "that short durations were recorded, or use a larger `bandwidth`.",
             ReliabilityWarning,
         )
 
@@ -70,8 +77,12 @@ def warn_if_density_rises(jumps: Jumps, size: float) -> None:
         )
 
 
-def warn_if_collapsed(sample: Sample, fit: ProductLimit, remedy: str) -> None:
+def warn_if_collapsed(sample: Sample, remedy: str, min_at_risk: float = 0) -> None:
     """Warn where a handful at risk decide the curve for the many who enter later."""
+    sample = sample.take(~sample.never_at_risk)
+    if not (sample.entry.any() and sample.event.any()):
+        return
+    fit = product_limit(sample, sample.count[np.newaxis], min_at_risk)
     at_risk, survival = fit.at_risk[0], fit.survival[0]
     before = np.concatenate([[1.0], survival[:-1]])
     order = np.argsort(sample.entry)

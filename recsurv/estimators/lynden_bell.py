@@ -173,18 +173,18 @@ class LyndenBellKDE(KernelEstimator):
             raise ValueError(f"There are no events after `start={start:g}`.")
         sample = sample_to_fit(replace(rows, entry=np.maximum(rows.entry, start)).take(~early))
 
-        steps = product_limit(sample, sample.count[np.newaxis], min_at_risk)
-        if steps.mass_left[0] == 1:
+        mass_left = product_limit(sample, sample.count[np.newaxis], min_at_risk).mass_left.item()
+        if mass_left == 1:
             raise ValueError(
                 f"No event has `min_at_risk={min_at_risk:g}` subjects at risk; lower it."
             )
         diagnostics.warn_if_collapsed(
             sample,
-            steps,
             "Set `start` to a time by which more have entered, to estimate survival from then "
             "on, or set `min_at_risk` to ignore events in risk sets that small.",
+            min_at_risk,
         )
-        data_end = float(sample.time[-1]) if steps.mass_left[0] > 0 else np.inf
+        data_end = float(sample.time[-1]) if mass_left > 0 else np.inf
         kernel = Kernel(self.kernel)
         draft = LyndenBellRecipe(
             sample, np.nan, kernel, self.boundary, start, min_at_risk, self.tail, data_end

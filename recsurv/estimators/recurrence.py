@@ -228,8 +228,9 @@ class RecurrenceSurvival(KernelEstimator):
         if observations.resolution:
             self.rounding_ = "intervals"
 
-        reach = 2 * bandwidth * draft.kernel.deviation
-        diagnostics.warn_if_few_near_zero(replace(sample, time=draft.place(sample.time)), reach)
+        placed = replace(sample, time=draft.place(sample.time))
+        deviation = bandwidth * draft.kernel.deviation
+        diagnostics.warn_if_few_near_zero(placed, deviation, self._curves.mean().item(), grain)
         diagnostics.warn_if_density_rises(jumps, size)
         if draft.unround and grain.step > bandwidth / 20:  # a finer step changes nothing visible
             self._facts["rounding"] = (grain.step, self.rounding_)

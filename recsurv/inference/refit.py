@@ -1,6 +1,5 @@
 """The bootstrap of a whole pipeline or search, refitted on every resample."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +11,7 @@ from sklearn.model_selection import check_cv
 from sklearn.pipeline import Pipeline
 
 from recsurv._typing import FloatArray, IntArray, Seed, TableLike
+from recsurv._warnings import muted
 from recsurv.cohort import tables
 from recsurv.cohort.checks import RowChecks
 from recsurv.cohort.observations import read_sample_weight
@@ -77,6 +77,11 @@ def bootstrap(
 
     data = _Data.gather(steps, X, y, sample_weight)
     fitted = _steps(data.fit(clone(model)))[-1]
+    if fitted._recipe.sample.size > data.count.sum() * (1 + 1e-9):
+        raise ValueError(
+            "The model fitted more subjects than `X` shows, so resampling its rows would be wrong. "
+            "Give frequencies as a `frequency` column of `X`, or as `sample_weight`."
+        )
     curves = fitted._curves
     target = (
         fitted._band_target(times, curve)
@@ -197,8 +202,7 @@ class _Refit:
     def __call__(self, counts: FloatArray) -> FloatArray:
         values = np.full((len(counts), self.target.points.size), np.nan)
         # The fit to the data has raised its warnings once; resamples would only repeat them.
-        with config_context(**self.config), warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with config_context(**self.config), muted():
             for k, row in enumerate(counts):
                 data, rows = self.data.resampled(row)
                 model = clone(self.model)

@@ -86,7 +86,7 @@ class Scorer:
         """
         entry = reporting.entry
         if entry.distribution is None:
-            entry = replace(entry, high=np.inf)
+            entry = replace(entry, high=np.inf, tilt=0.0)
         reporting = replace(reporting, entry=entry, conditional=True)
         # The table is a proper distribution where a deconvolved formula is not.
         law = replace(curves, density_formula=None)

@@ -71,7 +71,7 @@ class Target:
 
     def range(self, curves: GridCurves) -> tuple[float, FloatArray | float]:
         """What the quantity can be. The paper's curves may rise, and are bounded less."""
-        proper = curves.survival_formula is None
+        proper = curves.survival_formula is None and not np.any(np.diff(curves.values) > 0)
         if self.name in CURVES and self.name != "survival" and not proper:
             return -np.inf, np.inf
         if proper and self.name in ("survival", "restricted_mean"):

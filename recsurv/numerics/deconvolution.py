@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, stats
 
 from recsurv._typing import FloatArray
 from recsurv.numerics.kernel_basis import KernelBasis
@@ -14,13 +14,26 @@ from recsurv.numerics.product_limit import Jumps
 from recsurv.numerics.sample import Sample
 
 NODES_PER_DEVIATION = 8
-_ROWS_KEPT_APART_UPTO = 5_000
+_ROWS_KEPT_APART_UPTO = 2_000
+_NODES_PER_POOL = 3  # pooling then hides about 1% of a kernel's variance
+_LARGEST_PILOT = 20_000  # subjects, past which a pilot's kernels narrow no further
 _PILOT_TOLERANCE = 1e-6
 _STEP = 0.7  # from one candidate bandwidth to the next
 
 
-def pool_rows(sample: Sample, nodes: FloatArray) -> tuple[Sample, sparse.csr_matrix]:
-    """Pool the rows of a large sample that the nodes cannot tell apart, at their mean.
+def _pool_edges(nodes: FloatArray) -> FloatArray:
+    """Cells of a few nodes each, but in proportion to the time itself near the origin.
+
+    The shortest entries and forward times decide how much mass goes to lifetimes too brief to be sampled
+    often, and their likelihood changes with the logarithm of the time.
+    """
+    edges = nodes[::_NODES_PER_POOL]
+    near = edges[0] + (edges[10] - edges[0]) * 1.1 ** np.arange(-70, 0)
+    return np.concatenate([near, edges[10:]])
+
+
+def pool_rows(sample: Sample, edges: FloatArray) -> tuple[Sample, sparse.csr_matrix]:
+    """Pool the rows of a large sample whose durations all share a cell, at their mean.
 
     Also returns the matrix that takes counts of the sample's rows to weights of the pooled ones.
     """
@@ -29,10 +42,10 @@ def pool_rows(sample: Sample, nodes: FloatArray) -> tuple[Sample, sparse.csr_mat
     forward = sample.time - sample.entry
     if size > _ROWS_KEPT_APART_UPTO:
         cells: list[np.ndarray] = [
-            np.searchsorted(nodes, times) for times in (sample.time, sample.entry)
+            np.searchsorted(edges, times) for times in (sample.time, sample.entry, forward)
         ]
         cells += [sample.event, sample.incident, sample.entry > 0]
-        code = np.ravel_multi_index(cells, (nodes.size + 1, nodes.size + 1, 2, 2, 2))
+        code = np.ravel_multi_index(cells, (edges.size + 1,) * 3 + (2, 2, 2))
         group = np.unique(code, return_inverse=True)[1]
     weight = sample.weight * sample.effective_size / (sample.count @ sample.weight)
     pooling = sparse.csr_matrix((weight, (np.arange(size), group)))
@@ -59,7 +72,7 @@ class MixtureProblem:
     @classmethod
     def build(cls, sample: Sample, reporting: Reporting, basis: KernelBasis) -> "MixtureProblem":
         nodes = quadrature_nodes(basis, reporting.entry)
-        rows, pooling = pool_rows(sample, nodes)
+        rows, pooling = pool_rows(sample, _pool_edges(nodes))
         return cls(*reporting.terms(rows, nodes, *basis.tabulate(nodes)), pooling)
 
     def solve(
@@ -103,15 +116,13 @@ def _fit(
 
 def first_basis(sample: Sample, reporting: Reporting, origin: float) -> KernelBasis:
     """A Gaussian basis scaled to the reported times, for pilot fits."""
-    order = np.argsort(sample.time)
-    reported = Jumps(sample.time[order], sample.mass[order], sample.count[order], sample.size)
+    reported = Jumps(sample.time, sample.mass, sample.count, sample.size)
     error = reporting.error
-    width = error.quantile(0.75) - error.quantile(0.25)
-    spread = max(reported.spread, width / 1.34)
+    spread = max(reported.spread, error.spread)
     # A true time can exceed its report; the last kernels make room for that.
     last = max(reported.times[-1] - error.quantile(0.25), origin + spread)
     anchor = max(float(reported.quantile(0.01)) - error.quantile(0.75), origin)
-    bandwidth = 1.2 * spread * sample.effective_size**-0.2
+    bandwidth = 1.2 * spread * min(sample.effective_size, _LARGEST_PILOT) ** -0.2
     return KernelBasis(
         Kernel("gaussian"), bandwidth, origin, anchor, spread, last, sample.ends_censored
     )
@@ -196,7 +207,7 @@ def estimate_window(sample: Sample, reporting: Reporting, basis: KernelBasis) ->
 
 
 def onset_trend(sample: Sample, reporting: Reporting, basis: KernelBasis) -> float:
-    """The gain in log-likelihood from letting the onset rate rise or fall exponentially."""
+    """The b in an entry density exp(b a); 0 unless a likelihood ratio test at 0.1% finds one."""
     prevalent = sample.take(~sample.incident)
     entries = prevalent.entry - np.average(prevalent.entry, weights=prevalent.mass)
     deviation = np.sqrt(np.average(entries**2, weights=prevalent.mass))
@@ -210,7 +221,10 @@ def onset_trend(sample: Sample, reporting: Reporting, basis: KernelBasis) -> flo
     bend = 2 * level.log_likelihood - up.log_likelihood - down.log_likelihood
     # The peak of the parabola through the three, looked for within four steps.
     reach = min(abs(rise) / bend, 4.0) if bend > 0 else 4.0
-    return abs(rise) * reach - bend * reach**2 / 2
+    gain = abs(rise) * reach - bend * reach**2 / 2
+    # A huge sample shows trends too slight to matter, such as that of a window slightly off.
+    evident = gain > stats.chi2.isf(0.001, 1) / 2 and reach > 0.1
+    return float(np.sign(rise) * reach * step) if evident else 0.0
 
 
 def estimate_censoring(sample: Sample, reporting: Reporting, basis: KernelBasis) -> CensoringLaw:

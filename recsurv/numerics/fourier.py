@@ -107,10 +107,9 @@ def reference_bandwidth(error: Distribution, law: ErrorLaw, spread: float, size:
 
     `spread` is that of the reported times. The error's share is taken out of it.
     """
-    error_spread = (law.quantile(0.75) - law.quantile(0.25)) / 1.34
-    lifetime_variance = max(spread**2 - error_spread**2, spread**2 / 4)
+    lifetime_variance = max(spread**2 - law.spread**2, spread**2 / 4)
     plain = 1.06 * np.sqrt(lifetime_variance) * size**-0.2
-    candidates = np.geomspace(plain, 3 * (plain + error_spread), 60)[:, np.newaxis]
+    candidates = np.geomspace(plain, 3 * (plain + law.spread), 60)[:, np.newaxis]
     t = np.linspace(0, 10 / plain, 1000)
     smoothing = np.exp(-0.5 * (candidates * t) ** 2)
     gain = smoothing / np.maximum(np.abs(error_characteristic(error, law, t)), 1e-100)

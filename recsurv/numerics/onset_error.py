@@ -51,6 +51,11 @@ class ErrorLaw:
     def quantile(self, p: float) -> float:
         return float(np.interp(p, self.levels, self.points))
 
+    @property
+    def spread(self) -> float:
+        """IQR / 1.34, which exists for every law and is the standard deviation of a normal one."""
+        return (self.quantile(0.75) - self.quantile(0.25)) / 1.34
+
     def cdf(self, x: FloatArray) -> FloatArray:
         return np.interp(x, self.points, self.levels)
 
