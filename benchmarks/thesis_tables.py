@@ -2,7 +2,8 @@
 
 Table 5.1 is the mean of the Lynden-Bell median under onset error. Table 5.2 is the mean absolute
 error of the Fourier and naive densities. The thesis does not give the mesh that this error is
-averaged over; here it is 512 even points from 0 to the last reported time.
+averaged over; here it is 512 even points from 0 to the last reported time. It takes a tenth of the
+repetitions.
 """
 
 import numpy as np
@@ -76,7 +77,7 @@ def density_errors(onsets: str, error_mean: float, law, seed: int) -> list[float
 
 
 def main() -> None:
-    arguments = read_arguments(__doc__, repetitions=200)
+    arguments = read_arguments(__doc__, repetitions=1000)
     for onsets, printed in PRINTED_MEDIANS.items():
         cells = [(onsets, error, law) for error in ERRORS.values() for law in WEIBULLS.values()]
         ours = repeat(lynden_bell_median, cells, arguments).mean(axis=1)
@@ -84,6 +85,7 @@ def main() -> None:
         truth = [law.median() for _, _, law in cells]
         table = pd.DataFrame({"true": truth, "printed": np.ravel(printed), "ours": ours}, index)
         show(f"Table 5.1, {onsets} onsets", table)
+    arguments.repetitions = max(arguments.repetitions // 10, 1)
     for onsets, printed in PRINTED_ERRORS.items():
         cells = [(onsets, mean, law) for mean in ERROR_MEANS for law in WEIBULLS.values()]
         ours = repeat(density_errors, cells, arguments).mean(axis=1)

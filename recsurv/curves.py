@@ -49,7 +49,7 @@ class GridCurves:
         tail_rate: FloatArray | None = None,
         **fields: Any,
     ) -> "GridCurves":
-        """Join tabulated values without overshoot (Hyman 1983). Failed curves hold NaN.
+        """Join tabulated values with slopes limited against overshoot. Failed curves hold NaN.
 
         By default the exponential tail is the one that starts from 1 at the first knot.
         """

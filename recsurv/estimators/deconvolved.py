@@ -38,7 +38,8 @@ class DeconvolvedKDE(KernelEstimator):
     ``method="fourier"`` is the estimator of McVittie (2017): product-limit weights on a
     deconvolution kernel. It is right for an incident cohort whose censoring is independent of
     the reported lifetime. Under delayed entry it is inconsistent, and warns. Its density is the
-    formula's own, cut at 0 and not renormalised.
+    formula's own, cut at 0 and not renormalised, and takes no account of `entry_distribution`,
+    `sampling` or `late_onset`.
 
     Parameters
     ----------
@@ -206,15 +207,10 @@ class DeconvolvedKDE(KernelEstimator):
                 "No mixture of these kernels can give every reported time. Check `error` and "
                 "`entry_distribution`, or use a larger `bandwidth` or the Gaussian kernel."
             )
-        self._recipe, self._curves = (
-            replace(recipe, weights=fit.weights),
-            recipe.mix(fit.weights[None]),
-        )
-        self.converged_, self.n_iter_, self.log_likelihood_ = (
-            fit.converged,
-            fit.n_iter,
-            fit.log_likelihood,
-        )
+        self._recipe = replace(recipe, weights=fit.weights)
+        self._curves = recipe.mix(fit.weights[np.newaxis])
+        self.converged_, self.n_iter_ = fit.converged, fit.n_iter
+        self.log_likelihood_ = fit.log_likelihood
         if not fit.converged:
             warn(
                 f"The mixture did not converge in {fit.n_iter} steps. Raise `max_iter` or `tol`.",

@@ -118,7 +118,7 @@ class LyndenBellKDE(KernelEstimator):
     start : float, optional
         Estimate the lifetimes that last beyond this time. Earlier exits are not used.
     min_at_risk : float, optional
-        Ignore events at which fewer subjects than this are at risk (Lai and Ying 1991).
+        Ignore events at which fewer subjects than this are at risk (Lai and Ying's guard).
     tail : {"gill", "efron", "exponential"}, default="gill"
         The curve past a censored last time: level, 0, or falling at its average hazard so far.
 

@@ -83,11 +83,10 @@ def bootstrap(
             "Give frequencies as a `frequency` column of `X`, or as `sample_weight`."
         )
     curves = fitted._curves
-    target = (
-        fitted._band_target(times, curve)
-        if statistic is None
-        else Target.statistic(statistic, p, tau)
-    )
+    if statistic is None:
+        target = fitted._band_target(times, curve)
+    else:
+        target = Target.statistic(statistic, p, tau)
     estimate = target.estimate(curves)
     measure = _Refit(clone(model), data, target, get_config())
     replicates = resample(measure, data.count, target.points.size, _REFITS_PER_BATCH, plan)
@@ -166,15 +165,16 @@ class _Data:
         """The resample, and the original position of each of its rows."""
         if self.frequency_column is None and self.sample_weight is None:
             rows = np.repeat(np.arange(counts.size), counts.astype(int))
-            return _Data(
-                _take(self.X, rows), _take(self.y, rows), None, None, np.ones(rows.size)
-            ), rows
-        rows = np.flatnonzero(counts)
-        X, weight = _take(self.X, rows), counts[rows]
-        if self.frequency_column is None:
-            return _Data(X, _take(self.y, rows), weight, None, weight), rows
-        X = _with_column(X, self.frequency_column, weight)
-        return _Data(X, _take(self.y, rows), None, self.frequency_column, weight), rows
+            count = np.ones(rows.size)
+        else:
+            rows = np.flatnonzero(counts)
+            count = counts[rows]
+        X, weight = _take(self.X, rows), None
+        if self.frequency_column is not None:
+            X = _with_column(X, self.frequency_column, count)
+        elif self.sample_weight is not None:
+            weight = count
+        return _Data(X, _take(self.y, rows), weight, self.frequency_column, count), rows
 
     def fit(self, model: Any) -> Any:
         weights = {} if self.sample_weight is None else {_weight_keyword(model): self.sample_weight}

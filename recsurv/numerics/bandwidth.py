@@ -26,7 +26,7 @@ def scott(jumps: Jumps) -> float:
 
 
 def plugin(jumps: Jumps) -> float:
-    """The two-stage direct plug-in rule (Wand and Jones 1995, section 3.6), with reflection.
+    """The two-stage direct plug-in rule, with reflection.
 
     A cosine series reflects the data at both ends, so that a density which starts high is not
     taken for a sharply curved one. Where it starts low, reflection changes nothing.
@@ -51,7 +51,7 @@ def plugin(jumps: Jumps) -> float:
     root = np.sqrt(2 * np.pi)
     third = roughness(3, (30 / (root * 105 / (32 * np.sqrt(np.pi)) * n)) ** (1 / 9))
     second = roughness(2, (6 / (root * third * n)) ** (1 / 7))
-    # No density of this spread calls for much more than Terrell's oversmoothing bound of 1.144.
+    # No density of this spread calls for much more than the oversmoothing bound of 1.144.
     return spread * n**-0.2 * min((0.5 / np.sqrt(np.pi) / second) ** 0.2, 1.5)
 
 

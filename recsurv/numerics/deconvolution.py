@@ -24,8 +24,8 @@ _STEP = 0.7  # from one candidate bandwidth to the next
 def _pool_edges(nodes: FloatArray) -> FloatArray:
     """Cells of a few nodes each, but in proportion to the time itself near the origin.
 
-    The shortest entries and forward times decide how much mass goes to lifetimes too brief to be sampled
-    often, and their likelihood changes with the logarithm of the time.
+    The shortest entries and forward times decide how much mass goes to lifetimes too brief to be
+    sampled often, and their likelihood changes with the logarithm of the time.
     """
     edges = nodes[::_NODES_PER_POOL]
     near = edges[0] + (edges[10] - edges[0]) * 1.1 ** np.arange(-70, 0)

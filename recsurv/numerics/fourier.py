@@ -1,4 +1,4 @@
-"""The deconvolution kernel of Stefanski and Carroll (1990), as McVittie (2017) uses it.
+"""The deconvolution kernel of McVittie (2017, section 4.2).
 
 It is the inverse Fourier transform of phi_K(t) / phi_error(t / h). The kernel is tabulated once,
 centred on the error's median, and summed over the data themselves: they are never moved to a

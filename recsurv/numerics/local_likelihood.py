@@ -1,9 +1,9 @@
 """A decreasing density by local log-linear likelihood.
 
 Near each knot t the density is taken to be g(t + h u) = exp(a + b u) with b <= 0, and (a, b)
-maximise the kernel-weighted likelihood (Loader 1996; Hjort and Jones 1996). The window simply
-stops at 0 and at the end of follow-up, so neither edge needs a correction. The maximum matches two
-moments: the model's kernel-weighted mass and mean of u equal those of the data.
+maximise the kernel-weighted likelihood. The window simply stops at 0 and at the end of follow-up,
+so neither edge needs a correction. The maximum matches two moments: the model's kernel-weighted
+mass and mean of u equal those of the data.
 """
 
 from dataclasses import dataclass

@@ -1,8 +1,7 @@
 """The mixture solver: maximise sum_i c_i [log(a_i . w) - log(b_i . w)] over the simplex.
 
-Each step is a constrained Newton step in the manner of Wang (2007): a non-negative least squares
-problem in the rows' scores, then a line search. It stops on the optimality conditions: no
-component's gradient is positive.
+Each step is a constrained Newton step: a non-negative least squares problem in the rows' scores,
+then a line search. It stops on the optimality conditions: no component's gradient is positive.
 """
 
 from dataclasses import dataclass
