@@ -10,6 +10,12 @@ from cases import CASES
 matplotlib.use("Agg")
 
 
+def pytest_configure(config):
+    """A warning is part of the result: a test either expects it or fails."""
+    for category in ("UserWarning", "RuntimeWarning"):
+        config.addinivalue_line("filterwarnings", f"error::{category}")
+
+
 @pytest.fixture(params=CASES, ids=lambda case: case.name)
 def case(request):
     """Each estimator in turn, with a cohort that suits it."""

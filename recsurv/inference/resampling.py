@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import cache
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 from joblib import Parallel, delayed
+from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
 from recsurv._arguments import check_choice, check_count, check_flag, check_number
@@ -83,15 +85,26 @@ def _draw(rng: np.random.Generator, count: FloatArray, size: int) -> FloatArray:
     return rng.multinomial(max(round(total), 1), count / total, size=size).astype(float)
 
 
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def _one_blas_thread() -> Any:
+    """A matrix product's last digits depend on its threads, and joblib gives workers fewer."""
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
 def _run_batch(
     measure: Measure, count: FloatArray, size: int, nested: bool, seed: np.random.SeedSequence
 ) -> tuple[FloatArray, FloatArray | None]:
     rng = np.random.default_rng(seed)
     counts = _draw(rng, count, size)
+    inner = [_draw(rng, row, INNER_RESAMPLES) for row in counts] if nested else []
+    with _one_blas_thread():
+        values, inner_values = np.split(measure(np.concatenate([counts, *inner])), [size])
     if not nested:
-        return measure(counts), None
-    inner = [_draw(rng, row, INNER_RESAMPLES) for row in counts]
-    values, inner_values = np.split(measure(np.concatenate([counts, *inner])), [size])
+        return values, None
     errors = np.full_like(values, np.nan)
     for row, own in enumerate(np.split(inner_values, size)):
         own = own[~np.isnan(own).any(axis=1)]
@@ -119,7 +132,8 @@ def resample(
         delayed(_run_batch)(measure, count, size, nested, seed)
         for size, seed in zip(sizes, plan.seeds(len(sizes)), strict=True)
     )
-    batches = list(_with_progress(_parallel(plan.n_jobs)(tasks), plan))
+    with _one_blas_thread():  # here too, or a thread that finishes would lift the others' limit
+        batches = list(_with_progress(_parallel(plan.n_jobs)(tasks), plan))
 
     values = np.concatenate([batch[0] for batch in batches])
     errors = np.concatenate([batch[1] for batch in batches]) if nested else None
