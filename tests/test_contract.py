@@ -143,6 +143,29 @@ def test_plain_durations_pass_through_a_cohort_transformer(case):
     assert_array_equal(pipeline.predict(TIMES), case.model().fit(times).predict(TIMES))
 
 
+@pytest.mark.parametrize("container", ["pandas", "polars"])
+def test_set_output_leaves_plain_times_usable(case, container):
+    pipeline = make_pipeline(CohortTransformer(), case.model())
+    wanted = pipeline.fit(case.cohort()).predict(TIMES)
+    with sklearn.config_context(transform_output=container):
+        assert_array_equal(pipeline.fit(case.cohort()).predict(TIMES), wanted)
+    twin = clone(pipeline.set_output(transform=container)).fit(case.cohort())
+    assert type(twin[0].transform(case.cohort())).__module__.startswith(container)
+    assert_array_equal(twin.predict(TIMES), wanted)
+    assert_allclose(twin.predict(1.0), wanted[2])
+
+
+def test_rounding_in_a_pipeline_does_not_move_the_times_asked_for(case):
+    rows = np.floor(4 * case.cohort()[[case.duration]])
+    pipeline = make_pipeline(CohortTransformer(resolution=1), case.model()).fit(rows)
+    assert_array_equal(pipeline.predict(rows), pipeline[-1].predict(rows.to_numpy()))
+
+
+def test_a_row_of_times_is_not_taken_for_a_cohort(case):
+    with pytest.raises(ValueError, match="neither 0 nor 1"):
+        case.model().fit(case.cohort()).predict([[1, 2, 3]])
+
+
 def test_behind_a_function_transformer(case):
     months = 12 * case.cohort()[[case.duration]].to_numpy()
     pipeline = make_pipeline(FunctionTransformer(lambda X: X / 12), case.model()).fit(months)

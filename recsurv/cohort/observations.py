@@ -148,16 +148,21 @@ def read_times(times: Any, name: str, *, dated: bool) -> FloatArray:
 
 
 def read_prediction_times(X: TableLike, duration: str, *, dated: bool) -> FloatArray:
-    """Read plain times, or each cohort row's `duration`."""
+    """Read plain times, or each cohort row's `duration`: for an interval, its lower end."""
     if not hasattr(X, "columns") and not isinstance(X, dict) and np.ndim(X) == 0:
         return read_times(X, "X", dated=dated)
     frame = tables.as_frame(X)
     if frame.shape[1] == 1 and tables.role_of(frame.columns[0]) in (None, "time", duration):
         return read_times(frame, "X", dated=dated)
     timed = {*tables.SPANS, *tables.CALENDAR, "prevalent"}
+    if not any(map(tables.role_of, frame.columns)):
+        timed.add("event")  # checking a plain third column tells a cohort from a row of times
     positions = {role: k for role, k in tables.find_columns(frame, {}).items() if role in timed}
     reading = Reading(frame, positions, Options())
     check_unit_known(reading.dated, dated)
+    for stem in tables.INTERVAL_STEMS.values():
+        if f"{stem}_lower" in reading.columns:
+            reading.columns[f"{stem}_upper"] = reading.columns[f"{stem}_lower"]
     take_midpoints(reading.columns, duration, reading.checks)
     times = _required(reading.columns, duration)
     reading.checks.reject(np.isnan(times), f"`{duration}` is missing", "Remove those rows.")

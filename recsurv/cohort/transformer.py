@@ -5,10 +5,12 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from sklearn import get_config
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from recsurv._arguments import check_choice
 from recsurv._state import VersionedState
 from recsurv._typing import TableLike
 from recsurv.cohort import tables
@@ -116,7 +118,10 @@ def _read(
     return Reading(frame, tables.find_columns(frame, options.mapping), options, date_orders)
 
 
-class CohortTransformer(VersionedState, TransformerMixin, BaseEstimator):
+# scikit-learn's own output wrapping would insist on the cohort's columns for plain times too.
+class CohortTransformer(
+    VersionedState, TransformerMixin, BaseEstimator, auto_wrap_output_keys=None
+):  # type: ignore[call-arg]
     """`as_cohort` as a pipeline step, with the same arguments.
 
     `fit` learns whether each column of dates is day-first or month-first, so that a few rows
@@ -130,6 +135,8 @@ class CohortTransformer(VersionedState, TransformerMixin, BaseEstimator):
        time
     0   2.0
     """
+
+    _container: str | None = None
 
     def __init__(
         self,
@@ -205,10 +212,29 @@ class CohortTransformer(VersionedState, TransformerMixin, BaseEstimator):
         self._names_out = [str(label) for label in self._output(reading).columns]
         return self
 
-    def transform(self, X: TableLike) -> pd.DataFrame:
-        """Return the cohort."""
+    def transform(self, X: TableLike) -> TableLike:
+        """Return the cohort, as a pandas DataFrame unless `set_output` asks for polars."""
         check_is_fitted(self)
-        frame, options = tables.as_frame(X), self._options()
+        cohort = self._read_again(tables.as_frame([X] if np.isscalar(X) else X))
+        if (self._container or get_config()["transform_output"]) != "polars":
+            return cohort
+        import polars
+
+        return polars.DataFrame({str(name): cohort[name].tolist() for name in cohort}, strict=False)
+
+    def set_output(self, *, transform: str | None = None) -> Self:
+        """Choose the container: "pandas" (which is also "default") or "polars"."""
+        if transform is not None:
+            check_choice("transform", transform, ("default", "pandas", "polars"))
+            self._container = transform
+        return self
+
+    def __sklearn_clone__(self) -> Self:
+        twin: Self = super().__sklearn_clone__()
+        return twin.set_output(transform=self._container)
+
+    def _read_again(self, frame: pd.DataFrame) -> pd.DataFrame:
+        options = self._options()
         if tables.is_plain_column(frame) and not self._expects(frame.columns[0], options):
             checks = RowChecks(frame.index)
             times = read_durations(frame.iloc[:, 0], "`X`", checks, self.unit or "days")
@@ -223,7 +249,10 @@ class CohortTransformer(VersionedState, TransformerMixin, BaseEstimator):
     def _expects(self, label: Hashable, options: Options) -> bool:
         """Whether a lone column is like the data of `fit`, and not times to predict at."""
         mapped = {tables.tidy(name) for name in options.mapping.values()}
-        return tables.tidy(label) in mapped if mapped else self.n_features_in_ == 1
+        if mapped:
+            return tables.tidy(label) in mapped
+        # Plain durations and plain times look alike, which matters only under these two options.
+        return self.n_features_in_ == 1 and (bool(self.resolution) or self.on_invalid == "drop")
 
     @staticmethod
     def _output(reading: Reading) -> pd.DataFrame:

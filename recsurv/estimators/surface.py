@@ -45,7 +45,8 @@ class CurveSurface:
     def predict(self, X: TableLike) -> FloatArray:
         """The estimator's own curve: survival from recurrence times, the density from a KDE.
 
-        `X` holds plain times, or cohort rows, which are read at the duration that was fitted.
+        `X` holds plain times, or cohort rows, which are read at the duration that was fitted
+        (at the lower end, if it is an interval).
         """
         check_is_fitted(self)
         return self._value(
