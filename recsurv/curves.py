@@ -1,6 +1,7 @@
 """Fitted lifetime distributions: evaluate, invert, integrate."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from scipy.special import exprel
 from recsurv._state import stored_as
 from recsurv._typing import FloatArray
 from recsurv.numerics.boundary import KernelSmooth
+from recsurv.numerics.sample import sums_from
 from recsurv.numerics.smoothing import make_decreasing, trapezoid_weights
 
 TAILS = ("gill", "efron", "exponential")
@@ -81,7 +83,7 @@ class GridCurves:
         """
         density, middles = smooth(knots), smooth((knots[:-1] + knots[1:]) / 2)
         cells = np.diff(knots) * (density[:, :-1] + 4 * middles + density[:, 1:]) / 6
-        ahead = np.pad(np.cumsum(cells[:, ::-1], axis=1)[:, ::-1], ((0, 0), (0, 1)))
+        ahead = sums_from(cells)
         total, scale = ahead[:, 0], np.ones_like(mass_left)
         if not leaks:
             np.divide(1 - mass_left, total, out=scale, where=total > 0)
@@ -186,13 +188,13 @@ class GridCurves:
         left, right = self.slopes[row, cell] * width, self.slopes[row, cell + 1] * width
         return self.values[row, cell], left, 3 * rise - 2 * left - right, left + right - 2 * rise
 
-    @property
+    @cached_property
     def _areas_ahead(self) -> FloatArray:
         """The area from each knot to the last, summed from the right to keep the tail precise."""
         width = np.diff(self.knots)
         heights = (self.values[:, :-1] + self.values[:, 1:]) / 2
         cells = width * (heights - width * np.diff(self.slopes, axis=1) / 12)
-        return np.pad(np.cumsum(cells[:, ::-1], axis=1)[:, ::-1], ((0, 0), (0, 1)))
+        return sums_from(cells)
 
     def _area_to_end(self, times: FloatArray) -> FloatArray:
         cell, x = self._locate(times)

@@ -69,7 +69,7 @@ class KernelEstimator(CurveSurface, VersionedState, BaseEstimator, ABC):
 
     @abstractmethod
     def _fit(self, observations: Observations) -> None:
-        """Set `_recipe` (through `_settle`), `_curves` and any results of the subclass's own."""
+        """Choose the bandwidth with `_settle`; set `_recipe`, `_curves` and any other results."""
 
     def fit(self, X: TableLike, y: Any = None, sample_weight: Any = None) -> Self:
         """Estimate the lifetime distribution.

@@ -37,9 +37,20 @@ def true_end(sample: Sample, reporting: Reporting, origin: float) -> float:
     return max(float(sample.time[-1]) - error.quantile(0.5), origin + error.spread / 2)
 
 
+class _ScoredAsReported:
+    """One score for both methods, so that a search can compare them."""
+
+    reporting: Reporting
+    zeros_are_incident: bool
+
+    def log_likelihood(self, curves: GridCurves, rows: Sample, scorer: Scorer) -> FloatArray:
+        rows = mark_incident(rows, self.reporting, self.zeros_are_incident)
+        return scorer.misreported(curves, rows, self.reporting)
+
+
 @stored_as("mixture_recipe")
 @dataclass(frozen=True)
-class MixtureRecipe:
+class MixtureRecipe(_ScoredAsReported):
     sample: Sample
     basis: KernelBasis
     reporting: Reporting
@@ -57,7 +68,7 @@ class MixtureRecipe:
         return MixtureProblem.build(self.sample, self.reporting, self.basis)
 
     def solve(self, counts: FloatArray) -> MixtureFit:
-        return self._problem.solve(counts, self.weights, self.tol, self.max_iter)
+        return self._problem.solve(counts, self.weights, tol=self.tol, max_iter=self.max_iter)
 
     def curves(self, counts: FloatArray) -> GridCurves:
         fits = [self.solve(row) for row in counts]
@@ -72,14 +83,10 @@ class MixtureRecipe:
             survival[:, -1] *= 0
         return GridCurves.through(knots, survival, -density, tail=self.tail, data_end=data_end)
 
-    def log_likelihood(self, curves: GridCurves, rows: Sample, scorer: Scorer) -> FloatArray:
-        rows = mark_incident(rows, self.reporting, self.zeros_are_incident)
-        return scorer.misreported(curves, rows, self.reporting)
-
 
 @stored_as("fourier_recipe")
 @dataclass(frozen=True)
-class FourierRecipe:
+class FourierRecipe(_ScoredAsReported):
     sample: Sample
     bandwidth: float
     kernel: Kernel
@@ -114,7 +121,3 @@ class FourierRecipe:
             tail=self.tail,
             data_end=data_end,
         )
-
-    def log_likelihood(self, curves: GridCurves, rows: Sample, scorer: Scorer) -> FloatArray:
-        rows = mark_incident(rows, self.reporting, self.zeros_are_incident)
-        return scorer.misreported(curves, rows, self.reporting)

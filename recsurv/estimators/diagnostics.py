@@ -1,19 +1,19 @@
 """Warnings about a sample that can be fitted, but perhaps should not be believed."""
 
 import numpy as np
-from scipy.optimize import isotonic_regression
 
 from recsurv._warnings import DataWarning, ReliabilityWarning, warn
 from recsurv.cohort.checks import name_rows
 from recsurv.cohort.observations import Observations
-from recsurv.numerics.product_limit import Jumps, product_limit
+from recsurv.numerics.product_limit import Jumps, ProductLimit, product_limit, sum_yet_to_enter
 from recsurv.numerics.rounding import Grain
 from recsurv.numerics.sample import Sample
+from recsurv.numerics.smoothing import make_decreasing
 
 _HUGE_GAP = 30  # a value this many times the next lower one is not of the same data
 _FEWEST_NEAR_ZERO = 10
 _SMALL_RISK_SET = 3
-_RISE_CRITICAL_VALUE = 2.0  # of sqrt(n) times the distance; exceeded under 0.1% of the time
+_RISE_CRITICAL_VALUE = 2.0  # of sqrt(n) times the distance
 
 
 def warn_of_odd_values(observations: Observations) -> None:
@@ -66,7 +66,7 @@ def warn_if_density_rises(jumps: Jumps, size: float) -> None:
     cdf = np.concatenate([[0.0], np.cumsum(jumps.mass) - jumps.mass / 2])
     first = int(times[1] == 0)
     gaps, rises = np.diff(times[first:]), np.diff(cdf[first:])
-    concave = isotonic_regression(rises / gaps, weights=gaps, increasing=False).x * gaps
+    concave = make_decreasing((rises / gaps)[np.newaxis], gaps)[0] * gaps
     distance = np.cumsum(concave - rises).max()
     if distance > max(_RISE_CRITICAL_VALUE / np.sqrt(min(size, jumps.effective_size)), 0.05):
         warn(
@@ -77,18 +77,18 @@ def warn_if_density_rises(jumps: Jumps, size: float) -> None:
         )
 
 
-def warn_if_collapsed(sample: Sample, remedy: str, min_at_risk: float = 0) -> None:
-    """Warn where a handful at risk decide the curve for the many who enter later."""
+def warn_if_collapsed(sample: Sample, remedy: str, fit: ProductLimit | None = None) -> None:
+    """Warn where a handful at risk decide the curve for the many who enter later.
+
+    `fit` is the sample's product-limit curve, if the caller has it already.
+    """
     sample = sample.take(~sample.never_at_risk)
     if not (sample.entry.any() and sample.event.any()):
         return
-    fit = product_limit(sample, sample.count[np.newaxis], min_at_risk)
+    fit = fit or product_limit(sample, sample.count[np.newaxis])
     at_risk, survival = fit.at_risk[0], fit.survival[0]
     before = np.concatenate([[1.0], survival[:-1]])
-    order = np.argsort(sample.entry)
-    entered = np.concatenate([[0.0], np.cumsum(sample.count[order])])
-    late = np.searchsorted(sample.entry[order], np.maximum(fit.times, np.finfo(float).tiny))
-    to_come = sample.size - entered[late]
+    to_come = sum_yet_to_enter(sample, sample.count[np.newaxis], fit.times)[0]
     # Far out in the tail, a gap in the risk set costs next to nothing.
     matters = (before > 0.01) | (to_come > 0.01 * sample.size)
     wiped_out = (survival == 0) & (before > 0) & (to_come > 0.5) & matters

@@ -61,8 +61,9 @@ class LyndenBellRecipe:
     def curves(self, counts: FloatArray) -> GridCurves:
         fit = product_limit(self.sample, counts, self.min_at_risk)
         origin, last = self.origin, fit.times[-1] + self.kernel.reach * self.bandwidth
-        corrected = self.boundary == "auto" and origin < self.data_end < np.inf
-        if corrected or (origin < self.data_end < np.inf and self.tail != "gill"):
+        unfinished = origin < self.data_end < np.inf
+        corrected = unfinished and self.boundary == "auto"
+        if corrected or (unfinished and self.tail != "gill"):
             last = self.data_end
         smooth = corrected_smooth(
             fit.times,
@@ -173,7 +174,8 @@ class LyndenBellKDE(KernelEstimator):
             raise ValueError(f"There are no events after `start={start:g}`.")
         sample = sample_to_fit(replace(rows, entry=np.maximum(rows.entry, start)).take(~early))
 
-        mass_left = product_limit(sample, sample.count[np.newaxis], min_at_risk).mass_left.item()
+        steps = product_limit(sample, sample.count[np.newaxis], min_at_risk)
+        mass_left = steps.mass_left.item()
         if mass_left == 1:
             raise ValueError(
                 f"No event has `min_at_risk={min_at_risk:g}` subjects at risk; lower it."
@@ -182,7 +184,7 @@ class LyndenBellKDE(KernelEstimator):
             sample,
             "Set `start` to a time by which more have entered, to estimate survival from then "
             "on, or set `min_at_risk` to ignore events in risk sets that small.",
-            min_at_risk,
+            steps,
         )
         data_end = float(sample.time[-1]) if mass_left > 0 else np.inf
         kernel = Kernel(self.kernel)

@@ -1,6 +1,7 @@
 """A kernel mixture fitted to misreported durations, and the pilot fits that set it up."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse, stats
@@ -17,7 +18,6 @@ NODES_PER_DEVIATION = 8
 _ROWS_KEPT_APART_UPTO = 2_000
 _NODES_PER_POOL = 3  # pooling then hides about 1% of a kernel's variance
 _LARGEST_PILOT = 20_000  # subjects, past which a pilot's kernels narrow no further
-_PILOT_TOLERANCE = 1e-6
 _STEP = 0.7  # from one candidate bandwidth to the next
 
 
@@ -76,23 +76,15 @@ class MixtureProblem:
         return cls(*reporting.terms(rows, nodes, *basis.tabulate(nodes)), pooling)
 
     def solve(
-        self,
-        counts: FloatArray,
-        start: FloatArray | None = None,
-        tol: float = _PILOT_TOLERANCE,
-        max_iter: int = 200,
+        self, counts: FloatArray, start: FloatArray | None = None, **stopping: Any
     ) -> MixtureFit:
+        """Fit counts of the sample's rows. `stopping` goes to `maximise_mixture`."""
         if start is None:
             start = np.zeros(self.numerator.shape[1])
             start[::2] = start[-2:] = 1
             start /= np.maximum(self.denominator.mean(axis=0), 0.1 * self.denominator.mean())
         return maximise_mixture(
-            self.numerator,
-            self.denominator,
-            counts @ self.pooling,
-            start,
-            tol=tol,
-            max_iter=max_iter,
+            self.numerator, self.denominator, counts @ self.pooling, start, **stopping
         )
 
 

@@ -9,23 +9,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from recsurv._typing import FloatArray
-from recsurv.numerics.sample import Sample, run_starts, weighted_quantile
+from recsurv.numerics.sample import Sample, run_starts, sums_from, weighted_quantile
 
 
-def _sums_from(weights: FloatArray) -> FloatArray:
-    """Column k is the sum of columns k onwards; one more column holds 0."""
-    sums = np.zeros((weights.shape[0], weights.shape[1] + 1))
-    np.cumsum(weights[:, ::-1], axis=1, out=sums[:, -2::-1])
-    return sums
+def sum_yet_to_enter(sample: Sample, weights: FloatArray, times: FloatArray) -> FloatArray:
+    """Sum each row of `weights` over the delayed entries at or after each t."""
+    late = np.flatnonzero(sample.entry)
+    late = late[np.argsort(sample.entry[late])]
+    return sums_from(weights[:, late])[:, np.searchsorted(sample.entry[late], times)]
 
 
 def sum_at_risk(sample: Sample, weights: FloatArray, times: FloatArray) -> FloatArray:
     """Sum each row of `weights` over the subjects with entry < t <= time, at each t."""
-    at_risk = _sums_from(weights)[:, np.searchsorted(sample.time, times)]
-    late = np.flatnonzero(sample.entry)
-    if late.size:
-        late = late[np.argsort(sample.entry[late])]
-        at_risk -= _sums_from(weights[:, late])[:, np.searchsorted(sample.entry[late], times)]
+    at_risk = sums_from(weights)[:, np.searchsorted(sample.time, times)]
+    if sample.entry.any():
+        at_risk -= sum_yet_to_enter(sample, weights, times)
     return at_risk
 
 
@@ -125,6 +123,6 @@ def censoring_survival(sample: Sample) -> tuple[FloatArray, FloatArray]:
     if censored.size == 0:
         return np.empty(0), np.empty(0)
     mass, starts = sample.mass, run_starts(sample.time[censored])
-    at_risk = _sums_from(mass[np.newaxis])[0, censored[starts]]
+    at_risk = sums_from(mass[np.newaxis])[0, censored[starts]]
     hazard = np.minimum(np.add.reduceat(mass[censored], starts) / at_risk, 1)
     return sample.time[censored[starts]], np.cumprod(1 - hazard)

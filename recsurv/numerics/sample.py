@@ -64,6 +64,13 @@ def run_starts(*columns: np.ndarray) -> IntArray:
     return np.flatnonzero(changed)
 
 
+def sums_from(values: FloatArray) -> FloatArray:
+    """Column k is the sum of columns k onwards; one more column holds 0."""
+    sums = np.zeros((values.shape[0], values.shape[1] + 1))
+    np.cumsum(values[:, ::-1], axis=1, out=sums[:, -2::-1])
+    return sums
+
+
 def _merge_near_ties(ordered: FloatArray) -> FloatArray:
     apart = np.diff(ordered, prepend=-np.inf) > TIE_TOLERANCE * ordered
     return np.maximum.accumulate(np.where(apart, ordered, -np.inf))
