@@ -6,7 +6,9 @@ from recsurv.cohort.transformer import CohortTransformer, as_cohort
 from recsurv.estimators.backward import BackwardRecurrenceSurvival
 from recsurv.estimators.deconvolved import DeconvolvedKDE
 from recsurv.estimators.forward import ForwardRecurrenceSurvival
+from recsurv.estimators.kaplan_meier import KaplanMeier
 from recsurv.estimators.lynden_bell import LyndenBellKDE
+from recsurv.estimators.nelson_aalen import NelsonAalen
 from recsurv.inference.refit import bootstrap
 from recsurv.inference.results import Band, Interval
 
@@ -21,7 +23,9 @@ __all__ = [
     "ExtrapolationWarning",
     "ForwardRecurrenceSurvival",
     "Interval",
+    "KaplanMeier",
     "LyndenBellKDE",
+    "NelsonAalen",
     "ReliabilityWarning",
     "as_cohort",
     "bootstrap",

@@ -27,6 +27,11 @@ def check_flag(name: str, value: object) -> None:
         raise ValueError(f"`{name}` must be True or False; got {value!r}.")
 
 
+def check_flag_or_auto(name: str, value: object) -> None:
+    if not isinstance(value, bool | np.bool_) and not (isinstance(value, str) and value == "auto"):
+        raise ValueError(f"`{name}` must be True, False or 'auto'; got {value!r}.")
+
+
 def check_number(
     name: str, value: Any, low: float = -np.inf, high: float = np.inf, *, closed: bool = False
 ) -> None:

@@ -52,6 +52,12 @@ def unpack_state(state: dict[str, Any]) -> dict[str, Any]:
     return {name: _unpack(value) for name, value in state.items() if name != _VERSION_KEY}
 
 
+def forget_fit(model: Any) -> None:
+    """A fit that fails must not leave the model answering from half of an earlier one."""
+    for name in [name for name in vars(model) if name.endswith("_") and name[0] != "_"]:
+        delattr(model, name)
+
+
 class VersionedState:
     """Mixin for scikit-learn estimators: pickle in the stored form, with its version."""
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from recsurv._state import stored_as
 from recsurv._typing import Distribution, FloatArray
-from recsurv.curves import GridCurves
+from recsurv.curves.grid import GridCurves
 from recsurv.inference.scores import Scorer
 from recsurv.numerics.boundary import KernelSmooth
 from recsurv.numerics.deconvolution import NODES_PER_DEVIATION, MixtureProblem

@@ -5,16 +5,16 @@ from dataclasses import replace
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
+from recsurv import diagnostics
 from recsurv._arguments import check_choice, check_count, check_distribution, check_number
 from recsurv._typing import Distribution
 from recsurv._warnings import ReliabilityWarning, warn
 from recsurv.cohort.checks import RowChecks
 from recsurv.cohort.observations import Observations
-from recsurv.estimators import diagnostics
-from recsurv.estimators.base import KernelEstimator, as_rows, sample_to_fit
 from recsurv.estimators.deconvolution_recipes import FourierRecipe, MixtureRecipe, mark_incident
-from recsurv.estimators.lynden_bell import rows_at_risk
+from recsurv.estimators.kernel_base import KernelEstimator
 from recsurv.estimators.onset_scheme import refuse_impossible_reports, settle_scheme
+from recsurv.intake import as_rows, rows_at_risk, sample_to_fit
 from recsurv.numerics.deconvolution import choose_bandwidth
 from recsurv.numerics.fourier import reference_bandwidth
 from recsurv.numerics.kernels import Kernel
@@ -117,6 +117,7 @@ class DeconvolvedKDE(KernelEstimator):
         self.max_iter = max_iter
 
     def _check_arguments(self) -> None:
+        super()._check_arguments()
         check_choice("method", self.method, ("likelihood", "fourier"))
         check_choice("sampling", self.sampling, ("auto", "stationary", "conditional"))
         check_choice("late_onset", self.late_onset, ("clip", "truncate"))

@@ -4,36 +4,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from recsurv._arguments import check_choice, check_number
+from recsurv._arguments import check_choice
 from recsurv._state import stored_as
 from recsurv._typing import FloatArray
-from recsurv._warnings import DataWarning, warn
-from recsurv.cohort.checks import name_rows
 from recsurv.cohort.observations import Observations
-from recsurv.curves import GridCurves
-from recsurv.estimators import diagnostics
-from recsurv.estimators.base import KernelEstimator, as_rows, sample_to_fit
+from recsurv.curves.grid import GridCurves
+from recsurv.estimators.kernel_base import KernelEstimator
+from recsurv.estimators.risk_sets import RiskSets
 from recsurv.inference.scores import Scorer
 from recsurv.numerics.bandwidth import plugin
 from recsurv.numerics.boundary import BOUNDARIES, corrected_smooth
 from recsurv.numerics.kernels import Kernel
 from recsurv.numerics.product_limit import jumps_for_rules, product_limit
 from recsurv.numerics.rounding import find_grain
-from recsurv.numerics.sample import TIE_TOLERANCE, Sample
+from recsurv.numerics.sample import Sample
 from recsurv.numerics.smoothing import place_knots
-
-
-def rows_at_risk(observations: Observations) -> Sample:
-    """The rows that a product-limit curve can use, with a warning that names the others."""
-    rows = as_rows(observations)
-    never = rows.never_at_risk & (rows.count > 0)
-    if never.any():
-        warn(
-            f"`time` equals `entry` in {name_rows(never, observations.index)}. With no time at "
-            "risk, such rows are left out of the product-limit weights.",
-            DataWarning,
-        )
-    return rows.take(~never)
 
 
 @stored_as("lynden_bell_recipe")
@@ -85,16 +70,7 @@ class LyndenBellRecipe:
         )
 
     def log_likelihood(self, curves: GridCurves, rows: Sample, scorer: Scorer) -> FloatArray:
-        # The same cells for every bandwidth: none begins before the training data could see.
-        first = np.minimum(self.sample.entry.min(), rows.time)
-        rows = replace(rows, entry=np.maximum(rows.entry, first))
-        scores = scorer.exact(curves, rows, self.data_end, scorer.grain.width_at(rows.time))
-        return np.where(_before(rows, self.start), 0.0, scores)
-
-
-def _before(rows: Sample, start: float) -> np.ndarray:
-    """The rows that a curve given survival to `start` says nothing of."""
-    return (rows.time <= start * (1 + TIE_TOLERANCE)) & (start > 0)
+        return scorer.since_entry(curves, rows, self.sample.entry.min(), self.start, self.data_end)
 
 
 class LyndenBellKDE(KernelEstimator):
@@ -161,42 +137,19 @@ class LyndenBellKDE(KernelEstimator):
         self.tail = tail
 
     def _check_arguments(self) -> None:
+        super()._check_arguments()
         check_choice("boundary", self.boundary, BOUNDARIES)
-        for name in ("start", "min_at_risk"):
-            if getattr(self, name) is not None:
-                check_number(name, getattr(self, name), 0, closed=True)
 
     def _fit(self, observations: Observations) -> None:
-        start, min_at_risk = float(self.start or 0), float(self.min_at_risk or 0)
-        rows = rows_at_risk(observations)
-        early = _before(rows, start)
-        if rows.event.any() and not rows.event[~early].any():
-            raise ValueError(f"There are no events after `start={start:g}`.")
-        sample = sample_to_fit(replace(rows, entry=np.maximum(rows.entry, start)).take(~early))
-
-        steps = product_limit(sample, sample.count[np.newaxis], min_at_risk)
-        mass_left = steps.mass_left.item()
-        if mass_left == 1:
-            raise ValueError(
-                f"No event has `min_at_risk={min_at_risk:g}` subjects at risk; lower it."
-            )
-        diagnostics.warn_if_collapsed(
-            sample,
-            "Set `start` to a time by which more have entered, to estimate survival from then "
-            "on, or set `min_at_risk` to ignore events in risk sets that small.",
-            steps,
-        )
-        data_end = float(sample.time[-1]) if mass_left > 0 else np.inf
-        kernel = Kernel(self.kernel)
+        risk = RiskSets.gather(observations, self.start, self.min_at_risk)
+        sample, kernel = risk.sample, Kernel(self.kernel)
+        data_end = float(sample.time[-1]) if risk.steps.mass_left.item() > 0 else np.inf
         draft = LyndenBellRecipe(
-            sample, np.nan, kernel, self.boundary, start, min_at_risk, self.tail, data_end
+            sample, np.nan, kernel, self.boundary, risk.start, risk.min_at_risk, self.tail, data_end
         )
-        jumps = jumps_for_rules(sample, min_at_risk)
+        jumps = jumps_for_rules(sample, risk.min_at_risk)
         grain = find_grain(sample, observations.resolution)
         recipe = draft.with_bandwidth(self._settle(draft, grain, jumps, lambda: plugin(jumps)))
         self._adopt(recipe)
-
-        if recipe.origin > 0:
-            unused = f"; {rows.count[early].sum():.0f} left earlier" * bool(early.any())
-            self._facts["start"] = (recipe.origin, f"given survival to it{unused}")
+        self._facts |= risk.facts(recipe.origin)
         self._state_assumptions(sampling="independent entry")

@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from recsurv import diagnostics
 from recsurv._warnings import ReliabilityWarning, warn
 from recsurv.cohort.checks import RowChecks
-from recsurv.estimators import diagnostics
 from recsurv.numerics import deconvolution
 from recsurv.numerics.kernel_basis import KernelBasis
 from recsurv.numerics.onset_error import Reporting

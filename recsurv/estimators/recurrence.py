@@ -5,15 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from recsurv import diagnostics
 from recsurv._arguments import check_choice, check_flag, check_number
 from recsurv._state import stored_as
 from recsurv._typing import FloatArray
 from recsurv._warnings import warn
 from recsurv.cohort.observations import Observations
-from recsurv.curves import GridCurves
-from recsurv.estimators import diagnostics
-from recsurv.estimators.base import KernelEstimator, as_rows, sample_to_fit
+from recsurv.curves.grid import GridCurves
+from recsurv.estimators.kernel_base import KernelEstimator
 from recsurv.inference.scores import RecurrenceLaw, Scorer
+from recsurv.intake import as_rows, sample_to_fit
 from recsurv.numerics.bandwidth import recurrence_rule
 from recsurv.numerics.boundary import BOUNDARIES, KernelSmooth, corrected_smooth
 from recsurv.numerics.kernels import Kernel
@@ -171,6 +172,7 @@ class RecurrenceSurvival(KernelEstimator):
     rounding: str
 
     def _check_arguments(self) -> None:
+        super()._check_arguments()
         check_choice("boundary", self.boundary, BOUNDARIES)
         check_choice("rounding", self.rounding, ROUNDINGS)
         check_flag("monotone", self.monotone)

@@ -6,9 +6,11 @@ from functools import partial
 import numpy as np
 
 from recsurv._typing import FloatArray
-from recsurv.curves import GridCurves
+from recsurv.curves.base import Curves
+from recsurv.inference.limits import bootstrap_limits
 from recsurv.inference.recipe import Recipe
-from recsurv.inference.resampling import Plan, Replicates, resample
+from recsurv.inference.resampling import Plan, resample
+from recsurv.inference.results import Limits
 from recsurv.inference.targets import Target
 
 _VALUES_PER_BATCH = 2_000_000
@@ -21,12 +23,15 @@ def _measure(recipe: Recipe, targets: Sequence[Target], counts: FloatArray) -> F
 
 
 def resample_fit(
-    recipe: Recipe, curves: GridCurves, targets: Sequence[Target], plan: Plan
-) -> list[Replicates]:
-    """Replicates of each target, all from the same resamples."""
+    recipe: Recipe, curves: Curves, targets: Sequence[Target], plan: Plan
+) -> list[Limits]:
+    """Limits for each target, all from the same resamples."""
     ends = np.cumsum([target.points.size for target in targets]).tolist()
     width = max(recipe.sample.time.size, 4 * curves.knots.size, ends[-1])
     batch_size = int(np.clip(_VALUES_PER_BATCH // width, 1, _LARGEST_BATCH))
     measure = partial(_measure, recipe, targets)
     replicates = resample(measure, recipe.sample.count, ends[-1], batch_size, plan)
-    return [replicates.columns(slice(a, b)) for a, b in zip([0, *ends], ends, strict=False)]
+    return [
+        bootstrap_limits(target, curves, target(curves)[0], replicates.columns(slice(a, b)), plan)
+        for target, a, b in zip(targets, [0, *ends], ends, strict=False)
+    ]

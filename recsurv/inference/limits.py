@@ -4,9 +4,9 @@ import numpy as np
 from scipy import stats
 
 from recsurv._typing import FloatArray
-from recsurv.curves import GridCurves
+from recsurv.curves.base import Curves
 from recsurv.inference.resampling import Plan, Replicates, standard_error
-from recsurv.inference.results import Band, Interval
+from recsurv.inference.results import Limits
 from recsurv.inference.targets import Target
 
 
@@ -42,10 +42,10 @@ def _standardised(deviations: FloatArray, errors: FloatArray) -> FloatArray:
     return np.divide(deviations, errors, out=np.zeros_like(deviations), where=usable)
 
 
-def confidence_limits(
-    target: Target, curves: GridCurves, estimate: FloatArray, replicates: Replicates, plan: Plan
-) -> tuple[FloatArray, FloatArray, FloatArray]:
-    """The lower limits, upper limits and standard errors, within the quantity's own range."""
+def bootstrap_limits(
+    target: Target, curves: Curves, estimate: FloatArray, replicates: Replicates, plan: Plan
+) -> Limits:
+    """The limits, within the quantity's own range."""
     values, error = replicates.values, standard_error(replicates.values)
     alpha, simultaneous = 1 - plan.confidence_level, plan.kind == "simultaneous"
     with np.errstate(invalid="ignore"):
@@ -71,37 +71,5 @@ def confidence_limits(
     # Arithmetic on infinities leaves a limit unknown, which is to say as wide as can be.
     least, most = target.range(curves)
     lower, upper = np.where(np.isnan(lower), least, lower), np.where(np.isnan(upper), most, upper)
-    return np.clip(lower, least, most), np.clip(upper, least, most), error
-
-
-def make_band(
-    target: Target, curves: GridCurves, estimate: FloatArray, replicates: Replicates, plan: Plan
-) -> Band:
-    lower, upper, error = confidence_limits(target, curves, estimate, replicates, plan)
-    how = plan.confidence_level, plan.method, plan.n_resamples, replicates.n_failed
-    return Band(
-        target.points,
-        estimate,
-        lower,
-        upper,
-        error,
-        target.name,
-        plan.kind,
-        *how,
-        replicates.values,
-    )
-
-
-def make_interval(
-    statistic: str,
-    target: Target,
-    curves: GridCurves,
-    estimate: FloatArray,
-    replicates: Replicates,
-    plan: Plan,
-) -> Interval:
-    lower, upper, error = (
-        v.item() for v in confidence_limits(target, curves, estimate, replicates, plan)
-    )
-    how = plan.confidence_level, plan.method, plan.n_resamples, replicates.n_failed
-    return Interval(estimate.item(), lower, upper, error, statistic, *how, replicates.values[:, 0])
+    lower, upper = np.clip(lower, least, most), np.clip(upper, least, most)
+    return Limits(lower, upper, error, plan.method, values, plan.n_resamples, replicates.n_failed)

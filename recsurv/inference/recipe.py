@@ -1,9 +1,10 @@
 """What inference needs of a fitted estimator."""
 
-from typing import Protocol
+from typing import Any, Protocol
 
 from recsurv._typing import FloatArray
-from recsurv.curves import GridCurves
+from recsurv.curves.base import Curves
+from recsurv.curves.grid import GridCurves
 from recsurv.inference.scores import Scorer
 from recsurv.numerics.sample import Sample
 
@@ -14,10 +15,14 @@ class Recipe(Protocol):
     @property
     def sample(self) -> Sample: ...
 
-    def with_bandwidth(self, bandwidth: float) -> "Recipe": ...
-
-    def curves(self, counts: FloatArray) -> GridCurves:
+    def curves(self, counts: FloatArray) -> Curves:
         """Fit each row of counts on the sample's rows. A fit that fails is a row of NaN."""
 
-    def log_likelihood(self, curves: GridCurves, rows: Sample, scorer: Scorer) -> FloatArray:
-        """Score any rows, in any order, under each curve."""
+    def log_likelihood(self, curves: Any, rows: Sample, scorer: Scorer) -> FloatArray:
+        """Score any rows, in any order, under each of the recipe's own curves."""
+
+
+class KernelRecipe(Recipe, Protocol):
+    def with_bandwidth(self, bandwidth: float) -> "KernelRecipe": ...
+
+    def curves(self, counts: FloatArray) -> GridCurves: ...

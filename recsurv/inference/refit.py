@@ -8,7 +8,6 @@ import pandas as pd
 from sklearn import config_context, get_config
 from sklearn.base import clone
 from sklearn.model_selection import check_cv
-from sklearn.pipeline import Pipeline
 
 from recsurv._typing import FloatArray, IntArray, Seed, TableLike
 from recsurv._warnings import muted
@@ -16,10 +15,11 @@ from recsurv.cohort import tables
 from recsurv.cohort.checks import RowChecks
 from recsurv.cohort.observations import read_sample_weight
 from recsurv.cohort.values import read_weights
-from recsurv.inference.limits import make_band, make_interval
+from recsurv.inference.limits import bootstrap_limits
 from recsurv.inference.resampling import Plan, resample
 from recsurv.inference.results import Band, Interval
 from recsurv.inference.targets import Target
+from recsurv.inference.wrappers import steps_of, weight_argument
 
 _REFITS_PER_BATCH = 4
 
@@ -71,12 +71,14 @@ def bootstrap(
         raise ValueError("`p` and `tau` go with a `statistic`.")
     if statistic is not None and (times is not None or curve is not None):
         raise ValueError("Ask for a curve (`times`, `curve`) or a `statistic`, not for both.")
-    steps = _steps(model)
+    steps = steps_of(model)
     if not hasattr(steps[-1], "_band_target"):
-        raise ValueError(f"`model` must end in a recsurv estimator, but ends in {steps[-1]!r}.")
+        raise ValueError(
+            f"`model` must end in a recsurv estimator of one curve, but ends in {steps[-1]!r}."
+        )
 
     data = _Data.gather(steps, X, y, sample_weight)
-    fitted = _steps(data.fit(clone(model)))[-1]
+    fitted = steps_of(data.fit(clone(model)))[-1]
     if fitted._recipe.sample.size > data.count.sum() * (1 + 1e-9):
         raise ValueError(
             "The model fitted more subjects than `X` shows, so resampling its rows would be wrong. "
@@ -90,20 +92,10 @@ def bootstrap(
     estimate = target.estimate(curves)
     measure = _Refit(clone(model), data, target, get_config())
     replicates = resample(measure, data.count, target.points.size, _REFITS_PER_BATCH, plan)
+    limits = bootstrap_limits(target, curves, estimate, replicates, plan)
     if statistic is None:
-        return make_band(target, curves, estimate, replicates, plan)
-    return make_interval(statistic, target, curves, estimate, replicates, plan)
-
-
-def _steps(model: Any) -> list[Any]:
-    """Everything that the data pass through, searches included, ending with the estimator."""
-    if isinstance(model, Pipeline):
-        return [inner for _, step in model.steps for inner in _steps(step)]
-    if hasattr(model, "estimator") and hasattr(model, "cv"):
-        if not model.refit:
-            raise ValueError("A search needs `refit=True` to be bootstrapped.")
-        return [model, *_steps(getattr(model, "best_estimator_", model.estimator))]
-    return [model]
+        return limits.band(target, curves, estimate, plan)
+    return limits.interval(statistic, estimate, plan)
 
 
 def _take(data: Any, rows: IntArray) -> Any:
@@ -177,17 +169,7 @@ class _Data:
         return _Data(X, _take(self.y, rows), weight, self.frequency_column, count), rows
 
     def fit(self, model: Any) -> Any:
-        weights = {} if self.sample_weight is None else {_weight_keyword(model): self.sample_weight}
-        return model.fit(self.X, self.y, **weights)
-
-
-def _weight_keyword(model: Any) -> str:
-    if get_config()["enable_metadata_routing"]:
-        return "sample_weight"
-    if isinstance(model, Pipeline):
-        name, last = model.steps[-1]
-        return f"{name}__{_weight_keyword(last)}"
-    return _weight_keyword(model.estimator) if hasattr(model, "estimator") else "sample_weight"
+        return model.fit(self.X, self.y, **weight_argument(model, self.sample_weight))
 
 
 @dataclass(frozen=True)
@@ -207,9 +189,9 @@ class _Refit:
                 data, rows = self.data.resampled(row)
                 model = clone(self.model)
                 try:
-                    for search in (step for step in _steps(model) if hasattr(step, "cv")):
+                    for search in (step for step in steps_of(model) if hasattr(step, "cv")):
                         search.cv = _folds_of_originals(search.cv, self.data, rows)
-                    final = _steps(data.fit(model))[-1]
+                    final = steps_of(data.fit(model))[-1]
                 except ValueError:
                     continue
                 if getattr(final, "converged_", True):

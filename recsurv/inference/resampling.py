@@ -11,12 +11,15 @@ from joblib import Parallel, delayed
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
-from recsurv._arguments import check_choice, check_count, check_flag, check_number
+from recsurv._arguments import check_choice, check_count, check_flag_or_auto, check_number, listed
 from recsurv._typing import FloatArray, Seed
 from recsurv._warnings import ReliabilityWarning, warn
 
 METHODS = ("auto", "normal", "percentile", "basic", "studentized")
 KINDS = ("pointwise", "simultaneous")
+#: What an estimator with standard errors in closed form offers besides.
+TRANSFORMS = ("log-log", "linear", "log", "arcsine", "logit")
+CLASSICAL_KINDS = ("equal-precision", "hall-wellner")
 #: Resamples of each resample, for the standard errors of the studentized method.
 INNER_RESAMPLES = 30
 MAX_REPLICATE_VALUES = 100_000_000
@@ -28,7 +31,7 @@ Measure = Callable[[FloatArray], FloatArray]
 
 @dataclass(frozen=True)
 class Plan:
-    """The checked arguments of a bootstrap."""
+    """The checked arguments of a request for limits."""
 
     confidence_level: float
     kind: str
@@ -37,20 +40,27 @@ class Plan:
     n_jobs: int | None
     random_state: Seed
     progress: bool | str
+    has_formulas: bool = False
 
     def __post_init__(self) -> None:
         check_number("confidence_level", self.confidence_level, 0, 1)
-        check_choice("kind", self.kind, KINDS)
-        check_choice("method", self.method, METHODS)
+        check_choice("method", self.method, METHODS + TRANSFORMS * self.has_formulas)
+        check_choice("kind", self.kind, KINDS + CLASSICAL_KINDS * self.has_formulas)
+        if self.kind in CLASSICAL_KINDS and not self.analytic:
+            raise ValueError(
+                f"`kind={self.kind!r}` goes with one of the methods {listed(TRANSFORMS)}. For a "
+                "bootstrap band use `kind='simultaneous'`."
+            )
         check_count("n_resamples", self.n_resamples, 2)
         if self.n_jobs is not None and (not isinstance(self.n_jobs, Integral) or self.n_jobs == 0):
             raise ValueError(f"`n_jobs` must be None or a non-zero integer; got {self.n_jobs!r}.")
         if not isinstance(self.random_state, np.random.Generator | np.random.RandomState | None):
             check_count("random_state", self.random_state, 0)
-        if isinstance(self.progress, str):
-            check_choice("progress", self.progress, ("auto",))
-        else:
-            check_flag("progress", self.progress)
+        check_flag_or_auto("progress", self.progress)
+
+    @property
+    def analytic(self) -> bool:
+        return self.has_formulas and self.method in ("auto", *TRANSFORMS)
 
     def seeds(self, number: int) -> list[np.random.SeedSequence]:
         state: Any = self.random_state

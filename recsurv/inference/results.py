@@ -3,10 +3,15 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from recsurv._typing import FloatArray
-from recsurv.plotting.curves import draw_curve
+from recsurv.curves.base import Curves
+from recsurv.curves.step import StepCurves
+from recsurv.inference.resampling import Plan
+from recsurv.inference.targets import Target
+from recsurv.plotting.curves import draw_curve, shade_band
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,12 +24,17 @@ class Band:
     curve : str
         "survival", "density", "hazard" or "cumulative_hazard".
     kind : str
-        "pointwise" or "simultaneous".
+        "pointwise", "simultaneous", "equal-precision" or "hall-wellner".
     confidence_level : float
     method : str
     n_resamples, n_failed : int
         The resamples drawn, and those among them that could not be fitted and were left out.
+        Both are 0 for limits from a formula.
     replicates : ndarray of shape (n_resamples - n_failed, n_times)
+    critical_value : float or None
+        The constant of a band from a formula: the normal quantile if it is pointwise.
+    steps : bool
+        Whether the curve is a step function.
     """
 
     times: FloatArray
@@ -39,6 +49,8 @@ class Band:
     n_resamples: int
     n_failed: int
     replicates: FloatArray = field(repr=False)
+    critical_value: float | None = None
+    steps: bool = False
 
     def to_frame(self) -> pd.DataFrame:
         """One row per time: `time`, `estimate`, `lower`, `upper` and `std_error`."""
@@ -47,9 +59,12 @@ class Band:
 
     def plot(self, ax: Any = None, **style: Any) -> Any:
         """Draw the curve and its band, and return the axes. `style` goes to `Axes.plot`."""
-        return draw_curve(
-            ax, self.curve, self.times, self.estimate, (self.lower, self.upper), style
-        )
+        return self._draw(ax, style).axes
+
+    def _draw(self, ax: Any, style: dict[str, Any]) -> Any:
+        line = draw_curve(ax, self.curve, self.times, self.estimate, self.steps, style)
+        shade_band(line, self.times, self.lower, self.upper)
+        return line
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,12 +74,14 @@ class Interval:
     Attributes
     ----------
     estimate, lower, upper, std_error : float
-        A limit is infinite where too many resamples never reach the quantile.
+        The upper limit is infinite where the data cannot rule out that a quantile lies past
+        their end.
     statistic : str
     confidence_level : float
     method : str
     n_resamples, n_failed : int
         The resamples drawn, and those among them that could not be fitted and were left out.
+        Both are 0 for limits from a formula.
     replicates : ndarray of shape (n_resamples - n_failed,)
     """
 
@@ -78,3 +95,41 @@ class Interval:
     n_resamples: int
     n_failed: int
     replicates: FloatArray = field(repr=False)
+
+
+@dataclass(frozen=True)
+class Limits:
+    """The limits of a target at each of its points, and how they were found."""
+
+    lower: FloatArray
+    upper: FloatArray
+    std_error: FloatArray
+    method: str
+    replicates: FloatArray
+    n_resamples: int = 0
+    n_failed: int = 0
+    critical_value: float | None = None
+
+    @classmethod
+    def by_formula(
+        cls, lower: Any, upper: Any, std_error: Any, method: str, constant: float | None = None
+    ) -> "Limits":
+        lower, upper, std_error = np.array([lower, upper, std_error], dtype=float).reshape(3, -1)
+        none = np.empty((0, lower.size))
+        return cls(lower, upper, std_error, method, none, critical_value=constant)
+
+    def band(self, target: Target, curves: Curves, estimate: FloatArray, plan: Plan) -> Band:
+        return Band(
+            times=target.points,
+            estimate=estimate,
+            curve=target.name,
+            kind=plan.kind,
+            confidence_level=plan.confidence_level,
+            steps=isinstance(curves, StepCurves),
+            **vars(self),
+        )
+
+    def interval(self, statistic: str, estimate: FloatArray, plan: Plan) -> Interval:
+        values = estimate.item(), self.lower.item(), self.upper.item(), self.std_error.item()
+        how = plan.confidence_level, self.method, self.n_resamples, self.n_failed
+        return Interval(*values, statistic, *how, self.replicates[:, 0])

@@ -7,11 +7,13 @@ from typing import Protocol
 import numpy as np
 
 from recsurv._state import stored_as
-from recsurv._typing import FloatArray
-from recsurv.curves import GridCurves
+from recsurv._typing import FloatArray, IntArray
+from recsurv.curves.grid import GridCurves
+from recsurv.curves.step import StepCurves
+from recsurv.intake import gone_by
 from recsurv.numerics.onset_error import Reporting
 from recsurv.numerics.rounding import Grain
-from recsurv.numerics.sample import Sample
+from recsurv.numerics.sample import TIE_TOLERANCE, Sample
 
 #: Where a rounded time is tried within its cell. Uneven, so that no other lattice lines up.
 _WITHIN_CELL = (-0.41, -0.19, 0.03, 0.22, 0.38)
@@ -41,6 +43,46 @@ class RecurrenceLaw:
 
     def survival(self, times: FloatArray) -> FloatArray:
         return 1 - self.lifetimes.restricted_mean(times) / self._area
+
+
+@dataclass(frozen=True)
+class JoinedSteps:
+    """A step curve with a density: its hazard is level between a few of its own steps."""
+
+    knots: FloatArray
+    cumulative: FloatArray  #: the cumulative hazard at each knot
+
+    @classmethod
+    def of(cls, steps: StepCurves, sample: Sample) -> "JoinedSteps":
+        """Join the middles of the steps at about the cube root of 8 m quantiles of m events.
+
+        The knots come from the sample and not from the curve, so no argument can move them.
+        """
+        events, knots = sample.take(sample.event), steps.knots[[0, -1]]
+        if events.count.size:
+            cells = np.ceil(2 * np.cbrt(events.effective_size) - 1e-9)
+            ranks = np.searchsorted(np.cumsum(events.mass), np.arange(1, cells) / cells - 1e-9)
+            knots = np.concatenate([knots, events.time[ranks]])
+        knots = np.unique(knots)
+        before = steps.values[:, np.maximum(np.searchsorted(steps.knots, knots) - 1, 0)]
+        middles = (before + steps.survival(knots)) / 2
+        if knots.size == 1:  # every exit is at time 0
+            knots, middles = np.arange(2.0), np.tile(middles, 2)
+        middles[:, 0] = 1
+        return cls(knots, -np.log(np.maximum(middles, 1e-300)))
+
+    def _locate(self, times: FloatArray) -> tuple[IntArray, FloatArray]:
+        """Each time's cell and its hazard. The last cell runs on for ever."""
+        cell = np.searchsorted(self.knots[1:-1] * (1 + TIE_TOLERANCE), times)
+        hazard = (np.diff(self.cumulative) / np.diff(self.knots))[:, cell]
+        return cell, hazard * (times >= self.knots[0])
+
+    def survival(self, times: FloatArray) -> FloatArray:
+        cell, hazard = self._locate(times)
+        return np.exp(-self.cumulative[:, cell] - hazard * (times - self.knots[cell]))
+
+    def density(self, times: FloatArray) -> FloatArray:
+        return self.survival(times) * self._locate(times)[1]
 
 
 @stored_as("scorer")
@@ -79,6 +121,15 @@ class Scorer:
 
         return _mean_over_cells(log_likelihood, rows, end, widths)
 
+    def since_entry(
+        self, law: Law, rows: Sample, first_entry: float, start: float, end: float
+    ) -> FloatArray:
+        """Score rows under a curve given survival to `start`; earlier exits score 0."""
+        # The same cells for every bandwidth: none begins before the training data could see.
+        rows = replace(rows, entry=np.maximum(rows.entry, np.minimum(first_entry, rows.time)))
+        scores = self.exact(law, rows, end, self.grain.width_at(rows.time))
+        return np.where(gone_by(rows, start), 0.0, scores)
+
     def misreported(self, curves: GridCurves, rows: Sample, reporting: Reporting) -> FloatArray:
         """The log-likelihood of each exit given its reported entry, whose onset is in error.
 
@@ -101,6 +152,12 @@ class Scorer:
             return np.log(np.maximum(ratio.T, 1e-12 * self.floor / self.scale**rows.event))
 
         return _mean_over_cells(log_likelihood, rows, np.inf, self.grain.width_at(rows.time))
+
+
+def mean_score(scores: FloatArray, weights: FloatArray) -> float:
+    if not weights.any():
+        raise ValueError("There is nothing to score: every row has zero weight.")
+    return float(scores @ (weights / weights.sum()))
 
 
 def _mean_over_cells(

@@ -1,18 +1,18 @@
 """Choosing a bandwidth by cross-validation, all folds in one batch."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from recsurv._typing import FloatArray
-from recsurv.inference.recipe import Recipe
+from recsurv.inference.recipe import KernelRecipe
 from recsurv.inference.scores import Scorer
 
 _FOLDS = 10
 _FOLD_SEED = 0  # folds are drawn on the canonical sample, so a fit has one answer
 
 
-def cross_validated_bandwidth(recipe: Recipe, scorer: Scorer, candidates: FloatArray) -> float:
+def cross_validated_bandwidth(
+    recipe: KernelRecipe, scorer: Scorer, candidates: FloatArray
+) -> float:
     """The candidate with the best held-out log-likelihood. Folds split subjects, not rows."""
     sample = recipe.sample
     subjects = np.maximum(np.round(sample.count), 1)
@@ -26,8 +26,7 @@ def cross_validated_bandwidth(recipe: Recipe, scorer: Scorer, candidates: FloatA
 
     def score(bandwidth: float) -> float:
         trial = recipe.with_bandwidth(bandwidth)
-        curves = trial.curves(sample.count - held_out)
-        tables = replace(curves, survival_formula=None, density_formula=None)
+        tables = trial.curves(sample.count - held_out).tabulated()
         return float(
             np.sum(trial.log_likelihood(tables, sample, scorer) * held_out * sample.weight)
         )

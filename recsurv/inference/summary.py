@@ -1,17 +1,17 @@
 """The table that `summary()` returns."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from recsurv._typing import FloatArray
-from recsurv.curves import GridCurves
-from recsurv.inference.fitted import resample_fit
-from recsurv.inference.limits import confidence_limits
-from recsurv.inference.recipe import Recipe
+from recsurv.curves.base import Curves
 from recsurv.inference.resampling import Plan
+from recsurv.inference.results import Limits
 from recsurv.inference.targets import Target
+from recsurv.numerics.sample import Sample
 
 #: A line without limits: its value, if it has one, and its note.
 Fact = tuple[float, str]
@@ -19,37 +19,46 @@ _QUARTILES = {"median": 0.5, "lower quartile": 0.25, "upper quartile": 0.75}
 
 
 def summarise(
-    recipe: Recipe, curves: GridCurves, facts: Mapping[str, Fact], times: FloatArray, plan: Plan
+    sample: Sample,
+    curves: Curves,
+    facts: Mapping[str, Fact],
+    times: FloatArray,
+    plan: Plan,
+    find_limits: Callable[[Sequence[Target], Plan], list[Limits]],
 ) -> pd.DataFrame:
     """Counts, estimates with limits, then `facts`. What rests on the tail says so in its note."""
-    sample = recipe.sample
     counts = {
         "subjects": sample.size,
         "events": sample.count[sample.event].sum(),
         "censored": sample.count[~sample.event].sum(),
     }
-    if np.any(sample.weight != 1):
+    if sample.surveyed:
         counts["effective size"] = sample.effective_size
     lines = {name: (value, np.nan, np.nan, "") for name, value in counts.items()}
 
     targets = {"mean": Target.statistic("mean")}
     targets |= {name: Target.statistic("quantile", p=p) for name, p in _QUARTILES.items()}
     targets |= {f"S({t:.10g})": Target("survival", np.array([t])) for t in times}
-    resampled = resample_fit(recipe, curves, list(targets.values()), plan)
-    for (name, target), replicates in zip(targets.items(), resampled, strict=True):
-        estimate = target(curves)[0]
-        lower, upper, _ = confidence_limits(target, curves, estimate, replicates, plan)
-        note = ""
+    wanted = list(targets.values())
+    if plan.analytic:  # most transforms need an upper bound, and a mean has none
+        found = find_limits(wanted[:1], replace(plan, method="auto"))
+        found += find_limits(wanted[1:], plan)
+    else:
+        found = find_limits(wanted, plan)
+    for (name, target), limits in zip(targets.items(), found, strict=True):
+        estimate, note = target(curves)[0], ""
         if target.extrapolates(curves, estimate):
             restricted = name == "mean" and curves.tail != "exponential"
             note = (
                 f"restricted to {curves.end:.4g}" if restricted else f"from the {curves.tail} tail"
             )
-        lines[name] = (estimate.item(), lower.item(), upper.item(), note)
+        lines[name] = (estimate.item(), limits.lower.item(), limits.upper.item(), note)
 
-    n_failed = resampled[0].n_failed
-    how = f"{plan.method}, {plan.n_resamples} resamples" + f", {n_failed} failed" * bool(n_failed)
-    for name, (value, note) in {"bootstrap level": (plan.confidence_level, how), **facts}.items():
+    level, how = "confidence level", found[-1].method
+    if not plan.analytic:
+        failed = f", {found[0].n_failed} failed" * bool(found[0].n_failed)
+        level, how = "bootstrap level", f"{how}, {plan.n_resamples} resamples{failed}"
+    for name, (value, note) in {level: (plan.confidence_level, how), **facts}.items():
         lines[name] = (value, np.nan, np.nan, note)
     return pd.DataFrame.from_dict(
         lines, orient="index", columns=["estimate", "lower", "upper", "note"]

@@ -8,7 +8,7 @@ import numpy as np
 from recsurv._arguments import check_choice, check_number
 from recsurv._typing import FloatArray
 from recsurv._warnings import ExtrapolationWarning, warn
-from recsurv.curves import CURVES, GridCurves
+from recsurv.curves.base import CURVES, QUANTILE_TOLERANCE, Curves
 
 STATISTICS = ("mean", "median", "quantile", "restricted_mean")
 _TAIL_MEANING = {
@@ -40,40 +40,41 @@ class Target:
         check_number("p", p, 0, 1, closed=True)
         return cls("quantile", np.array([float(p)]))
 
-    def __call__(self, curves: GridCurves) -> FloatArray:
+    def __call__(self, curves: Curves) -> FloatArray:
         """One row per curve, one column per point."""
         if self.name == "mean":
             return curves.mean()[:, np.newaxis]
         values: FloatArray = getattr(curves, self.name)(self.points)
         return values
 
-    def estimate(self, curves: GridCurves) -> FloatArray:
+    def estimate(self, curves: Curves) -> FloatArray:
         """The values on a fitted curve, with a warning if they rest on its tail."""
         values = self(curves)[0]
         if self.extrapolates(curves, values):
             what = self.name.replace("_", " ")
             warn(
-                f"The data end at {curves.data_end:g} with lifetimes unfinished, and this {what} "
+                f"The data end at {curves.data_end:g} with the survival above 0, and this {what} "
                 f"depends on what happens later. Under `tail={curves.tail!r}` "
                 f"{_TAIL_MEANING[curves.tail]}. Earlier times and `restricted_mean` need no tail.",
                 ExtrapolationWarning,
             )
         return values
 
-    def extrapolates(self, curves: GridCurves, values: FloatArray) -> bool:
+    def extrapolates(self, curves: Curves, values: FloatArray) -> bool:
         if np.isinf(curves.data_end):
             return False
         if self.name in ("mean", "remaining_life"):
             return self.name != "mean" or curves.known_mean is None
         if self.name == "quantile":
-            return bool(np.any(values >= curves.data_end))
+            left = curves.survival(np.array([curves.data_end]))[0]
+            unreached = left > 1 - self.points + QUANTILE_TOLERANCE
+            return bool(np.any(unreached & (values >= curves.data_end)))
         return bool(np.any(self.points > curves.data_end * (1 + 1e-9)))
 
-    def range(self, curves: GridCurves) -> tuple[float, FloatArray | float]:
+    def range(self, curves: Curves) -> tuple[float, FloatArray | float]:
         """What the quantity can be. The paper's curves may rise, and are bounded less."""
-        proper = curves.survival_formula is None and not np.any(np.diff(curves.values) > 0)
-        if self.name in CURVES and self.name != "survival" and not proper:
+        if self.name in CURVES and self.name != "survival" and not curves.proper:
             return -np.inf, np.inf
-        if proper and self.name in ("survival", "restricted_mean"):
+        if curves.proper and self.name in ("survival", "restricted_mean"):
             return 0.0, 1.0 if self.name == "survival" else self.points
         return 0.0, np.inf

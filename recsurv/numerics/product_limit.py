@@ -5,11 +5,12 @@ Kaplan-Meier's estimator; with no censoring, Lynden-Bell's.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from recsurv._typing import FloatArray
-from recsurv.numerics.sample import Sample, run_starts, sums_from, weighted_quantile
+from recsurv._typing import FloatArray, IntArray
+from recsurv.numerics.sample import TIE_TOLERANCE, Sample, run_starts, sums_from, weighted_quantile
 
 
 def sum_yet_to_enter(sample: Sample, weights: FloatArray, times: FloatArray) -> FloatArray:
@@ -27,14 +28,40 @@ def sum_at_risk(sample: Sample, weights: FloatArray, times: FloatArray) -> Float
     return at_risk
 
 
+def total_at_risk(
+    sample: Sample, weights: FloatArray, times: FloatArray, start: float
+) -> FloatArray:
+    """The same at any times, up to rounding error. Those present at `start` are at risk at it."""
+    sample = replace(sample, entry=np.where(sample.entry > start, sample.entry, 0.0))
+    totals = sum_at_risk(sample, weights[np.newaxis], times * (1 - TIE_TOLERANCE))[0]
+    return np.where(times >= start * (1 - TIE_TOLERANCE), np.maximum(totals, 0), 0.0)
+
+
+def spells(rows: Sample, times: FloatArray) -> tuple[IntArray, IntArray]:
+    """Each row is at risk at `times[first:stop]`, of sorted times. Return `first` and `stop`."""
+    first = np.where(rows.entry > 0, np.searchsorted(times, rows.entry, "right"), 0)
+    return first, np.searchsorted(times, rows.time, "right")
+
+
+def sum_over_spells(first: IntArray, stop: IntArray, values: FloatArray, size: int) -> FloatArray:
+    """At each of `size` times, the sum of the values of the rows then at risk."""
+    changes = np.bincount(stop, values, size + 1) - np.bincount(first, values, size + 1)
+    return sums_from(changes[np.newaxis, 1:].astype(float))[0, :-1]
+
+
 @dataclass(frozen=True)
 class ProductLimit:
     """Step curves: one row per resample, one column per distinct event time."""
 
     times: FloatArray
-    survival: FloatArray
     at_risk: FloatArray  #: subjects, whatever their sampling weight
     events: FloatArray
+    exposed: FloatArray  #: the sampling weight of those at risk
+    hazard: FloatArray  #: the share of that weight lost; 0 at a time that is skipped
+
+    @cached_property
+    def survival(self) -> FloatArray:
+        return np.cumprod(1 - self.hazard, axis=1, dtype=np.float64)
 
     @property
     def jumps(self) -> FloatArray:
@@ -56,14 +83,12 @@ def product_limit(sample: Sample, counts: FloatArray, min_at_risk: float = 0) ->
         return events, sum_at_risk(sample, weights, times)
 
     events, at_risk = tally(counts)
-    lost, exposed = (
-        (events, at_risk) if np.all(sample.weight == 1) else tally(counts * sample.weight)
-    )
+    lost, exposed = tally(counts * sample.weight) if sample.surveyed else (events, at_risk)
     counted = (events > 0) & (at_risk >= min_at_risk * (1 - 1e-9))
     hazard = np.divide(lost, np.maximum(exposed, lost), out=np.zeros_like(lost), where=counted)
     # Sums of weights round off; whether nobody is left is read from the head count.
     hazard[counted & (at_risk <= events * (1 + 1e-9))] = 1.0
-    return ProductLimit(times, np.cumprod(1 - hazard, axis=1), at_risk, events)
+    return ProductLimit(times, at_risk, events, exposed, hazard)
 
 
 @dataclass(frozen=True)

@@ -43,6 +43,11 @@ class Sample:
         return float(1 / np.sum(self.mass**2 / self.count))
 
     @property
+    def surveyed(self) -> bool:
+        """Whether sampling weights differ. In canonical form, equal ones are all 1."""
+        return bool(np.any(self.weight != 1))
+
+    @property
     def ends_censored(self) -> bool:
         return not self.event[-1]
 
@@ -50,6 +55,10 @@ class Sample:
     def never_at_risk(self) -> BoolArray:
         """The rows that leave as they enter. An entry of 0 is at risk at time 0."""
         return (self.entry > 0) & (self.time - self.entry <= 2 * TIE_TOLERANCE * self.time)
+
+    def as_counts(self, subjects: FloatArray) -> np.ndarray:
+        """Numbers of subjects as integers, unless frequencies are fractional."""
+        return subjects if np.any(self.count % 1) else np.rint(subjects).astype(np.int64)
 
     def take(self, rows: BoolArray | IntArray) -> "Sample":
         return Sample(*(getattr(self, field.name)[rows] for field in fields(self)))

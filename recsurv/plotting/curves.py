@@ -1,5 +1,6 @@
-"""A curve and its band."""
+"""A curve, with its band, censoring marks and numbers at risk."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -31,15 +32,37 @@ def draw_curve(
     curve: str,
     times: FloatArray,
     estimate: FloatArray,
-    limits: tuple[FloatArray, FloatArray] | None,
+    steps: bool,
     style: dict[str, Any],
 ) -> Any:
-    """Draw on `ax`, or on a new figure, and label the axes that have no label yet."""
+    """Draw on `ax`, or on a new figure, label the axes that have no label yet; return the line."""
     ax, order = axes_or_new(ax), np.argsort(times)
+    if steps and not {"drawstyle", "ds"} & style.keys():
+        style = style | {"drawstyle": "steps-post"}
     (line,) = ax.plot(times[order], estimate[order], **style)
-    if limits is not None:
-        lower, upper = (limit[order] for limit in limits)
-        ax.fill_between(times[order], lower, upper, color=line.get_color(), alpha=0.2, linewidth=0)
+    # A cropped scale exaggerates a fall. This widens the automatic limits and leaves set ones.
+    ax.update_datalim([(0, 0), (0, 1 if curve == "survival" else 0)], updatex=False)
     ax.set_xlabel(ax.get_xlabel() or "Time since onset")
     ax.set_ylabel(ax.get_ylabel() or _LABELS[curve])
-    return ax
+    return line
+
+
+def shade_band(line: Any, times: FloatArray, lower: FloatArray, upper: FloatArray) -> None:
+    """Shade between limits in the manner of a line that is drawn already."""
+    order = np.argsort(times)
+    times, lower, upper = times[order], lower[order], upper[order]
+    if line.get_drawstyle() == "steps-post":
+        # Matplotlib's own steps would leave out the one that leads to an infinite limit.
+        times, lower, upper = np.repeat(times, 2)[1:], *np.repeat([lower, upper], 2, axis=1)[:, :-1]
+    line.axes.fill_between(times, lower, upper, color=line.get_color(), alpha=0.2, linewidth=0)
+
+
+def mark_censorings(line: Any, times: FloatArray, heights: FloatArray) -> None:
+    if times.size:
+        line.axes.plot(times, heights, linestyle="none", marker="|", color=line.get_color())
+
+
+def add_at_risk_row(line: Any, count: Callable[[FloatArray], np.ndarray]) -> None:
+    from recsurv.plotting.at_risk import AtRiskTable  # it subclasses a matplotlib class
+
+    AtRiskTable.under(line.axes).add_row(line, count)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from recsurv._typing import BoolArray, FloatArray
 from recsurv._warnings import DataWarning, ReliabilityWarning, warn
 from recsurv.cohort.checks import name_rows
 from recsurv.cohort.observations import Observations
@@ -89,9 +90,7 @@ def warn_if_collapsed(sample: Sample, remedy: str, fit: ProductLimit | None = No
     at_risk, survival = fit.at_risk[0], fit.survival[0]
     before = np.concatenate([[1.0], survival[:-1]])
     to_come = sum_yet_to_enter(sample, sample.count[np.newaxis], fit.times)[0]
-    # Far out in the tail, a gap in the risk set costs next to nothing.
-    matters = (before > 0.01) | (to_come > 0.01 * sample.size)
-    wiped_out = (survival == 0) & (before > 0) & (to_come > 0.5) & matters
+    wiped_out = (survival == 0) & (before > 0) & (to_come > 0.5) & _matters(before, to_come, sample)
     thin = (at_risk <= _SMALL_RISK_SET) & (before - survival > 0.2) & (to_come > 3 * at_risk)
     if (wiped_out | thin).any():
         k = np.argmax(wiped_out if wiped_out.any() else thin)
@@ -101,3 +100,25 @@ def warn_if_collapsed(sample: Sample, remedy: str, fit: ProductLimit | None = No
             f"with {to_come[k]:.0f} yet to enter. {remedy}",
             ReliabilityWarning,
         )
+
+
+def warn_of_gaps(sample: Sample, fit: ProductLimit) -> None:
+    """Warn where nobody is at risk for a while, so that the curve cannot see its own fall."""
+    next_entry = np.minimum.accumulate(sample.entry[::-1])[::-1][1:]
+    gaps = np.flatnonzero(next_entry > sample.time[:-1])
+    survival = np.append(1.0, fit.survival)[np.searchsorted(fit.times, sample.time[gaps], "right")]
+    to_come = sample.size - np.cumsum(sample.count)[gaps]
+    gaps = gaps[(survival > 0) & _matters(survival, to_come, sample)]
+    if gaps.size:
+        more = f" (the first of {gaps.size} such gaps)" * (gaps.size > 1)
+        warn(
+            f"Nobody is at risk from time {sample.time[gaps[0]]:g} to {next_entry[gaps[0]]:g}"
+            f"{more}. The hazard there is taken as 0, so later survival may be too high. Set "
+            "`start` past the gap, or accept such gaps by setting `min_at_risk`.",
+            ReliabilityWarning,
+        )
+
+
+def _matters(survival: FloatArray, to_come: FloatArray, sample: Sample) -> BoolArray:
+    """Far out in the tail, a gap in the risk set costs next to nothing."""
+    return (survival > 0.01) | (to_come > 0.01 * sample.size)

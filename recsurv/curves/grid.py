@@ -1,43 +1,26 @@
-"""Fitted lifetime distributions: evaluate, invert, integrate."""
+"""Smooth curves, tabulated on knots."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy.interpolate import CubicSpline
-from scipy.special import exprel
 
 from recsurv._state import stored_as
-from recsurv._typing import FloatArray
+from recsurv._typing import FloatArray, IntArray
+from recsurv.curves.base import Curves, average_hazard
 from recsurv.numerics.boundary import KernelSmooth
 from recsurv.numerics.sample import sums_from
 from recsurv.numerics.smoothing import make_decreasing, trapezoid_weights
 
-TAILS = ("gill", "efron", "exponential")
-CURVES = ("survival", "density", "hazard", "cumulative_hazard")
-_QUANTILE_TOLERANCE = 1e-12
-
 
 @stored_as("grid_curves")
-@dataclass(frozen=True)
-class GridCurves:
-    """A batch of survival curves on shared knots. Every result has one row per curve.
+@dataclass(frozen=True, kw_only=True)
+class GridCurves(Curves):
+    """Curves that are cubics through their values and slopes between knots."""
 
-    A curve is 1 up to the first knot, a cubic through its values and slopes between knots, and
-    after the last knot follows `tail`: "gill" stays level, "efron" drops to 0, and "exponential"
-    falls at `tail_rate`.
-    """
-
-    knots: FloatArray
-    values: FloatArray
     slopes: FloatArray
-    tail: str
-    tail_rate: FloatArray
-    #: Results past this time are extrapolated. Infinite if the data leave no mass unplaced.
-    data_end: float
-    #: The means, where the data give them whatever the tail.
-    known_mean: FloatArray | None = None
     #: Exact formulas, which take the place of the table where a curve is evaluated.
     survival_formula: KernelSmooth | None = None
     density_formula: KernelSmooth | None = None
@@ -62,8 +45,8 @@ class GridCurves:
         low = 3 * np.minimum(np.maximum(before, after), 0)
         high = 3 * np.maximum(np.minimum(before, after), 0)
         if tail_rate is None:
-            tail_rate = -np.log(np.clip(values[:, -1], 1e-300, 1)) / (knots[-1] - knots[0])
-        return cls(knots, values, np.clip(slopes, low, high), tail_rate=tail_rate, **fields)
+            tail_rate = average_hazard(knots, -np.log(np.clip(values[:, -1], 1e-300, 1)))
+        return cls(knots, values, slopes=np.clip(slopes, low, high), tail_rate=tail_rate, **fields)
 
     @classmethod
     def from_density(
@@ -94,8 +77,13 @@ class GridCurves:
         return cls.through(knots, values, slopes, density_formula=formula, **fields)
 
     @property
-    def end(self) -> float:
-        return float(self.knots[-1])
+    def proper(self) -> bool:
+        """The recurrence paper's curves may rise."""
+        return self.survival_formula is None and not np.any(np.diff(self.values) > 0)
+
+    def tabulated(self) -> "GridCurves":
+        """The curves without their formulas: nearly the same, and faster at many times."""
+        return replace(self, survival_formula=None, density_formula=None)
 
     def survival(self, times: FloatArray) -> FloatArray:
         if self.survival_formula is None:
@@ -126,55 +114,14 @@ class GridCurves:
         result = np.full_like(survival, np.inf)
         return np.divide(self.density(times), survival, out=result, where=survival != 0)
 
-    def cumulative_hazard(self, times: FloatArray) -> FloatArray:
-        with np.errstate(divide="ignore"):
-            return 0.0 - np.log(self.survival(times))
-
-    def quantile(self, p: FloatArray) -> FloatArray:
-        """The first time at which S <= 1 - p; infinite if there is none."""
-        level = 1 - p + _QUANTILE_TOLERANCE
-        lowest = np.minimum.accumulate(self.values, axis=1)
-        reached = np.array([np.searchsorted(-row, -level) for row in lowest])
+    def _crossing(self, reached: IntArray, level: FloatArray) -> FloatArray:
         cell = np.clip(reached - 1, 0, self.knots.size - 2)
         c0, c1, c2, c3 = self._cubics(cell)
         x = np.zeros_like(c0)
         for half in 0.5 ** np.arange(1, 46):
             trial = x + half
             x = np.where(c0 + trial * (c1 + trial * (c2 + trial * c3)) > level, trial, x)
-        inside = self.knots[cell] + x * np.diff(self.knots)[cell]
-        with np.errstate(divide="ignore", invalid="ignore"):
-            wait = np.log(self.values[:, -1:] / (1 - p)) / self._tail_hazard
-        past = self.end + (0.0 if self.tail == "efron" else wait)
-        result = np.where(reached == self.knots.size, past, inside)
-        return np.where(p == 0, 0.0, result) * self._ones
-
-    def restricted_mean(self, tau: FloatArray) -> FloatArray:
-        """The area under the curve from 0 to each tau."""
-        inside = self._areas_ahead[:, :1] - self._area_to_end(tau)
-        return np.minimum(tau, self.knots[0]) + inside + self._tail_area(np.maximum(tau, self.end))
-
-    def mean(self) -> FloatArray:
-        if self.known_mean is not None:
-            return self.known_mean
-        return self.remaining_life(np.zeros(1))[:, 0]
-
-    def remaining_life(self, at: FloatArray) -> FloatArray:
-        """The mean time left to those alive at each time; 0 where there are none.
-
-        A level tail has no finite area, so under it the time left is counted to the last knot.
-        """
-        area = np.maximum(self.knots[0] - at, 0) + self._area_to_end(at)
-        if self.tail == "exponential":
-            ahead = self._tail_survival(at)
-            with np.errstate(divide="ignore", invalid="ignore"):
-                area = area + np.where(ahead > 0, ahead / self._tail_hazard, 0.0)
-        survival = self.survival(at)
-        return np.divide(area, survival, out=np.zeros_like(area), where=survival != 0)
-
-    @property
-    def _ones(self) -> FloatArray:
-        """A column of 1, or of NaN for a curve that failed."""
-        return self.values[:, :1] * 0 + 1
+        return self.knots[cell] + x * np.diff(self.knots)[cell]
 
     def _locate(self, times: FloatArray) -> tuple[np.ndarray, FloatArray]:
         """Each time's cell, and its place within it from 0 to 1."""
@@ -200,17 +147,3 @@ class GridCurves:
         cell, x = self._locate(times)
         rest = sum(c * (1 - x ** (k + 1)) / (k + 1) for k, c in enumerate(self._cubics(cell)))
         return rest * np.diff(self.knots)[cell] + self._areas_ahead[:, cell + 1]
-
-    @property
-    def _tail_hazard(self) -> FloatArray:
-        return self.tail_rate[:, np.newaxis] * (self.tail == "exponential")
-
-    def _tail_survival(self, times: FloatArray) -> FloatArray:
-        """The tail at each time, and its starting level for times before it."""
-        with np.errstate(over="ignore"):
-            decay = np.exp(-self._tail_hazard * np.clip(times - self.end, 0, 1e300))
-        return self.values[:, -1:] * decay * (self.tail != "efron")
-
-    def _tail_area(self, upto: FloatArray) -> FloatArray:
-        length = upto - self.end
-        return self._tail_survival(np.zeros(1)) * length * exprel(-self._tail_hazard * length)

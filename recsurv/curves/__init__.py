@@ -1,0 +1,1 @@
+"""Fitted lifetime distributions: evaluate, invert, integrate."""

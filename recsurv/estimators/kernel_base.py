@@ -1,0 +1,70 @@
+"""How every kernel estimator checks and chooses its bandwidth."""
+
+from collections.abc import Callable
+from typing import ClassVar
+
+import numpy as np
+
+from recsurv._arguments import check_choice, is_number, listed
+from recsurv.estimators.base import Estimator
+from recsurv.inference.recipe import KernelRecipe
+from recsurv.inference.scores import Scorer
+from recsurv.inference.selection import cross_validated_bandwidth
+from recsurv.numerics import bandwidth as rules
+from recsurv.numerics.kernels import KERNELS, Kernel
+from recsurv.numerics.product_limit import Jumps
+from recsurv.numerics.rounding import Grain
+
+#: The multiples of the automatic bandwidth that `bandwidth="cv"` tries.
+_CV_MULTIPLES = 2.0 ** (np.arange(-6, 6) / 3)
+
+
+class KernelEstimator(Estimator):
+    """A subclass's `_fit` chooses the bandwidth with `_settle`."""
+
+    bandwidth: float | str
+    kernel: str
+
+    #: The rules that start from the estimator's own bandwidth.
+    _own_rules: ClassVar[tuple[str, ...]] = ("auto", "cv")
+
+    def _check_arguments(self) -> None:
+        super()._check_arguments()
+        named = isinstance(self.bandwidth, str) and self.bandwidth in rules.RULES
+        if not named and not (is_number(self.bandwidth) and float(self.bandwidth) > 0):
+            raise ValueError(
+                f"`bandwidth` must be a positive number or one of {listed(rules.RULES)}; "
+                f"got {self.bandwidth!r}."
+            )
+        check_choice("kernel", self.kernel, KERNELS)
+
+    def _get_scorer(self) -> Scorer:
+        return self._scorer
+
+    def _settle(
+        self, draft: KernelRecipe, grain: Grain, jumps: Jumps, automatic: Callable[[], float]
+    ) -> float:
+        """Choose the bandwidth. `automatic` gives the estimator's own, for a Gaussian kernel."""
+        self._scorer = Scorer.of(draft.sample, grain)
+        rule, scale = self.bandwidth, Kernel(self.kernel).gaussian_equivalent
+        if not isinstance(rule, str):
+            chosen = float(rule)
+        elif rule == "devroye":
+            chosen = rules.devroye(draft.sample)
+        else:
+            gaussian = automatic() if rule in self._own_rules else getattr(rules, rule)(jumps)
+            chosen = scale * max(gaussian, grain.least_bandwidth)
+        if not chosen > 0:
+            raise ValueError(
+                f"`bandwidth={rule!r}` needs events at two or more different times, but here all "
+                "the mass is on one sample value. Give `bandwidth` as a number."
+            )
+        if rule == "cv":
+            candidates = np.unique(
+                np.maximum(chosen * _CV_MULTIPLES, scale * grain.least_bandwidth)
+            )
+            chosen = cross_validated_bandwidth(draft, self._scorer, candidates)
+        self.bandwidth_ = float(chosen)
+        how = self.kernel + f", {rule} rule" * isinstance(rule, str)
+        self._facts["bandwidth"] = (self.bandwidth_, how)
+        return self.bandwidth_

@@ -1,0 +1,273 @@
+"""The limits, summary and plot of every fitted estimator."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from sklearn.utils.metaestimators import available_if
+from sklearn.utils.validation import check_is_fitted
+
+from recsurv._arguments import check_choice, check_flag, check_flag_or_auto
+from recsurv._typing import FloatArray, Seed
+from recsurv.curves.base import CURVES
+from recsurv.estimators.surface import NO_DENSITY, CurveSurface
+from recsurv.inference.fitted import resample_fit
+from recsurv.inference.recipe import Recipe
+from recsurv.inference.resampling import Plan
+from recsurv.inference.results import Band, Interval, Limits
+from recsurv.inference.summary import Fact, summarise
+from recsurv.inference.targets import Target
+from recsurv.numerics.product_limit import total_at_risk
+from recsurv.numerics.sample import Sample
+from recsurv.plotting.curves import add_at_risk_row, draw_curve, mark_censorings
+
+_DEFAULT_POINTS = 200
+_MOST_AUTOMATIC_MARKS = 300
+_NO_RISK_SETS = (
+    "Recurrence times do not run from onset to exit, so there are no risk sets or censorings to "
+    "place on the lifetime curve."
+)
+
+
+def _has_risk_sets(model: CurveSurface) -> bool:
+    if model._duration != "time":
+        raise AttributeError(_NO_RISK_SETS)
+    return True
+
+
+def _count_at_risk(sample: Sample, start: float, times: FloatArray) -> np.ndarray:
+    return sample.as_counts(total_at_risk(sample, sample.count, times, start))
+
+
+class ReportSurface(CurveSurface):
+    """Each method is a thin call on the recipe, which holds the sample."""
+
+    #: Whether `_limits` knows formulas as well as the bootstrap.
+    _has_formulas: ClassVar[bool] = False
+
+    _recipe: Recipe
+    _facts: dict[str, Fact]
+
+    def _plan(self, *arguments: Any) -> Plan:
+        check_is_fitted(self)
+        return Plan(*arguments, has_formulas=self._has_formulas)  # type: ignore[misc]
+
+    def _limits(self, targets: Sequence[Target], plan: Plan) -> list[Limits]:
+        return resample_fit(self._recipe, self._curves, targets, plan)
+
+    def _default_times(self, curve: str) -> FloatArray:
+        return np.linspace(*self._default_range(curve), _DEFAULT_POINTS)
+
+    def _default_range(self, curve: str) -> tuple[float, float]:
+        # Hazards are lost in noise well before the curve itself runs out.
+        share = np.array([0.995 if curve in ("survival", "density") else 0.95])
+        last = min(self._curves.quantile(share).item(), self._curves.end, self._curves.data_end)
+        return self._curves.knots[0], last
+
+    def _band_target(self, times: Any, curve: str | None) -> Target:
+        curve = self._predicts if curve is None else curve
+        check_choice("curve", curve, CURVES)
+        if self._steps and curve in ("density", "hazard"):
+            raise ValueError(NO_DENSITY)
+        if times is None:
+            times = self._default_times(curve)
+        target = Target(curve, self._times(times, "times"))
+        if target.points.size == 0:
+            raise ValueError("`times` is empty.")
+        return target
+
+    def _band(self, target: Target, plan: Plan) -> Band:
+        estimate = target.estimate(self._curves)
+        return self._limits([target], plan)[0].band(target, self._curves, estimate, plan)
+
+    @property
+    def _risk_counter(self) -> partial[np.ndarray]:
+        return partial(_count_at_risk, self._recipe.sample, getattr(self._recipe, "start", 0.0))
+
+    @available_if(_has_risk_sets)
+    def at_risk(self, times: Any) -> np.ndarray:
+        """The number of subjects with entry < t <= time, whatever their sampling weight.
+
+        Those present from time 0, or from `start`, are at risk at that time too.
+        """
+        times = self._times(times, "times")
+        return self._risk_counter(times)
+
+    def confidence_band(
+        self,
+        times: Any = None,
+        *,
+        curve: str | None = None,
+        confidence_level: float = 0.95,
+        kind: str = "pointwise",
+        method: str = "auto",
+        n_resamples: int = 1000,
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+        progress: bool | str = "auto",
+    ) -> Band:
+        """Confidence limits for a curve.
+
+        A kernel estimator is bootstrapped with its bandwidth held at `bandwidth_`, so its limits
+        show sampling noise but not the bias of smoothing. `KaplanMeier` and `NelsonAalen` use
+        formulas unless a bootstrap method is named.
+
+        Parameters
+        ----------
+        times : array-like, optional
+            By default, the range that the data support: 200 even points, or every step.
+        curve : {"survival", "cumulative_hazard", "density", "hazard"}, optional
+            By default, what `predict` gives.
+        confidence_level : float, default=0.95
+        kind : {"pointwise", "simultaneous", "equal-precision", "hall-wellner"}, default="pointwise"
+            Whether the level holds at each time, or at all of them at once. The last two are the
+            classical bands of a step curve, which hold from the first of `times` to the last;
+            with a formula, "simultaneous" is "equal-precision".
+        method : str, default="auto"
+            Bootstrap: "normal", "percentile", "basic", or "studentized", which takes 30 times as
+            long. Formulas: "log-log", "linear", "log", "arcsine" or "logit". Where there are
+            formulas, "auto" is "log-log" if pointwise, and else "arcsine", widened to hold the
+            pointwise limits. Otherwise it is "percentile", widened to hold the estimate.
+        n_resamples : int, default=1000
+        n_jobs : int, optional
+            joblib workers. The result does not depend on it.
+        random_state : int, Generator or RandomState, optional
+        progress : bool or "auto", default="auto"
+            Show a progress bar; "auto" does so on a terminal once the work proves long.
+        """
+        plan = self._plan(
+            confidence_level, kind, method, n_resamples, n_jobs, random_state, progress
+        )
+        return self._band(self._band_target(times, curve), plan)
+
+    def confidence_interval(
+        self,
+        statistic: str,
+        *,
+        p: float | None = None,
+        tau: Any = None,
+        confidence_level: float = 0.95,
+        method: str = "auto",
+        n_resamples: int = 1000,
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+        progress: bool | str = "auto",
+    ) -> Interval:
+        """Confidence limits for a statistic.
+
+        Where there are formulas, a quantile's limits are the times at which the pointwise limits
+        of survival reach 1 - p, and "auto" is "linear" for the two means.
+
+        Parameters
+        ----------
+        statistic : {"mean", "median", "quantile", "restricted_mean"}
+        p : float
+            The level of a "quantile".
+        tau : float
+            The horizon of a "restricted_mean".
+        confidence_level, method, n_resamples, n_jobs, random_state, progress
+            As for `confidence_band`.
+        """
+        plan = self._plan(
+            confidence_level, "pointwise", method, n_resamples, n_jobs, random_state, progress
+        )
+        if tau is not None and np.ndim(tau) == 0:
+            tau = self._horizons(tau, "tau").item()
+        target = Target.statistic(statistic, p, tau)
+        estimate = target.estimate(self._curves)
+        return self._limits([target], plan)[0].interval(statistic, estimate, plan)
+
+    def summary(
+        self,
+        times: Any = (),
+        *,
+        confidence_level: float = 0.95,
+        method: str = "auto",
+        n_resamples: int = 1000,
+        n_jobs: int | None = None,
+        random_state: Seed = 0,
+        progress: bool | str = "auto",
+    ) -> pd.DataFrame:
+        """Counts, estimates with their limits, and the assumptions behind them.
+
+        The estimates are the mean, the quartiles, and survival at any `times`. The other
+        arguments are those of `confidence_band`, but the seed is fixed, so that one model prints
+        one table. A figure that rests on the tail says so in the `note` column.
+        """
+        plan = self._plan(
+            confidence_level, "pointwise", method, n_resamples, n_jobs, random_state, progress
+        )
+        times = self._times(times, "times")
+        return summarise(self._recipe.sample, self._curves, self._facts, times, plan, self._limits)
+
+    def plot(
+        self,
+        ax: Any = None,
+        *,
+        times: Any = None,
+        curve: str | None = None,
+        band: bool = True,
+        censor_marks: bool | str = "auto",
+        at_risk: bool = False,
+        confidence_level: float = 0.95,
+        kind: str = "pointwise",
+        method: str = "auto",
+        n_resamples: int = 1000,
+        n_jobs: int | None = None,
+        random_state: Seed = 0,
+        progress: bool | str = "auto",
+        **style: Any,
+    ) -> Any:
+        """Draw the curve on `ax`, or on a new figure, and return the matplotlib axes.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+        times : array-like, optional
+            Where to draw the curve. A step curve gets every step between the first and the last.
+        band : bool, default=True
+            Shade the confidence band.
+        censor_marks : bool or "auto", default="auto"
+            Tick the curve at each censoring time; "auto" does so on a step curve with at most
+            300 of them.
+        at_risk : bool, default=False
+            Print the number at risk under each tick of the time axis. Each curve drawn on the
+            same axes adds a row.
+        curve, confidence_level, kind, method, n_resamples, n_jobs, random_state, progress
+            As for `confidence_band`, with a fixed seed.
+        **style
+            Passed to `Axes.plot`, such as `color` and `label`.
+        """
+        plan = self._plan(
+            confidence_level, kind, method, n_resamples, n_jobs, random_state, progress
+        )
+        check_flag("band", band)
+        check_flag("at_risk", at_risk)
+        check_flag_or_auto("censor_marks", censor_marks)
+        if self._duration != "time" and (at_risk or censor_marks not in ("auto", False)):
+            raise ValueError(_NO_RISK_SETS)
+
+        drawn = self._band_target(times, curve)
+        first, last, knots = drawn.points.min(), drawn.points.max(), self._curves.knots
+        if self._steps:
+            between = knots[(knots > first) & (knots < last)]
+            drawn = Target(drawn.name, np.union1d(drawn.points, between))
+        if band:
+            line = self._band(drawn, plan)._draw(ax, style)
+        else:
+            estimate = drawn.estimate(self._curves)
+            line = draw_curve(ax, drawn.name, drawn.points, estimate, self._steps, style)
+
+        sample = self._recipe.sample
+        lost = np.unique(
+            sample.time[~sample.event & (sample.time >= first) & (sample.time <= last)]
+        )
+        if censor_marks == "auto":
+            censor_marks = self._steps and lost.size <= _MOST_AUTOMATIC_MARKS
+        if censor_marks:
+            mark_censorings(line, lost, Target(drawn.name, lost)(self._curves)[0])
+        if at_risk:
+            add_at_risk_row(line, self._risk_counter)
+        return line.axes

@@ -1,0 +1,166 @@
+"""Limits for step curves, their quantiles and their means, from formulas."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from recsurv._typing import FloatArray
+from recsurv.curves.base import QUANTILE_TOLERANCE
+from recsurv.curves.step import StepCurves
+from recsurv.inference.resampling import Plan
+from recsurv.inference.results import Limits
+from recsurv.inference.targets import Target
+from recsurv.inference.transforms import cumulative_limits, scale_of_survival
+from recsurv.numerics.band_constants import (
+    equal_precision_constant,
+    hall_wellner_constant,
+    pointwise_constant,
+)
+from recsurv.numerics.step_variance import StepVariance
+
+
+@dataclass(frozen=True)
+class ClassicalLimits:
+    """One fitted curve, the variance of its steps, and what is asked for."""
+
+    curves: StepCurves
+    variance: StepVariance
+    plan: Plan
+
+    def __call__(self, target: Target) -> Limits:
+        if target.name in ("mean", "restricted_mean"):
+            return self._of_mean(target)
+        return self._of_quantile(target) if target.name == "quantile" else self._of_curve(target)
+
+    @property
+    def _method(self) -> str:
+        return "log-log" if self.plan.method == "auto" else self.plan.method
+
+    @property
+    def _z(self) -> float:
+        return pointwise_constant(self.plan.confidence_level)
+
+    @cached_property
+    def _errors(self) -> FloatArray:
+        """The standard error of H on each knot."""
+        variances = np.append(0.0, self.variance.running)
+        return np.sqrt(np.append(variances, variances[-1]))
+
+    def _growth(self, times: FloatArray) -> FloatArray:
+        """H at each time over H on its knot. An exponential tail scales the error alike."""
+        at_end, growth = self.curves.cumulative[0, -1], np.ones(times.size)
+        if self.curves.tail == "exponential" and 0 < at_end < np.inf:
+            past = self.curves.past_end(times)
+            growth[past] = self.curves.cumulative_hazard(times[past])[0] / at_end
+        return growth
+
+    def _of_curve(self, target: Target) -> Limits:
+        times, method = target.points, self._method
+        cumulative, estimate = self.curves.cumulative_hazard(times)[0], target(self.curves)[0]
+        error = self._errors[self.curves.locate(times)] * self._growth(times)
+        scale = scale_of_survival(method, target.name)
+        lower, upper = cumulative_limits(cumulative, self._z * error, scale)
+        constant: float | None = self._z
+        if self.plan.kind != "pointwise" and self.plan.method == "auto":
+            # Of the five scales, this one keeps a band's level from the first event to the last.
+            constant, least, most = self._band(times, cumulative, "arcsine")
+            lower, upper, method = np.minimum(lower, least), np.maximum(upper, most), "auto"
+        elif self.plan.kind != "pointwise":
+            constant, lower, upper = self._band(times, cumulative, scale)
+        if target.name == "survival":
+            lower, upper = (
+                np.minimum(np.exp(-upper), estimate),
+                np.maximum(np.exp(-lower), estimate),
+            )
+            error = error * estimate
+        else:
+            error = np.where(np.isinf(cumulative), np.inf, error)
+        return Limits.by_formula(lower, upper, error, method, constant)
+
+    def _band(
+        self, times: FloatArray, cumulative: FloatArray, scale: str
+    ) -> tuple[float | None, FloatArray, FloatArray]:
+        """A band for H over the range of `times`, and its constant.
+
+        The formulas fail before the first event and once S is 0. There the band takes one limit
+        from the nearest step, as a monotone curve allows, and leaves the other open.
+        """
+        steps, size = self.curves.cumulative[0], self.variance.sample.effective_size
+        hall_wellner = self.plan.kind == "hall-wellner"
+        usable = np.flatnonzero((self._errors > 0) & np.isfinite(steps))
+        if self.variance.ends_blind:
+            usable = usable[usable < steps.size - 2]
+        if usable.size == 0:
+            return None, np.zeros(times.size), np.full(times.size, np.inf)
+        own = self.curves.locate(times)
+        from_zero = hall_wellner and scale in ("linear", "log")
+        knot = np.clip(own, 0 if from_zero else usable[0], usable[-1])
+
+        v = size * self._errors**2
+        covered = v[knot.min() : knot.max() + 1]  # a robust variance need not rise
+        if hall_wellner:
+            v_lower = 0.0 if own.min() < usable[0] else covered.min()
+            v_upper = max(covered.max(), v[usable[0]])
+            constant = hall_wellner_constant(v_lower, v_upper, self.plan.confidence_level)
+            margin = constant * (1 + v[knot]) / np.sqrt(size)
+        else:
+            least = covered[covered > 0].min()
+            constant = equal_precision_constant(least, covered.max(), self.plan.confidence_level)
+            margin = constant * self._errors[knot]
+        growth = self._growth(times)
+        lower, upper = cumulative_limits(steps[knot] * growth, margin * growth, scale)
+        lower[own < knot] = 0
+        upper[(own > knot) | np.isinf(cumulative)] = np.inf
+        return constant, lower, upper
+
+    def _of_quantile(self, target: Target) -> Limits:
+        """Invert the pointwise test of S(t) = 1 - p, within the data.
+
+        A curve at 0 has no standard error, so it rejects nothing.
+        """
+        p, curves = target.points.item(), self.curves
+        lower, upper = cumulative_limits(curves.cumulative[0], self._z * self._errors, self._method)
+        lower[np.isinf(lower)] = 0
+
+        def first_reaching(limit: FloatArray, otherwise: float) -> float:
+            reached = np.exp(-limit) <= 1 - p + QUANTILE_TOLERANCE
+            return float(curves.knots[reached.argmax()]) if reached.any() else otherwise
+
+        first = first_reaching(upper, curves.end) if p else 0.0
+        last = first_reaching(lower, np.inf) if p else 0.0
+        return Limits.by_formula(first, last, (last - first) / (2 * self._z), self._method)
+
+    def _of_mean(self, target: Target) -> Limits:
+        """A step of H scales all the area after it, which is therefore its factor."""
+        curves, mean = self.curves, target(self.curves).item()
+        method = "linear" if self.plan.method == "auto" else self.plan.method
+        tau = np.inf if target.name == "mean" else target.points.item()
+        if np.isinf(mean):
+            return Limits.by_formula(curves.end, np.inf, np.inf, method)
+        ahead = np.maximum(mean - curves.restricted_mean(curves.knots[1:-1])[0], 0)
+        error = np.sqrt(self.variance.of_sum(ahead + self._area_through_tail_rate(tau)))
+
+        margin = self._z * error
+        if method == "linear" or margin == 0:
+            lower, upper = mean - margin, mean + margin
+        elif method == "log":
+            lower, upper = mean * np.exp(-margin / mean), mean * np.exp(margin / mean)
+        elif np.isinf(tau):
+            raise ValueError(
+                f"`method={method!r}` needs an upper bound, and a mean has none. Use 'linear' or "
+                "'log', or ask for a 'restricted_mean'."
+            )
+        else:  # the share of the horizon that is lived is a probability
+            limits = cumulative_limits(np.log([tau / mean]), np.array([margin / mean]), method)
+            upper, lower = tau * np.exp(-np.concatenate(limits))
+        return Limits.by_formula(max(lower, 0), min(upper, tau), error, method)
+
+    def _area_through_tail_rate(self, tau: float) -> float:
+        """The area up to `tau` that a step of H removes by steepening an exponential tail."""
+        curves, rate = self.curves, self.curves.tail_rate.item()
+        if curves.tail != "exponential" or rate == 0 or tau <= curves.end:
+            return 0.0
+        moment = special.gammainc(2, rate * (tau - curves.end)) / rate**2
+        return float(curves.values[0, -1] * moment / (curves.end - curves.knots[0]))

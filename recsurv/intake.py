@@ -1,0 +1,73 @@
+"""From the rows that were read to the sample that is fitted or tested."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from recsurv._arguments import check_number
+from recsurv._typing import BoolArray
+from recsurv._warnings import DataWarning, warn
+from recsurv.cohort.checks import name_rows
+from recsurv.cohort.observations import Observations
+from recsurv.numerics.sample import TIE_TOLERANCE, Sample, canonical
+
+
+def as_rows(observations: Observations) -> Sample:
+    """The observations as numerics take them, still in the caller's order."""
+    return Sample(
+        time=observations.time,
+        event=observations.event,
+        entry=observations.entry,
+        incident=observations.incident,
+        weight=observations.sampling_weight,
+        count=observations.frequency,
+    )
+
+
+def read_guard(name: str, value: float | None) -> float:
+    """Check `start` or `min_at_risk`. Leaving one out is the same as giving 0."""
+    if value is not None:
+        check_number(name, value, 0, closed=True)
+    return float(value or 0)
+
+
+def gone_by(rows: Sample, start: float) -> BoolArray:
+    """The rows that a curve given survival to `start` says nothing of."""
+    return (rows.time <= start * (1 + TIE_TOLERANCE)) & (start > 0)
+
+
+def rows_at_risk(observations: Observations, start: float = 0.0) -> Sample:
+    """The rows as risk sets from `start` on see them: any that is in none has a count of 0.
+
+    A warning names those that never had time at risk.
+    """
+    rows = as_rows(observations)
+    never, early = rows.never_at_risk & (rows.count > 0), gone_by(rows, start)
+    if never.any():
+        warn(
+            f"`time` equals `entry` in {name_rows(never, observations.index)}. With no time at "
+            "risk, such rows are in no risk set, and are left out.",
+            DataWarning,
+        )
+    if early.all():
+        raise ValueError(
+            f"There are no events after `start={start:g}`, and nobody at risk: the last exit is "
+            f"at {rows.time.max():g}."
+        )
+    count = np.where(never | early, 0.0, rows.count)
+    return replace(rows, entry=np.maximum(rows.entry, start), count=count)
+
+
+def sample_to_fit(rows: Sample, *, needs_events: bool = True, start: float = 0.0) -> Sample:
+    """The canonical sample, if there is anything in it to fit."""
+    counted = (rows.count > 0) & (rows.weight > 0)
+    if not counted.any():
+        raise ValueError("There is nothing to fit: every row has zero weight or was left out.")
+    if needs_events and not rows.event[counted].any():
+        if start and rows.event.any():
+            raise ValueError(f"There are no events after `start={start:g}`.")
+        raise ValueError(
+            "There are no events, so there is nothing to go on. Flags are 1 for an event and 0 "
+            "for censoring; check `event`, `y` and `event_values`."
+        )
+    return canonical(rows)
