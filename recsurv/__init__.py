@@ -7,6 +7,7 @@ from recsurv.estimators.backward import BackwardRecurrenceSurvival
 from recsurv.estimators.deconvolved import DeconvolvedKDE
 from recsurv.estimators.forward import ForwardRecurrenceSurvival
 from recsurv.estimators.kaplan_meier import KaplanMeier
+from recsurv.estimators.kernel_hazard import KernelHazard
 from recsurv.estimators.lynden_bell import LyndenBellKDE
 from recsurv.estimators.nelson_aalen import NelsonAalen
 from recsurv.inference.refit import bootstrap
@@ -24,6 +25,7 @@ __all__ = [
     "ForwardRecurrenceSurvival",
     "Interval",
     "KaplanMeier",
+    "KernelHazard",
     "LyndenBellKDE",
     "NelsonAalen",
     "ReliabilityWarning",

@@ -1,5 +1,6 @@
 """Smooth curves, tabulated on knots."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -13,6 +14,14 @@ from recsurv.curves.base import Curves, average_hazard
 from recsurv.numerics.boundary import KernelSmooth
 from recsurv.numerics.sample import sums_from
 from recsurv.numerics.smoothing import make_decreasing, trapezoid_weights
+
+
+def cell_integrals(
+    formula: Callable[[FloatArray], FloatArray], knots: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """The formula's values on the knots, and its integrals between them by Simpson's rule."""
+    values, middles = formula(knots), formula((knots[:-1] + knots[1:]) / 2)
+    return values, np.diff(knots) * (values[:, :-1] + 4 * middles + values[:, 1:]) / 6
 
 
 @stored_as("grid_curves")
@@ -64,8 +73,7 @@ class GridCurves(Curves):
         what is off in the formula's total is spread in proportion, in the formula itself too if
         it is the positive form, which no textbook fixes.
         """
-        density, middles = smooth(knots), smooth((knots[:-1] + knots[1:]) / 2)
-        cells = np.diff(knots) * (density[:, :-1] + 4 * middles + density[:, 1:]) / 6
+        density, cells = cell_integrals(smooth, knots)
         ahead = sums_from(cells)
         total, scale = ahead[:, 0], np.ones_like(mass_left)
         if not leaks:

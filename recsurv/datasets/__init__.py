@@ -2,7 +2,14 @@
 
 from recsurv.datasets._cohorts import Simulation, make_prevalent_cohort, make_recurrence_times
 from recsurv.datasets._dementia import make_dementia_study
+from recsurv.datasets._staggered import make_staggered_study
 
-__all__ = ["Simulation", "make_dementia_study", "make_prevalent_cohort", "make_recurrence_times"]
+__all__ = [
+    "Simulation",
+    "make_dementia_study",
+    "make_prevalent_cohort",
+    "make_recurrence_times",
+    "make_staggered_study",
+]
 
 Simulation.__module__ = __name__

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.special import digamma
 
 from recsurv._typing import FloatArray, IntArray
 from recsurv.numerics.sample import TIE_TOLERANCE, Sample, run_starts, sums_from, weighted_quantile
@@ -35,6 +36,15 @@ def total_at_risk(
     sample = replace(sample, entry=np.where(sample.entry > start, sample.entry, 0.0))
     totals = sum_at_risk(sample, weights[np.newaxis], times * (1 - TIE_TOLERANCE))[0]
     return np.where(times >= start * (1 - TIE_TOLERANCE), np.maximum(totals, 0), 0.0)
+
+
+def span_at_risk(sample: Sample, least: float) -> tuple[float, float]:
+    """The first and the last time with `least` subjects at risk; NaN if there are none."""
+    entries, counts = np.unique(sample.entry), sample.count[np.newaxis]
+    just_after = np.where(entries > 0, np.nextafter(entries, np.inf), 0.0)
+    opens = entries[sum_at_risk(sample, counts, just_after)[0] >= least * (1 - 1e-9)]
+    closes = sample.time[sum_at_risk(sample, counts, sample.time)[0] >= least * (1 - 1e-9)]
+    return (float(opens[0]), float(closes[-1])) if opens.size else (np.nan, np.nan)
 
 
 def spells(rows: Sample, times: FloatArray) -> tuple[IntArray, IntArray]:
@@ -71,6 +81,16 @@ class ProductLimit:
     @property
     def mass_left(self) -> FloatArray:
         return self.survival[:, -1]
+
+    def untied_increments(self) -> FloatArray:
+        """1 / y + 1 / (y - 1) + ... for d events among y: each leaves before the next happens.
+
+        Under sampling weights, y is the weight at risk in units of the events' mean weight.
+        """
+        increments, tied = self.hazard.copy(), (self.hazard > 0) & (self.events != 1)
+        at_risk = self.events[tied] / self.hazard[tied]
+        increments[tied] = digamma(at_risk + 1) - digamma(at_risk - self.events[tied] + 1)
+        return increments
 
 
 def product_limit(sample: Sample, counts: FloatArray, min_at_risk: float = 0) -> ProductLimit:
