@@ -10,8 +10,11 @@ from recsurv.estimators.kaplan_meier import KaplanMeier
 from recsurv.estimators.kernel_hazard import KernelHazard
 from recsurv.estimators.lynden_bell import LyndenBellKDE
 from recsurv.estimators.nelson_aalen import NelsonAalen
+from recsurv.estimators.stratified import Stratified
+from recsurv.inference.logrank import LogRankResult, logrank_test
 from recsurv.inference.refit import bootstrap
 from recsurv.inference.results import Band, Interval
+from recsurv.plotting.lifelines import plot_lifelines
 
 __version__ = "0.1.0"
 
@@ -26,12 +29,16 @@ __all__ = [
     "Interval",
     "KaplanMeier",
     "KernelHazard",
+    "LogRankResult",
     "LyndenBellKDE",
     "NelsonAalen",
     "ReliabilityWarning",
+    "Stratified",
     "as_cohort",
     "bootstrap",
     "datasets",
+    "logrank_test",
+    "plot_lifelines",
 ]
 
 # Pickles name a class by its module. The public name is the one that will not move.

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 _MUTED = ContextVar("muted", default=False)
+_SUBJECT = ContextVar("subject", default="")
 
 
 class ExtrapolationWarning(UserWarning):
@@ -31,6 +32,20 @@ def muted() -> Iterator[None]:
         _MUTED.reset(token)
 
 
+@contextmanager
+def about(subject: str) -> Iterator[None]:
+    """Begin each warning and each `ValueError` with the part of the data that it is about."""
+    token = _SUBJECT.set(f"{subject}: ")
+    try:
+        yield
+    except ValueError as error:
+        if type(error) is not ValueError:
+            raise
+        raise ValueError(f"{subject}: {error}") from error
+    finally:
+        _SUBJECT.reset(token)
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn from the first frame outside recsurv."""
     if _MUTED.get():
@@ -38,4 +53,4 @@ def warn(message: str, category: type[Warning]) -> None:
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] == "recsurv":
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(_SUBJECT.get() + message, category, stacklevel=level)

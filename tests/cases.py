@@ -12,7 +12,10 @@ from recsurv import (
     BackwardRecurrenceSurvival,
     DeconvolvedKDE,
     ForwardRecurrenceSurvival,
+    KaplanMeier,
+    KernelHazard,
     LyndenBellKDE,
+    NelsonAalen,
 )
 from recsurv.datasets import make_recurrence_times
 
@@ -35,6 +38,10 @@ class Case:
     def model(self, scale=1, **params):
         return self.make(scale).set_params(**params)
 
+    def held(self, bandwidth):
+        """The model, with this bandwidth if it has one."""
+        return self.model(bandwidth=bandwidth) if self in KERNEL_CASES else self.model()
+
     def cohort(self, n=300, seed=0):
         """Gamma(3) lifetimes, some of them censored; the longest is seen to its end."""
         rng = np.random.default_rng(seed)
@@ -52,7 +59,7 @@ def _error(scale):
     return stats.laplace(scale=0.1 * scale)
 
 
-CASES = [
+KERNEL_CASES = [
     Case("forward", lambda _: ForwardRecurrenceSurvival(), "forward", "survival"),
     Case("backward", lambda _: BackwardRecurrenceSurvival(), "entry", "survival"),
     Case("lynden-bell", lambda _: LyndenBellKDE(), "time", "density"),
@@ -64,6 +71,12 @@ CASES = [
         "density",
         True,
     ),
+    Case("hazard", lambda _: KernelHazard(), "time", "hazard"),
+]
+CASES = [
+    *KERNEL_CASES,
+    Case("kaplan-meier", lambda _: KaplanMeier(), "time", "survival"),
+    Case("nelson-aalen", lambda _: NelsonAalen(), "time", "cumulative_hazard"),
 ]
 
 
@@ -78,3 +91,11 @@ def rounded(cohort, step):
         return cohort.assign(time=np.ceil(cohort["time"] / step) * step)
     entry, forward = np.round(cohort["entry"] / step), np.ceil(cohort["forward"] / step)
     return cohort.assign(entry=entry * step, forward=forward * step, time=(entry + forward) * step)
+
+
+def mixed_cohort(n=60, seed=0, step=0.25):
+    """Half incident and half entering late, a third censored, with ties of every kind."""
+    rng = np.random.default_rng(seed)
+    entry = np.round(rng.uniform(0, 1.5, n) / step) * step * (np.arange(n) % 2)
+    time = entry + np.ceil(rng.gamma(2, size=n) / step) * step
+    return pd.DataFrame({"entry": entry, "time": time, "event": 1 * (rng.random(n) < 0.67)})

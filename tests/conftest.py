@@ -5,7 +5,7 @@ from pathlib import Path
 import matplotlib
 import pandas as pd
 import pytest
-from cases import CASES
+from cases import CASES, KERNEL_CASES
 
 matplotlib.use("Agg")
 
@@ -19,6 +19,12 @@ def pytest_configure(config):
 @pytest.fixture(params=CASES, ids=lambda case: case.name)
 def case(request):
     """Each estimator in turn, with a cohort that suits it."""
+    return request.param
+
+
+@pytest.fixture(params=KERNEL_CASES, ids=lambda case: case.name)
+def smoother(request):
+    """The same, for the estimators that have a bandwidth."""
     return request.param
 
 

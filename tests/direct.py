@@ -122,3 +122,69 @@ def mixture_by_em(a, b, counts, steps):
         w *= ((counts / (a @ w)) @ a) / ((counts / (b @ w)) @ b)
         w /= w.sum()
     return counts @ np.log((a @ w) / (b @ w))
+
+
+def risk_table(cohort):
+    """Each event time, with the weight lost and the weight at risk."""
+    weight = cohort.get("sampling_weight", 1.0) * cohort.get("frequency", 1) + 0 * cohort["time"]
+    entry, time, event, weight = map(
+        np.asarray, (cohort["entry"], cohort["time"], cohort["event"] == 1, weight)
+    )
+    times = np.unique(time[event])
+    lost = [weight[event & (time == t)].sum() for t in times]
+    at_risk = [weight[((entry < t) | (entry == 0)) & (t <= time)].sum() for t in times]
+    return times, np.array(lost), np.array(at_risk)
+
+
+def jackknife_variance(statistic, cohort):
+    """The sum over subjects of the squared derivative by the log of each one's weight."""
+    total = 0
+    for row, frequency in enumerate(cohort["frequency"]):
+        nudge = 1e-5 * (np.arange(len(cohort)) == row)
+        up, down = (
+            statistic(cohort.assign(sampling_weight=cohort["sampling_weight"] * (1 + k * nudge)))
+            for k in (1, -1)
+        )
+        total += ((up - down) / 2e-5) ** 2 / frequency
+    return total
+
+
+def kernel_hazard(points, cohort, h, kernel, boundary="none"):
+    """Zelinka's formula 3, event by event, with Jones's kernel or images at both ends."""
+    times, lost, at_risk = risk_table(cohort)
+    atoms = np.repeat(times, lost.astype(int))
+    steps = np.concatenate([1 / (y - np.arange(d)) for d, y in zip(lost, at_risk, strict=True)])
+    K, low, high, values = KERNELS[kernel], cohort["entry"].min(), cohort["time"].max(), []
+    for x in points:
+        u = (x - atoms) / h
+        terms = K(u)
+        if boundary == "reflect":
+            terms = terms + K((x + atoms - 2 * low) / h) + K((x + atoms - 2 * high) / h)
+        elif boundary == "linear":
+            window = (x - high) / h, (x - low) / h
+            a0, a1, a2 = (kernel_integral(lambda v, k=k: v**k, kernel, *window) for k in range(3))
+            terms = (a2 - a1 * u) * terms / (a0 * a2 - a1**2)
+        values.append(max(steps @ terms / h, 0))
+    return np.array(values)
+
+
+def logrank(strata, weighting, n_groups):
+    """The chi-square statistic from a 2 by K table at each event time of each stratum."""
+    score, covariance = np.zeros(n_groups), np.zeros((n_groups, n_groups))
+    for cohort in strata:
+        entry, time, event, group = cohort[["entry", "time", "event", "group"]].to_numpy().T
+        survival = peto = 1.0
+        for t in np.unique(time[event == 1]):
+            at_risk, died = ((entry < t) | (entry == 0)) & (t <= time), (time == t) & (event == 1)
+            n_k, d_k = (
+                np.bincount(group[m].astype(int), minlength=n_groups) for m in (at_risk, died)
+            )
+            n, d = n_k.sum(), d_k.sum()
+            peto *= 1 - d / (n + 1)
+            w = weighting(n=n, before=survival, peto=peto)
+            survival *= 1 - d / n
+            score += w * (d_k - n_k * d / n)
+            if n > 1:
+                spread = np.diag(n_k / n) - np.outer(n_k, n_k) / n**2
+                covariance += w**2 * d * (n - d) / (n - 1) * spread
+    return score[1:] @ np.linalg.solve(covariance[1:, 1:], score[1:])

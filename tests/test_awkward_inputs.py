@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from cases import extrapolating, unreliable
+from cases import KERNEL_CASES, extrapolating, unreliable
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from sklearn.model_selection import GridSearchCV, KFold, LeaveOneOut
@@ -13,6 +13,7 @@ from recsurv import (
     DataWarning,
     DeconvolvedKDE,
     ForwardRecurrenceSurvival,
+    KernelHazard,
     LyndenBellKDE,
     ReliabilityWarning,
     as_cohort,
@@ -168,33 +169,33 @@ def test_what_an_estimator_cannot_use_is_refused(model, X, y, message):
         ([1, 2], [1, -1], "`sample_weight` is negative"),
     ],
 )
-def test_nothing_to_fit(case, times, weights, message):
+def test_nothing_to_fit(smoother, times, weights, message):
     with pytest.raises(ValueError, match=message):
-        case.model().fit(times, sample_weight=weights)
+        smoother.model().fit(times, sample_weight=weights)
 
 
 @unreliable
 @pytest.mark.parametrize("rule", ["auto", "cv", "silverman", "plugin"])
-def test_six_twelves_and_a_twenty_four(case, rule):
-    assert case.model(bandwidth=rule).fit([12] * 6 + [24]).bandwidth_ > 5
+def test_six_twelves_and_a_twenty_four(smoother, rule):
+    assert smoother.model(bandwidth=rule).fit([12] * 6 + [24]).bandwidth_ > 5
 
 
 @unreliable
-def test_heaps_do_not_drive_the_bandwidth_to_zero(case):
+def test_heaps_do_not_drive_the_bandwidth_to_zero(smoother):
     rng = np.random.default_rng(0)
-    months = np.ceil(8 * case.cohort(800)[case.duration])
+    months = np.ceil(8 * smoother.cohort(800)[smoother.duration])
     months = np.where((months > 8) & (rng.random(800) < 0.5), 12 * np.round(months / 12), months)
     grid = {"bandwidth": [0.2, 0.4, 1, 2, 4, 8, 16, 50]}
-    search = GridSearchCV(case.model(), grid, cv=KFold(4), error_score="raise").fit(months)
+    search = GridSearchCV(smoother.model(), grid, cv=KFold(4), error_score="raise").fit(months)
     assert 2 <= search.best_params_["bandwidth"] <= 16
-    assert case.model(bandwidth="cv").fit(months).bandwidth_ >= 2
+    assert smoother.model(bandwidth="cv").fit(months).bandwidth_ >= 2
 
 
 @unreliable
-def test_an_outlier_under_a_compact_kernel_scores_finitely(case):
-    grid = {"bandwidth": [2, 4] if case.predicts == "survival" else [0.5, 1, 2, 4]}
+def test_an_outlier_under_a_compact_kernel_scores_finitely(smoother):
+    grid = {"bandwidth": [2, 4] if smoother.predicts == "survival" else [0.5, 1, 2, 4]}
     search = GridSearchCV(
-        case.model(kernel="epanechnikov"), grid, cv=LeaveOneOut(), error_score="raise"
+        smoother.model(kernel="epanechnikov"), grid, cv=LeaveOneOut(), error_score="raise"
     )
     assert np.isfinite(search.fit([1, 2, 3, 4, 30]).cv_results_["mean_test_score"]).all()
 
@@ -205,13 +206,19 @@ def test_one_huge_value_costs_no_resolution(case):
     with pytest.warns(DataWarning, match="999999.*row 500"):
         model = case.model().fit(np.append(times, 999999))
     wanted = case.model().fit(times)
-    assert model.bandwidth_ == pytest.approx(wanted.bandwidth_, rel=0.15)
+    if case in KERNEL_CASES:
+        assert model.bandwidth_ == pytest.approx(wanted.bandwidth_, rel=0.15)
     assert_allclose(model.predict_survival(grid), wanted.predict_survival(grid), atol=0.015)
 
 
 @pytest.mark.parametrize(
     "model",
-    [ForwardRecurrenceSurvival(), LyndenBellKDE(), DeconvolvedKDE(stats.norm(scale=0.01))],
+    [
+        ForwardRecurrenceSurvival(),
+        LyndenBellKDE(),
+        KernelHazard(),
+        DeconvolvedKDE(stats.norm(scale=0.01)),
+    ],
     ids=lambda model: type(model).__name__,
 )
 def test_the_edge_at_zero(model):
@@ -222,7 +229,7 @@ def test_the_edge_at_zero(model):
 def test_rounded_down_intervals_are_read_as_their_cells(case):
     floored = np.floor(4 * case.cohort(1000)[[case.duration]]) / 4
     model = case.model().fit(as_cohort(floored, resolution=0.25))
-    if case.predicts == "survival":
+    if case.duration != "time":
         wanted = case.model(rounding="down").fit(floored)
     else:
         wanted = case.model().fit(floored + 0.125)

@@ -35,7 +35,7 @@ def kde():
 @extrapolating
 def test_a_batch_of_counts_is_the_same_as_refitting(case):
     cohort = case.cohort(150)
-    model = case.model(bandwidth=0.7).fit(cohort)
+    model = case.held(0.7).fit(cohort)
     sample = model._recipe.sample
     counts = np.random.default_rng(0).integers(1, 3, (3, sample.time.size)).astype(float)
     counts[1] = 1
@@ -66,8 +66,8 @@ def test_batched_replicates_are_those_of_whole_refits(model):
 
 @pytest.mark.parametrize("kind", ["pointwise", "simultaneous"])
 @pytest.mark.parametrize("method", METHODS)
-def test_every_method_gives_a_sound_band(case, method, kind):
-    model = case.model().fit(case.cohort(150))
+def test_every_method_gives_a_sound_band(smoother, method, kind):
+    model = smoother.model().fit(smoother.cohort(150))
     band = model.confidence_band(
         TIMES, curve="survival", method=method, kind=kind, n_resamples=20, random_state=0
     )
@@ -154,7 +154,7 @@ def test_one_seed_gives_one_result_at_any_n_jobs(case):
 
     def replicates(seed=0, **arguments):
         return model.confidence_band(
-            TIMES, n_resamples=300, random_state=seed, **arguments
+            TIMES, method="percentile", n_resamples=300, random_state=seed, **arguments
         ).replicates
 
     wanted = replicates()

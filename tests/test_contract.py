@@ -24,12 +24,12 @@ import recsurv
 from recsurv import CohortTransformer
 
 
-def test_clone_and_set_params(case):
-    model = case.model(bandwidth=0.4).fit(case.cohort())
+def test_clone_and_set_params(smoother):
+    model = smoother.model(bandwidth=0.4).fit(smoother.cohort())
     twin = clone(model)
     assert twin.get_params().keys() == model.get_params().keys()
     assert not hasattr(twin, "bandwidth_")
-    assert twin.set_params(bandwidth=0.7).fit(case.cohort()).bandwidth_ == 0.7
+    assert twin.set_params(bandwidth=0.7).fit(smoother.cohort()).bandwidth_ == 0.7
     assert model.bandwidth_ == 0.4
 
 
@@ -62,10 +62,10 @@ def test_an_unfitted_model_says_so(case, method, arguments):
         ({"tail": None}, "'gill', 'efron', 'exponential'"),
     ],
 )
-def test_bad_arguments_fail_in_fit(case, params, message):
-    model = case.model().fit(case.cohort()).set_params(**params)
+def test_bad_arguments_fail_in_fit(smoother, params, message):
+    model = smoother.model().fit(smoother.cohort()).set_params(**params)
     with pytest.raises(ValueError, match=message):
-        model.fit(case.cohort())
+        model.fit(smoother.cohort())
     with pytest.raises(NotFittedError):
         model.predict(TIMES)
 
@@ -122,7 +122,7 @@ def test_the_callers_data_is_left_alone(case):
 def test_new_params_wait_for_the_next_fit(case):
     model = case.model().fit(case.cohort())
     before = model.confidence_band(TIMES, n_resamples=5, random_state=0).to_frame()
-    model.set_params(bandwidth=9, kernel="box")
+    model.set_params(**dict.fromkeys(model.get_params(), "changed"))
     assert model.confidence_band(TIMES, n_resamples=5, random_state=0).to_frame().equals(before)
 
 
@@ -175,11 +175,11 @@ def test_behind_a_function_transformer(case):
 
 @unreliable
 @pytest.mark.parametrize("step", [None, 0.5], ids=["exact", "tied"])
-def test_grid_search_picks_an_interior_bandwidth(case, step):
-    cohort = case.cohort(600)
+def test_grid_search_picks_an_interior_bandwidth(smoother, step):
+    cohort = smoother.cohort(600)
     cohort = rounded(cohort, step) if step else cohort
     grid = [0.02, 0.06, 0.15, 0.3, 0.6, 1.2, 2.5, 6.0, 15.0]
-    search = GridSearchCV(case.model(), {"bandwidth": grid}, n_jobs=2, error_score="raise").fit(
+    search = GridSearchCV(smoother.model(), {"bandwidth": grid}, n_jobs=2, error_score="raise").fit(
         cohort
     )
     assert np.isfinite(search.cv_results_["mean_test_score"]).all()
@@ -203,20 +203,20 @@ def test_sample_weight_reaches_the_estimator_with_routing_off_and_on(case):
     cohort = case.cohort()
     counts = np.random.default_rng(0).integers(1, 4, len(cohort))
     as_column = cohort.assign(frequency=counts)
-    wanted = case.model().fit(as_column).predict(TIMES)
+    wanted = case.held(0.5).fit(as_column).predict(TIMES)
 
-    steps = [("cohort", CohortTransformer()), ("model", case.model())]
+    steps = [("cohort", CohortTransformer()), ("model", case.held(0.5))]
     assert_array_equal(
         Pipeline(steps).fit(cohort, model__sample_weight=counts).predict(TIMES), wanted
     )
     with sklearn.config_context(enable_metadata_routing=True):
         model = (
-            case.model().set_fit_request(sample_weight=True).set_score_request(sample_weight=True)
+            case.held(0.5).set_fit_request(sample_weight=True).set_score_request(sample_weight=True)
         )
         pipeline = make_pipeline(CohortTransformer(), model)
         assert_array_equal(pipeline.fit(cohort, sample_weight=counts).predict(TIMES), wanted)
-        routed = GridSearchCV(model, {"bandwidth": [0.5]}, cv=2).fit(cohort, sample_weight=counts)
-    in_table = cross_val_score(case.model(bandwidth=0.5), as_column, cv=2)
+        routed = GridSearchCV(model, {"tail": [model.tail]}, cv=2).fit(cohort, sample_weight=counts)
+    in_table = cross_val_score(case.held(0.5), as_column, cv=2)
     assert routed.best_score_ == pytest.approx(in_table.mean())
 
 
@@ -230,6 +230,7 @@ assert "matplotlib" not in sys.modules
 """
 
 
+@extrapolating
 def test_round_trip_into_a_new_process(case, tmp_path):
     model = make_pipeline(CohortTransformer(), case.model()).fit(case.cohort())
     (tmp_path / "a").write_bytes(pickle.dumps(model))
@@ -258,7 +259,7 @@ def test_a_state_from_the_future_is_refused(case):
 
 
 def test_scores_are_finite_for_any_row(case):
-    model = case.model(kernel="gaussian", bandwidth=0.3).fit(case.cohort())
+    model = case.held(0.3).fit(case.cohort())
     strays = pd.DataFrame(
         {"entry": [0, 0, 500, 1e6], "time": [0, 1e3, 501, 1e9], "event": [1, 0, 1, 0]}
     )

@@ -1,11 +1,19 @@
 """The simulators draw from the laws they claim."""
 
+import math
+import pickle
+
 import numpy as np
 import pytest
 from scipy import stats
 
-from recsurv import LyndenBellKDE, as_cohort
-from recsurv.datasets import make_dementia_study, make_prevalent_cohort, make_recurrence_times
+from recsurv import KaplanMeier, LyndenBellKDE, as_cohort
+from recsurv.datasets import (
+    make_dementia_study,
+    make_prevalent_cohort,
+    make_recurrence_times,
+    make_staggered_study,
+)
 
 N = 20_000
 
@@ -102,3 +110,57 @@ def test_the_dementia_study():
 def test_bad_arguments(make, arguments, message):
     with pytest.raises(ValueError, match=message):
         make(**arguments)
+
+
+@pytest.mark.parametrize(
+    ("hazard", "law"),
+    [
+        (lambda t: 0.7, stats.expon(scale=1 / 0.7)),
+        (lambda t: 0.3 * t**-0.7, stats.weibull_min(0.3)),
+        (lambda t: 0.5 * math.exp(t), stats.gompertz(0.5)),
+        (lambda t: 0 if t < 0.4 else 2, stats.expon(0.4, 0.5)),
+        (lambda t: 1e5, stats.expon(scale=1e-5)),
+    ],
+    ids=["constant", "singular", "scalar only", "jump", "tiny scale"],
+)
+def test_any_hazard_gives_its_law(hazard, law):
+    cohort, truth = make_staggered_study(40_000, hazard, accrual=0, study_end=2, random_state=0)
+    times = law.ppf([0.1, 0.4, 0.7])
+    assert np.allclose(truth.sf(times), law.sf(times), atol=3e-4)
+    assert np.allclose(truth.pdf(times), law.pdf(times), rtol=1e-3)
+    assert np.allclose(truth.ppf([0.1, 0.4, 0.7]), times, rtol=1e-3)
+    seen = cohort["time"][cohort["event"] == 1]
+    assert stats.kstest(law.cdf(seen) / law.cdf(2), "uniform").pvalue > 0.01
+    assert cohort["event"].mean() == pytest.approx(law.cdf(2), abs=0.008)
+
+
+def test_staggered_entry_sets_the_censoring_times():
+    cohort, truth = make_staggered_study(2000, lambda t: 0, accrual=3, study_end=5, random_state=0)
+    assert not cohort["event"].any() and np.allclose(cohort["time"] + cohort["recruited"], 5)
+    assert stats.kstest(cohort["time"], stats.uniform(2, 3).cdf).pvalue > 0.01
+    assert truth.median() == np.inf
+    late = make_staggered_study(500, accrual=stats.uniform(1.5, 0.5), random_state=0).cohort
+    assert late["time"].max() <= 0.5
+
+
+def test_staggered_and_delayed_entry_together():
+    design = {"hazard": np.sqrt, "entry": stats.uniform(0, 2), "random_state": 0}
+    cohort, truth = make_staggered_study(20_000, **design)
+    law = stats.weibull_min(1.5, scale=1.5 ** (2 / 3))
+    assert np.allclose(KaplanMeier().fit(cohort).predict([1, 2, 3]), law.sf([1, 2, 3]), atol=0.015)
+    assert pickle.loads(pickle.dumps(truth)).mean() == pytest.approx(law.mean())
+    assert cohort.equals(make_staggered_study(20_000, **design).cohort)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"hazard": 0.5}, "function of time"),
+        ({"hazard": lambda t: 1 - t}, "0 or above, but is -"),
+        ({"accrual": 3}, "`accrual` must be.*at most 2"),
+        ({"accrual": stats.expon()}, "no dates after"),
+    ],
+)
+def test_bad_staggered_designs(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        make_staggered_study(**arguments)

@@ -12,10 +12,10 @@ RULES = ["auto", "cv", "devroye", "plugin", "scott", "silverman"]
 
 def fingerprint(model, scale=1):
     band = model.confidence_band(TIMES * scale, curve="survival", n_resamples=8, random_state=0)
-    lengths = np.array([model.bandwidth_, model.mean_, model.median_]) / scale
-    return np.concatenate(
-        [lengths, band.estimate, band.lower, model.predict_density(TIMES * scale) * scale]
-    )
+    parts = [np.array([model.mean_, model.median_]) / scale, band.estimate, band.lower]
+    if hasattr(model, "bandwidth_"):
+        parts += [[model.bandwidth_ / scale], model.predict_density(TIMES * scale) * scale]
+    return np.concatenate(parts)
 
 
 @pytest.mark.parametrize("factor", [365, 1e-6, 3e9])
@@ -31,10 +31,10 @@ def test_units(case, factor, step):
 
 
 @pytest.mark.parametrize("rule", RULES)
-def test_every_rule_follows_the_unit(case, rule):
-    cohort = case.cohort(100)
+def test_every_rule_follows_the_unit(smoother, rule):
+    cohort = smoother.cohort(100)
     small, large = (
-        case.model(k, bandwidth=rule).fit(scaled(cohort, k)).bandwidth_ for k in (1, 365)
+        smoother.model(k, bandwidth=rule).fit(scaled(cohort, k)).bandwidth_ for k in (1, 365)
     )
     assert large == pytest.approx(365 * small, rel=1e-4)
 
@@ -48,14 +48,16 @@ def test_row_order(case):
 
 
 @pytest.mark.parametrize("rule", RULES)
-def test_counts_against_repeats(case, rule):
-    cohort, counts = case.cohort(60), np.random.default_rng(0).integers(0, 4, 60)
-    wanted = fingerprint(case.model(bandwidth=rule).fit(cohort.loc[cohort.index.repeat(counts)]))
-    assert_array_equal(
-        fingerprint(case.model(bandwidth=rule).fit(cohort, sample_weight=counts)), wanted
+def test_counts_against_repeats(smoother, rule):
+    cohort, counts = smoother.cohort(60), np.random.default_rng(0).integers(0, 4, 60)
+    wanted = fingerprint(
+        smoother.model(bandwidth=rule).fit(cohort.loc[cohort.index.repeat(counts)])
     )
     assert_array_equal(
-        fingerprint(case.model(bandwidth=rule).fit(cohort.assign(frequency=counts))), wanted
+        fingerprint(smoother.model(bandwidth=rule).fit(cohort, sample_weight=counts)), wanted
+    )
+    assert_array_equal(
+        fingerprint(smoother.model(bandwidth=rule).fit(cohort.assign(frequency=counts))), wanted
     )
 
 
@@ -67,9 +69,8 @@ def test_sampling_weights_change_the_estimate_but_not_the_size(case):
     )
 
     weights = np.where(cohort[case.duration] > 2, 3, 1)
-    fixed = {"bandwidth": 0.6} | (
-        {"boundary": "reflect"} if "boundary" in plain.get_params() else {}
-    )
+    fixed = {"bandwidth": 0.6, "boundary": "reflect"}
+    fixed = {name: fixed[name] for name in fixed.keys() & plain.get_params()}
     surveyed = case.model(**fixed).fit(cohort.assign(sampling_weight=weights))
     counted = case.model(**fixed).fit(cohort.assign(frequency=weights))
     assert_allclose(surveyed.predict_survival(TIMES), counted.predict_survival(TIMES), atol=0.01)
@@ -79,7 +80,7 @@ def test_sampling_weights_change_the_estimate_but_not_the_size(case):
 def test_frequencies_narrow_the_limits(case):
     cohort = case.cohort(200)
     errors = [
-        case.model(bandwidth=0.8)
+        case.held(0.8)
         .fit(cohort.assign(**{kind: 100}))
         .confidence_band([2.5], n_resamples=200, random_state=0)
         .std_error
@@ -90,8 +91,8 @@ def test_frequencies_narrow_the_limits(case):
 
 @pytest.mark.parametrize("kernel", ["gaussian", "epanechnikov", "biweight", "box"])
 @pytest.mark.parametrize(("n", "seed"), [(8, 0), (30, 1), (400, 2)])
-def test_curves_are_valid(case, kernel, n, seed):
-    model = case.model(kernel=kernel).fit(case.cohort(n, seed))
+def test_curves_are_valid(smoother, kernel, n, seed):
+    model = smoother.model(kernel=kernel).fit(smoother.cohort(n, seed))
     times = np.linspace(0, 40, 8001)
     survival, density = model.predict_survival(times), model.predict_density(times)
     assert survival[0] == 1
@@ -103,8 +104,8 @@ def test_curves_are_valid(case, kernel, n, seed):
     assert np.all(np.diff(model.quantile(np.linspace(0, 0.99, 50))) >= 0)
 
 
-def test_the_curves_agree_with_each_other(case):
-    model = case.model().fit(case.cohort(1000))
+def test_the_curves_agree_with_each_other(smoother):
+    model = smoother.model().fit(smoother.cohort(1000))
     times = np.linspace(1, 6, 5001)
     survival, density = model.predict_survival(times), model.predict_density(times)
     assert_allclose(cumulative_trapezoid(density, times), survival[0] - survival[1:], atol=1e-4)

@@ -10,9 +10,13 @@ from recsurv import (
     DataWarning,
     DeconvolvedKDE,
     ForwardRecurrenceSurvival,
+    KaplanMeier,
+    KernelHazard,
     LyndenBellKDE,
+    NelsonAalen,
     ReliabilityWarning,
     as_cohort,
+    logrank_test,
 )
 
 no_follow_up = pytest.mark.filterwarnings("ignore:`time` equals `entry`")
@@ -91,3 +95,123 @@ def test_framingham(read_data, expected):
         (table["SBP21"] + table["SBP22"]) / 2
     )
     assert_allclose(model.predict(wanted["times"]), wanted["density"], rtol=1e-5)
+
+
+@pytest.fixture
+def leukaemia(read_data):
+    """The 38 transplant patients with acute lymphoblastic leukaemia."""
+    return as_cohort(read_data("bmt").query("group == 1"), time="t2", event="d3")
+
+
+def assert_band_matches(band, wanted):
+    """R gives no limits where the curve is 1; ours are then 1."""
+    ours = {"survival": band.estimate, **band.to_frame()}
+    for name in ("survival", "std_error", "lower", "upper"):
+        assert_allclose(
+            ours[name], [1 if x is None else x for x in wanted[name]], atol=1e-8, rtol=0
+        )
+
+
+@pytest.mark.parametrize("method", ["linear", "log", "log-log", "arcsine", "logit"])
+def test_transplant_limits(leukaemia, expected, method):
+    name = {"linear": "plain", "arcsine": "arcsin"}.get(method, method)
+    model, wanted = KaplanMeier().fit(leukaemia), expected["bmt_all"]["pointwise"][name]
+    assert_band_matches(model.confidence_band(wanted["times"], method=method), wanted)
+    quartile = model.confidence_interval("quantile", p=0.25, method=method)
+    assert [quartile.estimate, quartile.lower, quartile.upper] == wanted["first_quartile"]
+
+
+def test_transplant_mean_and_hazards(leukaemia, expected):
+    wanted = expected["bmt_all"]
+    mean = KaplanMeier().fit(leukaemia).confidence_interval("restricted_mean", tau=2081)
+    assert_allclose([mean.estimate, mean.std_error], wanted["restricted_mean_2081"], 0, 1e-8)
+
+    sums = wanted["nelson_aalen"]
+    band = NelsonAalen().fit(leukaemia).confidence_band(sums["times"])
+    assert_allclose(band.estimate, sums["cumulative_hazard"], 0, 1e-8)
+    assert_allclose(band.std_error, sums["std_error"], 0, 1e-8)
+
+    smooth = wanted["kernel_hazard_epanechnikov_h100_no_boundary"]
+    model = KernelHazard(bandwidth=100, kernel="epanechnikov", boundary="none").fit(leukaemia)
+    assert_allclose(model.predict(smooth["times"]), smooth["hazard"], rtol=1e-8)
+
+
+#: Table 4.7 of Pan's notes: time, S, its standard error, and the statistic for S = 1/2 on the
+#: linear, log-log and arcsine scales. Its time 468 is 466 in the data.
+PAN = np.array(
+    [
+        [1, 0.9737, 0.0260, 18.242, 3.258, 7.674],
+        [55, 0.9474, 0.0362, 12.350, 3.607, 6.829],
+        [74, 0.9211, 0.0437, 9.625, 3.691, 6.172],
+        [86, 0.8947, 0.0498, 7.929, 3.657, 5.609],
+        [104, 0.8684, 0.0548, 6.719, 3.557, 5.107],
+        [107, 0.8421, 0.0592, 5.783, 3.412, 4.645],
+        [109, 0.8158, 0.0629, 5.022, 3.236, 4.214],
+        [110, 0.7895, 0.0661, 4.377, 3.036, 3.806],
+        [122, 0.7368, 0.0714, 3.316, 2.582, 3.042],
+        [129, 0.7105, 0.0736, 2.862, 2.334, 2.679],
+        [172, 0.6842, 0.0754, 2.443, 2.074, 2.326],
+        [192, 0.6579, 0.0770, 2.052, 1.804, 1.981],
+        [194, 0.6316, 0.0783, 1.681, 1.524, 1.642],
+        [230, 0.6041, 0.0795, 1.309, 1.220, 1.290],
+        [276, 0.5767, 0.0805, 0.952, 0.909, 0.945],
+        [332, 0.5492, 0.0812, 0.606, 0.590, 0.604],
+        [383, 0.5217, 0.0817, 0.266, 0.263, 0.266],
+        [418, 0.4943, 0.0819, -0.070, -0.070, -0.070],
+        [466, 0.4668, 0.0818, -0.406, -0.411, -0.405],
+        [487, 0.4394, 0.0815, -0.744, -0.759, -0.741],
+        [526, 0.4119, 0.0809, -1.090, -1.114, -1.078],
+        [609, 0.3825, 0.0803, -1.464, -1.497, -1.437],
+        [662, 0.3531, 0.0793, -1.853, -1.886, -1.798],
+    ]
+)
+
+
+def test_pans_table(leukaemia):
+    model = KaplanMeier().fit(leukaemia)
+    table = model.event_table().query("events > 0")
+    assert_allclose(table[["time", "survival", "std_error"]], PAN[:, :3], atol=5.1e-5)
+    for method, statistics in zip(("linear", "log-log", "arcsine"), PAN.T[3:], strict=True):
+        median = model.confidence_interval("median", method=method)
+        assert (median.estimate, median.upper) == (418, np.inf)
+        assert median.lower == PAN[np.abs(statistics) < 1.96, 0].min()
+        # At the level where a printed statistic is critical, a limit is 1/2.
+        for time, z in zip(PAN[2:, 0], statistics[2:], strict=True):
+            if (level := 1 - 2 * stats.norm.sf(abs(z))) < 1 - 1e-12:
+                band = model.confidence_band([time], method=method, confidence_level=level)
+                assert (band.lower if z > 0 else band.upper) == pytest.approx(0.5, abs=3e-4)
+
+
+def test_six_mercaptopurine(read_data):
+    model = KaplanMeier().fit(as_cohort(read_data("drug6mp"), time="t2", event="relapse"))
+    assert_allclose(model.predict([6, 7, 10, 13]), [0.857, 0.807, 0.753, 0.690], atol=5e-4)
+    assert model.at_risk([6, 7, 10, 13]).tolist() == [21, 17, 15, 12]
+
+
+@no_follow_up
+def test_channing_house_steps(channing, expected):
+    men, women = (channing[channing["gender"] == code] for code in (1, 2))
+    with pytest.warns(
+        ReliabilityWarning, match="781, from a risk set of 1.*`start`.*`min_at_risk`"
+    ):
+        assert KaplanMeier().fit(men).predict([777, 781]).tolist() == [0.5, 0]
+    for name, model in {
+        "female": KaplanMeier().fit(women),
+        "male_given_816": KaplanMeier(start=816).fit(men),
+    }.items():
+        wanted = expected["channing"][name]
+        assert_band_matches(model.confidence_band(wanted["times"]), wanted)
+    statistic = logrank_test(channing, "gender").statistic
+    assert statistic == pytest.approx(expected["channing"]["logrank_by_gender"], abs=1e-8)
+
+
+def test_macs_steps(read_data, expected):
+    model = KaplanMeier().fit(as_cohort(read_data("macs_aids"), entry="W", time="T", event="D"))
+    assert_band_matches(model.confidence_band(expected["macs"]["times"]), expected["macs"])
+
+
+def test_kidney_catheters(read_data, expected):
+    cohort, wanted = as_cohort(read_data("kidney"), time="time", event="delta"), expected["kidney"]
+    assert logrank_test(cohort, "type").statistic == pytest.approx(wanted["logrank"], abs=1e-8)
+    early = logrank_test(cohort, "type", "fleming-harrington", p=1, q=0)
+    assert early.statistic == pytest.approx(wanted["fleming_harrington_1_0"], abs=1e-8)

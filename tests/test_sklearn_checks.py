@@ -5,6 +5,7 @@ is rightly refused. So they run twice: on the estimators as they are, and on sub
 such a matrix into durations, which lets nearly every check reach the real code.
 """
 
+import numpy as np
 import pytest
 from scipy import stats
 from sklearn.utils.estimator_checks import check_estimator
@@ -15,7 +16,10 @@ from recsurv import (
     CohortTransformer,
     DeconvolvedKDE,
     ForwardRecurrenceSurvival,
+    KaplanMeier,
+    KernelHazard,
     LyndenBellKDE,
+    NelsonAalen,
 )
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -38,11 +42,11 @@ REFUSALS = (
 
 
 class FromFeatures:
-    """Reads the sum of a row's features as one uncensored duration."""
+    """Reads the sum of a row's features as one uncensored duration, negative if any is."""
 
     def fit(self, X, y=None, sample_weight=None):
         X = validate_data(self, X)
-        super().fit(X.sum(axis=1), sample_weight=sample_weight)
+        super().fit(np.where(X.min(axis=1) < 0, -1, X.sum(axis=1)), sample_weight=sample_weight)
         self.n_features_in_ = X.shape[1]
         return self
 
@@ -76,6 +80,18 @@ class Deconvolved(FromFeatures, DeconvolvedKDE):
     pass
 
 
+class Hazard(FromFeatures, KernelHazard):
+    pass
+
+
+class Kaplan(FromFeatures, KaplanMeier):
+    pass
+
+
+class Nelson(FromFeatures, NelsonAalen):
+    pass
+
+
 def failures(estimator):
     results = check_estimator(estimator, on_fail=None, on_skip=None)
     assert sum(result["status"] == "passed" for result in results) >= 15
@@ -100,6 +116,9 @@ ERROR = stats.norm(scale=0.1)
         BackwardRecurrenceSurvival(),
         LyndenBellKDE(),
         DeconvolvedKDE(ERROR),
+        KernelHazard(),
+        KaplanMeier(),
+        NelsonAalen(),
         CohortTransformer(),
     ],
     ids=lambda estimator: type(estimator).__name__,
@@ -115,7 +134,7 @@ def test_checks_fail_only_where_the_input_is_no_cohort(estimator):
 
 @pytest.mark.parametrize(
     "estimator",
-    [Forward(), Backward(), LyndenBell(), Deconvolved(ERROR)],
+    [Forward(), Backward(), LyndenBell(), Deconvolved(ERROR), Hazard(), Kaplan(), Nelson()],
     ids=lambda estimator: type(estimator).__name__,
 )
 def test_adapted_estimators_pass_every_check(estimator):

@@ -107,8 +107,9 @@ def _required(columns: Columns, duration: str) -> FloatArray:
     return columns[duration]
 
 
-def _one_per_row(data: Any, name: str, checks: RowChecks) -> pd.Series:
-    frame = tables.as_frame(data)
+def one_per_row(data: Any, name: str, checks: RowChecks) -> pd.Series:
+    everywhere = name == "sample_weight" and np.isscalar(data)
+    frame = tables.as_frame(np.full(checks.valid.size, data) if everywhere else data)
     if frame.shape != (checks.valid.size, 1):
         raise ValueError(
             f"`{name}` must have one value for each of the {checks.valid.size} rows of `X`; got "
@@ -118,16 +119,14 @@ def _one_per_row(data: Any, name: str, checks: RowChecks) -> pd.Series:
 
 
 def read_sample_weight(sample_weight: Any, checks: RowChecks) -> FloatArray:
-    if np.isscalar(sample_weight):
-        sample_weight = np.full(checks.valid.size, sample_weight)
-    column = _one_per_row(sample_weight, "sample_weight", checks)
+    column = one_per_row(sample_weight, "sample_weight", checks)
     return values.read_weights(column, "`sample_weight`", checks)
 
 
 def _read_events(columns: Columns, y: Any, checks: RowChecks) -> BoolArray:
     event = columns.get("event", np.ones(checks.valid.size))
     if y is not None:
-        flags = values.read_flags(_one_per_row(y, "y", checks), "`y`", checks, EVENT_REMEDY)
+        flags = values.read_flags(one_per_row(y, "y", checks), "`y`", checks, EVENT_REMEDY)
         checks.reject(np.isnan(flags), "`y` is missing", "Every row needs an event flag.")
         if "event" in columns:
             checks.reject(flags != event, "`y` differs from `event`", "Give the flags only once.")

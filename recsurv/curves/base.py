@@ -105,8 +105,9 @@ class Curves(ABC):
 
     def _tail_decay(self, times: FloatArray) -> FloatArray:
         """The cumulative hazard from the last knot to each time; 0 before it."""
-        with np.errstate(over="ignore"):
-            return self._tail_hazard * np.clip(times - self.end, 0, 1e300)
+        with np.errstate(over="ignore", invalid="ignore"):
+            decay = self._tail_hazard * np.maximum(times - self.end, 0)
+        return np.where(self._tail_hazard == 0, 0.0, decay)
 
     def _tail_survival(self, times: FloatArray) -> FloatArray:
         """The tail at each time, and its starting level for times before it."""

@@ -13,7 +13,7 @@ from recsurv.curves.hazard import HazardCurves
 from recsurv.estimators.kernel_base import KernelEstimator
 from recsurv.estimators.risk_sets import RiskSets
 from recsurv.inference.scores import Scorer
-from recsurv.numerics.boundary import BOUNDARIES, corrected_smooth
+from recsurv.numerics.boundary import BOUNDARIES, corrected_smooth, log_slope_at_origin
 from recsurv.numerics.hazard_bandwidth import plugin_bandwidth
 from recsurv.numerics.kernels import Kernel
 from recsurv.numerics.product_limit import jumps_for_rules, product_limit, span_at_risk
@@ -67,10 +67,16 @@ class HazardRecipe:
             self.boundary,
             origin=first,
             upper=upper,
-            size=self.sample.effective_size,
+            slope=self._log_slope(atoms - first, mass) if self.boundary == "transform" else None,
         )
         knots = place_knots(fit.times, self.origin, last, self.bandwidth, self.kernel)
         return HazardCurves.from_hazard(smooth, knots, first, tail=self.tail, data_end=self.last)
+
+    def _log_slope(self, atoms: FloatArray, mass: FloatArray) -> FloatArray:
+        """The transform's own estimate, corrected for a kernel that spills over the edge."""
+        size = self.sample.effective_size
+        slope = log_slope_at_origin(atoms, mass, self.bandwidth, self.kernel, size)
+        return slope - np.log(self.kernel.cdf(np.ones(1))) / self.bandwidth
 
     def log_likelihood(self, curves: GridCurves, rows: Sample, scorer: Scorer) -> FloatArray:
         return scorer.since_entry(curves, rows, self.sample.entry.min(), self.start, self.last)
@@ -158,7 +164,7 @@ class KernelHazard(KernelEstimator):
             draft,
             grain,
             jumps_for_rules(sample, risk.min_at_risk),
-            lambda: plugin_bandwidth(sample, risk.steps, grain.step),
+            lambda: plugin_bandwidth(sample, risk.steps, grain.spacing),
         )
         recipe = draft.with_bandwidth(bandwidth)
         self._adopt(recipe)

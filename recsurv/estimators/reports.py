@@ -20,7 +20,6 @@ from recsurv.inference.results import Band, Interval, Limits
 from recsurv.inference.summary import Fact, summarise
 from recsurv.inference.targets import Target
 from recsurv.numerics.product_limit import total_at_risk
-from recsurv.numerics.sample import Sample
 from recsurv.plotting.curves import add_at_risk_row, draw_curve, mark_censorings
 
 _DEFAULT_POINTS = 200
@@ -35,10 +34,6 @@ def _has_risk_sets(model: CurveSurface) -> bool:
     if model._duration != "time":
         raise AttributeError(_NO_RISK_SETS)
     return True
-
-
-def _count_at_risk(sample: Sample, start: float, times: FloatArray) -> np.ndarray:
-    return sample.as_counts(total_at_risk(sample, sample.count, times, start))
 
 
 class ReportSurface(CurveSurface):
@@ -83,17 +78,19 @@ class ReportSurface(CurveSurface):
         return self._limits([target], plan)[0].band(target, self._curves, estimate, plan)
 
     @property
-    def _risk_counter(self) -> partial[np.ndarray]:
-        return partial(_count_at_risk, self._recipe.sample, getattr(self._recipe, "start", 0.0))
+    def _start(self) -> float:
+        return getattr(self._recipe, "start", 0.0)
 
     @available_if(_has_risk_sets)
     def at_risk(self, times: Any) -> np.ndarray:
         """The number of subjects with entry < t <= time, whatever their sampling weight.
 
-        Those present from time 0, or from `start`, are at risk at that time too.
+        Those present from time 0, or from `start`, are at risk at that time too. Before it,
+        nobody is counted.
         """
         times = self._times(times, "times")
-        return self._risk_counter(times)
+        sample = self._recipe.sample
+        return sample.as_counts(total_at_risk(sample, sample.count, times, self._start))
 
     def confidence_band(
         self,
@@ -269,5 +266,7 @@ class ReportSurface(CurveSurface):
         if censor_marks:
             mark_censorings(line, lost, Target(drawn.name, lost)(self._curves)[0])
         if at_risk:
-            add_at_risk_row(line, self._risk_counter)
+            add_at_risk_row(
+                line, partial(total_at_risk, sample, sample.count, start=self._start), self._start
+            )
         return line.axes

@@ -96,7 +96,7 @@ class StepEstimator(Estimator):
         return list(map(ClassicalLimits(self._curves, variance, plan), targets))
 
     def _default_times(self, curve: str) -> FloatArray:
-        return np.unique(np.append(self._recipe.start, self._curves.knots[1:]))
+        return np.unique(self._curves.knots)
 
     def event_table(
         self, times: Any = None, *, confidence_level: float = 0.95, method: str = "log-log"

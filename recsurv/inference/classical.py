@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from recsurv._typing import FloatArray
+from recsurv._typing import FloatArray, IntArray
 from recsurv.curves.base import QUANTILE_TOLERANCE
 from recsurv.curves.step import StepCurves
 from recsurv.inference.resampling import Plan
@@ -49,40 +49,36 @@ class ClassicalLimits:
         return np.sqrt(np.append(variances, variances[-1]))
 
     def _growth(self, times: FloatArray) -> FloatArray:
-        """H at each time over H on its knot. An exponential tail scales the error alike."""
+        """H at each time over H on its knot. An exponential tail scales the limits alike."""
         at_end, growth = self.curves.cumulative[0, -1], np.ones(times.size)
         if self.curves.tail == "exponential" and 0 < at_end < np.inf:
-            past = self.curves.past_end(times)
+            past = self.curves.past_end(times) & np.isfinite(times)
             growth[past] = self.curves.cumulative_hazard(times[past])[0] / at_end
         return growth
 
     def _of_curve(self, target: Target) -> Limits:
-        times, method = target.points, self._method
-        cumulative, estimate = self.curves.cumulative_hazard(times)[0], target(self.curves)[0]
-        error = self._errors[self.curves.locate(times)] * self._growth(times)
-        scale = scale_of_survival(method, target.name)
-        lower, upper = cumulative_limits(cumulative, self._z * error, scale)
+        times, method, estimate = target.points, self._method, target(self.curves)[0]
+        knot, ended = self.curves.locate(times), np.isinf(self.curves.cumulative_hazard(times)[0])
+        scale, error = scale_of_survival(method, target.name), self._errors[knot]
+        steps = np.where(ended, np.inf, self.curves.cumulative[0, knot])
+        lower, upper = cumulative_limits(steps, self._z * error, scale)
         constant: float | None = self._z
         if self.plan.kind != "pointwise" and self.plan.method == "auto":
             # Of the five scales, this one keeps a band's level from the first event to the last.
-            constant, least, most = self._band(times, cumulative, "arcsine")
+            constant, least, most = self._band(knot, "arcsine")
             lower, upper, method = np.minimum(lower, least), np.maximum(upper, most), "auto"
         elif self.plan.kind != "pointwise":
-            constant, lower, upper = self._band(times, cumulative, scale)
+            constant, lower, upper = self._band(knot, scale)
+        lower, upper, error = self._growth(times) * [lower, np.where(ended, np.inf, upper), error]
         if target.name == "survival":
-            lower, upper = (
-                np.minimum(np.exp(-upper), estimate),
-                np.maximum(np.exp(-lower), estimate),
-            )
-            error = error * estimate
+            lower, upper, error = np.exp(-upper), np.exp(-lower), error * estimate
         else:
-            error = np.where(np.isinf(cumulative), np.inf, error)
+            error[ended] = np.inf
+        lower, upper = np.minimum(lower, estimate), np.maximum(upper, estimate)  # against rounding
         return Limits.by_formula(lower, upper, error, method, constant)
 
-    def _band(
-        self, times: FloatArray, cumulative: FloatArray, scale: str
-    ) -> tuple[float | None, FloatArray, FloatArray]:
-        """A band for H over the range of `times`, and its constant.
+    def _band(self, own: IntArray, scale: str) -> tuple[float | None, FloatArray, FloatArray]:
+        """A band for H on these knots and all between them, and its constant.
 
         The formulas fail before the first event and once S is 0. There the band takes one limit
         from the nearest step, as a monotone curve allows, and leaves the other open.
@@ -93,8 +89,7 @@ class ClassicalLimits:
         if self.variance.ends_blind:
             usable = usable[usable < steps.size - 2]
         if usable.size == 0:
-            return None, np.zeros(times.size), np.full(times.size, np.inf)
-        own = self.curves.locate(times)
+            return None, np.zeros(own.size), np.full(own.size, np.inf)
         from_zero = hall_wellner and scale in ("linear", "log")
         knot = np.clip(own, 0 if from_zero else usable[0], usable[-1])
 
@@ -109,10 +104,9 @@ class ClassicalLimits:
             least = covered[covered > 0].min()
             constant = equal_precision_constant(least, covered.max(), self.plan.confidence_level)
             margin = constant * self._errors[knot]
-        growth = self._growth(times)
-        lower, upper = cumulative_limits(steps[knot] * growth, margin * growth, scale)
+        lower, upper = cumulative_limits(steps[knot], margin, scale)
         lower[own < knot] = 0
-        upper[(own > knot) | np.isinf(cumulative)] = np.inf
+        upper[own > knot] = np.inf
         return constant, lower, upper
 
     def _of_quantile(self, target: Target) -> Limits:
@@ -139,11 +133,12 @@ class ClassicalLimits:
         tau = np.inf if target.name == "mean" else target.points.item()
         if np.isinf(mean):
             return Limits.by_formula(curves.end, np.inf, np.inf, method)
-        ahead = np.maximum(mean - curves.restricted_mean(curves.knots[1:-1])[0], 0)
+        steps = curves.knots[1:-1]
+        ahead = np.where(steps < tau, mean - curves.restricted_mean(steps)[0], 0)
         error = np.sqrt(self.variance.of_sum(ahead + self._area_through_tail_rate(tau)))
 
         margin = self._z * error
-        if method == "linear" or margin == 0:
+        if method == "linear" or margin == 0 or mean >= tau:
             lower, upper = mean - margin, mean + margin
         elif method == "log":
             lower, upper = mean * np.exp(-margin / mean), mean * np.exp(margin / mean)

@@ -12,11 +12,13 @@ from recsurv.curves.grid import GridCurves
 from recsurv.curves.step import StepCurves
 from recsurv.intake import gone_by
 from recsurv.numerics.onset_error import Reporting
+from recsurv.numerics.product_limit import span_at_risk
 from recsurv.numerics.rounding import Grain
 from recsurv.numerics.sample import TIE_TOLERANCE, Sample
 
 #: Where a rounded time is tried within its cell. Uneven, so that no other lattice lines up.
 _WITHIN_CELL = (-0.41, -0.19, 0.03, 0.22, 0.38)
+_FEWEST_AT_LAST_KNOT = 10
 
 
 class Law(Protocol):
@@ -54,15 +56,18 @@ class JoinedSteps:
 
     @classmethod
     def of(cls, steps: StepCurves, sample: Sample) -> "JoinedSteps":
-        """Join the middles of the steps at about the cube root of 8 m quantiles of m events.
+        """Join the middles of the steps at about 2 m^(1/3) quantiles of the m events.
 
-        The knots come from the sample and not from the curve, so no argument can move them.
+        The last knot is where few remain at risk, since their large steps would swamp the cell.
+        The knots come from the sample and not from the curve, so no guard can move them.
         """
-        events, knots = sample.take(sample.event), steps.knots[[0, -1]]
+        _, last = span_at_risk(sample, _FEWEST_AT_LAST_KNOT)
+        knots = np.array([steps.knots[0], last if last > steps.knots[0] else steps.end])
+        events = sample.take(sample.event & (sample.time <= knots[1]))
         if events.count.size:
             cells = np.ceil(2 * np.cbrt(events.effective_size) - 1e-9)
             ranks = np.searchsorted(np.cumsum(events.mass), np.arange(1, cells) / cells - 1e-9)
-            knots = np.concatenate([knots, events.time[ranks]])
+            knots = np.append(knots, events.time[ranks])
         knots = np.unique(knots)
         before = steps.values[:, np.maximum(np.searchsorted(steps.knots, knots) - 1, 0)]
         middles = (before + steps.survival(knots)) / 2

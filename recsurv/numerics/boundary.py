@@ -84,9 +84,7 @@ class KernelSmooth:
                 density = self(points)
                 own_half = inward <= (self.upper - self.lower) / 2
                 added = simpson((density - uncorrected(points)) * own_half, x=inward)
-                spilt = self.mass @ self.kernel.moment(
-                    0, sign * (edge - self.atoms) / self.bandwidth
-                )
+                spilt = self.mass @ self.kernel.cdf(sign * (edge - self.atoms) / self.bandwidth)
                 nearby = simpson(density * self._nearness(inward), x=inward)
                 np.divide(spilt - added, nearby, out=lift[k], where=nearby > 1e-9)
         return replace(self, lift=np.clip(lift, -0.95, 10))
@@ -117,7 +115,7 @@ def corrected_smooth(
     origin: float = 0.0,
     upper: float = np.inf,
     size: float = 1.0,
-    slope: float | None = None,
+    slope: FloatArray | float | None = None,
     cubic: float = 1.0,
 ) -> KernelSmooth:
     """Smooth with the named correction at `origin`, and a linear one at a finite `upper`.
@@ -136,7 +134,7 @@ def corrected_smooth(
         if slope is None:
             bend = log_slope_at_origin(atoms - origin, mass, bandwidth, kernel, size)
         else:
-            bend = np.full(mass.shape[0], float(slope))
+            bend = np.full(mass.shape[0], slope, dtype=float)
         return replace(smooth, mirror=origin, bend=bend, cubic=cubic)
     return smooth
 

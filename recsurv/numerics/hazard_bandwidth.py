@@ -83,8 +83,8 @@ def _pilot_roughness(rates: FloatArray, exposure: FloatArray) -> float:
     _, singular, basis = linalg.svd(np.diff(np.diag(noise), _ORDER, axis=0))
     stiffness, scores = np.append(singular**2, np.zeros(_ORDER)), basis @ (rates / noise)
     penalties = np.geomspace(0.01 / singular[0] ** 2, 100 / singular[-1] ** 2, 80)
-    kept = 1 / (1 + np.outer(penalties, stiffness))
-    removed = 1 - kept[:, :-_ORDER]
+    costs = np.outer(penalties, stiffness)
+    kept, removed = 1 / (1 + costs), (costs / (1 + costs))[:, :-_ORDER]
     residual = removed @ scores[:-_ORDER] ** 2
     dispersion = np.maximum(residual / singular.size, 1)
     likelihood = (

@@ -73,7 +73,7 @@ class KernelBasis:
         x = np.concatenate([[0.0], times - self.origin])[:, np.newaxis]
         direct, image = (centre - x) / width, (-centre - x) / width
         density = (self.kernel.pdf(direct) - mirrored * self.kernel.pdf(image)) / width
-        survival = self.kernel.moment(0, direct) - mirrored * self.kernel.moment(0, image)
+        survival = self.kernel.cdf(direct) - mirrored * self.kernel.cdf(image)
         density, survival = (np.maximum(v[1:], 0) / survival[0] for v in (density, survival))
         if self.open_ended:
             density = np.column_stack([density, np.zeros(times.size)])

@@ -87,14 +87,18 @@ class Kernel:
         return inside * np.maximum(1 - u * u, 0) ** self._power * _polynomial(self._power).coef[0]
 
     def moment(self, order: int, upto: FloatArray) -> FloatArray:
-        """The integral of u^order K(u) up to each limit, for an order of 0, 1 or 2."""
+        """The integral of u^order K(u) from 0 to each limit, which keeps its digits near 0."""
         if self._power is not None:
             integrand = Polynomial.basis(order) * _polynomial(self._power)
-            return integrand.integ(lbnd=-1)(np.clip(upto, -1, 1))
-        u = np.clip(upto, -40, 40)
-        if order == 1:
-            return -self.pdf(u)
-        return special.ndtr(u) - (u * self.pdf(u) if order else 0)
+            return integrand.integ()(np.clip(upto, -1, 1))
+        u, shape = np.clip(upto, -40, 40), (order + 1) / 2
+        half = 2 ** (order / 2 - 1) * special.gamma(shape) / np.sqrt(np.pi)
+        return np.sign(u) ** (order + 1) * half * special.gammainc(shape, u * u / 2)
+
+    def cdf(self, u: FloatArray) -> FloatArray:
+        if self._power is None:
+            return special.ndtr(u)
+        return _polynomial(self._power).integ(lbnd=-1)(np.clip(u, -1, 1))
 
     def characteristic(self, t: FloatArray) -> FloatArray:
         """The Fourier transform of the kernel."""

@@ -34,9 +34,13 @@ class Grain:
         return width
 
     @property
+    def spacing(self) -> float:
+        return max(self.step, self.typical_gap)
+
+    @property
     def least_bandwidth(self) -> float:
         """The Gaussian bandwidth below which the gaps show as ripples of over 0.2%."""
-        return 0.6 * max(self.step, self.typical_gap)
+        return 0.6 * self.spacing
 
 
 def _tally_events(sample: Sample) -> tuple[FloatArray, FloatArray]:

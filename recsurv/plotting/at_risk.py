@@ -24,7 +24,7 @@ class AtRiskTable(Artist):
 
     def __init__(self) -> None:
         super().__init__()
-        self._rows: list[tuple[Any, Callable[[FloatArray], np.ndarray]]] = []
+        self._rows: list[tuple[Any, Callable[[FloatArray], FloatArray], float]] = []
         self.set_clip_on(False)
 
     @classmethod
@@ -37,9 +37,9 @@ class AtRiskTable(Artist):
         ax.add_artist(table)
         return table
 
-    def add_row(self, line: Any, count: Callable[[FloatArray], np.ndarray]) -> None:
-        """Add a row with the label and colour of `line`."""
-        self._rows.append((line, count))
+    def add_row(self, line: Any, count: Callable[[FloatArray], FloatArray], start: float) -> None:
+        """Add a row with the label and colour of `line`, left blank before `start`."""
+        self._rows.append((line, count, start))
         self.stale = True
         if self.axes.get_figure().figure.get_layout_engine() is None:
             self._make_room()
@@ -63,11 +63,12 @@ class AtRiskTable(Artist):
             return text
 
         cells = [cell(ax.bbox.x0, 0, "Number at risk", "left", ax.xaxis.label.get_color())]
-        for row, (line, count) in enumerate(self._rows, 1):
-            for x, number in zip(columns, count(ticks), strict=True):
+        for row, (line, count, start) in enumerate(self._rows, 1):
+            begun = ticks >= start - slack
+            for x, number in zip(columns[begun], count(ticks[begun].clip(start)), strict=True):
                 cells.append(cell(x, row, f"{round(number, 1):,.12g}", "center", line.get_color()))
         left = min(text.get_window_extent(renderer).x0 for text in cells) - em
-        for row, (line, _) in enumerate(self._rows, 1):
+        for row, (line, *_) in enumerate(self._rows, 1):
             if not line.get_label().startswith("_"):
                 cells.append(cell(left, row, line.get_label(), "right", line.get_color()))
         return cells

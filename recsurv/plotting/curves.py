@@ -62,7 +62,20 @@ def mark_censorings(line: Any, times: FloatArray, heights: FloatArray) -> None:
         line.axes.plot(times, heights, linestyle="none", marker="|", color=line.get_color())
 
 
-def add_at_risk_row(line: Any, count: Callable[[FloatArray], np.ndarray]) -> None:
+def add_at_risk_row(line: Any, count: Callable[[FloatArray], FloatArray], start: float) -> None:
     from recsurv.plotting.at_risk import AtRiskTable  # it subclasses a matplotlib class
 
-    AtRiskTable.under(line.axes).add_row(line, count)
+    AtRiskTable.under(line.axes).add_row(line, count, start)
+
+
+def style_of_each(groups: list[Any], style: dict[str, Any]) -> list[dict[str, Any]]:
+    """Label each group's style with its name. A value that is a dict holds one for each group."""
+    styles = []
+    for group in groups:
+        own = {"label": ", ".join(map(str, group if isinstance(group, tuple) else [group]))}
+        for name, value in style.items():
+            if isinstance(value, dict) and group not in value:
+                raise ValueError(f"`{name}` has no value for the group {group!r}.")
+            own[name] = value[group] if isinstance(value, dict) else value
+        styles.append(own)
+    return styles

@@ -1,0 +1,225 @@
+"""One curve for each group."""
+
+from collections.abc import Callable, Hashable
+from typing import Any, Self, TypeVar
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from recsurv._arguments import listed
+from recsurv._state import VersionedState, forget_fit
+from recsurv._typing import FloatArray, IntArray, TableLike
+from recsurv._warnings import about
+from recsurv.cohort import tables
+from recsurv.cohort.checks import RowChecks
+from recsurv.cohort.groups import Groups, as_column_names, groups_in_columns
+from recsurv.cohort.observations import one_per_row
+from recsurv.estimators.base import Estimator
+from recsurv.inference.results import Band, Interval
+from recsurv.inference.scores import mean_score
+from recsurv.inference.wrappers import input_of_estimator, steps_of, weight_argument
+from recsurv.plotting.curves import axes_or_new, style_of_each
+
+T = TypeVar("T")
+
+
+class Stratified(VersionedState, MetaEstimatorMixin, BaseEstimator):
+    """Fit an estimator to each group apart, and show the groups side by side.
+
+    `predict` and `score` take cohort rows, and use the curve of each row's own group. The other
+    methods are those of the estimator, answered for every group: a DataFrame with a column for
+    each, or a dict of bands or intervals.
+
+    Parameters
+    ----------
+    estimator : estimator, Pipeline or search
+        It must end in a recsurv estimator without covariates. Each group gets its own clone, and
+        so its own bandwidth.
+    by : column name, or list of names
+        With several columns, a group's label is a tuple.
+
+    Attributes
+    ----------
+    estimators_ : dict
+        The fitted clone for each label.
+    groups_ : list
+        The labels, sorted or in the order of their categories.
+    mean_, median_ : Series
+    n_features_in_ : int
+
+    Examples
+    --------
+    >>> cohort = {"time": [1, 2, 3, 4, 6, 8], "arm": list("AAABBB")}
+    >>> Stratified(KaplanMeier(), by="arm").fit(cohort).median_.to_dict()
+    {'A': 2.0, 'B': 6.0}
+    """
+
+    def __init__(self, estimator: Any, by: Hashable | list[Hashable]) -> None:
+        self.estimator = estimator
+        self.by = by
+
+    def fit(self, X: TableLike, y: Any = None, sample_weight: Any = None) -> Self:
+        """Fit each group. The arguments are those of the estimator's own `fit`."""
+        forget_fit(self)
+        if not isinstance(steps_of(self.estimator)[-1], Estimator):
+            raise ValueError(
+                "`estimator` must be, or end in, a recsurv estimator without covariates, such as "
+                f"`KaplanMeier()`; got {self.estimator!r}."
+            )
+        if (names := as_column_names(self.by)) is None:
+            raise ValueError("`by` must be the name of a column, or a list of names.")
+        frame = tables.as_frame(X)
+        groups = groups_in_columns(frame, names, "by")
+        self._names, fitted = groups.names, {}
+        for label, _, (rows, flags, weights) in _parts(groups, y, sample_weight):
+            with self._about(label):
+                model = clone(self.estimator)
+                fitted[label] = model.fit(rows, flags, **weight_argument(model, weights))
+        self.estimators_, self.groups_ = fitted, groups.labels
+        self.n_features_in_ = frame.shape[1]
+        return self
+
+    def _about(self, label: Any) -> Any:
+        return about(f"In the group with {', '.join(map(str, self._names))} = {label!r}")
+
+    def _by_row(self, method: str, X: TableLike, *per_row: Any) -> FloatArray:
+        """Put each group's rows to its own estimator, and the answers back in the rows' order."""
+        check_is_fitted(self)
+        frame = tables.as_frame([X] if np.isscalar(X) else X)
+        if frame.shape[1] <= len(self._names):
+            raise ValueError(
+                f"`X` must hold {listed(self._names)} and a duration, to give each row its group's "
+                "curve. For all groups at the same times, use `predict_survival` and its kin."
+            )
+        groups = groups_in_columns(frame, self._names, "by")
+        unseen = np.array([label not in self.estimators_ for label in groups.labels])
+        remedy = f"The groups that were fitted are {listed(self.groups_)}."
+        RowChecks(frame.index).reject(unseen[groups.codes], "`by` names another group", remedy)
+        answers, order = [], []
+        for label, members, (rows, *rest) in _parts(groups, *per_row):
+            with self._about(label):
+                model = self.estimators_[label]
+                ask = getattr(steps_of(model)[-1], method)
+                answer = np.asarray(ask(input_of_estimator(model, rows), *rest))
+                if answer.shape[-1] != members.size:
+                    raise ValueError("A step dropped rows. Put that step before `Stratified`.")
+            answers.append(answer)
+            order.append(members)
+        return np.concatenate(answers, axis=-1)[..., np.argsort(np.concatenate(order))]
+
+    def predict(self, X: TableLike) -> FloatArray:
+        """For each row, the curve of its group at its duration."""
+        return self._by_row("predict", X)
+
+    def score_samples(self, X: TableLike, y: Any = None) -> FloatArray:
+        """Each row's log-likelihood under the curve of its group."""
+        return self._by_row("score_samples", X, y)
+
+    def score(self, X: TableLike, y: Any = None, sample_weight: Any = None) -> float:
+        """The mean of `score_samples`, under both kinds of weight. Higher is better."""
+        return mean_score(*self._by_row("_score_rows", X, y, sample_weight))
+
+    def _each(self, ask: Callable[[Any], T]) -> dict[Any, T]:
+        check_is_fitted(self)
+        answers = {}
+        for label, model in self.estimators_.items():
+            with self._about(label):
+                answers[label] = ask(steps_of(model)[-1])
+        return answers
+
+    def _index(self) -> pd.Index:
+        return pd.Index(self.groups_).set_names(self._names)
+
+    def _table(self, method: str, name: str, at: Any, **more: Any) -> pd.DataFrame:
+        """A row for each value of `at`, and a column for each group."""
+        answers = self._each(lambda model: getattr(model, method)(at, **more))
+        points = tables.as_frame([at] if np.ndim(at) == 0 else at).iloc[:, 0]
+        values = np.column_stack(list(answers.values()))
+        index = pd.Index(points, name=name)
+        return pd.DataFrame(values, index.repeat(len(values) // max(len(index), 1)), self._index())
+
+    def predict_survival(self, times: Any, given: Any = None) -> pd.DataFrame:
+        """Each group's P(T > t), or with `given` its P(T > t | T > given)."""
+        return self._table("predict_survival", "time", times, given=given)
+
+    def predict_cumulative_hazard(self, times: Any) -> pd.DataFrame:
+        """Each group's cumulative hazard."""
+        return self._table("predict_cumulative_hazard", "time", times)
+
+    def predict_density(self, times: Any) -> pd.DataFrame:
+        """Each group's density, if the curves are smooth."""
+        return self._table("predict_density", "time", times)
+
+    def predict_hazard(self, times: Any) -> pd.DataFrame:
+        """Each group's hazard, if the curves are smooth."""
+        return self._table("predict_hazard", "time", times)
+
+    def at_risk(self, times: Any) -> pd.DataFrame:
+        """Each group's number at risk."""
+        return self._table("at_risk", "time", times)
+
+    def quantile(self, p: Any) -> pd.DataFrame:
+        """Each group's quantiles."""
+        return self._table("quantile", "p", p)
+
+    def restricted_mean(self, tau: Any) -> pd.DataFrame:
+        """Each group's mean of min(T, tau)."""
+        return self._table("restricted_mean", "tau", tau)
+
+    def remaining_life(self, at: Any) -> pd.DataFrame:
+        """Each group's mean of T - at among those with T > at."""
+        return self._table("remaining_life", "at", at)
+
+    @property
+    def mean_(self) -> pd.Series:
+        """Each group's mean lifetime."""
+        return pd.Series(list(self._each(lambda model: model.mean_).values()), self._index())
+
+    @property
+    def median_(self) -> pd.Series:
+        """Each group's median lifetime."""
+        return pd.Series(list(self._each(lambda model: model.median_).values()), self._index())
+
+    def confidence_band(self, times: Any = None, **options: Any) -> dict[Any, Band]:
+        """Each group's band. The level holds for each on its own."""
+        return self._each(lambda model: model.confidence_band(times, **options))
+
+    def confidence_interval(self, statistic: str, **options: Any) -> dict[Any, Interval]:
+        """Each group's interval."""
+        return self._each(lambda model: model.confidence_interval(statistic, **options))
+
+    def summary(self, times: Any = (), **options: Any) -> pd.DataFrame:
+        """The groups' summaries as one table, indexed by group and then by `quantity`."""
+        summaries = self._each(lambda model: model.summary(times, **options))
+        return pd.concat(summaries, names=[*self._names, "quantity"])
+
+    def plot(self, ax: Any = None, **options: Any) -> Any:
+        """Draw every group on the same axes, with a legend, and return the axes.
+
+        The options are those of the estimator's `plot`. A style such as `color`, `linestyle` or
+        `label` may be a dict with a value for each group.
+        """
+        check_is_fitted(self)
+        styles, ax = iter(style_of_each(self.groups_, options)), axes_or_new(ax)
+        self._each(lambda model: model.plot(ax, **next(styles)))
+        ax.legend(title=", ".join(map(str, self._names)), frameon=False)
+        return ax
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.estimator_type = "density_estimator"
+        return tags
+
+
+def _parts(groups: Groups, *per_row: Any) -> list[tuple[Any, IntArray, list[Any]]]:
+    """Each group's label and positions, with its rows of the table, of `y` and of the weights."""
+    checks, columns = RowChecks(groups.rest.index), [groups.rest]
+    for name, values in zip(("y", "sample_weight"), per_row, strict=False):
+        columns.append(None if values is None else one_per_row(values, name, checks))
+    return [
+        (label, members, [None if column is None else column.iloc[members] for column in columns])
+        for label, members in zip(groups.labels, groups.members(), strict=True)
+    ]
