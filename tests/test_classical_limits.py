@@ -276,3 +276,12 @@ def test_bad_requests(model, arguments, message):
 def test_a_mean_has_no_bounded_scale():
     with pytest.raises(ValueError, match="needs an upper bound"):
         KaplanMeier().fit([1, 2, 3]).confidence_interval("mean", method="logit")
+
+
+def test_ignored_events_add_no_robust_variance():
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        entry = np.append([0, 0], rng.uniform(2, 4, 30))
+        rows = {"entry": entry, "time": entry + rng.uniform(1, 2, 32)}
+        model = KaplanMeier(min_at_risk=3).fit(rows | {"sampling_weight": rng.lognormal(size=32)})
+        assert model.confidence_band([2]).to_frame().iloc[0].tolist() == [2, 1, 1, 1, 0]

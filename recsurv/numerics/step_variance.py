@@ -37,7 +37,8 @@ class StepVariance:
             sum_over_spells(first, np.maximum(stop - 1, first), squares * charged[first] ** k, size)
             for k in range(3)
         )
-        return gone + np.maximum(s2 - 2 * s1 * charged[1:] + s0 * charged[1:] ** 2, 0)
+        staying = np.maximum(s2 - 2 * s1 * charged[1:] + s0 * charged[1:] ** 2, 0)
+        return gone + staying * (charged[1:] > 0)  # before the first step, it is rounding error
 
     @property
     def ends_blind(self) -> bool:
