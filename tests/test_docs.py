@@ -31,7 +31,8 @@ def test_docstring_examples(name):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_manual_examples(page):
+def test_manual_examples(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     namespace = {}
     exec("\n".join(CODE.findall(page.read_text())), namespace)
     pyplot.close("all")
