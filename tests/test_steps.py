@@ -56,6 +56,16 @@ def test_cases_worked_by_hand(cohort, time, survival):
     assert KaplanMeier().fit(cohort).predict(time) == pytest.approx(survival)
 
 
+def test_intervals_are_read_only_where_their_order_is_known():
+    grouped = {"time_lower": [0, 1, 2, 3], "time_upper": [1, 2, 3, 4], "frequency": [25] * 4}
+    band = KaplanMeier().fit(grouped).confidence_band([2])
+    assert_allclose([band.estimate, band.std_error], [[0.5], [0.05]])
+    late = {"entry": [0, 0, 2.5], "time_lower": [1, 3, 5], "time_upper": [2, 4, 6]}
+    assert_allclose(KaplanMeier().fit(late).predict([2, 4, 6]), [1 / 2, 1 / 4, 0])
+    with pytest.raises(ValueError, match="inside another row's interval in row 0"):
+        KaplanMeier().fit({"time_lower": [1, 4, 4, 0], "time_upper": [1, 4, 4, 4]})
+
+
 def test_no_time_at_risk():
     with pytest.warns(DataWarning, match="row 2"):
         model = KaplanMeier().fit({"entry": [0, 0, 4], "time": [6, 7, 4], "event": [1, 0, 1]})

@@ -33,15 +33,24 @@ def take_midpoints(columns: Columns, duration: str, checks: RowChecks) -> float:
     for role, (lower, width) in bounds.items():
         censored = np.isinf(width) & (role != "entry")
         cell = (np.abs(width - step) <= 1e-6 * step) & ~off_lattice(lower, step or 1.0)
-        stem = INTERVAL_STEMS[role]
+        stem, given = INTERVAL_STEMS[role], columns.get(role, np.nan)
         checks.reject(
             (width > 0) & ~cell & ~censored,
             f"`{stem}_lower` and `{stem}_upper` do not bound a cell of one lattice",
             "This estimator takes exact, right-censored or evenly rounded durations, "
             "but not general intervals.",
         )
+        if role == "time" and step:
+            exact = np.where(width == 0, lower, np.where(np.isnan(lower), given, np.nan))
+            checks.reject(
+                off_lattice(exact, step)
+                & np.isin(np.floor(exact / step), np.round(lower[cell] / step)),
+                "An exact `time` lies inside another row's interval",
+                "This estimator cannot tell which came first, and takes no general intervals. "
+                "Round all times alike.",
+            )
         middle = np.where(width == 0, lower, lower + step / 2)
-        columns[role] = np.where(np.isnan(lower), columns.get(role, np.nan), middle)
+        columns[role] = np.where(np.isnan(lower), given, middle)
         if role != "entry":
             columns["event"] = np.where(censored, 0.0, columns.get("event", 1.0))
 
