@@ -60,7 +60,12 @@ def rows_at_risk(observations: Observations, start: float = 0.0) -> Sample:
 
 def sample_to_fit(rows: Sample, *, needs_events: bool = True, start: float = 0.0) -> Sample:
     """The canonical sample, if there is anything in it to fit."""
-    counted = (rows.count > 0) & (rows.weight > 0)
+    refuse_if_empty(rows, needs_events=needs_events, start=start)
+    return canonical(rows)
+
+
+def refuse_if_empty(rows: Sample, *, needs_events: bool, start: float) -> None:
+    counted = rows.counted
     if not counted.any():
         raise ValueError("There is nothing to fit: every row has zero weight or was left out.")
     if needs_events and not rows.event[counted].any():
@@ -70,4 +75,3 @@ def sample_to_fit(rows: Sample, *, needs_events: bool = True, start: float = 0.0
             "There are no events, so there is nothing to go on. Flags are 1 for an event and 0 "
             "for censoring; check `event`, `y` and `event_values`."
         )
-    return canonical(rows)

@@ -23,8 +23,6 @@ class FollowUp:
 
 def read_follow_up(frame: pd.DataFrame) -> FollowUp:
     size = len(frame)
-    if size == 0:
-        raise ValueError("The cohort has no rows.")
     positions = tables.find_columns(frame, {})
     tables.warn_of_unread_events(frame, positions)
     reading = Reading(frame, positions, Options())

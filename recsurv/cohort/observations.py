@@ -108,8 +108,7 @@ def _required(columns: Columns, duration: str) -> FloatArray:
 
 
 def one_per_row(data: Any, name: str, checks: RowChecks) -> pd.Series:
-    everywhere = name == "sample_weight" and np.isscalar(data)
-    frame = tables.as_frame(np.full(checks.valid.size, data) if everywhere else data)
+    frame = tables.as_frame(data)
     if frame.shape != (checks.valid.size, 1):
         raise ValueError(
             f"`{name}` must have one value for each of the {checks.valid.size} rows of `X`; got "
@@ -119,6 +118,8 @@ def one_per_row(data: Any, name: str, checks: RowChecks) -> pd.Series:
 
 
 def read_sample_weight(sample_weight: Any, checks: RowChecks) -> FloatArray:
+    if np.isscalar(sample_weight):
+        sample_weight = np.full(checks.valid.size, sample_weight)
     column = one_per_row(sample_weight, "sample_weight", checks)
     return values.read_weights(column, "`sample_weight`", checks)
 

@@ -1,6 +1,7 @@
 """The lifetime density when onsets are reported with a known law of error."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
@@ -164,10 +165,11 @@ class DeconvolvedKDE(KernelEstimator):
         draft = FourierRecipe(
             sample, np.nan, Kernel(self.kernel), self.error, reporting, incident, self.tail
         )
-        jumps = jumps_for_rules(sample)
+        jumps = partial(jumps_for_rules, sample)
 
         def automatic() -> float:
-            spread, size = jumps.spread, jumps.effective_size
+            found = jumps()
+            spread, size = found.spread, found.effective_size
             return spread and reference_bandwidth(self.error, reporting.error, spread, size)
 
         grain = find_grain(sample, observations.resolution)
@@ -200,7 +202,7 @@ class DeconvolvedKDE(KernelEstimator):
             return choose_bandwidth(sample, reporting, basis, grain.least_bandwidth)
 
         recipe = draft.with_bandwidth(
-            self._settle(draft, grain, jumps_for_rules(sample), automatic)
+            self._settle(draft, grain, partial(jumps_for_rules, sample), automatic)
         )
         fit = recipe.solve(sample.count)
         if not np.isfinite(fit.log_likelihood):

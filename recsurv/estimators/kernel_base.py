@@ -42,9 +42,16 @@ class KernelEstimator(Estimator):
         return self._scorer
 
     def _settle(
-        self, draft: KernelRecipe, grain: Grain, jumps: Jumps, automatic: Callable[[], float]
+        self,
+        draft: KernelRecipe,
+        grain: Grain,
+        jumps: Callable[[], Jumps],
+        automatic: Callable[[], float],
     ) -> float:
-        """Choose the bandwidth. `automatic` gives the estimator's own, for a Gaussian kernel."""
+        """Choose the bandwidth. `automatic` gives the estimator's own, for a Gaussian kernel.
+
+        It and `jumps` are called only by a rule that needs them.
+        """
         self._scorer = Scorer.of(draft.sample, grain)
         rule, scale = self.bandwidth, Kernel(self.kernel).gaussian_equivalent
         if not isinstance(rule, str):
@@ -52,7 +59,7 @@ class KernelEstimator(Estimator):
         elif rule == "devroye":
             chosen = rules.devroye(draft.sample)
         else:
-            gaussian = automatic() if rule in self._own_rules else getattr(rules, rule)(jumps)
+            gaussian = automatic() if rule in self._own_rules else getattr(rules, rule)(jumps())
             chosen = scale * max(gaussian, grain.least_bandwidth)
         if not chosen > 0:
             raise ValueError(

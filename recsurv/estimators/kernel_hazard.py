@@ -4,16 +4,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from recsurv._arguments import check_choice
 from recsurv._state import stored_as
 from recsurv._typing import FloatArray
 from recsurv.cohort.observations import Observations
 from recsurv.curves.grid import GridCurves
 from recsurv.curves.hazard import HazardCurves
-from recsurv.estimators.kernel_base import KernelEstimator
 from recsurv.estimators.risk_sets import RiskSets
+from recsurv.estimators.risk_smoother import RiskSetSmoother
 from recsurv.inference.scores import Scorer
-from recsurv.numerics.boundary import BOUNDARIES, corrected_smooth, log_slope_at_origin
+from recsurv.numerics.boundary import corrected_smooth, log_slope_at_origin
 from recsurv.numerics.hazard_bandwidth import plugin_bandwidth
 from recsurv.numerics.kernels import Kernel
 from recsurv.numerics.product_limit import jumps_for_rules, product_limit, span_at_risk
@@ -82,7 +81,7 @@ class HazardRecipe:
         return scorer.since_entry(curves, rows, self.sample.entry.min(), self.start, self.last)
 
 
-class KernelHazard(KernelEstimator):
+class KernelHazard(RiskSetSmoother):
     """The hazard as a kernel smooth of the Nelson-Aalen steps (Zelinka 2010, formula 3).
 
     Each event adds K((t - time) / h) / h divided by the number then at risk, and tied events are
@@ -124,30 +123,8 @@ class KernelHazard(KernelEstimator):
     array([0.5, 1. ])
     """
 
-    _duration = "time"
     _predicts = "hazard"
     _own_rules = ("auto", "cv", "plugin")
-
-    def __init__(
-        self,
-        *,
-        bandwidth: float | str = "auto",
-        kernel: str = "gaussian",
-        boundary: str = "auto",
-        start: float | None = None,
-        min_at_risk: float | None = None,
-        tail: str = "gill",
-    ) -> None:
-        self.bandwidth = bandwidth
-        self.kernel = kernel
-        self.boundary = boundary
-        self.start = start
-        self.min_at_risk = min_at_risk
-        self.tail = tail
-
-    def _check_arguments(self) -> None:
-        super()._check_arguments()
-        check_choice("boundary", self.boundary, BOUNDARIES)
 
     def _fit(self, observations: Observations) -> None:
         risk = RiskSets.gather(observations, self.start, self.min_at_risk)
@@ -163,7 +140,7 @@ class KernelHazard(KernelEstimator):
         bandwidth = self._settle(
             draft,
             grain,
-            jumps_for_rules(sample, risk.min_at_risk),
+            lambda: jumps_for_rules(sample, risk.min_at_risk),
             lambda: plugin_bandwidth(sample, risk.steps, grain.spacing),
         )
         recipe = draft.with_bandwidth(bandwidth)

@@ -1,19 +1,19 @@
 """A kernel density of lifetimes under delayed entry and censoring."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from recsurv._arguments import check_choice
 from recsurv._state import stored_as
 from recsurv._typing import FloatArray
 from recsurv.cohort.observations import Observations
 from recsurv.curves.grid import GridCurves
-from recsurv.estimators.kernel_base import KernelEstimator
 from recsurv.estimators.risk_sets import RiskSets
+from recsurv.estimators.risk_smoother import RiskSetSmoother
 from recsurv.inference.scores import Scorer
 from recsurv.numerics.bandwidth import plugin
-from recsurv.numerics.boundary import BOUNDARIES, corrected_smooth
+from recsurv.numerics.boundary import corrected_smooth
 from recsurv.numerics.kernels import Kernel
 from recsurv.numerics.product_limit import jumps_for_rules, product_limit
 from recsurv.numerics.rounding import find_grain
@@ -73,7 +73,7 @@ class LyndenBellRecipe:
         return scorer.since_entry(curves, rows, self.sample.entry.min(), self.start, self.data_end)
 
 
-class LyndenBellKDE(KernelEstimator):
+class LyndenBellKDE(RiskSetSmoother):
     """The lifetime density from a cohort with delayed entry and right censoring.
 
     Each event time gets a kernel, weighted by the drop of the product-limit curve there
@@ -116,29 +116,7 @@ class LyndenBellKDE(KernelEstimator):
     True
     """
 
-    _duration = "time"
     _predicts = "density"
-
-    def __init__(
-        self,
-        *,
-        bandwidth: float | str = "auto",
-        kernel: str = "gaussian",
-        boundary: str = "auto",
-        start: float | None = None,
-        min_at_risk: float | None = None,
-        tail: str = "gill",
-    ) -> None:
-        self.bandwidth = bandwidth
-        self.kernel = kernel
-        self.boundary = boundary
-        self.start = start
-        self.min_at_risk = min_at_risk
-        self.tail = tail
-
-    def _check_arguments(self) -> None:
-        super()._check_arguments()
-        check_choice("boundary", self.boundary, BOUNDARIES)
 
     def _fit(self, observations: Observations) -> None:
         risk = RiskSets.gather(observations, self.start, self.min_at_risk)
@@ -147,9 +125,9 @@ class LyndenBellKDE(KernelEstimator):
         draft = LyndenBellRecipe(
             sample, np.nan, kernel, self.boundary, risk.start, risk.min_at_risk, self.tail, data_end
         )
-        jumps = jumps_for_rules(sample, risk.min_at_risk)
+        jumps = partial(jumps_for_rules, sample, risk.min_at_risk)
         grain = find_grain(sample, observations.resolution)
-        recipe = draft.with_bandwidth(self._settle(draft, grain, jumps, lambda: plugin(jumps)))
+        recipe = draft.with_bandwidth(self._settle(draft, grain, jumps, lambda: plugin(jumps())))
         self._adopt(recipe)
         self._facts |= risk.facts(recipe.origin)
         self._state_assumptions(sampling="independent entry")

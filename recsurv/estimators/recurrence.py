@@ -217,7 +217,7 @@ class RecurrenceSurvival(KernelEstimator):
         jumps = replace(jumps, times=draft.place(jumps.times))
         size = sample.effective_size
         bandwidth = self._settle(
-            draft, grain, jumps, lambda: recurrence_rule(jumps, size, sample.time[-1])
+            draft, grain, lambda: jumps, lambda: recurrence_rule(jumps, size, sample.time[-1])
         )
         self._adopt(draft.with_bandwidth(bandwidth))
         if not np.isfinite(self._curves.mean()).all():

@@ -16,7 +16,7 @@ from recsurv._warnings import about
 from recsurv.cohort import tables
 from recsurv.cohort.checks import RowChecks
 from recsurv.cohort.groups import Groups, as_column_names, groups_in_columns
-from recsurv.cohort.observations import one_per_row
+from recsurv.cohort.observations import one_per_row, read_sample_weight
 from recsurv.estimators.base import Estimator
 from recsurv.inference.results import Band, Interval
 from recsurv.inference.scores import mean_score
@@ -85,7 +85,9 @@ class Stratified(VersionedState, MetaEstimatorMixin, BaseEstimator):
     def _about(self, label: Any) -> Any:
         return about(f"In the group with {', '.join(map(str, self._names))} = {label!r}")
 
-    def _by_row(self, method: str, X: TableLike, *per_row: Any) -> FloatArray:
+    def _by_row(
+        self, ask: Callable[..., Any], X: TableLike, y: Any = None, sample_weight: Any = None
+    ) -> FloatArray:
         """Put each group's rows to its own estimator, and the answers back in the rows' order."""
         check_is_fitted(self)
         frame = tables.as_frame([X] if np.isscalar(X) else X)
@@ -99,11 +101,11 @@ class Stratified(VersionedState, MetaEstimatorMixin, BaseEstimator):
         remedy = f"The groups that were fitted are {listed(self.groups_)}."
         RowChecks(frame.index).reject(unseen[groups.codes], "`by` names another group", remedy)
         answers, order = [], []
-        for label, members, (rows, *rest) in _parts(groups, *per_row):
+        for label, members, (rows, *rest) in _parts(groups, y, sample_weight):
             with self._about(label):
                 model = self.estimators_[label]
-                ask = getattr(steps_of(model)[-1], method)
-                answer = np.asarray(ask(input_of_estimator(model, rows), *rest))
+                rows = input_of_estimator(model, rows)
+                answer = np.asarray(ask(steps_of(model)[-1], rows, *rest))
                 if answer.shape[-1] != members.size:
                     raise ValueError("A step dropped rows. Put that step before `Stratified`.")
             answers.append(answer)
@@ -112,15 +114,15 @@ class Stratified(VersionedState, MetaEstimatorMixin, BaseEstimator):
 
     def predict(self, X: TableLike) -> FloatArray:
         """For each row, the curve of its group at its duration."""
-        return self._by_row("predict", X)
+        return self._by_row(lambda model, rows, *_: model.predict(rows), X)
 
     def score_samples(self, X: TableLike, y: Any = None) -> FloatArray:
         """Each row's log-likelihood under the curve of its group."""
-        return self._by_row("score_samples", X, y)
+        return self._by_row(lambda model, rows, y, _: model.score_samples(rows, y), X, y)
 
     def score(self, X: TableLike, y: Any = None, sample_weight: Any = None) -> float:
         """The mean of `score_samples`, under both kinds of weight. Higher is better."""
-        return mean_score(*self._by_row("_score_rows", X, y, sample_weight))
+        return mean_score(*self._by_row(Estimator._score_rows, X, y, sample_weight))
 
     def _each(self, ask: Callable[[Any], T]) -> dict[Any, T]:
         check_is_fitted(self)
@@ -214,12 +216,13 @@ class Stratified(VersionedState, MetaEstimatorMixin, BaseEstimator):
         return tags
 
 
-def _parts(groups: Groups, *per_row: Any) -> list[tuple[Any, IntArray, list[Any]]]:
+def _parts(groups: Groups, y: Any, sample_weight: Any) -> list[tuple[Any, IntArray, list[Any]]]:
     """Each group's label and positions, with its rows of the table, of `y` and of the weights."""
-    checks, columns = RowChecks(groups.rest.index), [groups.rest]
-    for name, values in zip(("y", "sample_weight"), per_row, strict=False):
-        columns.append(None if values is None else one_per_row(values, name, checks))
+    checks = RowChecks(groups.rest.index)
+    flags = None if y is None else one_per_row(y, "y", checks)
+    weights = None if sample_weight is None else read_sample_weight(sample_weight, checks)
+    columns = [groups.rest, flags, weights]
     return [
-        (label, members, [None if column is None else column.iloc[members] for column in columns])
+        (label, members, [None if data is None else data.take(members) for data in columns])
         for label, members in zip(groups.labels, groups.members(), strict=True)
     ]

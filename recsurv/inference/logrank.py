@@ -14,7 +14,7 @@ from recsurv._warnings import ReliabilityWarning, warn
 from recsurv.cohort import tables
 from recsurv.cohort.groups import read_groups
 from recsurv.cohort.observations import read_observations
-from recsurv.intake import read_guard, rows_at_risk, sample_to_fit
+from recsurv.intake import read_guard, refuse_if_empty, rows_at_risk
 from recsurv.numerics.logrank import WEIGHTINGS, RankSums, Weighting, rank_sums
 from recsurv.numerics.sample import Sample, canonical
 
@@ -128,9 +128,10 @@ def logrank_test(
     observations = read_observations(durations, y, sample_weight, "time", fitting=True)
     diagnostics.warn_of_odd_values(observations)
     rows = rows_at_risk(observations, start)
-    robust = sample_to_fit(rows, start=start).surveyed
-    used = (rows.count > 0) & (rows.weight > 0)
+    refuse_if_empty(rows, needs_events=True, start=start)
+    used = rows.counted
     relative = rows.weight / rows.weight[used].max()
+    robust = bool(np.any(relative[used] != 1))
     rows = replace(rows, weight=relative / np.average(relative[used], weights=rows.count[used]))
 
     total = [np.zeros(size), np.zeros(size), np.zeros(size), np.zeros((size, size))]

@@ -43,6 +43,11 @@ class Sample:
         return float(1 / np.sum(self.mass**2 / self.count))
 
     @property
+    def counted(self) -> BoolArray:
+        """The rows that weigh something."""
+        return (self.count > 0) & (self.weight > 0)
+
+    @property
     def surveyed(self) -> bool:
         """Whether sampling weights differ. In canonical form, equal ones are all 1."""
         return bool(np.any(self.weight != 1))
@@ -96,7 +101,7 @@ def snap(values: FloatArray, targets: FloatArray) -> FloatArray:
 
 def canonical(rows: Sample) -> Sample:
     """Sort and merge rows given in any order. Those that weigh nothing are left out."""
-    kept = np.flatnonzero((rows.count > 0) & (rows.weight > 0))
+    kept = np.flatnonzero(rows.counted)
     rows = rows.take(kept[np.argsort(rows.time[kept])])
     time = _merge_near_ties(rows.time)
     entry = snap(rows.entry, time) if rows.entry.any() else rows.entry
