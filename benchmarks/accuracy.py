@@ -1,4 +1,4 @@
-"""The accuracy yardstick: the default recurrence estimator against the paper's, on simulated data.
+"""The accuracy yardstick: two estimators against the paper's, on simulated recurrence times.
 
 The error is the root mean squared error of S at 100 even points from 0 to the 98th percentile,
 over all repetitions. It is summed up as the geometric mean, over laws, of its ratio to the error
@@ -10,7 +10,7 @@ import pandas as pd
 from common import read_arguments, repeat, show
 from scipy import optimize, stats
 
-from recsurv import ForwardRecurrenceSurvival
+from recsurv import ForwardRecurrenceSurvival, SplineSurvival
 from recsurv.datasets import make_recurrence_times
 
 PAPER = {"bandwidth": "devroye", "boundary": "reflect", "monotone": False, "end_correction": False}
@@ -58,8 +58,13 @@ def squared_errors(law, n: int, seed: int) -> list[float]:
     else:
         forward = make_recurrence_times(n, law, random_state=seed).cohort["forward"]
     times = np.linspace(0, law.isf(0.02), 100)
-    models = ForwardRecurrenceSurvival(**PAPER), ForwardRecurrenceSurvival()
-    return [np.mean((model.fit(forward).predict(times) - law.sf(times)) ** 2) for model in models]
+    models = [
+        ForwardRecurrenceSurvival(**PAPER),
+        ForwardRecurrenceSurvival(),
+        SplineSurvival(sampling="stationary"),
+    ]
+    curves = [model.fit({"forward": forward}).predict(times) for model in models]
+    return [np.mean((curve - law.sf(times)) ** 2) for curve in curves]
 
 
 def main() -> None:
@@ -68,8 +73,9 @@ def main() -> None:
         columns = {}
         for n in arguments.sizes:
             errors = repeat(squared_errors, [(law, n) for law in laws.values()], arguments)
-            paper, default = np.sqrt(errors.mean(axis=1)).T
-            columns |= {(n, "paper"): paper, (n, "default"): default, (n, "ratio"): default / paper}
+            paper, kernel, spline = np.sqrt(errors.mean(axis=1)).T
+            columns |= {(n, "paper"): paper, (n, "kernel"): kernel, (n, "spline"): spline}
+            columns |= {(n, "kernel/paper"): kernel / paper, (n, "spline/paper"): spline / paper}
         table = pd.DataFrame(columns, index=list(laws))
         table.loc["Geometric mean"] = stats.gmean(table)
         show(title, table)

@@ -10,7 +10,7 @@ import pandas as pd
 from common import read_arguments, repeat, show
 from scipy import stats
 
-from recsurv import DeconvolvedKDE, LyndenBellKDE
+from recsurv import DeconvolvedKDE, LyndenBellKDE, SplineSurvival
 from recsurv.datasets import make_prevalent_cohort
 
 WEIBULLS = {
@@ -30,6 +30,13 @@ OTHER_CELLS = {
     "Exponential, normal 0.3": (stats.expon(), stats.norm(scale=0.3)),
 }
 
+#: What `SplineSurvival` is told of the onsets. The second is wrong past 5 units.
+SCHEMES = {
+    "conditional": {},
+    "stationary": {"sampling": "stationary"},
+    "known window": {"sampling": "stationary", "entry_distribution": stats.uniform(0, 5)},
+}
+
 
 def integrated_errors(law, error, n: int, seed: int) -> list[float]:
     cohort = make_prevalent_cohort(n, law, error=error, random_state=seed).cohort
@@ -41,10 +48,11 @@ def integrated_errors(law, error, n: int, seed: int) -> list[float]:
         LyndenBellKDE(bandwidth=raw, boundary="none").fit(cohort),
         DeconvolvedKDE(error, method="fourier", bandwidth=naive.bandwidth_).fit(cohort),
         DeconvolvedKDE(error).fit(cohort),
+        *(SplineSurvival(error=error, **scheme).fit(cohort) for scheme in SCHEMES.values()),
     ]
     last = law.ppf(0.999)
     times = (np.arange(500) + 0.5) / 500 * last
-    return [last * np.mean(np.abs(model.predict(times) - law.pdf(times))) for model in models]
+    return [last * np.mean(np.abs(m.predict_density(times) - law.pdf(times))) for m in models]
 
 
 def main() -> None:
@@ -52,7 +60,7 @@ def main() -> None:
     for title, cells in (("The nine cells", YARDSTICK), ("Six other cells", OTHER_CELLS)):
         for n in arguments.sizes:
             errors = repeat(integrated_errors, [(*cell, n) for cell in cells.values()], arguments)
-            naive, unweighted, fourier, default = errors.mean(axis=1).T
+            naive, unweighted, fourier, default, *splines = errors.mean(axis=1).T
             columns = {
                 "naive": naive,
                 "default": default,
@@ -60,6 +68,7 @@ def main() -> None:
                 "with unweighted h": default / unweighted,
                 "fourier/naive": fourier / naive,
             }
+            columns |= {name: spline / naive for name, spline in zip(SCHEMES, splines, strict=True)}
             table = pd.DataFrame(columns, index=list(cells))
             table.loc["Geometric mean"] = stats.gmean(table)
             show(f"{title}, n = {n}", table)

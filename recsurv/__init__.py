@@ -10,6 +10,8 @@ from recsurv.estimators.kaplan_meier import KaplanMeier
 from recsurv.estimators.kernel_hazard import KernelHazard
 from recsurv.estimators.lynden_bell import LyndenBellKDE
 from recsurv.estimators.nelson_aalen import NelsonAalen
+from recsurv.estimators.parametric import ParametricSurvival
+from recsurv.estimators.spline import SplineSurvival
 from recsurv.estimators.stratified import Stratified
 from recsurv.inference.logrank import LogRankResult, logrank_test
 from recsurv.inference.refit import bootstrap
@@ -32,7 +34,9 @@ __all__ = [
     "LogRankResult",
     "LyndenBellKDE",
     "NelsonAalen",
+    "ParametricSurvival",
     "ReliabilityWarning",
+    "SplineSurvival",
     "Stratified",
     "as_cohort",
     "bootstrap",

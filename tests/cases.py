@@ -16,6 +16,8 @@ from recsurv import (
     KernelHazard,
     LyndenBellKDE,
     NelsonAalen,
+    ParametricSurvival,
+    SplineSurvival,
 )
 from recsurv.datasets import make_recurrence_times
 
@@ -73,11 +75,16 @@ KERNEL_CASES = [
     ),
     Case("hazard", lambda _: KernelHazard(), "time", "hazard"),
 ]
-CASES = [
+POINT_CASES = [
     *KERNEL_CASES,
     Case("kaplan-meier", lambda _: KaplanMeier(), "time", "survival"),
     Case("nelson-aalen", lambda _: NelsonAalen(), "time", "cumulative_hazard"),
 ]
+LIKELIHOOD_CASES = [
+    Case("spline", lambda _: SplineSurvival(), "time", "survival"),
+    Case("parametric", lambda _: ParametricSurvival(), "time", "survival"),
+]
+CASES = POINT_CASES + LIKELIHOOD_CASES
 
 
 def scaled(cohort, factor):

@@ -5,9 +5,11 @@ from pathlib import Path
 import matplotlib
 import pandas as pd
 import pytest
-from cases import CASES, KERNEL_CASES
+from cases import CASES, KERNEL_CASES, POINT_CASES
+from threadpoolctl import threadpool_limits
 
 matplotlib.use("Agg")
+threadpool_limits(1)  # the tests themselves run in parallel
 
 
 def pytest_configure(config):
@@ -19,6 +21,12 @@ def pytest_configure(config):
 @pytest.fixture(params=CASES, ids=lambda case: case.name)
 def case(request):
     """Each estimator in turn, with a cohort that suits it."""
+    return request.param
+
+
+@pytest.fixture(params=POINT_CASES, ids=lambda case: case.name)
+def point_case(request):
+    """The same, for the estimators that take one duration from each row."""
     return request.param
 
 

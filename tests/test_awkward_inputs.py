@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from cases import KERNEL_CASES, extrapolating, unreliable
+from cases import KERNEL_CASES, LIKELIHOOD_CASES, extrapolating, unreliable
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from sklearn.model_selection import GridSearchCV, KFold, LeaveOneOut
@@ -113,7 +113,10 @@ def test_a_missing_onset_is_used_or_refused(case):
     if case.duration == "forward":
         assert_allclose(case.model().fit(cohort).mean_, case.model().fit(case.cohort()).mean_)
     else:
-        with pytest.raises(ValueError, match=r"missing in row 7\..*ForwardRecurrenceSurvival"):
+        remedy = (
+            "sampling='stationary'" if case in LIKELIHOOD_CASES else "ForwardRecurrenceSurvival"
+        )
+        with pytest.raises(ValueError, match=rf"missing in row 7\..*{remedy}"):
             case.model().fit(cohort)
 
 
@@ -208,7 +211,8 @@ def test_one_huge_value_costs_no_resolution(case):
     wanted = case.model().fit(times)
     if case in KERNEL_CASES:
         assert model.bandwidth_ == pytest.approx(wanted.bandwidth_, rel=0.15)
-    assert_allclose(model.predict_survival(grid), wanted.predict_survival(grid), atol=0.015)
+    if case.name != "parametric":  # a Weibull law has to bend to reach it
+        assert_allclose(model.predict_survival(grid), wanted.predict_survival(grid), atol=0.015)
 
 
 @pytest.mark.parametrize(
@@ -226,7 +230,8 @@ def test_the_edge_at_zero(model):
     assert_allclose([model.predict_density(0), model.predict_hazard(0)], 1, rtol=0.1)
 
 
-def test_rounded_down_intervals_are_read_as_their_cells(case):
+def test_rounded_down_intervals_are_read_as_their_cells(point_case):
+    case = point_case
     floored = np.floor(4 * case.cohort(1000)[[case.duration]]) / 4
     model = case.model().fit(as_cohort(floored, resolution=0.25))
     if case.duration != "time":

@@ -215,7 +215,7 @@ def test_sample_weight_reaches_the_estimator_with_routing_off_and_on(case):
         )
         pipeline = make_pipeline(CohortTransformer(), model)
         assert_array_equal(pipeline.fit(cohort, sample_weight=counts).predict(TIMES), wanted)
-        routed = GridSearchCV(model, {"tail": [model.tail]}, cv=2).fit(cohort, sample_weight=counts)
+        routed = GridSearchCV(model, {}, cv=2).fit(cohort, sample_weight=counts)
     in_table = cross_val_score(case.held(0.5), as_column, cv=2)
     assert routed.best_score_ == pytest.approx(in_table.mean())
 

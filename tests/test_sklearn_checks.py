@@ -20,6 +20,8 @@ from recsurv import (
     KernelHazard,
     LyndenBellKDE,
     NelsonAalen,
+    ParametricSurvival,
+    SplineSurvival,
 )
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -92,6 +94,14 @@ class Nelson(FromFeatures, NelsonAalen):
     pass
 
 
+class Spline(FromFeatures, SplineSurvival):
+    pass
+
+
+class Parametric(FromFeatures, ParametricSurvival):
+    pass
+
+
 def failures(estimator):
     results = check_estimator(estimator, on_fail=None, on_skip=None)
     assert sum(result["status"] == "passed" for result in results) >= 15
@@ -119,6 +129,8 @@ ERROR = stats.norm(scale=0.1)
         KernelHazard(),
         KaplanMeier(),
         NelsonAalen(),
+        SplineSurvival(),
+        ParametricSurvival(),
         CohortTransformer(),
     ],
     ids=lambda estimator: type(estimator).__name__,
@@ -134,7 +146,17 @@ def test_checks_fail_only_where_the_input_is_no_cohort(estimator):
 
 @pytest.mark.parametrize(
     "estimator",
-    [Forward(), Backward(), LyndenBell(), Deconvolved(ERROR), Hazard(), Kaplan(), Nelson()],
+    [
+        Forward(),
+        Backward(),
+        LyndenBell(),
+        Deconvolved(ERROR),
+        Hazard(),
+        Kaplan(),
+        Nelson(),
+        Spline(),
+        Parametric("exponential"),  # the checks include durations of 0
+    ],
     ids=lambda estimator: type(estimator).__name__,
 )
 def test_adapted_estimators_pass_every_check(estimator):

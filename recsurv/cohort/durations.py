@@ -34,7 +34,9 @@ def incident_rows(columns: Columns, size: int) -> BoolArray:
 
 
 def subtract_calendar(columns: Columns, unit_length: float, checks: RowChecks) -> None:
-    """Replace calendar columns by durations. They stay only beside calendar intervals."""
+    """Replace calendar columns by durations. They stay only where those cannot say it all:
+    beside calendar intervals, or a cutoff with no onset.
+    """
     if {"prevalent", "onset", "recruitment"} <= columns.keys():
         # An incident case comes under observation at onset.
         later = np.maximum(columns["onset"], columns["recruitment"])
@@ -52,11 +54,17 @@ def subtract_calendar(columns: Columns, unit_length: float, checks: RowChecks) -
                 "Check `unit`, or map only the dates or only the durations.",
             )
         _fill(columns, role, derived)
-    has_intervals = any(role in columns for role in CALENDAR_BOUNDS)
-    if "cutoff" in columns and "onset" not in columns and not has_intervals:
-        raise ValueError("`cutoff` needs `onset`. Without one, give the truncation as `max_time`.")
+    needed = any(role in columns for role in CALENDAR_BOUNDS)
+    if "cutoff" in columns and not needed:
+        if not {"onset", "recruitment"} & columns.keys():
+            raise ValueError(
+                "`cutoff` needs `onset` or `recruitment`. Without either, give the truncation as "
+                "`max_time`."
+            )
+        unplaced = np.isfinite(columns["cutoff"]) & np.isnan(columns.get("onset", np.nan))
+        needed = bool(unplaced.any())
     for role in columns.keys() & set(CALENDAR):
-        if has_intervals:
+        if needed:
             columns[role] = columns[role] / unit_length
         else:
             del columns[role]

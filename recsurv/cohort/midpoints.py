@@ -6,6 +6,8 @@ from recsurv.cohort.checks import RowChecks
 from recsurv.cohort.durations import Columns, complete_durations, off_lattice
 from recsurv.cohort.tables import CALENDAR_BOUNDS, DURATIONS, INTERVAL_STEMS
 
+USE_LIKELIHOOD = "Use SplineSurvival or ParametricSurvival."
+
 
 def take_midpoints(columns: Columns, duration: str, checks: RowChecks) -> float:
     """Read intervals that are the cells of one lattice at their middles; return their width.
@@ -15,7 +17,7 @@ def take_midpoints(columns: Columns, duration: str, checks: RowChecks) -> float:
     if any(role in columns for role in CALENDAR_BOUNDS):
         raise ValueError(
             "This estimator needs exact or evenly rounded durations, and cannot use intervals "
-            "for `onset` or `exit`."
+            f"for `onset` or `exit`. {USE_LIKELIHOOD}"
         )
     bounds = {
         role: (columns[f"{stem}_lower"], columns[f"{stem}_upper"] - columns[f"{stem}_lower"])
@@ -38,7 +40,7 @@ def take_midpoints(columns: Columns, duration: str, checks: RowChecks) -> float:
             (width > 0) & ~cell & ~censored,
             f"`{stem}_lower` and `{stem}_upper` do not bound a cell of one lattice",
             "This estimator takes exact, right-censored or evenly rounded durations, "
-            "but not general intervals.",
+            f"but not general intervals. {USE_LIKELIHOOD}",
         )
         if role == "time" and step:
             exact = np.where(width == 0, lower, np.where(np.isnan(lower), given, np.nan))
@@ -47,7 +49,7 @@ def take_midpoints(columns: Columns, duration: str, checks: RowChecks) -> float:
                 & np.isin(np.floor(exact / step), np.round(lower[cell] / step)),
                 "An exact `time` lies inside another row's interval",
                 "This estimator cannot tell which came first, and takes no general intervals. "
-                "Round all times alike.",
+                f"{USE_LIKELIHOOD} Or round all times alike.",
             )
         middle = np.where(width == 0, lower, lower + step / 2)
         columns[role] = np.where(np.isnan(lower), given, middle)

@@ -1,5 +1,6 @@
 """What an estimator of exact durations needs from its `X`, `y` and `sample_weight`."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +11,7 @@ from recsurv._typing import BoolArray, FloatArray, TableLike
 from recsurv.cohort import durations, tables, values
 from recsurv.cohort.checks import RowChecks
 from recsurv.cohort.durations import Columns
-from recsurv.cohort.midpoints import take_midpoints
+from recsurv.cohort.midpoints import USE_LIKELIHOOD, take_midpoints
 from recsurv.cohort.reader import EVENT_REMEDY, Options, Reading
 
 _WHEN_ABSENT = {
@@ -22,8 +23,9 @@ _WHEN_ABSENT = {
     "If your `time` is the duration so far, pass it as `backward`.",
 }
 _WHEN_ONSET_UNKNOWN = (
-    "This estimator needs every onset. Use ForwardRecurrenceSurvival, which needs none, or "
-    "remove those rows yourself, which biases the curve if long durations are missing more often."
+    "This estimator needs every onset. Use SplineSurvival, which takes rows with and without one, "
+    "or ForwardRecurrenceSurvival, which needs none. Removing those rows biases the curve if long "
+    "durations are missing more often."
 )
 
 
@@ -43,26 +45,32 @@ class Observations:
     index: pd.Index
 
 
+def read_table(X: TableLike, y: Any, duration: str, *, fitting: bool) -> Reading:
+    """Read a cohort to fit or score. A plain column holds `duration`."""
+    frame = tables.as_frame(X)
+    if len(frame) == 0:
+        raise ValueError("`X` has no rows: there is nothing to fit or score.")
+    positions = {duration: 0} if tables.is_plain_column(frame) else tables.find_columns(frame, {})
+    if duration == "entry":  # follow-up has no bearing on a backward time
+        positions = {role: k for role, k in positions.items() if role != "event"}
+    elif fitting and y is None:
+        tables.warn_of_unread_events(frame, positions)
+    return Reading(frame, positions, Options())
+
+
 def read_observations(
     X: TableLike, y: Any, sample_weight: Any, duration: str, *, fitting: bool
 ) -> Observations:
     """Read the rows for an estimator of "time", "forward" or "entry" (the backward time)."""
-    frame = tables.as_frame(X)
+    reading = read_table(X, y, duration, fitting=fitting)
+    frame, columns, checks = reading.frame, reading.columns, reading.checks
     size = len(frame)
-    if size == 0:
-        raise ValueError("`X` has no rows: there is nothing to fit or score.")
-    positions = {duration: 0} if tables.is_plain_column(frame) else tables.find_columns(frame, {})
-    if duration == "entry":  # follow-up has no bearing on a backward time
-        y, positions = None, {role: k for role, k in positions.items() if role != "event"}
-    elif fitting and y is None:
-        tables.warn_of_unread_events(frame, positions)
-    reading = Reading(frame, positions, Options())
-    columns, checks = reading.columns, reading.checks
-    if "max_time" in columns:
+    for role in columns.keys() & {"max_time", "cutoff"}:
         checks.reject(
-            np.isfinite(columns["max_time"]),
+            np.isfinite(columns[role]),
             "There is right truncation (`max_time`, `cutoff`)",
-            "This estimator cannot allow for it, and would favour short durations.",
+            "This estimator cannot allow for it, and would favour short durations. "
+            + USE_LIKELIHOOD,
         )
     resolution = take_midpoints(columns, duration, checks)
     incident = durations.incident_rows(columns, size)
@@ -84,15 +92,12 @@ def read_observations(
     checks.reject(np.isnan(needs_onset), "`entry` (backward) is missing", _WHEN_ONSET_UNKNOWN)
     checks.reject(np.isnan(time), f"`{duration}` is missing", "Correct or remove those rows.")
 
-    frequency = columns.get("frequency", np.ones(size))
-    if sample_weight is not None:
-        frequency = frequency * read_sample_weight(sample_weight, checks)
     return Observations(
         time=time,
         entry=entry,
-        event=_read_events(columns, y, checks),
+        event=read_events(columns, None if duration == "entry" else y, checks),
         incident=incident,
-        frequency=frequency,
+        frequency=read_frequencies(columns, sample_weight, checks),
         sampling_weight=columns.get("sampling_weight", np.ones(size)),
         resolution=resolution,
         dated=reading.dated,
@@ -124,7 +129,14 @@ def read_sample_weight(sample_weight: Any, checks: RowChecks) -> FloatArray:
     return values.read_weights(column, "`sample_weight`", checks)
 
 
-def _read_events(columns: Columns, y: Any, checks: RowChecks) -> BoolArray:
+def read_frequencies(columns: Columns, sample_weight: Any, checks: RowChecks) -> FloatArray:
+    frequency = columns.get("frequency", np.ones(checks.valid.size))
+    if sample_weight is None:
+        return frequency
+    return frequency * read_sample_weight(sample_weight, checks)
+
+
+def read_events(columns: Columns, y: Any, checks: RowChecks) -> BoolArray:
     event = columns.get("event", np.ones(checks.valid.size))
     if y is not None:
         flags = values.read_flags(one_per_row(y, "y", checks), "`y`", checks, EVENT_REMEDY)
@@ -147,8 +159,10 @@ def read_times(times: Any, name: str, *, dated: bool) -> FloatArray:
     return read
 
 
-def read_prediction_times(X: TableLike, duration: str, *, dated: bool) -> FloatArray:
-    """Read plain times, or each cohort row's `duration`: for an interval, its lower end."""
+def read_prediction_times(
+    X: TableLike, duration: str, of_rows: Callable[[Reading], FloatArray], *, dated: bool
+) -> FloatArray:
+    """Read plain times, or a cohort, whose rows give one each."""
     if not hasattr(X, "columns") and not isinstance(X, dict) and np.ndim(X) == 0:
         return read_times(X, "X", dated=dated)
     frame = tables.as_frame(X)
@@ -160,6 +174,11 @@ def read_prediction_times(X: TableLike, duration: str, *, dated: bool) -> FloatA
     positions = {role: k for role, k in tables.find_columns(frame, {}).items() if role in timed}
     reading = Reading(frame, positions, Options())
     check_unit_known(reading.dated, dated)
+    return of_rows(reading)
+
+
+def lower_ends(reading: Reading, duration: str) -> FloatArray:
+    """Each row's `duration`: for an interval, its lower end."""
     for stem in tables.INTERVAL_STEMS.values():
         if f"{stem}_lower" in reading.columns:
             reading.columns[f"{stem}_upper"] = reading.columns[f"{stem}_lower"]

@@ -178,11 +178,14 @@ class Reading:
         known = np.zeros(len(self.frame), dtype=bool)
         for role in self.columns.keys() & set(roles):
             known |= ~np.isnan(self.columns[role])
+            if role.endswith("_lower"):  # on the calendar, a missing lower end stays missing
+                known |= np.isfinite(self.columns[role.replace("lower", "upper")])
         return known
 
     def _check_observed(self) -> None:
         """Every row must say something, and an exit and its flag come together."""
-        present = [role for role in _OBSERVATIONS if role in self.columns]
+        telling = _OBSERVATIONS + ("onset_lower",) * ("recruitment" in self.columns)
+        present = [role for role in telling if role in self.columns]
         if not present:
             raise ValueError(
                 f"No duration was found among the columns {listed(self.frame.columns)}. Name or "
@@ -191,7 +194,7 @@ class Reading:
             )
         names = " and ".join(f"`{role}`" for role in present)
         verb = "are" if len(present) > 1 else "is"
-        self.checks.reject(~self._known(_OBSERVATIONS), f"{names} {verb} missing")
+        self.checks.reject(~self._known(telling), f"{names} {verb} missing")
         if "event" in self.columns and any(role in self.columns for role in _EXITS):
             event, has_exit = self.columns["event"], self._known(_EXITS)
             self.checks.reject(np.isnan(event) & has_exit, "`event` is missing")

@@ -1,4 +1,4 @@
-"""What step curves and smooth curves share: the tail, and the areas under them."""
+"""What every fitted curve answers, and the tail and areas that those on knots share."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -18,33 +18,15 @@ def average_hazard(knots: FloatArray, cumulative: FloatArray) -> FloatArray:
     return np.minimum(cumulative, 700) / (knots[-1] - knots[0] or np.inf)
 
 
-@dataclass(frozen=True)
 class Curves(ABC):
-    """A batch of survival curves on shared knots. Every result has one row per curve.
-
-    A curve is 1 before the first knot, and after the last follows `tail`: "gill" stays level,
-    "efron" drops to 0, and "exponential" falls at `tail_rate`.
-    """
+    """A batch of survival curves. Every result has one row per curve."""
 
     knots: FloatArray
-    values: FloatArray
     tail: str
-    tail_rate: FloatArray
     #: Results past this time are extrapolated. Infinite if the data leave no mass unplaced.
     data_end: float
     #: The means, where the data give them whatever the tail.
     known_mean: FloatArray | None = None
-
-    @abstractmethod
-    def survival(self, times: FloatArray) -> FloatArray: ...
-
-    @abstractmethod
-    def _crossing(self, reached: IntArray, level: FloatArray) -> FloatArray:
-        """When each curve falls to `level`, given the first knot at which it has."""
-
-    @abstractmethod
-    def _area_to_end(self, times: FloatArray) -> FloatArray:
-        """The area under the curves from each time, or the first knot if later, to the last."""
 
     @property
     def end(self) -> float:
@@ -54,6 +36,39 @@ class Curves(ABC):
     def proper(self) -> bool:
         """Whether the curves are sure to be distributions."""
         return True
+
+    @abstractmethod
+    def survival(self, times: FloatArray) -> FloatArray: ...
+
+    @abstractmethod
+    def quantile(self, p: FloatArray) -> FloatArray: ...
+
+    @abstractmethod
+    def mean(self) -> FloatArray: ...
+
+
+@dataclass(frozen=True)
+class KnottedCurves(Curves):
+    """Curves given by their values on shared knots.
+
+    A curve is 1 before the first knot, and after the last follows `tail`: "gill" stays level,
+    "efron" drops to 0, and "exponential" falls at `tail_rate`.
+    """
+
+    knots: FloatArray
+    values: FloatArray
+    tail: str
+    tail_rate: FloatArray
+    data_end: float
+    known_mean: FloatArray | None = None
+
+    @abstractmethod
+    def _crossing(self, reached: IntArray, level: FloatArray) -> FloatArray:
+        """When each curve falls to `level`, given the first knot at which it has."""
+
+    @abstractmethod
+    def _area_to_end(self, times: FloatArray) -> FloatArray:
+        """The area under the curves from each time, or the first knot if later, to the last."""
 
     def cumulative_hazard(self, times: FloatArray) -> FloatArray:
         with np.errstate(divide="ignore"):

@@ -10,7 +10,7 @@ from scipy.interpolate import CubicSpline
 
 from recsurv._state import stored_as
 from recsurv._typing import FloatArray, IntArray
-from recsurv.curves.base import Curves, average_hazard
+from recsurv.curves.base import KnottedCurves, average_hazard
 from recsurv.numerics.boundary import KernelSmooth
 from recsurv.numerics.sample import sums_from
 from recsurv.numerics.smoothing import make_decreasing, trapezoid_weights
@@ -26,7 +26,7 @@ def cell_integrals(
 
 @stored_as("grid_curves")
 @dataclass(frozen=True, kw_only=True)
-class GridCurves(Curves):
+class GridCurves(KnottedCurves):
     """Curves that are cubics through their values and slopes between knots."""
 
     slopes: FloatArray

@@ -7,13 +7,13 @@ import numpy as np
 
 from recsurv._state import stored_as
 from recsurv._typing import FloatArray, IntArray
-from recsurv.curves.base import Curves, average_hazard
+from recsurv.curves.base import KnottedCurves, average_hazard
 from recsurv.numerics.sample import TIE_TOLERANCE, sums_from
 
 
 @stored_as("step_curves")
 @dataclass(frozen=True, kw_only=True)
-class StepCurves(Curves):
+class StepCurves(KnottedCurves):
     """Curves that take each value from its knot until the next.
 
     The knots are where observation begins, each event time, and where observation ends. The

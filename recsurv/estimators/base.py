@@ -15,7 +15,7 @@ from recsurv._typing import FloatArray, TableLike
 from recsurv.cohort.observations import Observations, check_unit_known, read_observations
 from recsurv.curves.base import TAILS
 from recsurv.estimators.reports import ReportSurface
-from recsurv.inference.recipe import Recipe
+from recsurv.inference.recipe import Recipe, ScoredRecipe
 from recsurv.inference.scores import Scorer, mean_score
 from recsurv.intake import as_rows
 
@@ -23,17 +23,20 @@ from recsurv.intake import as_rows
 class Estimator(ReportSurface, VersionedState, BaseEstimator, ABC):
     """A subclass checks its own arguments and writes the recipe; the rest is here."""
 
-    tail: str
+    @abstractmethod
+    def _check_arguments(self) -> None: ...
 
     @abstractmethod
-    def _fit(self, observations: Observations) -> None:
-        """Set `_recipe`, `_curves` and any other results, and add to `_facts`."""
+    def _read(self, X: TableLike, y: Any, sample_weight: Any, *, fitting: bool) -> Observations: ...
 
     @abstractmethod
-    def _get_scorer(self) -> Scorer: ...
+    def _fit(self, observations: Any) -> None:
+        """From what `_read` gave, set `_recipe`, `_curves` and any other results, and add to
+        `_facts`.
+        """
 
-    def _check_arguments(self) -> None:
-        check_choice("tail", self.tail, TAILS)
+    @abstractmethod
+    def _log_likelihoods(self, observations: Any) -> FloatArray: ...
 
     def fit(self, X: TableLike, y: Any = None, sample_weight: Any = None) -> Self:
         """Estimate the lifetime distribution.
@@ -50,7 +53,7 @@ class Estimator(ReportSurface, VersionedState, BaseEstimator, ABC):
         """
         forget_fit(self)
         self._check_arguments()
-        observations = read_observations(X, y, sample_weight, self._duration, fitting=True)
+        observations = self._read(X, y, sample_weight, fitting=True)
         diagnostics.warn_of_odd_values(observations)
         self._facts = {}
         self._fit(observations)
@@ -66,7 +69,7 @@ class Estimator(ReportSurface, VersionedState, BaseEstimator, ABC):
         self._recipe, self._curves = recipe, recipe.curves(recipe.sample.count[np.newaxis])
 
     def _state_assumptions(self, **assumptions: str) -> None:
-        if not self._recipe.sample.event.all():
+        if self._recipe.sample.censored.any():
             assumptions["censoring"] = "independent of lifetime"
         self._facts |= {
             name.replace("_", " "): (np.nan, note) for name, note in assumptions.items()
@@ -77,17 +80,16 @@ class Estimator(ReportSurface, VersionedState, BaseEstimator, ABC):
     ) -> tuple[FloatArray, FloatArray]:
         """Each row's score, and its weight in the mean."""
         check_is_fitted(self)
-        observations = read_observations(X, y, sample_weight, self._duration, fitting=False)
+        observations = self._read(X, y, sample_weight, fitting=False)
         check_unit_known(observations.dated, self._dated)
-        rows = as_rows(observations)
-        scores = self._recipe.log_likelihood(self._curves, rows, self._get_scorer())
-        return scores[0], rows.count * rows.weight
+        weights = observations.frequency * observations.sampling_weight
+        return self._log_likelihoods(observations), weights
 
     def score_samples(self, X: TableLike, y: Any = None) -> FloatArray:
         """The log-likelihood of each row as observed: censored, truncated or misreported.
 
-        It is always finite. An event at a value that was rounded or heaped in the training data
-        is scored over the stretch of time that the value stands for.
+        It is always finite. The step and kernel estimators score an event at a value that was
+        rounded or heaped in the training data over the stretch of time that the value stands for.
         """
         return self._score_rows(X, y, None)[0]
 
@@ -100,3 +102,23 @@ class Estimator(ReportSurface, VersionedState, BaseEstimator, ABC):
         tags.estimator_type = "density_estimator"
         tags.input_tags.positive_only = True
         return tags
+
+
+class PointEstimator(Estimator):
+    """An estimator that takes one duration from each row, exact or censored."""
+
+    tail: str
+    _recipe: ScoredRecipe
+
+    @abstractmethod
+    def _get_scorer(self) -> Scorer: ...
+
+    def _check_arguments(self) -> None:
+        check_choice("tail", self.tail, TAILS)
+
+    def _read(self, X: TableLike, y: Any, sample_weight: Any, *, fitting: bool) -> Observations:
+        return read_observations(X, y, sample_weight, self._duration, fitting=fitting)
+
+    def _log_likelihoods(self, observations: Observations) -> FloatArray:
+        rows = as_rows(observations)
+        return self._recipe.log_likelihood(self._curves, rows, self._get_scorer())[0]

@@ -14,7 +14,11 @@ from recsurv.cohort.checks import RowChecks
 from recsurv.cohort.observations import Observations
 from recsurv.estimators.deconvolution_recipes import FourierRecipe, MixtureRecipe, mark_incident
 from recsurv.estimators.kernel_base import KernelEstimator
-from recsurv.estimators.onset_scheme import refuse_impossible_reports, settle_scheme
+from recsurv.estimators.onset_scheme import (
+    check_entry_distribution,
+    refuse_impossible_reports,
+    settle_scheme,
+)
 from recsurv.intake import as_rows, rows_at_risk, sample_to_fit
 from recsurv.numerics.deconvolution import choose_bandwidth
 from recsurv.numerics.fourier import reference_bandwidth
@@ -130,12 +134,7 @@ class DeconvolvedKDE(KernelEstimator):
                 "scipy.stats.norm(scale=0.5). With exact onsets, use LyndenBellKDE."
             )
         check_distribution("error", self.error, "scipy.stats.norm(scale=0.5)")
-        if self.entry_distribution is not None:
-            check_distribution(
-                "entry_distribution", self.entry_distribution, "scipy.stats.uniform(0, 5)"
-            )
-            if not self.entry_distribution.sf(0) > 0:
-                raise ValueError("`entry_distribution` must give some chance to times above 0.")
+        check_entry_distribution(self.entry_distribution)
 
     def _fit(self, observations: Observations) -> None:
         entry = EntryLaw()

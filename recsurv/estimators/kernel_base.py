@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from recsurv._arguments import check_choice, is_number, listed
-from recsurv.estimators.base import Estimator
+from recsurv.estimators.base import PointEstimator
 from recsurv.inference.recipe import KernelRecipe
 from recsurv.inference.scores import Scorer
 from recsurv.inference.selection import cross_validated_bandwidth
@@ -19,7 +19,7 @@ from recsurv.numerics.rounding import Grain
 _CV_MULTIPLES = 2.0 ** (np.arange(-6, 6) / 3)
 
 
-class KernelEstimator(Estimator):
+class KernelEstimator(PointEstimator):
     """A subclass's `_fit` chooses the bandwidth with `_settle`."""
 
     bandwidth: float | str

@@ -8,12 +8,23 @@ from dataclasses import replace
 import numpy as np
 
 from recsurv import diagnostics
+from recsurv._arguments import check_distribution
+from recsurv._typing import Distribution
 from recsurv._warnings import ReliabilityWarning, warn
 from recsurv.cohort.checks import RowChecks
 from recsurv.numerics import deconvolution
 from recsurv.numerics.kernel_basis import KernelBasis
-from recsurv.numerics.onset_error import Reporting
-from recsurv.numerics.sample import Sample
+from recsurv.numerics.likelihood.records import Records
+from recsurv.numerics.likelihood.scheme import Scheme
+from recsurv.numerics.onset_error import CensoringLaw, EntryLaw, ErrorLaw, Reporting
+from recsurv.numerics.sample import Sample, canonical
+
+
+def check_entry_distribution(law: Distribution) -> None:
+    if law is not None:
+        check_distribution("entry_distribution", law, "scipy.stats.uniform(0, 5)")
+        if not law.sf(0) > 0:
+            raise ValueError("`entry_distribution` must give some chance to times above 0.")
 
 
 def refuse_impossible_reports(rows: Sample, reporting: Reporting, checks: RowChecks) -> None:
@@ -44,6 +55,20 @@ def settle_scheme(
         censoring = deconvolution.estimate_censoring(sample, reporting, basis)
         reporting = replace(reporting, censoring=censoring)
     return reporting, deconvolution.rescale_basis(sample, reporting, basis)
+
+
+def incident_censoring(sample: Records, scheme: Scheme) -> CensoringLaw | None:
+    """The censoring law of the incident cases, where a classical error makes it matter."""
+    if scheme.error is None or scheme.berkson or not np.any(sample.incident & ~sample.event):
+        return None
+    rows = sample.take(sample.incident)
+    if not rows.event.any():
+        return None
+    time = np.where(rows.event, rows.typical_time, rows.time)
+    cases = canonical(Sample(time, rows.event, rows.entry, rows.incident, rows.weight, rows.count))
+    reporting = Reporting(ErrorLaw.of(scheme.error), EntryLaw(), True, scheme.misreporting.redraws)
+    basis = deconvolution.first_basis(cases, reporting, 0.0)
+    return deconvolution.estimate_censoring(cases, reporting, basis)
 
 
 def _steady_onsets(

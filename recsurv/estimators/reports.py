@@ -17,9 +17,10 @@ from recsurv.inference.fitted import resample_fit
 from recsurv.inference.recipe import Recipe
 from recsurv.inference.resampling import Plan
 from recsurv.inference.results import Band, Interval, Limits
-from recsurv.inference.summary import Fact, summarise
+from recsurv.inference.summary import Fact, Line, summarise
 from recsurv.inference.targets import Target
 from recsurv.numerics.product_limit import total_at_risk
+from recsurv.numerics.sample import Sample
 from recsurv.plotting.curves import add_at_risk_row, draw_curve, mark_censorings
 
 _DEFAULT_POINTS = 200
@@ -47,10 +48,13 @@ class ReportSurface(CurveSurface):
 
     def _plan(self, *arguments: Any) -> Plan:
         check_is_fitted(self)
-        return Plan(*arguments, has_formulas=self._has_formulas)  # type: ignore[misc]
+        return Plan(*arguments, has_formulas=self._has_formulas, steps=self._steps)  # type: ignore[misc]
 
     def _limits(self, targets: Sequence[Target], plan: Plan) -> list[Limits]:
         return resample_fit(self._recipe, self._curves, targets, plan)
+
+    def _parameter_limits(self, plan: Plan) -> dict[str, Line]:
+        return {}
 
     def _default_times(self, curve: str) -> FloatArray:
         return np.linspace(*self._default_range(curve), _DEFAULT_POINTS)
@@ -81,6 +85,10 @@ class ReportSurface(CurveSurface):
     def _start(self) -> float:
         return getattr(self._recipe, "start", 0.0)
 
+    def _risk_sample(self) -> Sample:
+        """The rows, with one entry and one exit each."""
+        return self._recipe.sample
+
     @available_if(_has_risk_sets)
     def at_risk(self, times: Any) -> np.ndarray:
         """The number of subjects with entry < t <= time, whatever their sampling weight.
@@ -89,7 +97,7 @@ class ReportSurface(CurveSurface):
         nobody is counted.
         """
         times = self._times(times, "times")
-        sample = self._recipe.sample
+        sample = self._risk_sample()
         return sample.as_counts(total_at_risk(sample, sample.count, times, self._start))
 
     def confidence_band(
@@ -108,8 +116,8 @@ class ReportSurface(CurveSurface):
         """Confidence limits for a curve.
 
         A kernel estimator is bootstrapped with its bandwidth held at `bandwidth_`, so its limits
-        show sampling noise but not the bias of smoothing. `KaplanMeier` and `NelsonAalen` use
-        formulas unless a bootstrap method is named.
+        show sampling noise but not the bias of smoothing. The step curves, `SplineSurvival` and
+        `ParametricSurvival` use formulas unless a bootstrap method is named.
 
         Parameters
         ----------
@@ -121,12 +129,13 @@ class ReportSurface(CurveSurface):
         kind : {"pointwise", "simultaneous", "equal-precision", "hall-wellner"}, default="pointwise"
             Whether the level holds at each time, or at all of them at once. The last two are the
             classical bands of a step curve, which hold from the first of `times` to the last;
-            with a formula, "simultaneous" is "equal-precision".
+            there, with a formula, "simultaneous" is "equal-precision".
         method : str, default="auto"
             Bootstrap: "normal", "percentile", "basic", or "studentized", which takes 30 times as
             long. Formulas: "log-log", "linear", "log", "arcsine" or "logit". Where there are
-            formulas, "auto" is "log-log" if pointwise, and else "arcsine", widened to hold the
-            pointwise limits. Otherwise it is "percentile", widened to hold the estimate.
+            formulas, "auto" is "log-log" ("log" for a density or a hazard), but for the band of a
+            step curve "arcsine", widened to hold the pointwise limits. Otherwise it is
+            "percentile", widened to hold the estimate.
         n_resamples : int, default=1000
         n_jobs : int, optional
             joblib workers. The result does not depend on it.
@@ -154,8 +163,9 @@ class ReportSurface(CurveSurface):
     ) -> Interval:
         """Confidence limits for a statistic.
 
-        Where there are formulas, a quantile's limits are the times at which the pointwise limits
-        of survival reach 1 - p, and "auto" is "linear" for the two means.
+        By formula, a step curve's quantile has as limits the times at which the pointwise limits
+        of survival reach 1 - p, and "auto" is "linear" for its two means. `SplineSurvival` and
+        `ParametricSurvival` put every statistic on the "log" scale, unless "linear" is named.
 
         Parameters
         ----------
@@ -197,7 +207,8 @@ class ReportSurface(CurveSurface):
             confidence_level, "pointwise", method, n_resamples, n_jobs, random_state, progress
         )
         times = self._times(times, "times")
-        return summarise(self._recipe.sample, self._curves, self._facts, times, plan, self._limits)
+        sample, parameters = self._recipe.sample, self._parameter_limits(plan)
+        return summarise(sample, self._curves, parameters, self._facts, times, plan, self._limits)
 
     def plot(
         self,
@@ -243,9 +254,11 @@ class ReportSurface(CurveSurface):
         check_flag("band", band)
         check_flag("at_risk", at_risk)
         check_flag_or_auto("censor_marks", censor_marks)
-        if self._duration != "time" and (at_risk or censor_marks not in ("auto", False)):
+        marked = at_risk or censor_marks not in ("auto", False)
+        if self._duration != "time" and marked:
             raise ValueError(_NO_RISK_SETS)
 
+        sample = self._risk_sample() if marked else self._recipe.sample
         drawn = self._band_target(times, curve)
         first, last, knots = drawn.points.min(), drawn.points.max(), self._curves.knots
         if self._steps:
@@ -257,7 +270,6 @@ class ReportSurface(CurveSurface):
             estimate = drawn.estimate(self._curves)
             line = draw_curve(ax, drawn.name, drawn.points, estimate, self._steps, style)
 
-        sample = self._recipe.sample
         lost = np.unique(
             sample.time[~sample.event & (sample.time >= first) & (sample.time <= last)]
         )

@@ -14,7 +14,7 @@ from recsurv._state import stored_as
 from recsurv._typing import FloatArray
 from recsurv.cohort.observations import Observations
 from recsurv.curves.step import StepCurves
-from recsurv.estimators.base import Estimator
+from recsurv.estimators.base import PointEstimator
 from recsurv.estimators.risk_sets import RiskSets
 from recsurv.inference.classical import ClassicalLimits
 from recsurv.inference.event_table import count_events, times_of_change
@@ -60,7 +60,7 @@ class StepRecipe:
         return scorer.since_entry(law, rows, curves.knots[0], self.start, np.inf)
 
 
-class StepEstimator(Estimator):
+class StepEstimator(PointEstimator):
     """A subclass names its arguments and its form of variance."""
 
     start: float | None

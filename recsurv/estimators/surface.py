@@ -7,7 +7,8 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from recsurv._typing import FloatArray, TableLike
-from recsurv.cohort.observations import read_prediction_times, read_times
+from recsurv.cohort.observations import lower_ends, read_prediction_times, read_times
+from recsurv.cohort.reader import Reading
 from recsurv.curves.base import Curves
 from recsurv.inference.targets import Target
 
@@ -48,9 +49,11 @@ class CurveSurface:
         (at the lower end, if it is an interval).
         """
         check_is_fitted(self)
-        return self._value(
-            self._predicts, read_prediction_times(X, self._duration, dated=self._dated)
-        )
+        times = read_prediction_times(X, self._duration, self._times_of_rows, dated=self._dated)
+        return self._value(self._predicts, times)
+
+    def _times_of_rows(self, reading: Reading) -> FloatArray:
+        return lower_ends(reading, self._duration)
 
     def predict_survival(self, times: Any, given: Any = None) -> FloatArray:
         """P(T > t) at each time since onset; with `given`, P(T > t | T > given)."""

@@ -18,11 +18,13 @@ class Recipe(Protocol):
     def curves(self, counts: FloatArray) -> Curves:
         """Fit each row of counts on the sample's rows. A fit that fails is a row of NaN."""
 
+
+class ScoredRecipe(Recipe, Protocol):
     def log_likelihood(self, curves: Any, rows: Sample, scorer: Scorer) -> FloatArray:
         """Score any rows, in any order, under each of the recipe's own curves."""
 
 
-class KernelRecipe(Recipe, Protocol):
+class KernelRecipe(ScoredRecipe, Protocol):
     def with_bandwidth(self, bandwidth: float) -> "KernelRecipe": ...
 
     def curves(self, counts: FloatArray) -> GridCurves: ...

@@ -19,6 +19,7 @@ METHODS = ("auto", "normal", "percentile", "basic", "studentized")
 KINDS = ("pointwise", "simultaneous")
 #: What an estimator with standard errors in closed form offers besides.
 TRANSFORMS = ("log-log", "linear", "log", "arcsine", "logit")
+#: The bands of a step curve.
 CLASSICAL_KINDS = ("equal-precision", "hall-wellner")
 #: Resamples of each resample, for the standard errors of the studentized method.
 INNER_RESAMPLES = 30
@@ -41,11 +42,12 @@ class Plan:
     random_state: Seed
     progress: bool | str
     has_formulas: bool = False
+    steps: bool = False
 
     def __post_init__(self) -> None:
         check_number("confidence_level", self.confidence_level, 0, 1)
         check_choice("method", self.method, METHODS + TRANSFORMS * self.has_formulas)
-        check_choice("kind", self.kind, KINDS + CLASSICAL_KINDS * self.has_formulas)
+        check_choice("kind", self.kind, KINDS + CLASSICAL_KINDS * self.steps)
         if self.kind in CLASSICAL_KINDS and not self.analytic:
             raise ValueError(
                 f"`kind={self.kind!r}` goes with one of the methods {listed(TRANSFORMS)}. For a "

@@ -13,6 +13,8 @@ from recsurv.inference.results import Limits
 from recsurv.inference.targets import Target
 from recsurv.numerics.sample import Sample
 
+#: An estimate, its lower and upper limits, and a note.
+Line = tuple[float, float, float, str]
 #: A line without limits: its value, if it has one, and its note.
 Fact = tuple[float, str]
 _QUARTILES = {"median": 0.5, "lower quartile": 0.25, "upper quartile": 0.75}
@@ -21,6 +23,7 @@ _QUARTILES = {"median": 0.5, "lower quartile": 0.25, "upper quartile": 0.75}
 def summarise(
     sample: Sample,
     curves: Curves,
+    parameters: Mapping[str, Line],
     facts: Mapping[str, Fact],
     times: FloatArray,
     plan: Plan,
@@ -30,11 +33,12 @@ def summarise(
     counts = {
         "subjects": sample.size,
         "events": sample.count[sample.event].sum(),
-        "censored": sample.count[~sample.event].sum(),
+        "censored": sample.count[sample.censored].sum(),
     }
     if sample.surveyed:
         counts["effective size"] = sample.effective_size
     lines = {name: (value, np.nan, np.nan, "") for name, value in counts.items()}
+    lines |= parameters
 
     targets = {"mean": Target.statistic("mean")}
     targets |= {name: Target.statistic("quantile", p=p) for name, p in _QUARTILES.items()}
@@ -48,7 +52,7 @@ def summarise(
     for (name, target), limits in zip(targets.items(), found, strict=True):
         estimate, note = target(curves)[0], ""
         if target.extrapolates(curves, estimate):
-            restricted = name == "mean" and curves.tail != "exponential"
+            restricted = name == "mean" and curves.tail in ("gill", "efron")
             note = (
                 f"restricted to {curves.end:.4g}" if restricted else f"from the {curves.tail} tail"
             )

@@ -12,9 +12,11 @@ from recsurv.curves.base import CURVES, QUANTILE_TOLERANCE, Curves
 
 STATISTICS = ("mean", "median", "quantile", "restricted_mean")
 _TAIL_MEANING = {
-    "gill": "the curve is held level, and means are restricted to the data's range",
-    "efron": "the curve drops to 0",
-    "exponential": "the curve falls exponentially",
+    "gill": "Under `tail='gill'` the curve is held level, and means are restricted to the data's "
+    "range",
+    "efron": "Under `tail='efron'` the curve drops to 0",
+    "exponential": "Under `tail='exponential'` the curve falls exponentially",
+    "model": "The fitted model carries on, with no data to check it",
 }
 
 
@@ -54,8 +56,8 @@ class Target:
             what = self.name.replace("_", " ")
             warn(
                 f"The data end at {curves.data_end:g} with the survival above 0, and this {what} "
-                f"depends on what happens later. Under `tail={curves.tail!r}` "
-                f"{_TAIL_MEANING[curves.tail]}. Earlier times and `restricted_mean` need no tail.",
+                f"depends on what happens later. {_TAIL_MEANING[curves.tail]}. "
+                "Earlier times and `restricted_mean` need no tail.",
                 ExtrapolationWarning,
             )
         return values

@@ -5,6 +5,7 @@ computed from it can depend on them. A resample is another vector of counts on t
 """
 
 from dataclasses import dataclass, fields
+from typing import Self
 
 import numpy as np
 
@@ -53,6 +54,10 @@ class Sample:
         return bool(np.any(self.weight != 1))
 
     @property
+    def censored(self) -> BoolArray:
+        return ~self.event
+
+    @property
     def ends_censored(self) -> bool:
         return not self.event[-1]
 
@@ -65,8 +70,8 @@ class Sample:
         """Numbers of subjects as integers, unless frequencies are fractional."""
         return subjects if np.any(self.count % 1) else np.rint(subjects).astype(np.int64)
 
-    def take(self, rows: BoolArray | IntArray) -> "Sample":
-        return Sample(*(getattr(self, field.name)[rows] for field in fields(self)))
+    def take(self, rows: BoolArray | IntArray | slice) -> Self:
+        return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
 
 
 def run_starts(*columns: np.ndarray) -> IntArray:

@@ -1,0 +1,220 @@
+"""All that a cohort records of each subject, as a range for each duration."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from recsurv._typing import BoolArray, FloatArray, TableLike
+from recsurv._warnings import DataWarning, warn
+from recsurv.cohort import durations, tables
+from recsurv.cohort.checks import RowChecks, name_rows
+from recsurv.cohort.durations import Columns
+from recsurv.cohort.observations import Observations, read_events, read_frequencies, read_table
+from recsurv.cohort.reader import Reading
+
+#: Two rows, the lower and the upper ends. Both are NaN where nothing was recorded.
+Ranges = FloatArray
+_OF_RECRUITMENT = {"entry", "backward_lower", "forward", "forward_lower", "recruitment"}
+_SLACK = 1e-9
+
+
+@dataclass(frozen=True)
+class Histories(Observations):
+    """`entry` and `time` are the least that each can be. The rest is as in `Records`."""
+
+    entry_upper: FloatArray
+    forward: FloatArray
+    forward_upper: FloatArray
+    time_upper: FloatArray
+    max_forward: FloatArray
+    max_time: FloatArray
+    followed: BoolArray
+    delayed: BoolArray  #: marked as incident, yet entering after onset
+    has_flags: bool  #: event flags were given
+    marked: bool  #: there is a `prevalent` column
+
+
+def read_histories(
+    X: TableLike, y: Any, sample_weight: Any, *, fitting: bool, length_biased: bool
+) -> Histories:
+    """Read any mix of rows. A table that says nothing of recruitment holds incident cases, unless
+    its times are `length_biased`.
+    """
+    reading = read_table(X, y, "time", fitting=fitting)
+    columns, checks, size = reading.columns, reading.checks, len(reading.frame)
+    incident = durations.incident_rows(columns, size)
+    if not (length_biased or columns.keys() & {*_OF_RECRUITMENT, "prevalent"}):
+        incident = np.ones(size, dtype=bool)
+    entry, forward, time, max_forward, dated_incident = _spans(columns, incident, checks)
+    followed = ~np.isnan(forward[0]) | ~np.isnan(time[0])
+    event = read_events(columns, y, checks) & followed
+    has_flags = y is not None or "event" in columns
+
+    lost = followed & ~event
+    _warn_of_closed_censoring(lost, forward, time, checks)
+    open_ = ~np.isfinite(forward[1]) & ~np.isfinite(time[1])
+    # Only for a total does it matter why a range is open, and only a flag can say.
+    event &= ~open_ | (has_flags & np.isnan(entry[0]) & np.isnan(forward[0]))
+    forward[1, lost] = time[1, lost] = np.inf
+    with np.errstate(invalid="ignore"):
+        entry, forward, time = _reconciled(entry, forward, time, dated_incident, checks)
+
+    max_time = np.fmin(columns.get("max_time", np.nan), np.full(size, np.inf))
+    late = _exceeds(time, np.minimum(max_time, entry[1] + max_forward))
+    checks.reject(
+        late | _exceeds(forward, max_forward),
+        "The exit is past the right truncation (`max_time`, `cutoff`)",
+        "A right-truncated sample holds only subjects whose exit came by then. For follow-up "
+        "that merely ends, give the last time with `event` 0.",
+    )
+    delayed = incident & ~dated_incident & (entry[1] > 0)
+    return Histories(
+        time=time[0],
+        entry=entry[0],
+        event=event,
+        incident=incident & ~delayed,
+        frequency=read_frequencies(columns, sample_weight, checks),
+        sampling_weight=columns.get("sampling_weight", np.ones(size)),
+        resolution=0.0,
+        dated=reading.dated,
+        width=reading.frame.shape[1],
+        index=reading.frame.index,
+        entry_upper=entry[1],
+        forward=forward[0],
+        forward_upper=forward[1],
+        time_upper=time[1],
+        max_forward=max_forward,
+        max_time=max_time,
+        followed=followed,
+        delayed=delayed,
+        has_flags=has_flags,
+        marked="prevalent" in columns,
+    )
+
+
+def least_lifetimes(reading: Reading) -> FloatArray:
+    """The longest that each subject is known to have lasted."""
+    columns, size = reading.columns, len(reading.frame)
+    incident = durations.incident_rows(columns, size) | (not columns.keys() & _OF_RECRUITMENT)
+    entry, forward, time = np.nan_to_num(
+        np.array(_spans(columns, incident, reading.checks)[:3])[:, 0]
+    )
+    return np.where(time > 0, np.maximum(time, entry), np.maximum(entry + forward, 0))
+
+
+def _ranges(columns: Columns, role: str, checks: RowChecks) -> Ranges:
+    """A quantity from its exact column, and failing that from its interval."""
+    stem, unknown = tables.INTERVAL_STEMS.get(role, role), np.full(checks.valid.size, np.nan)
+    exact = columns.get(role, unknown)
+    lower, upper = (columns.get(f"{stem}_{end}", unknown) for end in ("lower", "upper"))
+    lower = np.where(np.isnan(lower) & np.isfinite(upper), -np.inf, lower)
+    slack = _SLACK * np.abs(exact)
+    checks.reject(
+        (exact < lower - slack) | (exact > upper + slack),
+        f"`{role}` lies outside `{stem}_lower` and `{stem}_upper`",
+        "Give each row the exact value or the interval.",
+    )
+    return np.where(np.isnan(exact), [lower, np.where(np.isnan(lower), np.nan, upper)], exact)
+
+
+def _either(first: Ranges, second: Ranges) -> Ranges:
+    return np.where(np.isnan(first[0]), second, first)
+
+
+def _spans(
+    columns: Columns, incident: BoolArray, checks: RowChecks
+) -> tuple[Ranges, Ranges, Ranges, FloatArray, BoolArray]:
+    """The three durations, the time from recruitment to the cutoff, and the incident cases whose
+    onset is an interval. The latest such onset stands in for their recruitment.
+    """
+    entry, forward, time, onset, exit_ = (
+        _ranges(columns, role, checks) for role in (*tables.DURATIONS, "onset", "exit")
+    )
+    unknown = np.full(incident.size, np.nan)
+    cutoff, recruitment = columns.get("cutoff", unknown), columns.get("recruitment", unknown)
+    dated = np.where(onset[0] == onset[1], onset[0], np.nan)
+    recruitment = np.where(np.isnan(recruitment), dated + columns.get("entry", np.nan), recruitment)
+    before_exit = columns.get("exit", unknown) - columns.get("forward", unknown)
+    recruitment = np.where(np.isnan(recruitment), before_exit, recruitment)
+
+    vague = incident & (onset[0] < onset[1])
+    recruitment = np.where(vague, np.where(np.isinf(onset[1]), exit_[1], onset[1]), recruitment)
+    checks.reject(
+        vague & ~(np.isfinite(onset[0]) & np.isfinite(recruitment)),
+        "The onset of an incident case has no bound",
+        "Give `onset_lower`, and `onset_upper` or an exit that was seen. Remove subjects who may "
+        "never have had an onset.",
+    )
+    checks.reject(
+        (onset[0] < onset[1]) & (onset[0] >= recruitment) & ~vague,
+        "`recruitment` is before the onset's interval",
+        "Check the dates, or mark incident cases with `prevalent`.",
+    )
+    dateless = np.isnan(recruitment) & np.isnan(dated)
+    checks.reject(
+        dateless & (np.isfinite(cutoff) | (~np.isnan(exit_[0]) & np.isnan(time[0]))),
+        "`exit` or `cutoff` has no date to be counted from",
+        "Give `recruitment` or an exact `onset`. An incident case may have an interval for its "
+        "onset; mark it with `prevalent`.",
+    )
+    with np.errstate(invalid="ignore"):
+        entry = _either(entry, np.maximum(recruitment - onset[::-1], 0))
+        forward = _either(forward, exit_ - recruitment)
+        time = _either(time, exit_ - dated)
+        entry[:, vague] = np.maximum(recruitment - onset[::-1], 0)[:, vague]
+        forward[:, vague] = (exit_ - recruitment)[:, vague]
+    entry[:, incident & np.isnan(entry[0])] = 0
+    max_forward = np.where(np.isnan(dated), cutoff - recruitment, np.nan)
+    return entry, forward, time, np.fmin(max_forward, np.inf), vague
+
+
+def _warn_of_closed_censoring(
+    lost: BoolArray, forward: Ranges, time: Ranges, checks: RowChecks
+) -> None:
+    closed = [(ends[0] < ends[1]) & np.isfinite(ends[1]) for ends in (forward, time)]
+    if (odd := lost & (closed[0] | closed[1])).any():
+        warn(
+            f"`event` is 0 in {name_rows(odd, checks.index)}, yet the exit has an upper end. Such "
+            "rows are censored at the lower end. If the exit did fall in the interval, set "
+            "`event` to 1; if not, leave the upper end missing.",
+            DataWarning,
+        )
+
+
+def _reconciled(
+    entry: Ranges,
+    forward: Ranges,
+    time: Ranges,
+    dated_incident: BoolArray,
+    checks: RowChecks,
+) -> tuple[Ranges, Ranges, Ranges]:
+    """Fill in what was not recorded, and narrow each range by the other two."""
+    # A time and a forward time that are rounded alike, or both censored, tell of the entry too.
+    alike = np.isclose(time[1] - time[0], forward[1] - forward[0], atol=0)
+    between = np.where(np.isinf(time[1]), time[0] - forward[0], time - forward[::-1])
+    entry = _either(
+        entry, np.where(alike & np.isfinite(between[0]), np.maximum(between, 0), np.nan)
+    )
+    everything = np.array([[0.0], [np.inf]])
+    entry, forward, time = (_either(ends, everything) for ends in (entry, forward, time))
+    point = (time[0] == time[1]) | (forward[0] == forward[1])
+    forward[0] = np.maximum(forward[0], np.where(dated_incident, -entry[1], 0))
+    time[0] = np.maximum(time[0], 0)
+
+    low = np.maximum(time[0], entry[0] + forward[0])
+    high = np.minimum(time[1], entry[1] + forward[1])
+    checks.reject(
+        (forward[1] < forward[0]) | np.where(point, low * (1 - _SLACK) > high, low >= high),
+        "The ranges of the durations contradict each other",
+        "The exit must be able to follow the onset and the recruitment, and `time` to be the sum "
+        "of `entry` and `forward`.",
+    )
+    time = np.where(time[0] == time[1], time, [low, np.maximum(low, high)])
+    # With the entry known, `time` says it all, and equal rows look equal however they were given.
+    return entry, np.where(entry[0] == entry[1], everything, forward), time
+
+
+def _exceeds(ends: Ranges, limit: FloatArray) -> BoolArray:
+    """Whether nothing in the range is within the limit."""
+    return np.where(ends[0] == ends[1], ends[0] > limit + _SLACK * np.abs(limit), ends[0] >= limit)

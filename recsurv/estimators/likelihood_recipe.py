@@ -1,0 +1,66 @@
+"""A lifetime model fitted by likelihood, with every choice settled."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from recsurv._state import stored_as
+from recsurv._typing import FloatArray
+from recsurv.curves.base import Curves
+from recsurv.curves.grid import GridCurves
+from recsurv.curves.model import ModelCurves
+from recsurv.numerics.likelihood.fitting import Penalty, Solver
+from recsurv.numerics.likelihood.lifetime import LifetimeModel
+from recsurv.numerics.likelihood.objective import AnyLikelihood, Likelihood, StretchLikelihood
+from recsurv.numerics.likelihood.records import Records
+from recsurv.numerics.likelihood.scheme import Scheme
+
+_TABLE_SHARES = np.union1d(np.linspace(0, 1, 401), np.geomspace(1e-9, 1, 400, endpoint=False))
+
+
+@stored_as("likelihood_recipe")
+@dataclass(frozen=True)
+class LikelihoodRecipe:
+    sample: Records
+    scheme: Scheme
+    model: LifetimeModel
+    solver: Solver
+    #: The model's own, and if the error's scale is estimated, a 0 for the log of its stretch.
+    parameters: FloatArray
+    covariance: FloatArray
+    penalty: Penalty | None = None
+    tail: str = "model"
+    data_end: float = np.inf
+
+    @property
+    def lifetime_parameters(self) -> FloatArray:
+        return self.parameters[: self.model.size]
+
+    def likelihood(self, rows: Records) -> Likelihood:
+        return Likelihood(self.model, self.scheme, rows, self.lifetime_parameters)
+
+    def curves(self, counts: FloatArray) -> Curves:
+        likelihood: AnyLikelihood
+        if self.parameters.size > self.model.size:
+            likelihood = StretchLikelihood(self.model, self.scheme, self.sample)
+        else:
+            likelihood = self.likelihood(self.sample)
+        fitted = np.full((len(counts), self.parameters.size), np.nan)
+        for row, resample in enumerate(counts):
+            found = self.solver.climb(likelihood, self.parameters, self.penalty, resample)
+            if found.converged:
+                fitted[row] = found.parameters
+        return self.curves_at(fitted)
+
+    def curves_at(self, parameters: FloatArray) -> Curves:
+        curves = ModelCurves(self.model, parameters[:, : self.model.size], self.data_end)
+        if self.tail == "model" or np.isinf(self.data_end):
+            return curves
+        knots = self.data_end * _TABLE_SHARES
+        return GridCurves.through(
+            knots,
+            curves.survival(knots),
+            -curves.density(knots),
+            tail=self.tail,
+            data_end=self.data_end,
+        )

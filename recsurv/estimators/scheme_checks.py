@@ -1,0 +1,63 @@
+"""Warnings that the rows do not look as the stated scheme would make them."""
+
+import numpy as np
+
+from recsurv import diagnostics
+from recsurv._warnings import DataWarning, ReliabilityWarning, warn
+from recsurv.numerics.likelihood.records import Records
+from recsurv.numerics.likelihood.scheme import Scheme
+from recsurv.numerics.product_limit import sample_jumps
+from recsurv.numerics.sample import TIE_TOLERANCE, Sample, canonical
+
+_ZEROS_TO_MISS = 7.0  # with this many expected, none turn up once in a thousand samples
+
+
+def warn_of_misfit(sample: Records, scheme: Scheme) -> None:
+    if scheme.error is not None:
+        _warn_if_never_late(sample, scheme)
+        return
+    given = scheme.conditions_on_entry(sample) & (sample.entry == sample.entry_upper)
+    if scheme.entry_distribution is None:
+        _warn_of_recurrence_times(sample)
+    elif np.all(sample.incident | given):
+        warn(
+            "`entry_distribution` changes nothing here, since every row is incident or is "
+            "conditioned on its exact entry. To use the entries too, set `sampling='stationary'`.",
+            UserWarning,
+        )
+
+
+def _warn_if_never_late(sample: Records, scheme: Scheme) -> None:
+    if not scheme.misreporting.clips or (scheme.berkson and scheme.conditional):
+        return
+    reported = sample.take(~sample.incident & ~sample.onset_unknown)
+    expected = reported.count @ scheme.error.cdf(-reported.entry)
+    if expected > _ZEROS_TO_MISS and reported.entry.min() > 0:
+        warn(
+            f"With `late_onset='clip'`, this `error` should give some {expected:.0f} entries of 0, "
+            "and there are none. If an onset after recruitment could not be reported, set "
+            "`late_onset='truncate'`.",
+            ReliabilityWarning,
+        )
+
+
+def _warn_of_recurrence_times(sample: Records) -> None:
+    """Rows with one recurrence time alone make the whole curve hang on their density at 0."""
+    alone = ~sample.followed | (sample.onset_unknown & ~sample.total_only)
+    upper = np.where(sample.followed, sample.forward_upper, sample.entry_upper)
+    zeros = sample.count[alone & (upper == 0)].sum()
+    if zeros >= max(3, 0.01 * sample.size):
+        warn(
+            f"{zeros:.0f} recurrence times are exactly 0, so they seem to be rounded. Taken as "
+            "exact they bias the curve. Give intervals, or `as_cohort(..., resolution=)` if they "
+            "were rounded down.",
+            DataWarning,
+        )
+    if not alone.all() or sample.truncated.any():
+        return
+    ended = np.isfinite(upper)
+    cells = np.unique(sample.time[ended] + 1j * upper[ended])
+    if np.all(cells.imag[:-1] <= cells.real[1:] * (1 + TIE_TOLERANCE)):  # else middles mislead
+        time = sample.typical_time
+        plain = canonical(Sample(time, ended, 0 * time, ~alone, sample.weight, sample.count))
+        diagnostics.warn_if_density_rises(sample_jumps(plain), sample.effective_size)

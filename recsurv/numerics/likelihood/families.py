@@ -1,0 +1,162 @@
+"""The parametric families, each as log T = mu + sigma z for a standard law of z.
+
+Their parameters are mu, log sigma and the shape q, or as many of these as the family leaves free.
+None has a bound, and a change of unit only moves mu.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from recsurv._state import stored_as
+from recsurv._typing import Distribution, FloatArray
+from recsurv.numerics.likelihood import standard_laws as laws
+from recsurv.numerics.likelihood.jets import Jet, quietly
+from recsurv.numerics.likelihood.lifetime import log_time_reaching
+
+_Z_GRID = np.sinh(np.r_[-14.5:-4:0.7, -4:4:0.125, 4:15:0.35])
+
+
+class _Definition(NamedTuple):
+    law: laws.StandardLaw
+    #: Each published parameter is a linear form in ours, or the exponential of one.
+    published: Mapping[str, tuple[tuple[int, ...], bool]]
+    freeze: Callable[..., Distribution]
+
+
+class _GeneralisedGamma(stats.rv_continuous):
+    """Prentice's form, for a q so near 0 that the scale of SciPy's form is out of range."""
+
+    def __init__(self, parameters: FloatArray, **options: object) -> None:
+        super().__init__(**{"a": 0, "name": "generalized_gamma", **options})
+        self._family, self._parameters = Family("generalized_gamma"), parameters
+
+    def _updated_ctor_param(self) -> dict[str, object]:
+        return {**super()._updated_ctor_param(), "parameters": self._parameters}
+
+    @quietly
+    def _logpdf(self, t: FloatArray) -> FloatArray:
+        return self._family.log_density(self._parameters, np.log(t).ravel()).value.reshape(t.shape)
+
+    def _pdf(self, t: FloatArray) -> FloatArray:
+        return np.exp(self._logpdf(np.maximum(t, 1e-300)))
+
+    @quietly
+    def _cdf(self, t: FloatArray) -> FloatArray:
+        return -np.expm1(self._family.log_survival(self._parameters, np.log(t).ravel()).value)
+
+    @quietly
+    def _ppf(self, p: FloatArray) -> FloatArray:
+        levels = -np.log1p(-p).ravel()
+        return np.exp(log_time_reaching(self._family, self._parameters, levels)).reshape(p.shape)
+
+
+def _freeze_generalised_gamma(mu: float, sigma: float, q: float) -> Distribution:
+    log_scale = mu + 2 * sigma * np.log(abs(q)) / q if q else np.inf
+    if abs(log_scale) < 300:
+        return stats.gengamma(q**-2, q / sigma, scale=np.exp(log_scale))
+    return _GeneralisedGamma(np.array([mu, np.log(sigma), q]))()
+
+
+_SHAPE_AND_SCALE = {"shape": ((0, -1), True), "scale": ((1, 0), True)}
+_DEFINITIONS = {
+    "exponential": _Definition(
+        laws.EXTREME_VALUE, {"scale": ((1,), True)}, lambda scale: stats.expon(scale=scale)
+    ),
+    "weibull": _Definition(
+        laws.EXTREME_VALUE, _SHAPE_AND_SCALE, lambda k, scale: stats.weibull_min(k, scale=scale)
+    ),
+    "gamma": _Definition(
+        laws.LOG_GAMMA,
+        {"shape": ((0, -2), True), "scale": ((1, 2), True)},
+        lambda k, scale: stats.gamma(k, scale=scale),
+    ),
+    "lognormal": _Definition(
+        laws.NORMAL,
+        {"mu": ((1, 0), False), "sigma": ((0, 1), True)},
+        lambda mu, sigma: stats.lognorm(sigma, scale=np.exp(mu)),
+    ),
+    "loglogistic": _Definition(
+        laws.LOGISTIC, _SHAPE_AND_SCALE, lambda k, scale: stats.fisk(k, scale=scale)
+    ),
+    "generalized_gamma": _Definition(
+        laws.LOG_GAMMA,
+        {"mu": ((1, 0, 0), False), "sigma": ((0, 1, 0), True), "q": ((0, 0, 1), False)},
+        _freeze_generalised_gamma,
+    ),
+}
+FAMILIES = tuple(_DEFINITIONS)
+
+
+@stored_as("family")
+@dataclass(frozen=True)
+class Family:
+    name: str
+
+    @property
+    def size(self) -> int:
+        return len(self.published)
+
+    @property
+    def published(self) -> Mapping[str, tuple[tuple[int, ...], bool]]:
+        return _DEFINITIONS[self.name].published
+
+    @property
+    def joints(self) -> FloatArray:
+        return np.empty(0)
+
+    def freeze(self, *published: float) -> Distribution:
+        return _DEFINITIONS[self.name].freeze(*published)
+
+    def _expand(self, parameters: FloatArray) -> tuple[float, float, float]:
+        """mu, sigma and q. A gamma law is the generalised one with q = sigma."""
+        sigma = np.exp(parameters[1]) if parameters.size > 1 else 1.0
+        return parameters[0], sigma, parameters[2] if parameters.size > 2 else sigma
+
+    def grid(self, parameters: FloatArray) -> FloatArray:
+        mu, sigma, _ = self._expand(parameters)
+        return mu + sigma * _Z_GRID
+
+    def log_density(self, parameters: FloatArray, log_times: FloatArray) -> Jet:
+        return self._jet(parameters, log_times, density=True)
+
+    def log_survival(self, parameters: FloatArray, log_times: FloatArray) -> Jet:
+        return self._jet(parameters, log_times, density=False)
+
+    def log_hazard(self, parameters: FloatArray, log_times: FloatArray) -> FloatArray:
+        mu, sigma, q = self._expand(parameters)
+        at_zero = np.isneginf(log_times)
+        x = np.where(at_zero, mu - 1e4 * sigma, log_times)
+        law, z = _DEFINITIONS[self.name].law, (x - mu) / sigma
+        value = np.log(-law.log_survival(z, q)[1] / sigma) - x
+        if at_zero.any():  # a power of t there, whose sign decides
+            power = law.log_density(z[at_zero], q)[1] / sigma - 1
+            value[at_zero] = np.where(np.abs(power) < 1e-12, -mu, -np.inf * power)
+        return value
+
+    def _jet(self, parameters: FloatArray, log_times: FloatArray, density: bool) -> Jet:
+        mu, sigma, q = self._expand(parameters)
+        # A time of 0 stands where S is 1, and where an exponential density has reached its limit.
+        log_times = np.where(np.isneginf(log_times), mu - 1e6 * sigma, log_times)
+        law, z = _DEFINITIONS[self.name].law, (log_times - mu) / sigma
+        value, dz, dzz, *by_shape = (law.log_density if density else law.log_survival)(z, q)
+        dq, dzq, dqq = by_shape or np.zeros((3, z.size))
+        chain = np.eye(3)[:, : parameters.size]
+        tied = self.name == "gamma"
+        if tied:
+            chain[2, 1] = q
+
+        def curvature(w: FloatArray) -> FloatArray:
+            along = dz + z * dzz
+            mm, ms, ss = w @ dzz / sigma**2, w @ along / sigma, w @ (z * along) + tied * q * w @ dq
+            mq, sq = -(w @ dzq) / sigma, -(w @ (z * dzq))
+            return chain.T @ np.array([[mm, ms, mq], [ms, ss, sq], [mq, sq, w @ dqq]]) @ chain
+
+        return Jet(
+            value - (log_times + np.log(sigma)) if density else value,
+            lambda: np.column_stack([-dz / sigma, -z * dz - density, dq]) @ chain,
+            curvature,
+        )

@@ -1,0 +1,86 @@
+"""Where to start a parametric fit, and what to try if one start is not enough."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from recsurv._typing import FloatArray
+from recsurv.numerics.likelihood.families import Family
+from recsurv.numerics.likelihood.fitting import Solver
+from recsurv.numerics.likelihood.misreports import stretched
+from recsurv.numerics.likelihood.newton import Maximum
+from recsurv.numerics.likelihood.objective import Likelihood, StretchLikelihood
+from recsurv.numerics.likelihood.records import Records
+
+#: Less information than this along some direction means a ridge, and not a peak.
+_LEAST_INFORMATION = 1e-5
+_STRETCHES = (0.2, 2.0, 4.0)
+
+
+def first_guess(family: Family, sample: Records) -> FloatArray:
+    """The moments of the log times as recorded, but wide enough to reach the longest."""
+    rows = sample.take(sample.typical_time > 0)
+    if family.size == 1:
+        return np.log([rows.mass @ rows.typical_time])
+    logs = np.log(rows.typical_time)
+    mu = rows.mass @ logs
+    sigma = max(np.sqrt(rows.mass @ (logs - mu) ** 2), (logs.max() - mu) / 5)
+    sigma = sigma if sigma > 1e-9 else 1.0
+    if family.name == "loglogistic":  # or its mean, which a cross-section needs, is infinite
+        sigma = min(sigma / 1.8, 0.7)
+    return np.array([mu, np.log(sigma), 0.0])[: family.size]
+
+
+def _peaked(found: Maximum) -> Maximum:
+    if found.converged and np.linalg.eigvalsh(found.surface.information)[0] < _LEAST_INFORMATION:
+        return replace(found, converged=False)
+    return found
+
+
+def _best(fits: list[Maximum]) -> Maximum:
+    return max(fits, key=lambda found: found.surface.value + 1e-3 * found.converged)
+
+
+def fit_family(
+    family: Family, likelihood: Likelihood, start: FloatArray, solver: Solver
+) -> Maximum:
+    def climb(start: FloatArray) -> Maximum:
+        return _peaked(solver.climb(likelihood, start))
+
+    if family.name == "generalized_gamma":
+        # Its likelihood can have two peaks, so it climbs from two of the families within it.
+        fits = []
+        for name, q in (("lognormal", 0.0), ("weibull", 1.0)):
+            inner = Likelihood(Family(name), likelihood.scheme, likelihood.rows, start[:2])
+            found = solver.climb(inner, start[:2])
+            fits.append(climb(np.append(found.parameters if found.converged else start[:2], q)))
+        return _best(fits)
+    found = climb(start)
+    if found.converged or family.size == 1:
+        return found
+    return _best([found, climb(np.array([start[0] - 1, -0.5]))])
+
+
+def fit_stretch(likelihood: Likelihood, given: Maximum, solver: Solver) -> tuple[Maximum, float]:
+    """The fit with the error stretched by its best factor, and that factor.
+
+    Where the likelihood only levels off, as it does on the way to no error at all, the factor is
+    left where that happens, and the result has the lifetime's parameters alone.
+    """
+    model, scheme, rows = likelihood.model, likelihood.scheme, likelihood.rows
+
+    def held_at(factor: float, start: FloatArray) -> Maximum:
+        held = replace(scheme, error=stretched(scheme.error, factor))
+        return _peaked(solver.climb(Likelihood(model, held, rows, start), start))
+
+    # The profile can be nearly level and have two peaks, so a coarse scan comes first.
+    scan = {1.0: given} | {factor: held_at(factor, given.parameters) for factor in _STRETCHES}
+    factor = max(scan, key=lambda factor: scan[factor].surface.value)
+    # Differences in the stretch are too coarse to find the last digits of a maximum.
+    coarse = replace(solver, tol=max(solver.tol, 1e-5))
+    start = np.append(scan[factor].parameters, np.log(factor))
+    found = _peaked(coarse.climb(StretchLikelihood(model, scheme, rows), start))
+    factor = float(np.exp(found.parameters[-1]))
+    if found.converged or found.n_iter == solver.max_iter:
+        return found, factor
+    return held_at(factor, found.parameters[:-1]), factor

@@ -1,0 +1,91 @@
+"""Maximising a likelihood, less any quadratic penalty."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from recsurv._state import stored_as
+from recsurv._typing import FloatArray
+from recsurv.numerics.likelihood.jets import gram
+from recsurv.numerics.likelihood.newton import Maximum, Surface, maximise
+from recsurv.numerics.likelihood.objective import AnyLikelihood
+
+
+@stored_as("penalty")
+@dataclass(frozen=True)
+class Penalty:
+    """Half the squared length of `root` @ parameters - `target`."""
+
+    root: FloatArray
+    target: FloatArray
+
+    @property
+    def precision(self) -> FloatArray:
+        return self.root.T @ self.root
+
+    def applied(self, surface: Surface, parameters: FloatArray) -> Surface:
+        residual = self.root @ parameters - self.target
+        return Surface(
+            surface.value - float(residual @ residual) / 2,
+            surface.gradient - residual @ self.root,
+            surface.information + self.precision,
+        )
+
+
+@stored_as("solver")
+@dataclass(frozen=True)
+class Solver:
+    tol: float
+    max_iter: int
+    longest_step: float
+
+    def climb(
+        self,
+        likelihood: AnyLikelihood,
+        start: FloatArray,
+        penalty: Penalty | None = None,
+        counts: FloatArray | None = None,
+    ) -> Maximum:
+        """Fit the likelihood's rows, with their own counts unless a resample's are given."""
+        rows = likelihood.rows
+        weights = (rows.count if counts is None else counts) * rows.fitting_weight
+
+        def observed(parameters: FloatArray) -> Surface:
+            surface = likelihood.surface(parameters, weights)
+            return surface if penalty is None else penalty.applied(surface, parameters)
+
+        # With millions of subjects, rounding error alone promises more than a fixed `tol`.
+        tol = self.tol * max(weights.sum() / 1e4, 1)
+        search = partial(maximise, tol=tol, max_iter=self.max_iter, longest_step=self.longest_step)
+        found = search(observed, start)
+        if found.converged or penalty is None:
+            return found
+
+        # A few groups of very many subjects leave a narrow ridge that only the penalty settles.
+        # Just off it the Hessian is useless, but the scores' outer products are not.
+        def expected(parameters: FloatArray) -> Surface:
+            surface = likelihood.surface(parameters, weights)
+            information = gram(likelihood.gradient_by_row(parameters), weights)
+            return penalty.applied(surface._replace(information=information), parameters)
+
+        scored = search(expected, found.parameters)
+        return scored if scored.converged else found
+
+
+def covariance_of(
+    likelihood: AnyLikelihood,
+    parameters: FloatArray,
+    information: FloatArray,
+    penalty: Penalty | None = None,
+) -> FloatArray:
+    """The inverse of the information, or under sampling weights the sandwich.
+
+    A penalty counts as a prior, so the covariance allows for the bias that it may cause.
+    """
+    inverse, rows = np.linalg.inv(information).astype(float), likelihood.rows
+    if not rows.surveyed:
+        return inverse
+    scores = likelihood.gradient_by_row(parameters)
+    filling = gram(scores - rows.mass @ scores, rows.count * rows.fitting_weight**2)
+    return inverse @ (filling if penalty is None else filling + penalty.precision) @ inverse

@@ -1,0 +1,131 @@
+"""What the likelihood needs of a lifetime model, and the areas and quantiles that follow.
+
+Times are passed as their logarithms, so that no unit and no tail can overflow.
+"""
+
+from typing import Protocol
+
+import numpy as np
+
+from recsurv._typing import FloatArray, IntArray
+from recsurv.numerics.likelihood.jets import Jet, sums_onward
+
+#: Cumulative hazards between which any survival curve is nearly a polynomial in log time.
+LEVELS = np.exp(np.r_[-16:-5:2.5, -4.3, -2.8, -1.6, -0.7, 0, 0.6:14:0.4])
+_GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(8)
+_NEGLIGIBLE = 36.0  # in logarithms
+
+
+class LifetimeModel(Protocol):
+    """A family of laws: a frozen dataclass, with the parameters kept apart."""
+
+    @property
+    def size(self) -> int:
+        """The number of parameters."""
+
+    def log_density(self, parameters: FloatArray, log_times: FloatArray) -> Jet: ...
+
+    def log_survival(self, parameters: FloatArray, log_times: FloatArray) -> Jet: ...
+
+    def log_hazard(self, parameters: FloatArray, log_times: FloatArray) -> FloatArray:
+        """This one also takes a time of 0."""
+
+    def grid(self, parameters: FloatArray) -> FloatArray:
+        """Log times that span `LEVELS`, closely enough to interpolate between."""
+
+    @property
+    def joints(self) -> FloatArray:
+        """The log times at which the law is not smooth."""
+
+
+class Landmarks:
+    """A rough table of one law's cumulative hazard."""
+
+    def __init__(self, model: LifetimeModel, parameters: FloatArray) -> None:
+        self.joints, self.log_times = model.joints, model.grid(parameters)
+        cumulative = -model.log_survival(parameters, self.log_times).value
+        self.log_levels = np.log(np.maximum.accumulate(np.fmax(cumulative, 1e-300)))
+
+    def reaching(self, levels: FloatArray) -> FloatArray:
+        return np.interp(np.log(levels), self.log_levels, self.log_times)
+
+    def level_at(self, log_times: FloatArray) -> FloatArray:
+        return np.exp(np.interp(log_times, self.log_times, self.log_levels))
+
+    def edges(self, levels: FloatArray) -> FloatArray:
+        """The log times of these levels, and the joints between them."""
+        edges = self.reaching(levels)
+        return np.union1d(edges, self.joints[(self.joints > edges[0]) & (self.joints < edges[-1])])
+
+
+def subdivide(edges: FloatArray, pieces: FloatArray) -> FloatArray:
+    """Cut each cell into at least this many equal pieces, but no more than 64."""
+    position = np.append(0, np.cumsum(np.clip(np.ceil(pieces), 1, 64)))
+    return np.interp(np.arange(position[-1] + 1), position, edges)
+
+
+def _area_rule(
+    marks: Landmarks, log_times: FloatArray, *, onward: bool
+) -> tuple[FloatArray, FloatArray, IntArray] | None:
+    """Nodes and log weights for the area under S, with the number of nodes before each time.
+
+    They reach the last time, or if `onward` as far past it as matters. None if that is for ever.
+    """
+    edges, last = marks.edges(LEVELS), log_times.max()
+    known = log_times[np.isfinite(log_times)]
+    first = min(edges[0], known.min(initial=np.inf)) - _NEGLIGIBLE
+    edges = np.union1d(edges, [first, max(last, first)])
+    if onward:
+        integrand = np.where(edges >= last, edges - marks.level_at(edges), -np.inf)
+        faded = integrand < np.maximum.accumulate(integrand) - _NEGLIGIBLE
+        if faded.any():
+            edges = edges[: np.argmax(faded) + 1]
+        elif last < edges[-1]:
+            return None
+        else:  # past every level, where S is 0 to any precision
+            edges = np.append(edges, last + 1e-9)
+    else:
+        edges = edges[: max(np.searchsorted(edges, last), 1) + 1]
+    edges = subdivide(edges, np.abs(np.diff(edges - marks.level_at(edges))) / 5)
+    edges = np.union1d(edges, known)
+    half = np.diff(edges)[:, np.newaxis] / 2
+    nodes = edges[:-1, np.newaxis] + half * (1 + _GAUSS_NODES)
+    log_weights = nodes + np.log(half * _GAUSS_WEIGHTS)
+    return nodes.ravel(), log_weights.ravel(), np.searchsorted(edges, log_times) * nodes.shape[1]
+
+
+def log_area_after(model: LifetimeModel, parameters: FloatArray, log_times: FloatArray) -> Jet:
+    """The area under S from each time on: from time 0, the mean. It may be infinite."""
+    rule = _area_rule(Landmarks(model, parameters), log_times, onward=True)
+    if rule is None:
+        unknown = np.full((log_times.size, parameters.size), np.nan)
+        return Jet(np.full(log_times.size, np.inf), lambda: unknown, lambda _: unknown.T @ unknown)
+    nodes, log_weights, starts = rule
+    return sums_onward(model.log_survival(parameters, nodes), log_weights, starts)
+
+
+def area_before(model: LifetimeModel, parameters: FloatArray, log_times: FloatArray) -> FloatArray:
+    """The area under S up to each time."""
+    rule = _area_rule(Landmarks(model, parameters), log_times, onward=False)
+    assert rule is not None
+    nodes, log_weights, ends = rule
+    terms = np.exp(model.log_survival(parameters, nodes).value + log_weights)
+    return np.append(0.0, np.cumsum(terms))[ends]
+
+
+def log_time_reaching(
+    model: LifetimeModel, parameters: FloatArray, levels: FloatArray
+) -> FloatArray:
+    """When the cumulative hazard reaches each positive level: Newton's method in a bracket."""
+    marks, wanted = Landmarks(model, parameters), np.log(levels)
+    cell = np.clip(np.searchsorted(marks.log_levels, wanted), 1, marks.log_times.size - 1)
+    low, high = marks.log_times[cell - 1], marks.log_times[cell]
+    x = marks.reaching(levels)
+    for _ in range(60):
+        reached = np.log(-model.log_survival(parameters, x).value)
+        low, high = np.where(reached < wanted, x, low), np.where(reached < wanted, high, x)
+        newton = x + (wanted - reached) * np.exp(reached - x - model.log_hazard(parameters, x))
+        x, before = np.where((newton >= low) & (newton <= high), newton, (low + high) / 2), x
+        if np.all(np.abs(x - before) < 1e-11):
+            break
+    return x

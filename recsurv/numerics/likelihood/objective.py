@@ -1,0 +1,123 @@
+"""The log-likelihood of some rows, with its derivatives."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from recsurv._typing import BoolArray, FloatArray, IntArray
+from recsurv.numerics.likelihood.jets import Jet, quietly, totals_by
+from recsurv.numerics.likelihood.lifetime import LifetimeModel
+from recsurv.numerics.likelihood.misreports import stretched
+from recsurv.numerics.likelihood.newton import Surface
+from recsurv.numerics.likelihood.quadrature import Mesh
+from recsurv.numerics.likelihood.records import Records
+from recsurv.numerics.likelihood.scheme import Scheme
+
+_ROWS_AT_ONCE = 10_000
+_STRETCH_STEP = 0.01
+
+
+def _surface(value: float, gradient: FloatArray, information: FloatArray) -> Surface:
+    defined = np.isfinite(value + gradient.sum() + information.sum())
+    return Surface(value if defined else -np.inf, gradient, information)
+
+
+class Likelihood:
+    """Any integrals are laid out for one law, and again whenever the parameters stray from it."""
+
+    def __init__(
+        self, model: LifetimeModel, scheme: Scheme, rows: Records, near: FloatArray
+    ) -> None:
+        self.model, self.scheme, self.rows = model, scheme, rows
+        self._lay_out(near)
+
+    @quietly
+    def _lay_out(self, near: FloatArray) -> None:
+        mesh = Mesh.around(self.model, near)
+        self._mesh: Mesh | None = None
+        self._blocks = []
+        for start in range(0, self.rows.count.size, _ROWS_AT_ONCE):
+            block = slice(start, start + _ROWS_AT_ONCE)
+            builder, sampled = self.scheme.collect(self.rows.take(block), mesh)
+            self._blocks.append((block, builder.build(), sampled))
+            if builder.integrates:
+                self._mesh = mesh
+
+    def _sums(self, parameters: FloatArray) -> Iterator[tuple[slice, Jet, IntArray]]:
+        if self._mesh is not None and not self._mesh.suits(self.model, parameters):
+            self._lay_out(parameters)
+        for block, design, sampled in self._blocks:
+            yield block, design.log_sums(self.model, parameters), sampled
+
+    @property
+    def impossible(self) -> BoolArray:
+        """The rows that the scheme rules out, whatever the law of lifetimes."""
+        return np.concatenate(
+            [
+                (abs(design.matrix) @ np.ones(design.matrix.shape[1]) == 0)[: sampled.size]
+                for _, design, sampled in self._blocks
+            ]
+        )
+
+    @quietly
+    def by_row(self, parameters: FloatArray) -> FloatArray:
+        return np.concatenate(
+            [sums.value[: at.size] - sums.value[at] for _, sums, at in self._sums(parameters)]
+        )
+
+    @quietly
+    def gradient_by_row(self, parameters: FloatArray) -> FloatArray:
+        return np.concatenate(
+            [sums.gradient[: at.size] - sums.gradient[at] for _, sums, at in self._sums(parameters)]
+        )
+
+    @quietly
+    def surface(self, parameters: FloatArray, weights: FloatArray) -> Surface:
+        size = parameters.size
+        value, gradient, information = 0.0, np.zeros(size), np.zeros((size, size))
+        for block, sums, sampled in self._sums(parameters):
+            signed = -totals_by(sampled, weights[block], sums.value.size)
+            signed[: sampled.size] = weights[block]
+            value += float(signed @ sums.value)
+            if not np.isfinite(value):
+                break
+            gradient += signed @ sums.gradient
+            information -= sums.curvature(signed)
+        return _surface(value, gradient, information)
+
+
+class StretchLikelihood:
+    """One more parameter: the logarithm of a factor that stretches the error.
+
+    A SciPy law has no derivative in its scale, so this one alone is taken by differences.
+    """
+
+    def __init__(self, model: LifetimeModel, scheme: Scheme, rows: Records) -> None:
+        self.model, self.scheme, self.rows = model, scheme, rows
+
+    def _at(self, parameters: FloatArray, steps: int) -> Likelihood:
+        error = stretched(self.scheme.error, np.exp(parameters[-1] + steps * _STRETCH_STEP))
+        return Likelihood(self.model, replace(self.scheme, error=error), self.rows, parameters[:-1])
+
+    def by_row(self, parameters: FloatArray) -> FloatArray:
+        return self._at(parameters, 0).by_row(parameters[:-1])
+
+    def gradient_by_row(self, parameters: FloatArray) -> FloatArray:
+        below, above = (self._at(parameters, k).by_row(parameters[:-1]) for k in (-1, 1))
+        own = self._at(parameters, 0).gradient_by_row(parameters[:-1])
+        return np.column_stack([own, (above - below) / (2 * _STRETCH_STEP)])
+
+    @quietly
+    def surface(self, parameters: FloatArray, weights: FloatArray) -> Surface:
+        below, here, above = (
+            self._at(parameters, k).surface(parameters[:-1], weights) for k in (-1, 0, 1)
+        )
+        slope = (above.value - below.value) / (2 * _STRETCH_STEP)
+        bend = (2 * here.value - above.value - below.value) / _STRETCH_STEP**2
+        cross = (below.gradient - above.gradient)[:, np.newaxis] / (2 * _STRETCH_STEP)
+        information = np.block([[here.information, cross], [cross.T, bend]])
+        return _surface(here.value, np.append(here.gradient, slope), information)
+
+
+AnyLikelihood = Likelihood | StretchLikelihood

@@ -1,0 +1,97 @@
+"""Rows that give each duration as a range, which may be one point or have no end."""
+
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from recsurv._state import stored_as
+from recsurv._typing import BoolArray, FloatArray, IntArray
+from recsurv.numerics.likelihood.jets import totals_by
+from recsurv.numerics.sample import Sample, run_starts
+
+
+@stored_as("records")
+@dataclass(frozen=True)
+class Records(Sample):
+    """`entry` and `time` are the least that each can be, so exact rows are a plain sample.
+
+    The backward time, the forward time and their sum each lie in a range. An unknown onset is a
+    backward time from 0 to infinity. For an incident case, the latest possible onset stands in
+    for recruitment, so its forward time may be negative. `event` is false where the subject was
+    last seen alive.
+    """
+
+    entry_upper: FloatArray
+    forward: FloatArray
+    forward_upper: FloatArray
+    time_upper: FloatArray
+    max_forward: FloatArray  #: right truncation on the calendar
+    max_time: FloatArray  #: right truncation of the lifetime itself
+    followed: BoolArray  #: anything was recorded of the exit
+
+    @property
+    def censored(self) -> BoolArray:
+        return self.followed & ~self.event
+
+    @property
+    def onset_unknown(self) -> BoolArray:
+        return (self.entry == 0) & np.isinf(self.entry_upper)
+
+    @property
+    def total_only(self) -> BoolArray:
+        """Prevalent cases of which the whole duration is known, and not where it was cut."""
+        bounded = (self.time > 0) | np.isfinite(self.time_upper)
+        return self.onset_unknown & (self.forward == 0) & np.isinf(self.forward_upper) & bounded
+
+    @property
+    def truncated(self) -> BoolArray:
+        return np.isfinite(self.max_time) | np.isfinite(self.max_forward)
+
+    @property
+    def exact(self) -> BoolArray:
+        """The rows with one entry, and one time of an event or of censoring."""
+        point = (self.time == self.time_upper) | ~self.event
+        return (self.entry == self.entry_upper) & point & self.followed
+
+    @property
+    def typical_time(self) -> FloatArray:
+        """The middle of each lifetime's range, or failing that, of its one recurrence time."""
+        alone = np.where(self.followed, self.entry + self.forward_upper, self.entry_upper)
+        upper = np.where(np.isfinite(self.time_upper), self.time_upper, alone)
+        return np.where(np.isfinite(upper), (self.time + upper) / 2, self.time)
+
+    @property
+    def telling(self) -> BoolArray:
+        """The rows that speak against lifetimes without end."""
+        ended = np.isfinite(np.minimum(self.time_upper, self.forward_upper))
+        return ended | (~self.followed & np.isfinite(self.entry_upper))
+
+    @property
+    def fitting_weight(self) -> FloatArray:
+        """Each subject's weight, scaled so that the likelihood holds the effective size."""
+        return self.weight * self.effective_size / (self.count @ self.weight)
+
+
+def group_equal(*columns: np.ndarray) -> tuple[IntArray, IntArray]:
+    """One row of each distinct kind, in order of the first column, and each row's kind."""
+    varied = [column for column in columns if np.any(column != column[:1])] or [columns[0]]
+    order = np.argsort(varied[0], kind="stable")
+    if len(varied) > 1 and not np.all(np.diff(varied[0][order]) != 0):
+        order = np.lexsort(varied[::-1])
+    starts = run_starts(*(column[order] for column in varied))
+    kind = np.empty(order.size, dtype=np.intp)
+    kind[order] = np.repeat(np.arange(starts.size), np.diff(starts, append=order.size))
+    return order[starts], kind
+
+
+def merged(rows: Records) -> Records:
+    """Sort the rows and merge equal ones. Those that weigh nothing are left out."""
+    rows = rows.take(rows.counted)
+    names = [field.name for field in fields(rows) if field.name != "count"]
+    first, kind = group_equal(*(getattr(rows, name) for name in names))
+    weight = rows.weight[first]
+    return replace(
+        rows.take(first),
+        weight=weight / weight.max(),
+        count=totals_by(kind, rows.count, first.size),
+    )

@@ -1,0 +1,111 @@
+"""A cubic spline for the log hazard, in x = log(1 + t / offset). Past its end the hazard is level.
+
+Its parameters are the coefficients of B-splines for the logarithm of the hazard times `unit`, so
+they are the same in every unit of time.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.interpolate import BSpline
+
+from recsurv._state import stored_as
+from recsurv._typing import FloatArray
+from recsurv.numerics.likelihood import polynomials
+from recsurv.numerics.likelihood.jets import Jet, gram
+from recsurv.numerics.likelihood.lifetime import LEVELS, subdivide
+
+_CELLS_PER_KNOT = 2
+_LARGEST_LOG_HAZARD = 250.0
+
+
+@stored_as("hazard_spline")
+@dataclass(frozen=True)
+class HazardSpline:
+    unit: float
+    offset: float
+    knots: FloatArray  #: values of x, from 0
+
+    @property
+    def size(self) -> int:
+        return self.knots.size + 2
+
+    @cached_property
+    def _basis(self) -> BSpline:
+        return BSpline(np.pad(self.knots, 3, mode="edge"), np.eye(self.size), 3)
+
+    @property
+    def centres(self) -> FloatArray:
+        """The time that each coefficient speaks for, which is its Greville abscissa."""
+        return self.offset * np.expm1(np.convolve(self._basis.t, np.ones(3) / 3, "valid")[1:-1])
+
+    @cached_property
+    def _edges(self) -> FloatArray:
+        """The cells on which the hazard is integrated."""
+        return subdivide(self.knots, np.full(self.knots.size - 1, _CELLS_PER_KNOT))
+
+    @cached_property
+    def _table(self) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """At the cells' nodes: the basis, log(dt / dx) in units, and the weights that integrate
+        from 0 to the start of each cell.
+        """
+        nodes, widths = polynomials.nodes_between(self._edges), np.diff(self._edges)
+        cells, whole = np.arange(widths.size), np.zeros((widths.size + 1, nodes.size))
+        rule = widths[:, np.newaxis] * polynomials.TO_INTEGRAL.sum(axis=0)
+        whole[cells[:, np.newaxis] + 1, polynomials.nodes_of(cells)] = rule
+        stretch = nodes + np.log(self.offset / self.unit)
+        return self._basis(nodes), stretch, np.cumsum(whole, axis=0)[:-1]
+
+    def _log_times(self, x: FloatArray) -> FloatArray:
+        return np.log(self.offset * np.expm1(x))
+
+    def _x(self, log_times: FloatArray) -> FloatArray:
+        return np.logaddexp(0, log_times - np.log(self.offset))
+
+    @property
+    def joints(self) -> FloatArray:
+        return self._log_times(self.knots[1:])
+
+    def grid(self, parameters: FloatArray) -> FloatArray:
+        inside = self._log_times(self._edges[1:])
+        after = np.logaddexp(inside[-1], np.log(LEVELS * self.unit) - parameters[-1])
+        return np.concatenate([inside[0] - np.array([400, 20, 4, 2, 1]), inside, after])
+
+    def log_hazard(self, parameters: FloatArray, log_times: FloatArray) -> FloatArray:
+        x = np.minimum(self._x(log_times), self.knots[-1])
+        return BSpline.construct_fast(self._basis.t, parameters, 3)(x) - np.log(self.unit)
+
+    def log_density(self, parameters: FloatArray, log_times: FloatArray) -> Jet:
+        survival = self.log_survival(parameters, log_times)
+        return Jet(
+            survival.value + self.log_hazard(parameters, log_times),
+            lambda: survival.gradient + self._basis(np.minimum(self._x(log_times), self.knots[-1])),
+            survival.curvature,
+        )
+
+    def log_survival(self, parameters: FloatArray, log_times: FloatArray) -> Jet:
+        """The cumulative hazard at any time is a weighted sum of the hazards at the nodes."""
+        basis, stretch, before = self._table
+        x, end = self._x(log_times), self.knots[-1]
+        cell, share = polynomials.locate(self._edges, np.minimum(x, end))
+        nodes = polynomials.nodes_of(cell)
+        part = polynomials.powers(share, share * np.diff(self._edges)[cell]).T
+        part = part @ polynomials.TO_INTEGRAL
+        part[:, -1] += np.expm1(np.clip(x - end, 0, 50))
+        rates = np.exp(np.minimum(basis @ parameters, _LARGEST_LOG_HAZARD) + stretch)
+        part *= rates[nodes]
+
+        def differentiate() -> FloatArray:
+            starts = np.arange(0, part.size + 1, part.shape[1])
+            within = sparse.csr_matrix((part.ravel(), nodes.ravel(), starts), (x.size, rates.size))
+            return -((before * rates) @ basis)[cell] - within @ basis
+
+        def curvature(weights: FloatArray) -> FloatArray:
+            within = np.bincount(nodes.ravel(), (weights[:, np.newaxis] * part).ravel(), rates.size)
+            return -gram(basis, within + np.bincount(cell, weights, len(before)) @ before * rates)
+
+        # Where the hazard leaps, its polynomial can dip below 0; by then it no longer matters.
+        cumulative = (before @ rates)[cell] + np.maximum(part.sum(axis=1), 0)
+        return Jet(-cumulative, differentiate, curvature)
