@@ -28,10 +28,11 @@ class GammaMixture:
     def isf(self, p: float) -> float:
         return optimize.brentq(lambda t: self.sf(t) - p, 0, 1e4)
 
-    def recurrence_times(self, n: int, seed: int) -> np.ndarray:
+    def cross_section(self, n: int, seed: int) -> pd.DataFrame:
         rng, caught = np.random.default_rng(seed), self.share * self.shape * self.scale
         part = rng.choice(caught.size, n, p=caught / caught.sum())
-        return rng.random(n) * rng.gamma(self.shape[part] + 1, self.scale[part])
+        share, time = rng.random(n), rng.gamma(self.shape[part] + 1, self.scale[part])
+        return pd.DataFrame({"forward": share * time, "time": time})
 
 
 YARDSTICK = {
@@ -52,18 +53,21 @@ OTHER_LAWS = {
 }
 
 
-def squared_errors(law, n: int, seed: int) -> list[float]:
+def cross_section(law, n: int, seed: int) -> pd.DataFrame:
     if isinstance(law, GammaMixture):
-        forward = law.recurrence_times(n, seed)
-    else:
-        forward = make_recurrence_times(n, law, random_state=seed).cohort["forward"]
+        return law.cross_section(n, seed)
+    return make_recurrence_times(n, law, random_state=seed).cohort
+
+
+def squared_errors(law, n: int, seed: int) -> list[float]:
+    forward = cross_section(law, n, seed)[["forward"]]
     times = np.linspace(0, law.isf(0.02), 100)
     models = [
         ForwardRecurrenceSurvival(**PAPER),
         ForwardRecurrenceSurvival(),
         SplineSurvival(sampling="stationary"),
     ]
-    curves = [model.fit({"forward": forward}).predict(times) for model in models]
+    curves = [model.fit(forward).predict(times) for model in models]
     return [np.mean((curve - law.sf(times)) ** 2) for curve in curves]
 
 

@@ -10,10 +10,11 @@ from recsurv.estimators.likelihood_base import LikelihoodEstimator
 from recsurv.estimators.likelihood_recipe import LikelihoodRecipe
 from recsurv.inference.resampling import Plan
 from recsurv.inference.targets import Target
-from recsurv.numerics.likelihood.fitting import Solver, covariance_of
+from recsurv.numerics.likelihood.averaging import fit_spline
+from recsurv.numerics.likelihood.fitting import Solver
 from recsurv.numerics.likelihood.objective import Likelihood
 from recsurv.numerics.likelihood.records import Records
-from recsurv.numerics.likelihood.smoothness import SplinePrior, average_over_smoothings
+from recsurv.numerics.likelihood.smoothness import SplinePrior
 from recsurv.numerics.likelihood.spline import HazardSpline
 
 #: How much of the mass may lie where no row can see it, at the 95% limit, without a warning.
@@ -57,8 +58,7 @@ class SplineSurvival(LikelihoodEstimator):
         The curve past the end of the data, if they leave mass there: the spline carried on, level,
         0, or falling at its average hazard so far.
     tol : float, default=1e-8
-        The fit has converged when a short Newton step promises less log-likelihood than this, for
-        each 10,000 subjects.
+        The fit has converged when a short Newton step promises less log-likelihood than this.
     max_iter : int, default=100
 
     Attributes
@@ -71,7 +71,7 @@ class SplineSurvival(LikelihoodEstimator):
         Without the penalty, and with sampling weights scaled to a mean of 1.
     converged_ : bool
     n_iter_ : int
-        For "auto", the most that any one fit took.
+        The most that any one of the averaged fits took.
     mean_, median_ : float
     n_features_in_ : int
 
@@ -126,37 +126,20 @@ class SplineSurvival(LikelihoodEstimator):
         return prior.spline, prior.start
 
     def _maximise(self, likelihood: Likelihood, start: FloatArray) -> LikelihoodRecipe:
-        prior = SplinePrior.suited_to(likelihood.rows)
+        sample, prior = likelihood.rows, SplinePrior.suited_to(likelihood.rows)
         solver = Solver(float(self.tol), int(self.max_iter), longest_step=5.0)
-        automatic = isinstance(self.smoothing, str)
-        average = average_over_smoothings(prior, likelihood, solver) if automatic else None
-        if average:
-            self.smoothing_, start, penalty = average.smoothing, average.parameters, average.penalty
-        else:
-            self.smoothing_ = 1.0 if automatic else float(self.smoothing)
-            penalty = prior.penalty(self.smoothing_)
-        found = solver.climb(likelihood, start, penalty)
-        self.converged_ = found.converged
-        self.n_iter_ = max(found.n_iter, average.n_iter if average else 0)
-
-        information = found.surface.information
-        covariance, self.degrees_of_freedom_ = np.nan * information, np.nan
-        if found.converged:
-            penalised = np.trace(np.linalg.solve(information, penalty.precision))
-            self.degrees_of_freedom_ = float(start.size - penalised)
-            covariance = (
-                average.covariance
-                if average
-                else covariance_of(likelihood, found.parameters, information, penalty)
-            )
+        smoothing = None if isinstance(self.smoothing, str) else float(self.smoothing)
+        fit = fit_spline(prior, likelihood, solver, smoothing)
+        self.converged_, self.n_iter_ = fit.found.converged, fit.found.n_iter
+        self.smoothing_, self.degrees_of_freedom_ = fit.smoothing, fit.degrees_of_freedom
         return LikelihoodRecipe(
-            likelihood.rows,
+            sample,
             likelihood.scheme,
-            likelihood.model,
+            prior.spline,
             solver,
-            found.parameters,
-            covariance,
-            penalty,
+            fit.found.parameters,
+            fit.covariance,
+            fit.penalty,
             self.tail,
         )
 

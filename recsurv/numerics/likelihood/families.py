@@ -18,6 +18,7 @@ from recsurv.numerics.likelihood.jets import Jet, quietly
 from recsurv.numerics.likelihood.lifetime import log_time_reaching
 
 _Z_GRID = np.sinh(np.r_[-14.5:-4:0.7, -4:4:0.125, 4:15:0.35])
+_LARGEST_SHAPE = 15.0
 
 
 class _Definition(NamedTuple):
@@ -115,6 +116,10 @@ class Family:
         """mu, sigma and q. A gamma law is the generalised one with q = sigma."""
         sigma = np.exp(parameters[1]) if parameters.size > 1 else 1.0
         return parameters[0], sigma, parameters[2] if parameters.size > 2 else sigma
+
+    def has_run_off(self, parameters: FloatArray) -> bool:
+        _, sigma, q = self._expand(parameters)
+        return not 1e-9 < sigma < _LARGEST_SHAPE or abs(q) > _LARGEST_SHAPE
 
     def grid(self, parameters: FloatArray) -> FloatArray:
         mu, sigma, _ = self._expand(parameters)

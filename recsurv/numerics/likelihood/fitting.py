@@ -1,7 +1,6 @@
 """Maximising a likelihood, less any quadratic penalty."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -10,6 +9,9 @@ from recsurv._typing import FloatArray
 from recsurv.numerics.likelihood.jets import gram
 from recsurv.numerics.likelihood.newton import Maximum, Surface, maximise
 from recsurv.numerics.likelihood.objective import AnyLikelihood
+
+_RELATIVE_NOISE = 1e-12
+_LARGE_GROUP = 3000
 
 
 @stored_as("penalty")
@@ -48,29 +50,36 @@ class Solver:
         counts: FloatArray | None = None,
     ) -> Maximum:
         """Fit the likelihood's rows, with their own counts unless a resample's are given."""
-        rows = likelihood.rows
+        model, rows = likelihood.model, likelihood.rows
         weights = (rows.count if counts is None else counts) * rows.fitting_weight
 
-        def observed(parameters: FloatArray) -> Surface:
-            surface = likelihood.surface(parameters, weights)
-            return surface if penalty is None else penalty.applied(surface, parameters)
+        def search(start: FloatArray, weights: FloatArray, *, scoring: bool = False) -> Maximum:
+            def objective(parameters: FloatArray) -> Surface:
+                surface = likelihood.surface(parameters, weights)
+                if scoring:
+                    scores = likelihood.gradient_by_row(parameters)
+                    surface = surface._replace(information=gram(scores, weights))
+                return surface if penalty is None else penalty.applied(surface, parameters)
 
-        # With millions of subjects, rounding error alone promises more than a fixed `tol`.
-        tol = self.tol * max(weights.sum() / 1e4, 1)
-        search = partial(maximise, tol=tol, max_iter=self.max_iter, longest_step=self.longest_step)
-        found = search(observed, start)
-        if found.converged or penalty is None:
-            return found
+            return maximise(
+                objective,
+                start,
+                # With millions of subjects, rounding error alone promises more than a fixed `tol`.
+                tol=max(self.tol, _RELATIVE_NOISE * weights.sum()),
+                max_iter=self.max_iter,
+                longest_step=self.longest_step,
+                has_run_off=lambda parameters: model.has_run_off(parameters[: model.size]),
+            )
 
         # A few groups of very many subjects leave a narrow ridge that only the penalty settles.
-        # Just off it the Hessian is useless, but the scores' outer products are not.
-        def expected(parameters: FloatArray) -> Surface:
-            surface = likelihood.surface(parameters, weights)
-            information = gram(likelihood.gradient_by_row(parameters), weights)
-            return penalty.applied(surface._replace(information=information), parameters)
-
-        scored = search(expected, found.parameters)
-        return scored if scored.converged else found
+        # Fewer subjects find the place along it. Just off it the Hessian is useless, but the
+        # scores' outer products are not.
+        if penalty is not None and weights.sum() > _LARGE_GROUP * max(weights.size, 10):
+            for subjects in (_LARGE_GROUP, 30 * _LARGE_GROUP):
+                start = search(start, weights * min(subjects / weights.sum(), 1)).parameters
+            if (found := search(start, weights, scoring=True)).converged:
+                return found
+        return search(start, weights)
 
 
 def covariance_of(

@@ -23,6 +23,9 @@ class LifetimeModel(Protocol):
     def size(self) -> int:
         """The number of parameters."""
 
+    def has_run_off(self, parameters: FloatArray) -> bool:
+        """Whether a search that has come here is heading for a limit, and not for a maximum."""
+
     def log_density(self, parameters: FloatArray, log_times: FloatArray) -> Jet: ...
 
     def log_survival(self, parameters: FloatArray, log_times: FloatArray) -> Jet: ...

@@ -75,6 +75,7 @@ def maximise(
     tol: float,
     max_iter: int,
     longest_step: float,
+    has_run_off: Callable[[FloatArray], bool],
 ) -> Maximum:
     """Climb until the next step promises less than `tol` and is short, on a concave surface.
 
@@ -83,7 +84,7 @@ def maximise(
     """
     point, here, flat = start, objective(start), 0
     for n_iter in range(1, max_iter + 1):
-        if not np.isfinite(here.value):
+        if not np.isfinite(here.value) or has_run_off(point):
             break
         inverse, concave = _inverse(here.information)
         step = inverse @ here.gradient

@@ -68,6 +68,9 @@ class HazardSpline:
     def joints(self) -> FloatArray:
         return self._log_times(self.knots[1:])
 
+    def has_run_off(self, parameters: FloatArray) -> bool:
+        return bool(parameters.max() > 10 * _LARGEST_LOG_HAZARD)
+
     def grid(self, parameters: FloatArray) -> FloatArray:
         inside = self._log_times(self._edges[1:])
         after = np.logaddexp(inside[-1], np.log(LEVELS * self.unit) - parameters[-1])

@@ -106,7 +106,10 @@ def _log_gamma_survival(z: FloatArray, q: float) -> FloatArray:
         parts = np.array_split(z, z.size // _POINTS_AT_ONCE + 1)
         return np.hstack([_log_gamma_survival(part, q) for part in parts])
     density, slope, bend, score = _log_gamma_density(z, q)[:4]
-    upper, width = z >= 0, 1 / (np.abs(slope) + np.sqrt(-bend) * max(abs(q), 1))
+    upper = z >= 0
+    # A large shape makes one tail steep and the other long.
+    steepness = max(abs(q), 1) ** np.where(upper == (q > 0), 1.0, -1.0)
+    width = 1 / (np.abs(slope) + np.sqrt(-bend) * steepness)
     nodes = z[:, np.newaxis] + np.where(upper, width, -width)[:, np.newaxis] * _TAIL_NODES
     inner = _log_gamma_density(nodes, q)
     terms = _TAIL_WEIGHTS * np.exp(np.minimum(inner[0] - density[:, np.newaxis], 0))
