@@ -59,12 +59,14 @@ def warn_if_few_near_zero(sample: Sample, deviation: float, mean: float, grain: 
         )
 
 
-def warn_if_density_rises(jumps: Jumps, size: float) -> None:
-    """Compare the distribution function with its least concave majorant, halfway up each jump."""
+def warn_if_density_rises(jumps: Jumps, size: float, *, grouped: bool = False) -> None:
+    """Compare the distribution function with its least concave majorant, halfway up each jump;
+    or at its top, if the times are the upper ends of groups.
+    """
     if jumps.times.size < 3:
         return
     times = np.concatenate([[0.0], jumps.times])
-    cdf = np.concatenate([[0.0], np.cumsum(jumps.mass) - jumps.mass / 2])
+    cdf = np.concatenate([[0.0], np.cumsum(jumps.mass) - jumps.mass / 2 * (not grouped)])
     first = int(times[1] == 0)
     gaps, rises = np.diff(times[first:]), np.diff(cdf[first:])
     concave = make_decreasing((rises / gaps)[np.newaxis], gaps)[0] * gaps

@@ -158,6 +158,23 @@ def totals(rng, n, onsets=STEADY):
     return pd.DataFrame({"time": cohort.entry + cohort.forward, "event": cohort.event})
 
 
+def heaped_backward(rng, n):
+    """Half answer to the nearest whole unit, and the rest exactly."""
+    entry, heaped = alive(rng, n)[0], rng.random(n) < 0.5
+    lower, upper = np.maximum(entry.round() - 0.5, 0), entry.round() + 0.5
+    return pd.DataFrame(
+        {
+            "backward_lower": np.where(heaped, lower, entry),
+            "backward_upper": np.where(heaped, upper, entry),
+        }
+    )
+
+
+def backward_formula(row, law):
+    low, high = row.backward_lower, row.backward_upper
+    return (integral(law.sf, low, high) if low < high else law.sf(low)) / mean(law)
+
+
 def rounded_down(entry, time):
     return cells("backward", entry + 1e-12, HALVES).join(cells("time", time, HALVES))
 
@@ -345,9 +362,10 @@ SCHEMES = [
     Scheme(
         "grouped backward",
         lambda rng, n: cells("backward", alive(rng, n)[0], CLASSES),
-        lambda row, law: integral(law.sf, row.backward_lower, row.backward_upper) / mean(law),
+        backward_formula,
         STATIONARY,
     ),
+    Scheme("heaped backward", heaped_backward, backward_formula, STATIONARY),
     Scheme(
         "rounded forward",
         lambda rng, n: cells("forward", alive(rng, n)[1], HALVES),

@@ -1,7 +1,9 @@
 """Public data sets against published results and R. They are read from RECSURV_DATA."""
 
 import numpy as np
+import pandas as pd
 import pytest
+from cases import extrapolating
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -14,7 +16,9 @@ from recsurv import (
     KernelHazard,
     LyndenBellKDE,
     NelsonAalen,
+    ParametricSurvival,
     ReliabilityWarning,
+    SplineSurvival,
     as_cohort,
     logrank_test,
 )
@@ -215,3 +219,78 @@ def test_kidney_catheters(read_data, expected):
     assert logrank_test(cohort, "type").statistic == pytest.approx(wanted["logrank"], abs=1e-8)
     early = logrank_test(cohort, "type", "fleming-harrington", p=1, q=0)
     assert early.statistic == pytest.approx(wanted["fleming_harrington_1_0"], abs=1e-8)
+
+
+def test_time_to_pregnancy_by_likelihood(read_data):
+    """The Weibull values are from an independent weighted fit, with k read as (k, k + 1]."""
+    survey = read_data("nsfg_2002_trying_to_conceive")
+    cohort = as_cohort(survey, backward="months", sampling_weight="weight", resolution=1)
+    model = ParametricSurvival(sampling="stationary").fit(cohort)
+    assert model.params_ == pytest.approx({"shape": 0.45305, "scale": 3.13609}, abs=5e-6)
+    assert model.predict(12) == pytest.approx(0.15935, abs=1e-5)
+    assert 0.086 < SplineSurvival(sampling="stationary").fit(cohort).predict(12) < 0.275
+
+
+def test_covid_incubation(read_data):
+    """Lauer et al. (2020): lognormal with 1.621 and 0.418, and a median of 5.057 days."""
+    cohort = as_cohort(
+        read_data("covid_incubation"),
+        onset_lower="EL",
+        onset_upper="ER",
+        exit_lower="SL",
+        exit_upper="SR",
+    )
+    model = ParametricSurvival("lognormal").fit(cohort)
+    assert model.params_ == pytest.approx({"mu": 1.621, "sigma": 0.418}, abs=5e-4)
+    assert model.median_ == pytest.approx(5.057, abs=5e-4)
+    assert SplineSurvival().fit(cohort).median_ == pytest.approx(5.057, abs=0.2)
+
+
+@pytest.mark.parametrize("family", ["weibull", "lognormal", "loglogistic"])
+def test_transplant_families(read_data, expected, family):
+    cohort = as_cohort(read_data("bmt").query("group == 1"), time="t2", event="d3")
+    model, wanted = (
+        ParametricSurvival(family).fit(cohort),
+        expected["bmt_all"]["parametric"][family],
+    )
+    assert model.log_likelihood_ == pytest.approx(wanted["log_likelihood"], abs=1e-8)
+    assert model.median_ == pytest.approx(wanted["median"], rel=1e-8)
+
+
+def unemployed(read_data, month):
+    thousands = read_data("unemployment_grouped").set_index("month").loc[month].iloc[:4]
+    groups = {"backward_lower": [0, 5, 15, 27], "backward_upper": [5, 15, 27, np.inf]}
+    return pd.DataFrame(groups).assign(frequency=1000 * thousands.to_numpy())
+
+
+@pytest.mark.parametrize("month", ["2015-01", "2019-06"])
+def test_grouped_unemployment(read_data, month):
+    cohort = unemployed(read_data, month)
+    shares = cohort["frequency"] / cohort["frequency"].sum()
+    for model, tolerance in ((SplineSurvival(), 1e-4), (ParametricSurvival("lognormal"), 0.02)):
+        assert model.set_params(sampling="stationary").fit(cohort).converged_
+        assert_allclose(np.exp(model.score_samples(cohort)), shares, atol=tolerance)
+
+
+def test_unemployment_in_2020_was_not_stationary(read_data):
+    with pytest.warns(ReliabilityWarning, match="constant onset rate cannot"):
+        ParametricSurvival(sampling="stationary").fit(unemployed(read_data, "2020-05"))
+
+
+@extrapolating
+@pytest.mark.parametrize("estimator", [SplineSurvival, ParametricSurvival])
+def test_macs_as_a_mixed_cohort(read_data, expected, estimator):
+    cohort = as_cohort(read_data("macs_aids"), entry="W", time="T", event="D")
+    model, wanted = estimator().fit(cohort.assign(prevalent=cohort["entry"] > 0)), expected["macs"]
+    assert model.summary().loc[["subjects", "incident"], "estimate"].tolist() == [78, 36]
+    survival = model.predict(wanted["times"])
+    assert np.all((wanted["lower"] < survival) & (survival < wanted["upper"]))
+
+
+def test_shrub_widths_are_length_biased(read_data):
+    """The corrected mean, which is the harmonic one, is 0.630581; the raw mean is 0.979888."""
+    widths = read_data("shrub_widths")["Width"]
+    for model in (SplineSurvival(), ParametricSurvival("gamma")):
+        assert model.set_params(sampling="stationary").fit(widths).mean_ == pytest.approx(
+            0.63, abs=0.05
+        )

@@ -12,9 +12,17 @@ import numpy as np
 import pytest
 from cases import CASES, PAPER, extrapolating, rounded
 from numpy.testing import assert_allclose
+from schemes import NORMAL, RISING, everything, misreported
 from sklearn.pipeline import make_pipeline
 
-from recsurv import CohortTransformer, ForwardRecurrenceSurvival, KaplanMeier, Stratified
+from recsurv import (
+    CohortTransformer,
+    ForwardRecurrenceSurvival,
+    KaplanMeier,
+    ParametricSurvival,
+    SplineSurvival,
+    Stratified,
+)
 from recsurv._state import STATE_VERSION
 
 FOLDER = Path(__file__).parent / "stored"
@@ -45,6 +53,16 @@ if __name__ == "__main__":
     fits.append((ForwardRecurrenceSurvival(**PAPER), CASES[0].cohort(80)))
     fits.append((CASES[3].model(), rounded(CASES[4].cohort(80), 0.5)))
     fits.append((Stratified(KaplanMeier(), "arm"), CASES[0].cohort(80).assign(arm=["a", "b"] * 40)))
+    rng = np.random.default_rng(0)
+    mixed = SplineSurvival(sampling="stationary", error=NORMAL, tail="exponential")
+    fits.append((mixed, everything(rng, 60).assign(sampling_weight=[1, 2] * 30)))
+    fits.append(
+        (SplineSurvival(entry_distribution=RISING), {"backward": rng.geometric(0.3, 60) - 1})
+    )
+    stretched = ParametricSurvival(
+        "gamma", sampling="stationary", error=NORMAL, estimate_error_scale=True
+    )
+    fits.append((stretched, misreported(NORMAL)(rng, 40)))
     pipelines = [make_pipeline(CohortTransformer(), model).fit(cohort) for model, cohort in fits]
     with (FOLDER / sys.argv[1]).open("xb") as file:
         pickle.dump([(pipeline, answers(pipeline)) for pipeline in pipelines], file)

@@ -10,6 +10,7 @@ from recsurv._typing import FloatArray
 from recsurv.curves.base import Curves
 from recsurv.numerics.likelihood.jets import quietly
 from recsurv.numerics.likelihood.lifetime import (
+    ENDLESS_HAZARD,
     LifetimeModel,
     area_before,
     log_area_after,
@@ -46,7 +47,8 @@ class ModelCurves(Curves):
 
     def cumulative_hazard(self, times: FloatArray) -> FloatArray:
         values = self._at(lambda model, *at: 0.0 - model.log_survival(*at).value, times)
-        return np.where(times > 0, values + np.where(np.isinf(times), np.inf, 0), 0 * values)
+        endless = (values > ENDLESS_HAZARD) | np.isinf(times)
+        return np.where(times > 0, values + np.where(endless, np.inf, 0), 0 * values)
 
     def survival(self, times: FloatArray) -> FloatArray:
         return np.exp(-self.cumulative_hazard(times))

@@ -1,7 +1,7 @@
 """What the two estimators that take any mix of rows share."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -17,6 +17,7 @@ from recsurv.estimators import row_rules, scheme_checks
 from recsurv.estimators.base import Estimator
 from recsurv.estimators.likelihood_recipe import LikelihoodRecipe
 from recsurv.estimators.onset_scheme import check_entry_distribution, incident_censoring
+from recsurv.estimators.tied_zeros import Cells
 from recsurv.inference.delta import DeltaLimits, open_limits
 from recsurv.inference.resampling import Plan
 from recsurv.inference.results import Limits
@@ -27,6 +28,8 @@ from recsurv.numerics.likelihood.objective import Likelihood
 from recsurv.numerics.likelihood.records import Records, merged
 from recsurv.numerics.likelihood.scheme import Scheme
 
+#: From a model and a first guess at its parameters to the sample's likelihood.
+LayOut = Callable[[LifetimeModel, FloatArray], Likelihood]
 _LEAST_SCORE = float(np.log(np.finfo(float).tiny))
 _MASS_WORTH_A_WARNING = 0.005
 
@@ -48,11 +51,8 @@ class LikelihoodEstimator(Estimator):
     _recipe: LikelihoodRecipe
 
     @abstractmethod
-    def _first_guess(self, sample: Records) -> tuple[LifetimeModel, FloatArray]: ...
-
-    @abstractmethod
-    def _maximise(self, likelihood: Likelihood, start: FloatArray) -> LikelihoodRecipe:
-        """Also set `converged_` and `n_iter_`."""
+    def _maximise(self, sample: Records, lay_out: LayOut) -> tuple[LikelihoodRecipe, Likelihood]:
+        """Fit, and set `converged_` and `n_iter_`. The likelihood is that of the recipe."""
 
     @abstractmethod
     def _describe(self) -> None:
@@ -99,23 +99,25 @@ class LikelihoodEstimator(Estimator):
         self._zeros_are_incident = row_rules.zeros_are_incident(histories, scheme)
         rows = self._usable_rows(histories, scheme)
         refuse_if_empty(rows, needs_events=False, start=0.0)
+        if cells := Cells.behind(rows, scheme):
+            rows = cells.widen(rows, scheme)
+        self._cells = cells
         row_rules.refuse_ambiguous_totals(rows, histories)
         sample = merged(rows)
         row_rules.refuse_if_uninformative(sample)
         self._refuse_for_model(rows, histories)
 
-        model, start = self._first_guess(sample)
-        likelihood = Likelihood(model, scheme, sample, start)
-        if likelihood.impossible.any():
-            row_rules.refuse_impossible(Likelihood(model, scheme, rows, start), histories)
-        if (censoring := incident_censoring(sample, scheme)) is not None:
-            likelihood = Likelihood(model, replace(scheme, censoring=censoring), sample, start)
+        def lay_out(model: LifetimeModel, start: FloatArray) -> Likelihood:
+            likelihood = Likelihood(model, scheme, sample, start)
+            if likelihood.impossible.any():
+                row_rules.refuse_impossible(Likelihood(model, scheme, rows, start), histories)
+            if (censoring := incident_censoring(sample, scheme)) is None:
+                return likelihood
+            return Likelihood(model, replace(scheme, censoring=censoring), sample, start)
 
-        recipe = self._maximise(likelihood, start)
+        recipe, likelihood = self._maximise(sample, lay_out)
         self._recipe = recipe = replace(recipe, data_end=_data_end(recipe))
         self._curves = recipe.curves_at(recipe.parameters[np.newaxis])
-        if recipe.scheme is not likelihood.scheme:
-            likelihood = recipe.likelihood(sample)
         by_row = likelihood.by_row(recipe.lifetime_parameters)
         self.log_likelihood_ = float(sample.size * (sample.mass @ by_row))
         scheme_checks.warn_of_misfit(sample, recipe.scheme)
@@ -130,7 +132,7 @@ class LikelihoodEstimator(Estimator):
             "Raise `max_iter`."
             if self.n_iter_ >= self.max_iter
             else "The likelihood seems to have no single maximum: these data do not settle every "
-            "parameter. Use a simpler model."
+            "parameter. Use a simpler `family`, or more `smoothing`."
         )
         warn(
             f"The fit did not converge in {self.n_iter_} steps, so its results should not be used. "
@@ -141,8 +143,9 @@ class LikelihoodEstimator(Estimator):
 
     def _log_likelihoods(self, histories: Histories) -> FloatArray:
         recipe = self._recipe
-        likelihood = recipe.likelihood(self._usable_rows(histories, recipe.scheme))
-        scores = likelihood.by_row(recipe.lifetime_parameters)
+        rows = self._usable_rows(histories, recipe.scheme)
+        rows = self._cells.widen(rows, recipe.scheme) if self._cells else rows
+        scores = recipe.likelihood(rows).by_row(recipe.lifetime_parameters)
         return np.fmin(np.fmax(scores, _LEAST_SCORE), -_LEAST_SCORE)
 
     def _limits(self, targets: Sequence[Target], plan: Plan) -> list[Limits]:

@@ -11,7 +11,7 @@ from recsurv.curves.grid import GridCurves
 from recsurv.curves.model import ModelCurves
 from recsurv.numerics.likelihood.fitting import Penalty, Solver
 from recsurv.numerics.likelihood.lifetime import LifetimeModel
-from recsurv.numerics.likelihood.objective import AnyLikelihood, Likelihood, StretchLikelihood
+from recsurv.numerics.likelihood.objective import Likelihood, with_stretch
 from recsurv.numerics.likelihood.records import Records
 from recsurv.numerics.likelihood.scheme import Scheme
 
@@ -40,11 +40,7 @@ class LikelihoodRecipe:
         return Likelihood(self.model, self.scheme, rows, self.lifetime_parameters)
 
     def curves(self, counts: FloatArray) -> Curves:
-        likelihood: AnyLikelihood
-        if self.parameters.size > self.model.size:
-            likelihood = StretchLikelihood(self.model, self.scheme, self.sample)
-        else:
-            likelihood = self.likelihood(self.sample)
+        likelihood = with_stretch(self.likelihood(self.sample), self.parameters)
         fitted = np.full((len(counts), self.parameters.size), np.nan)
         for row, resample in enumerate(counts):
             found = self.solver.climb(likelihood, self.parameters, self.penalty, resample)

@@ -1,17 +1,16 @@
 """A parametric family, fitted to any mix of rows."""
 
 import re
-from dataclasses import replace
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from recsurv._arguments import check_choice, check_flag
-from recsurv._typing import Distribution, FloatArray
+from recsurv._typing import Distribution
 from recsurv._warnings import ReliabilityWarning, warn
 from recsurv.cohort.checks import RowChecks
 from recsurv.cohort.histories import Histories
-from recsurv.estimators.likelihood_base import LikelihoodEstimator
+from recsurv.estimators.likelihood_base import LayOut, LikelihoodEstimator
 from recsurv.estimators.likelihood_recipe import LikelihoodRecipe
 from recsurv.inference.resampling import Plan
 from recsurv.inference.summary import Line
@@ -19,8 +18,8 @@ from recsurv.numerics.band_constants import pointwise_constant
 from recsurv.numerics.likelihood.families import FAMILIES, Family
 from recsurv.numerics.likelihood.family_fit import first_guess, fit_family, fit_stretch
 from recsurv.numerics.likelihood.fitting import Solver, covariance_of
-from recsurv.numerics.likelihood.misreports import arguments_of, stretched
-from recsurv.numerics.likelihood.objective import AnyLikelihood, Likelihood, StretchLikelihood
+from recsurv.numerics.likelihood.misreports import arguments_of
+from recsurv.numerics.likelihood.objective import Likelihood, with_stretch
 from recsurv.numerics.likelihood.records import Records
 
 _SPELLINGS = {name.replace("_", ""): name for name in FAMILIES} | dict.fromkeys(
@@ -132,73 +131,63 @@ class ParametricSurvival(LikelihoodEstimator):
             "use `as_cohort(..., resolution=)` if all were rounded down, or use SplineSurvival.",
         )
 
-    def _first_guess(self, sample: Records) -> tuple[Family, FloatArray]:
-        if sample.count.size == 1 and self._family.size > 1:
+    def _maximise(self, sample: Records, lay_out: LayOut) -> tuple[LikelihoodRecipe, Likelihood]:
+        family = self._family
+        if sample.count.size == 1 and family.size > 1:
             raise ValueError(
                 "All rows are equal: one sample value cannot settle more than one parameter. Only "
                 "`family='exponential'` can be fitted."
             )
-        return self._family, first_guess(self._family, sample)
-
-    def _maximise(self, likelihood: Likelihood, start: FloatArray) -> LikelihoodRecipe:
-        family, sample, scheme = self._family, likelihood.rows, likelihood.scheme
         solver = Solver(float(self.tol), int(self.max_iter), longest_step=1.0)
-        fitted: AnyLikelihood = likelihood
+        start = first_guess(family, sample)
+        likelihood = lay_out(family, start)
         found = fit_family(family, likelihood, start, solver)
-        parameters = found.parameters
         if self.estimate_error_scale:
-            found, stretch = fit_stretch(likelihood, found, solver)
-            scheme = replace(scheme, error=stretched(scheme.error, stretch))
-            parameters = found.parameters.copy()
-            parameters[family.size :] = 0
-            if parameters.size > family.size:
-                fitted = StretchLikelihood(family, scheme, sample)
-            else:
-                fitted = Likelihood(family, scheme, sample, parameters)
+            found, likelihood = fit_stretch(likelihood, found, solver)
         self.converged_, self.n_iter_ = found.converged, found.n_iter
 
-        size, information = parameters.size, found.surface.information
-        covariance, self._n_parameters = np.full((size, size), np.nan), float(size)
+        parameters, information = found.parameters, found.surface.information
+        covariance = np.full(information.shape, np.nan)
+        # An error scale that only levelled off was held there, but it was still chosen.
+        self._n_parameters = float(family.size + self.estimate_error_scale)
         if found.converged:
-            covariance = covariance_of(fitted, parameters, information)
+            covariance = covariance_of(
+                with_stretch(likelihood, parameters), parameters, information
+            )
             # The likelihood was maximised at the effective size, and is reported at the real one.
-            design_effect = sample.size / sample.effective_size
-            self._n_parameters = float(np.trace(covariance @ information) * design_effect)
-        return LikelihoodRecipe(sample, scheme, family, solver, parameters, covariance)
+            effect = np.trace(covariance @ information) * sample.size / sample.effective_size
+            self._n_parameters += float(effect - parameters.size)
+        recipe = LikelihoodRecipe(sample, likelihood.scheme, family, solver, parameters, covariance)
+        return recipe, likelihood
 
     def _describe(self) -> None:
         recipe, family = self._recipe, self._family
-        forms = np.array([form for form, _ in family.published.values()], dtype=float)
-        self._logged = [logged for _, logged in family.published.values()]
-        names, values = list(family.published), forms @ recipe.lifetime_parameters
-        covariance, self.error_ = recipe.covariance, recipe.scheme.error
+        published, self.error_ = dict(family.published), recipe.scheme.error
+        parameters, covariance = recipe.lifetime_parameters, recipe.covariance
         if self.estimate_error_scale:
-            names.append("error_scale")
-            self._logged.append(True)
-            values = np.append(values, np.log(arguments_of(self.error_)["scale"]))
-            forms = np.pad(forms, (0, 1))
-            forms[-1, -1] = 1
-            covariance = np.pad(covariance, (0, len(names) - len(covariance)))
+            published["error_scale"] = (0,) * family.size + (1,), True
+            parameters = np.append(parameters, np.log(arguments_of(self.error_)["scale"]))
+        forms = np.array(
+            [np.pad(form, (0, parameters.size - len(form))) for form, _ in published.values()]
+        )
+        self._logged = [logged for _, logged in published.values()]
         with np.errstate(over="ignore", invalid="ignore"):
-            values = np.where(self._logged, np.exp(values), values)
-            slopes = forms * np.where(self._logged, values, 1)[:, np.newaxis]
+            values = np.where(self._logged, np.exp(forms @ parameters), forms @ parameters)
+            slopes = (forms * np.where(self._logged, values, 1)[:, np.newaxis])[
+                :, : len(covariance)
+            ]
             self.covariance_ = slopes @ covariance @ slopes.T
-        if len(names) > recipe.parameters.size:  # the likelihood is level in the error's scale
+        if parameters.size > len(covariance):  # the likelihood is level in the error's scale
             self.covariance_[-1, -1] = np.inf
-            self._n_parameters += 1
-        self.params_ = dict(zip(names, values.tolist(), strict=True))
         errors = np.sqrt(np.diag(self.covariance_))
-        self.std_errors_ = dict(zip(names, errors.tolist(), strict=True))
+        self.params_ = dict(zip(published, values.tolist(), strict=True))
+        self.std_errors_ = dict(zip(published, errors.tolist(), strict=True))
         self.aic_ = 2 * (self._n_parameters - self.log_likelihood_)
 
         self._facts["log-likelihood"] = (self.log_likelihood_, family.name.replace("_", " "))
         self._facts["AIC"] = (self.aic_, "")
         self._state_assumptions(variance="sandwich" if recipe.sample.surveyed else "information")
-        if (
-            self.estimate_error_scale
-            and self.converged_
-            and errors[-1] > _BARELY_KNOWN * values[-1]
-        ):
+        if self.estimate_error_scale and errors[-1] > _BARELY_KNOWN * values[-1]:
             warn(
                 f"The data barely identify the error's scale: it is {values[-1]:.3g} with a "
                 f"standard error of {errors[-1]:.3g}. The curve's limits may then be far too "

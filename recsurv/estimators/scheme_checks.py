@@ -3,7 +3,7 @@
 import numpy as np
 
 from recsurv import diagnostics
-from recsurv._warnings import DataWarning, ReliabilityWarning, warn
+from recsurv._warnings import ReliabilityWarning, warn
 from recsurv.numerics.likelihood.records import Records
 from recsurv.numerics.likelihood.scheme import Scheme
 from recsurv.numerics.product_limit import sample_jumps
@@ -18,7 +18,7 @@ def warn_of_misfit(sample: Records, scheme: Scheme) -> None:
         return
     given = scheme.conditions_on_entry(sample) & (sample.entry == sample.entry_upper)
     if scheme.entry_distribution is None:
-        _warn_of_recurrence_times(sample)
+        _warn_if_recurrence_times_rise(sample)
     elif np.all(sample.incident | given):
         warn(
             "`entry_distribution` changes nothing here, since every row is incident or is "
@@ -41,23 +41,18 @@ def _warn_if_never_late(sample: Records, scheme: Scheme) -> None:
         )
 
 
-def _warn_of_recurrence_times(sample: Records) -> None:
-    """Rows with one recurrence time alone make the whole curve hang on their density at 0."""
+def _warn_if_recurrence_times_rise(sample: Records) -> None:
     alone = ~sample.followed | (sample.onset_unknown & ~sample.total_only)
-    upper = np.where(sample.followed, sample.forward_upper, sample.entry_upper)
-    zeros = sample.count[alone & (upper == 0)].sum()
-    if zeros >= max(3, 0.01 * sample.size):
-        warn(
-            f"{zeros:.0f} recurrence times are exactly 0, so they seem to be rounded. Taken as "
-            "exact they bias the curve. Give intervals, or `as_cohort(..., resolution=)` if they "
-            "were rounded down.",
-            DataWarning,
-        )
     if not alone.all() or sample.truncated.any():
         return
+    upper = np.where(sample.followed, sample.forward_upper, sample.entry_upper)
     ended = np.isfinite(upper)
     cells = np.unique(sample.time[ended] + 1j * upper[ended])
-    if np.all(cells.imag[:-1] <= cells.real[1:] * (1 + TIE_TOLERANCE)):  # else middles mislead
-        time = sample.typical_time
-        plain = canonical(Sample(time, ended, 0 * time, ~alone, sample.weight, sample.count))
-        diagnostics.warn_if_density_rises(sample_jumps(plain), sample.effective_size)
+    if np.any(cells.imag[:-1] > cells.real[1:] * (1 + TIE_TOLERANCE)):
+        return  # intervals that overlap give no plain distribution function
+    time = np.where(ended, upper, sample.time)
+    jumps = sample_jumps(
+        canonical(Sample(time, ended, 0 * time, ~alone, sample.weight, sample.count))
+    )
+    grouped = bool(np.all(cells.real < cells.imag))
+    diagnostics.warn_if_density_rises(jumps, sample.effective_size, grouped=grouped)

@@ -3,10 +3,10 @@
 import numpy as np
 
 from recsurv._arguments import check_choice, is_number
-from recsurv._typing import Distribution, FloatArray
+from recsurv._typing import Distribution
 from recsurv._warnings import ReliabilityWarning, warn
 from recsurv.curves.base import TAILS
-from recsurv.estimators.likelihood_base import LikelihoodEstimator
+from recsurv.estimators.likelihood_base import LayOut, LikelihoodEstimator
 from recsurv.estimators.likelihood_recipe import LikelihoodRecipe
 from recsurv.inference.resampling import Plan
 from recsurv.inference.targets import Target
@@ -15,7 +15,6 @@ from recsurv.numerics.likelihood.fitting import Solver
 from recsurv.numerics.likelihood.objective import Likelihood
 from recsurv.numerics.likelihood.records import Records
 from recsurv.numerics.likelihood.smoothness import SplinePrior
-from recsurv.numerics.likelihood.spline import HazardSpline
 
 #: How much of the mass may lie where no row can see it, at the 95% limit, without a warning.
 _UNSEEN_SHARE = 0.2
@@ -117,22 +116,19 @@ class SplineSurvival(LikelihoodEstimator):
                 f"`smoothing` must be 'auto' or a positive number; got {self.smoothing!r}."
             )
 
-    def _first_guess(self, sample: Records) -> tuple[HazardSpline, FloatArray]:
+    def _maximise(self, sample: Records, lay_out: LayOut) -> tuple[LikelihoodRecipe, Likelihood]:
         if sample.count.size == 1:
             raise ValueError(
                 "All rows are equal: one sample value says nothing of the shape of a hazard."
             )
         prior = SplinePrior.suited_to(sample)
-        return prior.spline, prior.start
-
-    def _maximise(self, likelihood: Likelihood, start: FloatArray) -> LikelihoodRecipe:
-        sample, prior = likelihood.rows, SplinePrior.suited_to(likelihood.rows)
-        solver = Solver(float(self.tol), int(self.max_iter), longest_step=5.0)
+        likelihood = lay_out(prior.spline, prior.start)
+        solver = Solver(float(self.tol), int(self.max_iter), prior.longest_step)
         smoothing = None if isinstance(self.smoothing, str) else float(self.smoothing)
         fit = fit_spline(prior, likelihood, solver, smoothing)
         self.converged_, self.n_iter_ = fit.found.converged, fit.found.n_iter
         self.smoothing_, self.degrees_of_freedom_ = fit.smoothing, fit.degrees_of_freedom
-        return LikelihoodRecipe(
+        recipe = LikelihoodRecipe(
             sample,
             likelihood.scheme,
             prior.spline,
@@ -142,6 +138,7 @@ class SplineSurvival(LikelihoodEstimator):
             fit.penalty,
             self.tail,
         )
+        return recipe, likelihood
 
     def _describe(self) -> None:
         self._facts["smoothing"] = (self.smoothing_, "auto" * isinstance(self.smoothing, str))

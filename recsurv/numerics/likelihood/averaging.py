@@ -55,6 +55,9 @@ def fit_spline(
     fits, pulls = np.zeros((2, evidence.size, size))
     covariances = np.zeros((evidence.size, size, size))
     unfinished: tuple[float, Average] | None = None
+    if smoothing is not None:  # a light penalty is reached by way of heavier ones
+        for heavier in 30.0 ** -np.arange(np.log(0.03 / smoothing) / np.log(30)):
+            start = rough.climb(likelihood, start, prior.penalty(STEADY, heavier / 30)).parameters
     for k, (course, value, share) in enumerate(candidates):
         penalty = prior.penalty(course, value)
         found = rough.climb(likelihood, start, penalty)

@@ -6,7 +6,7 @@ None has a bound, and a change of unit only moves mu.
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import stats
@@ -15,7 +15,7 @@ from recsurv._state import stored_as
 from recsurv._typing import Distribution, FloatArray
 from recsurv.numerics.likelihood import standard_laws as laws
 from recsurv.numerics.likelihood.jets import Jet, quietly
-from recsurv.numerics.likelihood.lifetime import log_time_reaching
+from recsurv.numerics.likelihood.lifetime import ENDLESS_HAZARD, log_time_reaching
 
 _Z_GRID = np.sinh(np.r_[-14.5:-4:0.7, -4:4:0.125, 4:15:0.35])
 _LARGEST_SHAPE = 15.0
@@ -28,38 +28,34 @@ class _Definition(NamedTuple):
     freeze: Callable[..., Distribution]
 
 
+def _scipy_method(formula: Callable[["Family", FloatArray, FloatArray], FloatArray]) -> Any:
+    """SciPy repeats the parameters for every point; a frozen law has one value of each."""
+
+    @quietly
+    def method(self: Any, x: Any, mu: Any, sigma: Any, q: Any) -> FloatArray:
+        parameters = np.array([np.ravel(value)[0] for value in (mu, np.log(sigma), q)])
+        return formula(Family("generalized_gamma"), parameters, np.ravel(x)).reshape(np.shape(x))
+
+    return method
+
+
 class _GeneralisedGamma(stats.rv_continuous):
     """Prentice's form, for a q so near 0 that the scale of SciPy's form is out of range."""
 
-    def __init__(self, parameters: FloatArray, **options: object) -> None:
-        super().__init__(**{"a": 0, "name": "generalized_gamma", **options})
-        self._family, self._parameters = Family("generalized_gamma"), parameters
+    _pdf = _scipy_method(lambda law, at, t: np.exp(law.log_density(at, np.log(t)).value))
+    _sf = _scipy_method(lambda law, at, t: np.exp(law.log_survival(at, np.log(t)).value))
+    _cdf = _scipy_method(lambda law, at, t: -np.expm1(law.log_survival(at, np.log(t)).value))
+    _ppf = _scipy_method(lambda law, at, p: np.exp(log_time_reaching(law, at, -np.log1p(-p))))
 
-    def _updated_ctor_param(self) -> dict[str, object]:
-        return {**super()._updated_ctor_param(), "parameters": self._parameters}
-
-    @quietly
-    def _logpdf(self, t: FloatArray) -> FloatArray:
-        return self._family.log_density(self._parameters, np.log(t).ravel()).value.reshape(t.shape)
-
-    def _pdf(self, t: FloatArray) -> FloatArray:
-        return np.exp(self._logpdf(np.maximum(t, 1e-300)))
-
-    @quietly
-    def _cdf(self, t: FloatArray) -> FloatArray:
-        return -np.expm1(self._family.log_survival(self._parameters, np.log(t).ravel()).value)
-
-    @quietly
-    def _ppf(self, p: FloatArray) -> FloatArray:
-        levels = -np.log1p(-p).ravel()
-        return np.exp(log_time_reaching(self._family, self._parameters, levels)).reshape(p.shape)
+    def _argcheck(self, mu: FloatArray, sigma: FloatArray, q: FloatArray) -> Any:
+        return sigma > 0
 
 
 def _freeze_generalised_gamma(mu: float, sigma: float, q: float) -> Distribution:
     log_scale = mu + 2 * sigma * np.log(abs(q)) / q if q else np.inf
     if abs(log_scale) < 300:
         return stats.gengamma(q**-2, q / sigma, scale=np.exp(log_scale))
-    return _GeneralisedGamma(np.array([mu, np.log(sigma), q]))()
+    return _GeneralisedGamma(a=0, name="generalized_gamma", shapes="mu, sigma, q")(mu, sigma, q)
 
 
 _SHAPE_AND_SCALE = {"shape": ((0, -1), True), "scale": ((1, 0), True)}
@@ -133,10 +129,13 @@ class Family:
 
     def log_hazard(self, parameters: FloatArray, log_times: FloatArray) -> FloatArray:
         mu, sigma, q = self._expand(parameters)
+        if parameters.size == 1:
+            return np.full(log_times.size, -mu)
         at_zero = np.isneginf(log_times)
         x = np.where(at_zero, mu - 1e4 * sigma, log_times)
         law, z = _DEFINITIONS[self.name].law, (x - mu) / sigma
-        value = np.log(-law.log_survival(z, q)[1] / sigma) - x
+        log_survival, slope = law.log_survival(z, q)[:2]
+        value = np.where(log_survival < -ENDLESS_HAZARD, np.inf, np.log(-slope / sigma) - x)
         if at_zero.any():  # a power of t there, whose sign decides
             power = law.log_density(z[at_zero], q)[1] / sigma - 1
             value[at_zero] = np.where(np.abs(power) < 1e-12, -mu, -np.inf * power)

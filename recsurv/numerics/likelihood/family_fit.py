@@ -14,7 +14,7 @@ from recsurv.numerics.likelihood.records import Records
 
 #: Less information than this along some direction means a ridge, and not a peak.
 _LEAST_INFORMATION = 1e-5
-_STRETCHES = (0.2, 2.0, 4.0)
+_LOG_STRETCHES = (-1.6, 0.7, 1.4)
 
 
 def first_guess(family: Family, sample: Records) -> FloatArray:
@@ -61,26 +61,31 @@ def fit_family(
     return _best([found, climb(np.array([start[0] - 1, -0.5]))])
 
 
-def fit_stretch(likelihood: Likelihood, given: Maximum, solver: Solver) -> tuple[Maximum, float]:
-    """The fit with the error stretched by its best factor, and that factor.
+def fit_stretch(
+    likelihood: Likelihood, given: Maximum, solver: Solver
+) -> tuple[Maximum, Likelihood]:
+    """The fit with the error stretched by its best factor, and the likelihood under that error.
 
-    Where the likelihood only levels off, as it does on the way to no error at all, the factor is
-    left where that happens, and the result has the lifetime's parameters alone.
+    The last parameter is then 0. Where the likelihood only levels off, as it does on the way to no
+    error at all, the factor is held where that happens, and there is no such parameter.
     """
     model, scheme, rows = likelihood.model, likelihood.scheme, likelihood.rows
 
-    def held_at(factor: float, start: FloatArray) -> Maximum:
-        held = replace(scheme, error=stretched(scheme.error, factor))
-        return _peaked(solver.climb(Likelihood(model, held, rows, start), start))
+    def held_at(log_factor: float, near: FloatArray) -> Likelihood:
+        error = stretched(scheme.error, np.exp(log_factor))
+        return Likelihood(model, replace(scheme, error=error), rows, near)
 
     # The profile can be nearly level and have two peaks, so a coarse scan comes first.
-    scan = {1.0: given} | {factor: held_at(factor, given.parameters) for factor in _STRETCHES}
-    factor = max(scan, key=lambda factor: scan[factor].surface.value)
+    near = given.parameters
+    scan = {0.0: given} | {at: solver.climb(held_at(at, near), near) for at in _LOG_STRETCHES}
+    best = max(scan, key=lambda at: scan[at].surface.value)
     # Differences in the stretch are too coarse to find the last digits of a maximum.
     coarse = replace(solver, tol=max(solver.tol, 1e-5))
-    start = np.append(scan[factor].parameters, np.log(factor))
+    start = np.append(scan[best].parameters, best)
     found = _peaked(coarse.climb(StretchLikelihood(model, scheme, rows), start))
-    factor = float(np.exp(found.parameters[-1]))
+    near = found.parameters[:-1]
+    likelihood = held_at(found.parameters[-1], near)
     if found.converged or found.n_iter == solver.max_iter:
-        return found, factor
-    return held_at(factor, found.parameters[:-1]), factor
+        return replace(found, parameters=np.append(near, 0.0)), likelihood
+    held = _peaked(solver.climb(likelihood, near))
+    return replace(held, n_iter=found.n_iter), likelihood

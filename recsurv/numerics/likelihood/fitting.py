@@ -40,7 +40,7 @@ class Penalty:
 class Solver:
     tol: float
     max_iter: int
-    longest_step: float
+    longest_step: FloatArray | float
 
     def climb(
         self,

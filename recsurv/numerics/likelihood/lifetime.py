@@ -12,6 +12,8 @@ from recsurv.numerics.likelihood.jets import Jet, sums_onward
 
 #: Cumulative hazards between which any survival curve is nearly a polynomial in log time.
 LEVELS = np.exp(np.r_[-16:-5:2.5, -4.3, -2.8, -1.6, -0.7, 0, 0.6:14:0.4])
+#: Models cap their exponentials, so a cumulative hazard above this only stands for a larger one.
+ENDLESS_HAZARD = 1e60
 _GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(8)
 _NEGLIGIBLE = 36.0  # in logarithms
 

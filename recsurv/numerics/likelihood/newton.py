@@ -10,7 +10,7 @@ from recsurv._typing import FloatArray
 
 #: With less than this left to gain, a step is too small for rounding to let the values judge it.
 _UNCHECKED_GAIN = 1e-4
-_SETTLED_STEP = 0.01
+_SETTLED_STEP = 0.004  # of the longest
 _FLAT_STEPS = 8
 
 
@@ -44,13 +44,13 @@ def _advance(
     here: Surface,
     inverse: FloatArray,
     step: FloatArray,
+    short: bool,
 ) -> tuple[FloatArray, Surface] | None:
     """Shorten the step until it gains.
 
     A straight step falls off a curved ridge, so each one that fails is first bent back, by the
     part of the gradient at its end that the curvature here did not foresee.
     """
-    short = np.abs(step).max() < _SETTLED_STEP
     slack = (_UNCHECKED_GAIN + 1e-11 * abs(here.value)) * short
     for _ in range(20):
         needed, move = here.value + 1e-4 * (step @ here.gradient) - slack, step
@@ -74,7 +74,7 @@ def maximise(
     *,
     tol: float,
     max_iter: int,
-    longest_step: float,
+    longest_step: FloatArray | float,
     has_run_off: Callable[[FloatArray], bool],
 ) -> Maximum:
     """Climb until the next step promises less than `tol` and is short, on a concave surface.
@@ -88,14 +88,16 @@ def maximise(
             break
         inverse, concave = _inverse(here.information)
         step = inverse @ here.gradient
-        gain, length = step @ here.gradient / 2, np.abs(step).max()
+        gain, length = step @ here.gradient / 2, np.abs(step / longest_step).max()
         if concave and gain < tol and length < _SETTLED_STEP:
             return Maximum(point + step, here, True, n_iter)
         flat = flat + 1 if gain < tol else 0
         if flat > _FLAT_STEPS:
             break
-        step *= longest_step / max(length, longest_step)
-        if (reached := _advance(objective, point, here, inverse, step)) is None:
+        step /= max(length, 1)
+        if (
+            reached := _advance(objective, point, here, inverse, step, length < _SETTLED_STEP)
+        ) is None:
             break
         point, here = reached
     return Maximum(point, here, False, n_iter)

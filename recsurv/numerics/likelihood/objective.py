@@ -53,12 +53,11 @@ class Likelihood:
     @property
     def impossible(self) -> BoolArray:
         """The rows that the scheme rules out, whatever the law of lifetimes."""
-        return np.concatenate(
-            [
-                (abs(design.matrix) @ np.ones(design.matrix.shape[1]) == 0)[: sampled.size]
-                for _, design, sampled in self._blocks
-            ]
-        )
+        parts = []
+        for _, design, sampled in self._blocks:
+            empty = abs(design.matrix) @ np.ones(design.matrix.shape[1]) == 0
+            parts.append(empty[: sampled.size] | empty[sampled])
+        return np.concatenate(parts)
 
     @quietly
     def by_row(self, parameters: FloatArray) -> FloatArray:
@@ -121,3 +120,10 @@ class StretchLikelihood:
 
 
 AnyLikelihood = Likelihood | StretchLikelihood
+
+
+def with_stretch(likelihood: Likelihood, parameters: FloatArray) -> AnyLikelihood:
+    """The likelihood of these parameters, which may end with a stretch."""
+    if parameters.size == likelihood.model.size:
+        return likelihood
+    return StretchLikelihood(likelihood.model, likelihood.scheme, likelihood.rows)

@@ -19,6 +19,7 @@ from recsurv.numerics.sample import weighted_quantile
 _REACH = 4.0  # the last knot over the last time; a cross-section's likelihood needs a free tail
 _OFFSETS_TO_EARLY = 100.0  # the spline's offset lies this far below the early times
 _SETTLES_AT = 1.5  # medians
+_FAR = 20.0  # spreads
 _LEVEL_DEVIATION = 5.0
 
 
@@ -40,14 +41,23 @@ STEADY = Course(0.3, 0.7, 0.0, 0.0, 1.0)
 LEVEL = Course(0.12, 0.001, 0.0, 0.0, _OFFSETS_TO_EARLY)
 
 
-def _rough_quantiles(sample: Records, p: FloatArray) -> FloatArray:
-    """Those of the durations that ended, as recorded. A wide interval counts for little."""
+def _rough_scales(sample: Records) -> tuple[float, float, float]:
+    """An early time, the median, and the spread of the logarithms, of the durations that ended.
+
+    A wide interval counts for little, and the spread is no less than the gap between tied values.
+    """
     positive = sample.typical_time > 0
     rows = sample.take(positive & sample.telling if np.any(positive & sample.telling) else positive)
     rows = rows.take(np.argsort(rows.typical_time, kind="stable"))
     times = rows.typical_time
     vagueness = (times - rows.time) / weighted_quantile(times, rows.mass, rows.count, 0.25)
-    return weighted_quantile(times, rows.mass / (1 + (2 * vagueness) ** 2), rows.count, p)
+    mass, p = rows.mass / (1 + (2 * vagueness) ** 2), np.array([0.025, 0.1, 0.5, 0.9])
+    early, low, median, high = weighted_quantile(times, mass, rows.count, p)
+    early = np.clip(early, 1e-6 * median, 0.05 * median)
+    gaps = np.diff(np.log(times))
+    gaps = gaps[gaps > 1e-9]
+    spread = np.log((high + early) / (low + early)) / 2.56
+    return early, median, max(spread, float(np.median(gaps)) if gaps.size else 0.25)
 
 
 def _even_steps(x: FloatArray, position: FloatArray) -> FloatArray:
@@ -65,11 +75,7 @@ class SplinePrior:
     @classmethod
     def suited_to(cls, sample: Records) -> "SplinePrior":
         """Knots are even in log time, with more about the median, and more in a large sample."""
-        early, low, median, high = _rough_quantiles(sample, np.array([0.025, 0.1, 0.5, 0.9]))
-        early = np.clip(early, 1e-6 * median, 0.05 * median)
-        spread = np.log((high + early) / (low + early)) / 2.56
-        spread = spread if spread > 1e-6 else 0.25
-
+        early, median, spread = _rough_scales(sample)
         offset = early / _OFFSETS_TO_EARLY
         centre, end = np.log1p(np.array([median, _REACH * sample.typical_time.max()]) / offset)
         first, last = np.arcsinh(np.array([-centre, end - centre]) / spread)
@@ -87,9 +93,19 @@ class SplinePrior:
     def start(self) -> FloatArray:
         return np.full(self.spline.size, self.level)
 
-    def penalty(self, course: Course, smoothing: float) -> Penalty:
+    @property
+    def longest_step(self) -> FloatArray:
+        """A small change of slope moves the coefficients far from the data a long way."""
+        return 4 + np.abs(self._places(STEADY))
+
+    def _places(self, course: Course) -> FloatArray:
+        """Each coefficient's log time, in spreads from the median, with the far ends drawn in."""
         spline, offset = self.spline, course.offsets * self.spline.offset
         x = np.log((spline.centres + offset) / (spline.unit + offset)) / self.spread
+        return _FAR * np.arcsinh(x / _FAR)
+
+    def penalty(self, course: Course, smoothing: float) -> Penalty:
+        x = self._places(course)
         slopes = np.diff(np.eye(x.size), axis=0) / np.diff(x)[:, np.newaxis]
         at = (x[1:] + x[:-1]) / 2
         early = special.expit(np.log(_SETTLES_AT) - at)

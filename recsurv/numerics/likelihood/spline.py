@@ -96,7 +96,7 @@ class HazardSpline:
         nodes = polynomials.nodes_of(cell)
         part = polynomials.powers(share, share * np.diff(self._edges)[cell]).T
         part = part @ polynomials.TO_INTEGRAL
-        part[:, -1] += np.expm1(np.clip(x - end, 0, 50))
+        part[:, -1] += np.expm1(np.clip(x - end, 0, _LARGEST_LOG_HAZARD))
         rates = np.exp(np.minimum(basis @ parameters, _LARGEST_LOG_HAZARD) + stretch)
         part *= rates[nodes]
 

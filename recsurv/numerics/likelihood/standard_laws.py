@@ -15,9 +15,9 @@ from recsurv._typing import FloatArray
 _LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
 _LARGEST_EXPONENT = 300.0  # the square of its exponential is still finite
 # A double-exponential rule for an integral over y > 0 of something that falls off on a scale of 1.
-_STEPS = np.arange(-3.2, 6.5, 0.14)
+_STEPS = np.arange(-3.2, 6.5, 0.11)
 _TAIL_NODES = np.exp(_STEPS - np.exp(-_STEPS))
-_TAIL_WEIGHTS = 0.14 * _TAIL_NODES * (1 + np.exp(-_STEPS))
+_TAIL_WEIGHTS = 0.11 * _TAIL_NODES * (1 + np.exp(-_STEPS))
 _POINTS_AT_ONCE = 400
 
 
