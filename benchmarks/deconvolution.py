@@ -36,6 +36,7 @@ SCHEMES = {
     "stationary": {"sampling": "stationary"},
     "known window": {"sampling": "stationary", "entry_distribution": stats.uniform(0, 5)},
 }
+LARGEST_FOR_SPLINES = 1000  # beyond it they would take an hour
 
 
 def integrated_errors(law, error, n: int, seed: int) -> list[float]:
@@ -43,12 +44,13 @@ def integrated_errors(law, error, n: int, seed: int) -> list[float]:
     naive = LyndenBellKDE(bandwidth="silverman", boundary="none").fit(cohort)
     # Silverman's rule can also be read as applying to the reported times, unweighted.
     raw = LyndenBellKDE(bandwidth="silverman").fit(cohort["time"]).bandwidth_
+    schemes = SCHEMES.values() if n <= LARGEST_FOR_SPLINES else ()
     models = [
         naive,
         LyndenBellKDE(bandwidth=raw, boundary="none").fit(cohort),
         DeconvolvedKDE(error, method="fourier", bandwidth=naive.bandwidth_).fit(cohort),
         DeconvolvedKDE(error).fit(cohort),
-        *(SplineSurvival(error=error, **scheme).fit(cohort) for scheme in SCHEMES.values()),
+        *(SplineSurvival(error=error, **scheme).fit(cohort) for scheme in schemes),
     ]
     last = law.ppf(0.999)
     times = (np.arange(500) + 0.5) / 500 * last
@@ -68,7 +70,9 @@ def main() -> None:
                 "with unweighted h": default / unweighted,
                 "fourier/naive": fourier / naive,
             }
-            columns |= {name: spline / naive for name, spline in zip(SCHEMES, splines, strict=True)}
+            columns |= {
+                name: spline / naive for name, spline in zip(SCHEMES, splines, strict=False)
+            }
             table = pd.DataFrame(columns, index=list(cells))
             table.loc["Geometric mean"] = stats.gmean(table)
             show(f"{title}, n = {n}", table)

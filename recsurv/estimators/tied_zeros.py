@@ -91,6 +91,6 @@ def _warn_if_rounded_up(sample: Sample, step: float) -> None:
     ):
         warn(
             f"The recurrence times are all multiples of {step:g}, and none is 0. They are taken as "
-            "exact. If they were rounded up, that makes the curve too high: give them as intervals.",
+            "exact. If they were rounded up, that makes the curve too high: give intervals.",
             DataWarning,
         )
