@@ -45,4 +45,4 @@ def test_the_quick_start(tmp_path, monkeypatch, capsys):
     assert "constant onset rate" in capsys.readouterr().out
     assert (tmp_path / "quickstart.png").stat().st_size > 10_000
     assert 0 < result["search"].best_index_ < 6
-    assert result["forward"].median_ < 5.5 < result["naive"].median_
+    assert max(result["model"].median_, result["forward"].median_) < 5.5 < result["naive"].median_

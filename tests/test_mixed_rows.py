@@ -103,6 +103,22 @@ def test_open_ends_on_the_calendar():
     )
 
 
+def test_incident_onsets_in_intervals_ignore_the_date_of_recruitment():
+    table = pd.DataFrame(
+        {
+            "onset_lower": [1, 2, 4, 3],
+            "onset_upper": [2, 4, 4, 5],
+            "exit": [5, 4.5, 7, 11],
+            "cutoff": 14,
+        }
+    )
+    marked = table.assign(recruitment=0, prevalent=False)
+    assert_array_equal(fit(marked), fit(table))
+    assert_array_equal(fit(as_cohort(marked)), fit(table))
+    exact = {"onset": table.onset_upper, "exit": table.exit, "cutoff": table.cutoff}
+    assert_array_equal(fit(table.assign(onset_lower=table.onset_upper)), fit(exact))
+
+
 def test_any_two_rounded_durations_will_do(rng):
     cohort = prevalent(rng, 2000).assign(time=lambda c: c.entry + c.forward)
     wanted = fit(cohort)[:2]

@@ -74,7 +74,9 @@ def complete_durations(columns: Columns, checks: RowChecks) -> None:
     """Wherever two of entry, forward and time are known, fill in the third."""
     incident = incident_rows(columns, checks.valid.size)
     if incident.any() and "backward_lower" not in columns:
-        _fill(columns, "entry", np.where(incident, 0.0, np.nan))
+        # An onset in an interval is no one date for the entry to coincide with.
+        dated = np.isnan(columns.get("onset_lower", np.nan))
+        _fill(columns, "entry", np.where(incident & dated, 0.0, np.nan))
     if sum(role in columns for role in DURATIONS) < 2:
         return
     unknown = np.full(checks.valid.size, np.nan)

@@ -1,7 +1,7 @@
 """All that a cohort records of each subject, as a range for each duration."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -35,6 +35,16 @@ class Histories(Observations):
     marked: bool  #: there is a `prevalent` column
 
 
+class _Spans(NamedTuple):
+    entry: Ranges
+    forward: Ranges
+    time: Ranges
+    max_forward: FloatArray
+    max_time: FloatArray
+    #: Incident cases with an interval for their onset, whose end stands in for recruitment.
+    vague: BoolArray
+
+
 def read_histories(
     X: TableLike, y: Any, sample_weight: Any, *, fitting: bool, length_biased: bool
 ) -> Histories:
@@ -46,7 +56,7 @@ def read_histories(
     incident = durations.incident_rows(columns, size)
     if not (length_biased or columns.keys() & {*_OF_RECRUITMENT, "prevalent"}):
         incident = np.ones(size, dtype=bool)
-    entry, forward, time, max_forward, dated_incident = _spans(columns, incident, checks)
+    entry, forward, time, max_forward, max_time, vague = _spans(columns, incident, checks)
     followed = ~np.isnan(forward[0]) | ~np.isnan(time[0])
     event = read_events(columns, y, checks) & followed
     has_flags = y is not None or "event" in columns
@@ -58,9 +68,8 @@ def read_histories(
     event &= ~open_ | (has_flags & np.isnan(entry[0]) & np.isnan(forward[0]))
     forward[1, lost] = time[1, lost] = np.inf
     with np.errstate(invalid="ignore"):
-        entry, forward, time = _reconciled(entry, forward, time, dated_incident, checks)
+        entry, forward, time = _reconciled(entry, forward, time, vague, checks)
 
-    max_time = np.fmin(columns.get("max_time", np.nan), np.full(size, np.inf))
     late = _exceeds(time, np.minimum(max_time, entry[1] + max_forward))
     checks.reject(
         late | _exceeds(forward, max_forward),
@@ -68,7 +77,7 @@ def read_histories(
         "A right-truncated sample holds only subjects whose exit came by then. For follow-up "
         "that merely ends, give the last time with `event` 0.",
     )
-    delayed = incident & ~dated_incident & (entry[1] > 0)
+    delayed = incident & ~vague & (entry[1] > 0)
     return Histories(
         time=time[0],
         entry=entry[0],
@@ -97,8 +106,8 @@ def least_lifetimes(reading: Reading) -> FloatArray:
     """The longest that each subject is known to have lasted."""
     columns, size = reading.columns, len(reading.frame)
     incident = durations.incident_rows(columns, size) | (not columns.keys() & _OF_RECRUITMENT)
-    entry, forward, time = np.nan_to_num(
-        np.array(_spans(columns, incident, reading.checks)[:3])[:, 0]
+    entry, forward, time = (
+        np.nan_to_num(ends[0]) for ends in _spans(columns, incident, reading.checks)[:3]
     )
     return np.where(time > 0, np.maximum(time, entry), np.maximum(entry + forward, 0))
 
@@ -122,12 +131,8 @@ def _either(first: Ranges, second: Ranges) -> Ranges:
     return np.where(np.isnan(first[0]), second, first)
 
 
-def _spans(
-    columns: Columns, incident: BoolArray, checks: RowChecks
-) -> tuple[Ranges, Ranges, Ranges, FloatArray, BoolArray]:
-    """The three durations, the time from recruitment to the cutoff, and the incident cases whose
-    onset is an interval. The latest such onset stands in for their recruitment.
-    """
+def _spans(columns: Columns, incident: BoolArray, checks: RowChecks) -> _Spans:
+    """The durations as given, and failing that as the calendar implies them."""
     entry, forward, time, onset, exit_ = (
         _ranges(columns, role, checks) for role in (*tables.DURATIONS, "onset", "exit")
     )
@@ -138,7 +143,7 @@ def _spans(
     before_exit = columns.get("exit", unknown) - columns.get("forward", unknown)
     recruitment = np.where(np.isnan(recruitment), before_exit, recruitment)
 
-    vague = incident & (onset[0] < onset[1])
+    vague = incident & ~np.isnan(onset[0]) & np.isnan(columns.get("onset", unknown))
     recruitment = np.where(vague, np.where(np.isinf(onset[1]), exit_[1], onset[1]), recruitment)
     checks.reject(
         vague & ~(np.isfinite(onset[0]) & np.isfinite(recruitment)),
@@ -166,7 +171,10 @@ def _spans(
         forward[:, vague] = (exit_ - recruitment)[:, vague]
     entry[:, incident & np.isnan(entry[0])] = 0
     max_forward = np.where(np.isnan(dated), cutoff - recruitment, np.nan)
-    return entry, forward, time, np.fmin(max_forward, np.inf), vague
+    max_time = np.fmin(columns.get("max_time", unknown), cutoff - dated)
+    return _Spans(
+        entry, forward, time, np.fmin(max_forward, np.inf), np.fmin(max_time, np.inf), vague
+    )
 
 
 def _warn_of_closed_censoring(
@@ -186,7 +194,7 @@ def _reconciled(
     entry: Ranges,
     forward: Ranges,
     time: Ranges,
-    dated_incident: BoolArray,
+    vague: BoolArray,
     checks: RowChecks,
 ) -> tuple[Ranges, Ranges, Ranges]:
     """Fill in what was not recorded, and narrow each range by the other two."""
@@ -199,7 +207,7 @@ def _reconciled(
     everything = np.array([[0.0], [np.inf]])
     entry, forward, time = (_either(ends, everything) for ends in (entry, forward, time))
     point = (time[0] == time[1]) | (forward[0] == forward[1])
-    forward[0] = np.maximum(forward[0], np.where(dated_incident, -entry[1], 0))
+    forward[0] = np.maximum(forward[0], np.where(vague, -entry[1], 0))
     time[0] = np.maximum(time[0], 0)
 
     low = np.maximum(time[0], entry[0] + forward[0])
