@@ -151,11 +151,11 @@ def test_the_sandwich_by_hand():
     mean = np.average(time, weights=weight)
     assert model.params_["scale"] == pytest.approx(mean)
     assert model.std_errors_["scale"] == pytest.approx(
-        np.linalg.norm(weight * (time - mean)) / weight.sum(), rel=1e-4
+        np.linalg.norm(weight * (time - mean)) / weight.sum(), rel=1e-7
     )
     assert model.log_likelihood_ == pytest.approx(-4 * np.log(mean) - 4)
     counted = ParametricSurvival("exponential").fit(time, sample_weight=weight)
-    assert counted.std_errors_["scale"] == pytest.approx(mean / np.sqrt(weight.sum()), rel=1e-4)
+    assert counted.std_errors_["scale"] == pytest.approx(mean / np.sqrt(weight.sum()), rel=1e-7)
 
 
 @pytest.mark.parametrize("curve", ["survival", "density", "hazard", "cumulative_hazard"])
@@ -225,6 +225,15 @@ def test_a_likelihood_with_no_maximum_says_so(family, cohort):
         table = model.summary([1])
     assert table.loc["S(1)", ["lower", "upper"]].tolist() == [0, 1]
     assert table.loc["converged", "note"] == "NO"
+
+
+@pytest.mark.parametrize("subjects", [100, 10**4, 10**6])
+def test_three_groups_cannot_settle_three_parameters(subjects):
+    groups = {"backward_lower": [0, 2, 5], "backward_upper": [2, 5, np.inf]}
+    model = ParametricSurvival("generalized_gamma", sampling="stationary")
+    with pytest.warns(ConvergenceWarning, match="no single maximum"):
+        model.fit(groups, sample_weight=subjects * np.array([5, 3, 2]))
+    assert model.set_params(family="weibull").fit(groups, sample_weight=[50, 30, 20]).converged_
 
 
 def test_stopping_early_says_so():

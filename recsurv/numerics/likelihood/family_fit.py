@@ -1,12 +1,14 @@
 """Where to start a parametric fit, and what to try if one start is not enough."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from recsurv._typing import FloatArray
 from recsurv.numerics.likelihood.families import Family
 from recsurv.numerics.likelihood.fitting import Solver
+from recsurv.numerics.likelihood.jets import gram
 from recsurv.numerics.likelihood.misreports import stretched
 from recsurv.numerics.likelihood.newton import Maximum
 from recsurv.numerics.likelihood.objective import Likelihood, StretchLikelihood
@@ -31,10 +33,23 @@ def first_guess(family: Family, sample: Records) -> FloatArray:
     return np.array([mu, np.log(sigma), 0.0])[: family.size]
 
 
-def _peaked(found: Maximum) -> Maximum:
-    if found.converged and np.linalg.eigvalsh(found.surface.information)[0] < _LEAST_INFORMATION:
-        return replace(found, converged=False)
-    return found
+def _weakest(information: FloatArray) -> float:
+    """The least eigenvalue once each parameter has information 1."""
+    scale = np.sqrt(np.abs(np.diag(information))) + 1e-100
+    return float(np.linalg.eigvalsh(information / np.outer(scale, scale))[0])
+
+
+def _climb_to_peak(solver: Solver, likelihood: Likelihood, start: FloatArray) -> Maximum:
+    """Rounding can make a ridge look slightly curved. But along one, no row's likelihood moves."""
+    found = solver.climb(likelihood, start)
+    if not found.converged:
+        return found
+    weights = likelihood.rows.count * likelihood.rows.fitting_weight
+    top = likelihood.surface(found.parameters, weights)
+    peaked = np.isfinite(top.value) and np.linalg.eigvalsh(top.information)[0] > _LEAST_INFORMATION
+    if peaked and _weakest(top.information) < 1e-3:
+        peaked = _weakest(gram(likelihood.gradient_by_row(found.parameters), weights)) > 1e-8
+    return replace(found, surface=top, converged=bool(peaked))
 
 
 def _best(fits: list[Maximum]) -> Maximum:
@@ -44,9 +59,7 @@ def _best(fits: list[Maximum]) -> Maximum:
 def fit_family(
     family: Family, likelihood: Likelihood, start: FloatArray, solver: Solver
 ) -> Maximum:
-    def climb(start: FloatArray) -> Maximum:
-        return _peaked(solver.climb(likelihood, start))
-
+    climb = partial(_climb_to_peak, solver, likelihood)
     if family.name == "generalized_gamma":
         # Its likelihood can have two peaks, so it climbs from two of the families within it.
         fits = []
@@ -82,10 +95,10 @@ def fit_stretch(
     # Differences in the stretch are too coarse to find the last digits of a maximum.
     coarse = replace(solver, tol=max(solver.tol, 1e-5))
     start = np.append(scan[best].parameters, best)
-    found = _peaked(coarse.climb(StretchLikelihood(model, scheme, rows), start))
+    found = coarse.climb(StretchLikelihood(model, scheme, rows), start)
     near = found.parameters[:-1]
     likelihood = held_at(found.parameters[-1], near)
     if found.converged or found.n_iter == solver.max_iter:
         return replace(found, parameters=np.append(near, 0.0)), likelihood
-    held = _peaked(solver.climb(likelihood, near))
+    held = _climb_to_peak(solver, likelihood, near)
     return replace(held, n_iter=found.n_iter), likelihood
