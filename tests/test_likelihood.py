@@ -3,11 +3,19 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from schemes import NORMAL, doubly_censored, everything, inspected, misreported
+from schemes import (
+    NORMAL,
+    doubly_censored,
+    doubly_censored_by_cutoff,
+    everything,
+    inspected,
+    misreported,
+)
 from scipy import special
 
 from recsurv import ParametricSurvival, SplineSurvival
 from recsurv.numerics.likelihood.families import FAMILIES, Family
+from recsurv.numerics.likelihood.objective import Likelihood
 from recsurv.numerics.likelihood.standard_laws import LOG_GAMMA
 
 STEP = 1e-5
@@ -60,3 +68,12 @@ def test_a_generalised_gamma_freezes_on_either_side_of_the_lognormal(q):
     assert_allclose(
         law.pdf(times), (law.cdf(times + STEP) - law.cdf(times - STEP)) / (2 * STEP), rtol=1e-6
     )
+
+
+def test_integrals_are_laid_out_again_when_only_the_tail_moves():
+    cohort = doubly_censored_by_cutoff(np.random.default_rng(0), 200)
+    recipe = SplineSurvival().fit(cohort)._recipe
+    steep = recipe.parameters + 30 * (recipe.model.centres > 6)
+    stale = Likelihood(recipe.model, recipe.scheme, recipe.sample, steep)
+    wanted = recipe.likelihood(recipe.sample).by_row(recipe.parameters)
+    assert_allclose(stale.by_row(recipe.parameters), wanted, atol=1e-7)

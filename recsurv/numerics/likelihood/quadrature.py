@@ -15,7 +15,11 @@ from recsurv.numerics.likelihood.lifetime import LEVELS, Landmarks, LifetimeMode
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 _TAILS = expit(-np.array([27.6, 18, 12, 8, 5.4, 3.6, 2.2, 1]))
 _MESH_LEVELS = np.r_[LEVELS[LEVELS < 12], 13:100:4]
-_LEVELS_COMPARED = np.array([0.05, 0.5, 3.0])
+#: A mesh suits another law whose cumulative hazard, where the mesh's own reaches each of these
+#: levels, is between the two bounds. The first and the last keep the ends negligible.
+_LEVELS_COMPARED, _LEAST, _MOST = np.array(
+    [[1e-7, 0, 3e-6], [0.05, 0.025, 0.1], [0.5, 0.25, 1], [3, 1.5, 6], [95, 35, np.inf]]
+).T
 _REGIONS_AT_ONCE = 500
 _WIDEST_CELL = 1.1  # in log time
 
@@ -39,8 +43,8 @@ class Mesh:
         return cls(edges, float(safe), marks.reaching(_LEVELS_COMPARED))
 
     def suits(self, model: LifetimeModel, parameters: FloatArray) -> bool:
-        ratios = -model.log_survival(parameters, self.marks).value / _LEVELS_COMPARED
-        return bool(np.all((ratios > 0.5) & (ratios < 2)))
+        levels = -model.log_survival(parameters, self.marks).value
+        return bool(np.all((levels >= _LEAST) & (levels <= _MOST)))
 
     @cached_property
     def edges(self) -> FloatArray:
