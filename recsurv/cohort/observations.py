@@ -16,7 +16,8 @@ from recsurv.cohort.reader import EVENT_REMEDY, Options, Reading
 
 _WHEN_ABSENT = {
     "time": "This estimator needs `time` (onset to exit), or `entry` and `forward`. For forward "
-    "times alone use ForwardRecurrenceSurvival; for backward times, BackwardRecurrenceSurvival.",
+    "times alone use ForwardRecurrenceSurvival; for backward times, BackwardRecurrenceSurvival. "
+    "SplineSurvival takes either.",
     "forward": "This estimator needs `forward` (recruitment to exit), or `entry` and `time`. "
     "If your `time` runs from recruitment, pass it as `forward`.",
     "entry": "This estimator needs `backward` (onset to recruitment; also called `entry`). "

@@ -1,4 +1,4 @@
-"""Settling what a deconvolution must know of the sampling, and the user did not state.
+"""Settling what a fit to misreported onsets must know of the sampling, and the user did not state.
 
 Pilot fits do it, so `bandwidth` plays no part and a search compares like with like.
 """

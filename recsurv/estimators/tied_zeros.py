@@ -51,10 +51,8 @@ class Cells:
             cells = cls(0.0, float(sample.time[sample.time > 0][0]), 0.0)
             how = f"They are read as lying below the next value, {cells.above:.3g}"
         elif guess_rounding(sample, step) == "down":
-            cells, how = (
-                cls(0.0, step, np.inf),
-                f"All are read as rounded down to a step of {step:g}",
-            )
+            cells = cls(0.0, step, np.inf)
+            how = f"All are read as rounded down to a step of {step:g}"
         else:
             cells = cls(step / 2, step / 2, np.inf)
             how = f"All are read as rounded to the nearest {step:g}"
@@ -83,12 +81,8 @@ class Cells:
 
 def _warn_if_rounded_up(sample: Sample, step: float) -> None:
     """With no zeros the times can be fitted as they stand, so they are."""
-    first = sample.count[sample.time <= 1.5 * step].sum()
-    if (
-        step
-        and first >= 2 * _SHARE_THAT_MATTERS * sample.size
-        and guess_rounding(sample, step) == "up"
-    ):
+    coarse = sample.mass[sample.time <= 1.5 * step].sum() >= 2 * _SHARE_THAT_MATTERS
+    if step and coarse and guess_rounding(sample, step) == "up":
         warn(
             f"The recurrence times are all multiples of {step:g}, and none is 0. They are taken as "
             "exact. If they were rounded up, that makes the curve too high: give intervals.",

@@ -56,8 +56,8 @@ def fit_spline(
     covariances = np.zeros((evidence.size, size, size))
     unfinished: tuple[float, Average] | None = None
     if smoothing is not None:  # a light penalty is reached by way of heavier ones
-        for heavier in 30.0 ** -np.arange(np.log(0.03 / smoothing) / np.log(30)):
-            start = rough.climb(likelihood, start, prior.penalty(STEADY, heavier / 30)).parameters
+        for heavier in 30.0 ** -np.arange(1, -np.log(smoothing) / np.log(30)):
+            start = rough.climb(likelihood, start, prior.penalty(STEADY, heavier)).parameters
     for k, (course, value, share) in enumerate(candidates):
         penalty = prior.penalty(course, value)
         found = rough.climb(likelihood, start, penalty)
@@ -65,7 +65,7 @@ def fit_spline(
         information = found.surface.information
         with np.errstate(invalid="ignore"):
             volume = np.linalg.slogdet(penalty.root)[1] - np.linalg.slogdet(information)[1] / 2
-        support = found.surface.value + volume + np.log(course.chance * share)
+        support = np.fmax(found.surface.value + volume, -np.inf) + np.log(course.chance * share)
         if found.converged:
             start = fits[k] = found.parameters
             pulls[k] = (penalty.root @ start - penalty.target) @ penalty.root

@@ -8,8 +8,8 @@ import numpy as np
 
 from recsurv._typing import FloatArray
 
-#: With less than this left to gain, a step is too small for rounding to let the values judge it.
-_UNCHECKED_GAIN = 1e-4
+#: A short step may lose this much, which is within the error of integrals and differences.
+_ALLOWED_LOSS = 1e-4
 _SETTLED_STEP = 0.004  # of the longest
 _FLAT_STEPS = 8
 
@@ -51,7 +51,7 @@ def _advance(
     A straight step falls off a curved ridge, so each one that fails is first bent back, by the
     part of the gradient at its end that the curvature here did not foresee.
     """
-    slack = (_UNCHECKED_GAIN + 1e-11 * abs(here.value)) * short
+    slack = (_ALLOWED_LOSS + 1e-11 * abs(here.value)) * short
     for _ in range(20):
         needed, move = here.value + 1e-4 * (step @ here.gradient) - slack, step
         for _ in range(3):
@@ -95,9 +95,8 @@ def maximise(
         if flat > _FLAT_STEPS:
             break
         step /= max(length, 1)
-        if (
-            reached := _advance(objective, point, here, inverse, step, length < _SETTLED_STEP)
-        ) is None:
+        reached = _advance(objective, point, here, inverse, step, length < _SETTLED_STEP)
+        if reached is None:
             break
         point, here = reached
     return Maximum(point, here, False, n_iter)
