@@ -14,7 +14,7 @@ from recsurv.numerics.likelihood.smoothness import LEVEL, SETTLING, STEADY, Cour
 
 _SMOOTHINGS = 40 / 6.25 ** np.arange(6)
 _SHARES = _SMOOTHINGS**0.2 / np.sum(_SMOOTHINGS**0.2)
-_ROUGH_TOLERANCE = 1e-4
+_ROUGH_TOLERANCE = 1e-6  # the evidence uses the last curvature, which is off by the root of this
 
 
 @dataclass(frozen=True)
