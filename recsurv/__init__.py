@@ -5,14 +5,18 @@ from recsurv._warnings import DataWarning, ExtrapolationWarning, ReliabilityWarn
 from recsurv.cohort.transformer import CohortTransformer, as_cohort
 from recsurv.estimators.backward import BackwardRecurrenceSurvival
 from recsurv.estimators.deconvolved import DeconvolvedKDE
+from recsurv.estimators.doubly_censored import DoublyCensoredNPMLE
 from recsurv.estimators.forward import ForwardRecurrenceSurvival
 from recsurv.estimators.kaplan_meier import KaplanMeier
 from recsurv.estimators.kernel_hazard import KernelHazard
+from recsurv.estimators.length_biased import LengthBiasedNPMLE
 from recsurv.estimators.lynden_bell import LyndenBellKDE
 from recsurv.estimators.nelson_aalen import NelsonAalen
 from recsurv.estimators.parametric import ParametricSurvival
 from recsurv.estimators.spline import SplineSurvival
 from recsurv.estimators.stratified import Stratified
+from recsurv.estimators.turnbull import Turnbull
+from recsurv.inference.assumptions import StationarityResult, missing_onset_test, stationarity_test
 from recsurv.inference.logrank import LogRankResult, logrank_test
 from recsurv.inference.refit import bootstrap
 from recsurv.inference.results import Band, Interval
@@ -26,23 +30,29 @@ __all__ = [
     "CohortTransformer",
     "DataWarning",
     "DeconvolvedKDE",
+    "DoublyCensoredNPMLE",
     "ExtrapolationWarning",
     "ForwardRecurrenceSurvival",
     "Interval",
     "KaplanMeier",
     "KernelHazard",
+    "LengthBiasedNPMLE",
     "LogRankResult",
     "LyndenBellKDE",
     "NelsonAalen",
     "ParametricSurvival",
     "ReliabilityWarning",
     "SplineSurvival",
+    "StationarityResult",
     "Stratified",
+    "Turnbull",
     "as_cohort",
     "bootstrap",
     "datasets",
     "logrank_test",
+    "missing_onset_test",
     "plot_lifelines",
+    "stationarity_test",
 ]
 
 # Pickles name a class by its module. The public name is the one that will not move.

@@ -13,7 +13,8 @@ from recsurv.numerics.smoothing import make_decreasing
 
 _HUGE_GAP = 30  # a value this many times the next lower one is not of the same data
 _FEWEST_NEAR_ZERO = 10
-_SMALL_RISK_SET = 3
+SMALL_RISK_SET = 3
+LARGE_DROP = 0.2
 _RISE_CRITICAL_VALUE = 2.0  # of sqrt(n) times the distance
 
 
@@ -92,8 +93,8 @@ def warn_if_collapsed(sample: Sample, remedy: str, fit: ProductLimit | None = No
     at_risk, survival = fit.at_risk[0], fit.survival[0]
     before = np.concatenate([[1.0], survival[:-1]])
     to_come = sum_yet_to_enter(sample, sample.count[np.newaxis], fit.times)[0]
-    wiped_out = (survival == 0) & (before > 0) & (to_come > 0.5) & _matters(before, to_come, sample)
-    thin = (at_risk <= _SMALL_RISK_SET) & (before - survival > 0.2) & (to_come > 3 * at_risk)
+    wiped_out = (survival == 0) & (before > 0) & (to_come > 0.5) & matters(before, to_come, sample)
+    thin = (at_risk <= SMALL_RISK_SET) & (before - survival > LARGE_DROP) & (to_come > 3 * at_risk)
     if (wiped_out | thin).any():
         k = np.argmax(wiped_out if wiped_out.any() else thin)
         warn(
@@ -110,7 +111,7 @@ def warn_of_gaps(sample: Sample, fit: ProductLimit) -> None:
     gaps = np.flatnonzero(next_entry > sample.time[:-1])
     survival = np.append(1.0, fit.survival)[np.searchsorted(fit.times, sample.time[gaps], "right")]
     to_come = sample.size - np.cumsum(sample.count)[gaps]
-    gaps = gaps[(survival > 0) & _matters(survival, to_come, sample)]
+    gaps = gaps[(survival > 0) & matters(survival, to_come, sample)]
     if gaps.size:
         more = f" (the first of {gaps.size} such gaps)" * (gaps.size > 1)
         warn(
@@ -121,6 +122,6 @@ def warn_of_gaps(sample: Sample, fit: ProductLimit) -> None:
         )
 
 
-def _matters(survival: FloatArray, to_come: FloatArray, sample: Sample) -> BoolArray:
+def matters(survival: FloatArray, to_come: FloatArray | float, sample: Sample) -> BoolArray:
     """Far out in the tail, a gap in the risk set costs next to nothing."""
     return (survival > 0.01) | (to_come > 0.01 * sample.size)

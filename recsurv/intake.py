@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from recsurv._arguments import check_number
 from recsurv._typing import BoolArray
@@ -10,6 +11,8 @@ from recsurv._warnings import DataWarning, warn
 from recsurv.cohort.checks import name_rows
 from recsurv.cohort.observations import Observations
 from recsurv.numerics.sample import TIE_TOLERANCE, Sample, canonical
+
+_PILE = 3  # times as many at 0 as at any other entry
 
 
 def as_rows(observations: Observations) -> Sample:
@@ -36,6 +39,15 @@ def gone_by(rows: Sample, start: float) -> BoolArray:
     return (rows.time <= start * (1 + TIE_TOLERANCE)) & (start > 0)
 
 
+def warn_of_no_time_at_risk(never: BoolArray, index: pd.Index) -> None:
+    if never.any():
+        warn(
+            f"`time` equals `entry` in {name_rows(never, index)}. With no time at risk, such rows "
+            "are in no risk set, and are left out.",
+            DataWarning,
+        )
+
+
 def rows_at_risk(observations: Observations, start: float = 0.0) -> Sample:
     """The rows as risk sets from `start` on see them: any that is in none has a count of 0.
 
@@ -43,12 +55,7 @@ def rows_at_risk(observations: Observations, start: float = 0.0) -> Sample:
     """
     rows = as_rows(observations)
     never, early = rows.never_at_risk & (rows.count > 0), gone_by(rows, start)
-    if never.any():
-        warn(
-            f"`time` equals `entry` in {name_rows(never, observations.index)}. With no time at "
-            "risk, such rows are in no risk set, and are left out.",
-            DataWarning,
-        )
+    warn_of_no_time_at_risk(never, observations.index)
     if early.all():
         raise ValueError(
             f"There are no events after `start={start:g}`, and nobody at risk: the last exit is "
@@ -56,6 +63,19 @@ def rows_at_risk(observations: Observations, start: float = 0.0) -> Sample:
         )
     count = np.where(never | early, 0.0, rows.count)
     return replace(rows, entry=np.maximum(rows.entry, start), count=count)
+
+
+def zeros_pile_up(rows: Sample, zero: BoolArray, others: BoolArray, index: pd.Index) -> bool:
+    """Whether the entries of 0 are too many to be short backward times that were rounded."""
+    ties = np.bincount(np.unique(rows.entry[others], return_inverse=True)[1], rows.count[others])
+    if rows.count[zero].sum() <= _PILE * ties.max(initial=0):
+        return False
+    warn(
+        f"`entry` is 0 in {name_rows(zero, index)}, far more often than a cross-section would "
+        "give. Such rows are taken to be incident cases. Say which are with `prevalent`.",
+        DataWarning,
+    )
+    return True
 
 
 def sample_to_fit(rows: Sample, *, needs_events: bool = True, start: float = 0.0) -> Sample:

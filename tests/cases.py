@@ -11,13 +11,16 @@ from scipy import stats
 from recsurv import (
     BackwardRecurrenceSurvival,
     DeconvolvedKDE,
+    DoublyCensoredNPMLE,
     ForwardRecurrenceSurvival,
     KaplanMeier,
     KernelHazard,
+    LengthBiasedNPMLE,
     LyndenBellKDE,
     NelsonAalen,
     ParametricSurvival,
     SplineSurvival,
+    Turnbull,
 )
 from recsurv.datasets import make_recurrence_times
 
@@ -84,7 +87,12 @@ LIKELIHOOD_CASES = [
     Case("spline", lambda _: SplineSurvival(), "time", "survival"),
     Case("parametric", lambda _: ParametricSurvival(), "time", "survival"),
 ]
-CASES = POINT_CASES + LIKELIHOOD_CASES
+NPMLE_CASES = [
+    Case("length-biased", lambda _: LengthBiasedNPMLE(), "time", "survival"),
+    Case("turnbull", lambda _: Turnbull(), "time", "survival"),
+    Case("doubly-censored", lambda _: DoublyCensoredNPMLE(), "time", "survival"),
+]
+CASES = POINT_CASES + LIKELIHOOD_CASES + NPMLE_CASES
 
 
 def scaled(cohort, factor):

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from cases import PAPER, TIMES, extrapolating, unreliable
+from cases import NPMLE_CASES, PAPER, TIMES, extrapolating, unreliable
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from sklearn.model_selection import GridSearchCV
@@ -150,7 +150,7 @@ def test_intervals_cover_a_known_mean(method):
 
 
 def test_one_seed_gives_one_result_at_any_n_jobs(case):
-    model = case.model().fit(case.cohort(2000))
+    model = case.model().fit(case.cohort(60 if case in NPMLE_CASES else 2000))
 
     def replicates(seed=0, **arguments):
         return model.confidence_band(

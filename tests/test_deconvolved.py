@@ -11,7 +11,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from recsurv import DeconvolvedKDE, LyndenBellKDE, ReliabilityWarning
 from recsurv.datasets import make_prevalent_cohort
-from recsurv.numerics.mixture import maximise_mixture
+from recsurv.numerics.mixture.solver import maximise_mixture
 from recsurv.numerics.onset_error import EntryLaw, ErrorLaw, Reporting
 from recsurv.numerics.sample import Sample
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import plain_em
 import pytest
 from cases import extrapolating
 from numpy.testing import assert_allclose
@@ -11,16 +12,20 @@ from recsurv import (
     BackwardRecurrenceSurvival,
     DataWarning,
     DeconvolvedKDE,
+    DoublyCensoredNPMLE,
     ForwardRecurrenceSurvival,
     KaplanMeier,
     KernelHazard,
+    LengthBiasedNPMLE,
     LyndenBellKDE,
     NelsonAalen,
     ParametricSurvival,
     ReliabilityWarning,
     SplineSurvival,
+    Turnbull,
     as_cohort,
     logrank_test,
+    stationarity_test,
 )
 
 no_follow_up = pytest.mark.filterwarnings("ignore:`time` equals `entry`")
@@ -231,19 +236,18 @@ def test_time_to_pregnancy_by_likelihood(read_data):
     assert 0.086 < SplineSurvival(sampling="stationary").fit(cohort).predict(12) < 0.275
 
 
-def test_covid_incubation(read_data):
+@pytest.fixture
+def covid(read_data):
+    names = {"onset_lower": "EL", "onset_upper": "ER", "exit_lower": "SL", "exit_upper": "SR"}
+    return as_cohort(read_data("covid_incubation"), **names)
+
+
+def test_covid_incubation(covid):
     """Lauer et al. (2020): lognormal with 1.621 and 0.418, and a median of 5.057 days."""
-    cohort = as_cohort(
-        read_data("covid_incubation"),
-        onset_lower="EL",
-        onset_upper="ER",
-        exit_lower="SL",
-        exit_upper="SR",
-    )
-    model = ParametricSurvival("lognormal").fit(cohort)
+    model = ParametricSurvival("lognormal").fit(covid)
     assert model.params_ == pytest.approx({"mu": 1.621, "sigma": 0.418}, abs=5e-4)
     assert model.median_ == pytest.approx(5.057, abs=5e-4)
-    assert SplineSurvival().fit(cohort).median_ == pytest.approx(5.057, abs=0.2)
+    assert SplineSurvival().fit(covid).median_ == pytest.approx(5.057, abs=0.2)
 
 
 @pytest.mark.parametrize("family", ["weibull", "lognormal", "loglogistic"])
@@ -294,3 +298,75 @@ def test_shrub_widths_are_length_biased(read_data):
         assert model.set_params(sampling="stationary").fit(widths).mean_ == pytest.approx(
             0.63, abs=0.05
         )
+    assert LengthBiasedNPMLE().fit(widths).mean_ == pytest.approx(0.630581, abs=5e-7)
+
+
+@pytest.fixture
+def from_age_65(channing):
+    residents = channing[channing["entry"] >= 780]
+    return residents.assign(entry=residents["entry"] - 780, time=residents["time"] - 780)
+
+
+def test_channing_house_as_length_biased(from_age_65, expected):
+    """R's lbiassurv 1.1, on the residents with any follow-up."""
+    wanted, cohort = expected["channing"]["length_biased_from_age_65"], from_age_65
+    cohort = cohort[cohort["forward"] > 0]
+    assert len(cohort) == wanted["n"]
+    model = LengthBiasedNPMLE().fit(cohort)
+    assert_allclose(model.predict(wanted["times"]), wanted["survival"], rtol=0, atol=1e-8)
+
+
+def test_channing_house_stationarity(from_age_65):
+    """The reference is the sum over all pairs, with the variance of its projection."""
+    result = stationarity_test(from_age_65)
+    assert (result.subjects, result.ties) == (450, "published")
+    assert result.w == pytest.approx(0.011570, abs=5e-7)
+    assert result.statistic == pytest.approx(0.3415, abs=5e-5)
+
+
+def test_breast_cosmesis(read_data, expected):
+    """R's npsurv."""
+    cohort = as_cohort(read_data("bcdeter_radiotherapy"), time_lower="lower", time_upper="upper")
+    model, wanted = Turnbull().fit(cohort), expected["bcdeter_radiotherapy"]
+    assert model.intervals_.T.tolist() == [wanted["left"], wanted["right"]]
+    assert_allclose(model.masses_, wanted["mass"], rtol=0, atol=1e-8)
+    assert model.log_likelihood_ == pytest.approx(wanted["log_likelihood"], abs=1e-8)
+
+
+def test_transfusion_aids(read_data):
+    """Under right truncation alone, the maximum is Lynden-Bell's product in reverse time."""
+    cases = read_data("transfusion_aids")
+    time, limit = cases["induct"].to_numpy(), 8 - cases["infect"].to_numpy()
+    model, times = Turnbull().fit({"time": time, "max_time": limit}), np.unique(time)[:, None]
+    stays = 1 - np.sum(time == times, axis=1) / np.sum((time <= times) & (times <= limit), axis=1)
+    assert_allclose(1 - model.predict(times[:-1]), np.cumprod(stays[:0:-1])[::-1], atol=1e-10)
+    assert model.summary(n_resamples=5).loc["end", "estimate"] == 8
+
+
+def test_haemophilia(read_data):
+    """The intervals include both ends, and 99 marks no upper end."""
+    cohort = read_data("haemophilia").iloc[:, :4].replace(99, np.inf) - [1, 0, 1, 0]
+    cohort.columns = ["onset_lower", "onset_upper", "exit_lower", "exit_upper"]
+    infected, times = cohort[np.isfinite(cohort["onset_upper"])], np.arange(25.0)
+    a, b = plain_em.whole_number_designs(infected, times)
+    wanted = 1 - np.cumsum(plain_em.em(a, b, 20_000))
+    assert_allclose(DoublyCensoredNPMLE().fit(infected).predict(times[:19]), wanted[:19], atol=1e-4)
+
+    model = DoublyCensoredNPMLE("estimate").fit(cohort)
+    cells = plain_em.joint_cells(cohort, times[1:], times)
+    reached = plain_em.joint_em(cells, 1500)[0]
+    onsets = np.bincount(model.onset_dates_.clip(max=24).astype(int) - 1, model.onset_masses_, 24)
+    lifetimes = np.bincount(model.intervals_[:, 1].clip(max=24).astype(int), model.masses_, 25)
+    assert np.log(cells @ lifetimes @ onsets).sum() == pytest.approx(model.log_likelihood_)
+    assert reached <= model.log_likelihood_
+    assert DoublyCensoredNPMLE("estimate", n_init=1).fit(cohort).log_likelihood_ < reached - 0.5
+
+
+def test_covid_incubation_with_no_family(covid):
+    model = DoublyCensoredNPMLE().fit(covid)
+    a, b = plain_em.sun_designs(covid, plain_em.around(plain_em.sun_corners(covid)))
+    reached = plain_em.log_likelihood(a, b, plain_em.em(a, b, 3000))
+    assert reached <= model.log_likelihood_ < reached + 0.05
+    assert model.log_likelihood_ > ParametricSurvival("lognormal").fit(covid).log_likelihood_
+    median = model.confidence_interval("median", n_resamples=100, random_state=0)
+    assert median.lower < 5.057 < median.upper

@@ -15,13 +15,16 @@ from recsurv import (
     BackwardRecurrenceSurvival,
     CohortTransformer,
     DeconvolvedKDE,
+    DoublyCensoredNPMLE,
     ForwardRecurrenceSurvival,
     KaplanMeier,
     KernelHazard,
+    LengthBiasedNPMLE,
     LyndenBellKDE,
     NelsonAalen,
     ParametricSurvival,
     SplineSurvival,
+    Turnbull,
 )
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -102,6 +105,20 @@ class Parametric(FromFeatures, ParametricSurvival):
     pass
 
 
+class LengthBiased(FromFeatures, LengthBiasedNPMLE):
+    def _read(self, X, *rest, **more):
+        """The checks include durations of 0, which length-biased sampling never catches."""
+        return super()._read(np.where(X == 0, 0.5, X), *rest, **more)
+
+
+class Intervals(FromFeatures, Turnbull):
+    pass
+
+
+class DoublyCensored(FromFeatures, DoublyCensoredNPMLE):
+    pass
+
+
 def failures(estimator):
     results = check_estimator(estimator, on_fail=None, on_skip=None)
     assert sum(result["status"] == "passed" for result in results) >= 15
@@ -131,6 +148,9 @@ ERROR = stats.norm(scale=0.1)
         NelsonAalen(),
         SplineSurvival(),
         ParametricSurvival(),
+        LengthBiasedNPMLE(),
+        Turnbull(),
+        DoublyCensoredNPMLE(),
         CohortTransformer(),
     ],
     ids=lambda estimator: type(estimator).__name__,
@@ -155,6 +175,9 @@ def test_checks_fail_only_where_the_input_is_no_cohort(estimator):
         Kaplan(),
         Nelson(),
         Spline(),
+        LengthBiased(),
+        Intervals(),
+        DoublyCensored(),
         Parametric("exponential"),  # the checks include durations of 0
     ],
     ids=lambda estimator: type(estimator).__name__,

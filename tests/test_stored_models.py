@@ -11,17 +11,21 @@ from pathlib import Path
 import numpy as np
 import pytest
 from cases import CASES, PAPER, extrapolating, rounded
+from interval_cohorts import doubly_censored, inspected
 from numpy.testing import assert_allclose
 from schemes import NORMAL, RISING, everything, misreported
+from scipy import stats
 from sklearn.pipeline import make_pipeline
 
 from recsurv import (
     CohortTransformer,
+    DoublyCensoredNPMLE,
     ForwardRecurrenceSurvival,
     KaplanMeier,
     ParametricSurvival,
     SplineSurvival,
     Stratified,
+    Turnbull,
 )
 from recsurv._state import STATE_VERSION
 
@@ -63,6 +67,9 @@ if __name__ == "__main__":
         "gamma", sampling="stationary", error=NORMAL, estimate_error_scale=True
     )
     fits.append((stretched, misreported(NORMAL)(rng, 40)))
+    fits.append((Turnbull(start=0.5), inspected(60, left=0.5, right=0.3)))
+    fits.append((DoublyCensoredNPMLE(stats.norm(2, 2)), doubly_censored(40, step=0.5, cutoff=7)))
+    fits.append((DoublyCensoredNPMLE("estimate"), doubly_censored(60, end=6)))
     pipelines = [make_pipeline(CohortTransformer(), model).fit(cohort) for model, cohort in fits]
     with (FOLDER / sys.argv[1]).open("xb") as file:
         pickle.dump([(pipeline, answers(pipeline)) for pipeline in pipelines], file)

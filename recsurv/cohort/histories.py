@@ -33,6 +33,9 @@ class Histories(Observations):
     delayed: BoolArray  #: marked as incident, yet entering after onset
     has_flags: bool  #: event flags were given
     marked: bool  #: there is a `prevalent` column
+    origin: FloatArray  #: the date that `entry` counts back from; NaN unless the onset is dated
+    may_be_instant: BoolArray
+    onset_open: BoolArray
 
 
 class _Spans(NamedTuple):
@@ -43,20 +46,29 @@ class _Spans(NamedTuple):
     max_time: FloatArray
     #: Incident cases with an interval for their onset, whose end stands in for recruitment.
     vague: BoolArray
+    origin: FloatArray
 
 
 def read_histories(
-    X: TableLike, y: Any, sample_weight: Any, *, fitting: bool, length_biased: bool
+    X: TableLike,
+    y: Any,
+    sample_weight: Any,
+    *,
+    fitting: bool,
+    length_biased: bool,
+    open_onsets: bool = False,
 ) -> Histories:
     """Read any mix of rows. A table that says nothing of recruitment holds incident cases, unless
-    its times are `length_biased`.
+    its times are `length_biased`. With `open_onsets`, such a case may be yet to have its onset.
     """
     reading = read_table(X, y, "time", fitting=fitting)
     columns, checks, size = reading.columns, reading.checks, len(reading.frame)
     incident = durations.incident_rows(columns, size)
     if not (length_biased or columns.keys() & {*_OF_RECRUITMENT, "prevalent"}):
         incident = np.ones(size, dtype=bool)
-    entry, forward, time, max_forward, max_time, vague = _spans(columns, incident, checks)
+    onset_open = _close_open_onsets(columns, incident & open_onsets)
+    entry, forward, time, max_forward, max_time, vague, origin = _spans(columns, incident, checks)
+    may_be_instant = (time[0] < 0) & (entry[1] == 0)
     followed = ~np.isnan(forward[0]) | ~np.isnan(time[0])
     event = read_events(columns, y, checks) & followed
     has_flags = y is not None or "event" in columns
@@ -99,13 +111,28 @@ def read_histories(
         delayed=delayed,
         has_flags=has_flags,
         marked="prevalent" in columns,
+        origin=origin,
+        may_be_instant=may_be_instant,
+        onset_open=onset_open,
     )
+
+
+def _close_open_onsets(columns: Columns, allowed: BoolArray) -> BoolArray:
+    """Where neither onset nor exit was seen, end the onset's interval past all that row's dates."""
+    unknown = np.full(allowed.size, np.nan)
+    lower, upper = (columns.get(f"onset_{end}", unknown) for end in ("lower", "upper"))
+    open_ = allowed & np.isinf(upper) & np.isinf(columns.get("exit_upper", unknown))
+    if open_.any():
+        last = np.fmax(lower, columns["exit_lower"])
+        columns["onset_upper"] = np.where(open_, last + (np.abs(last) + 1), upper)
+    return open_
 
 
 def least_lifetimes(reading: Reading) -> FloatArray:
     """The longest that each subject is known to have lasted."""
     columns, size = reading.columns, len(reading.frame)
     incident = durations.incident_rows(columns, size) | (not columns.keys() & _OF_RECRUITMENT)
+    _close_open_onsets(columns, incident)
     entry, forward, time = (
         np.nan_to_num(ends[0]) for ends in _spans(columns, incident, reading.checks)[:3]
     )
@@ -116,6 +143,8 @@ def _ranges(columns: Columns, role: str, checks: RowChecks) -> Ranges:
     """A quantity from its exact column, and failing that from its interval."""
     stem, unknown = tables.INTERVAL_STEMS.get(role, role), np.full(checks.valid.size, np.nan)
     exact = columns.get(role, unknown)
+    if f"{stem}_lower" not in columns:
+        return np.array([exact, exact])
     lower, upper = (columns.get(f"{stem}_{end}", unknown) for end in ("lower", "upper"))
     lower = np.where(np.isnan(lower) & np.isfinite(upper), -np.inf, lower)
     slack = _SLACK * np.abs(exact)
@@ -163,6 +192,8 @@ def _spans(columns: Columns, incident: BoolArray, checks: RowChecks) -> _Spans:
         "Give `recruitment` or an exact `onset`. An incident case may have an interval for its "
         "onset; mark it with `prevalent`.",
     )
+    placed = ~np.isnan(onset[0]) & (np.isnan(entry[0]) | ~np.isnan(dated) | vague)
+    origin = np.where(placed, np.where(np.isnan(recruitment), dated, recruitment), np.nan)
     with np.errstate(invalid="ignore"):
         entry = _either(entry, np.maximum(recruitment - onset[::-1], 0))
         forward = _either(forward, exit_ - recruitment)
@@ -173,7 +204,7 @@ def _spans(columns: Columns, incident: BoolArray, checks: RowChecks) -> _Spans:
     max_forward = np.where(np.isnan(dated), cutoff - recruitment, np.nan)
     max_time = np.fmin(columns.get("max_time", unknown), cutoff - dated)
     return _Spans(
-        entry, forward, time, np.fmin(max_forward, np.inf), np.fmin(max_time, np.inf), vague
+        entry, forward, time, np.fmin(max_forward, np.inf), np.fmin(max_time, np.inf), vague, origin
     )
 
 

@@ -6,7 +6,7 @@ from recsurv.cohort.checks import RowChecks
 from recsurv.cohort.durations import Columns, complete_durations, off_lattice
 from recsurv.cohort.tables import CALENDAR_BOUNDS, DURATIONS, INTERVAL_STEMS
 
-USE_LIKELIHOOD = "Use SplineSurvival or ParametricSurvival."
+USE_INTERVALS = "Use SplineSurvival or ParametricSurvival; for a step curve, Turnbull."
 
 
 def take_midpoints(columns: Columns, duration: str, checks: RowChecks) -> float:
@@ -17,7 +17,8 @@ def take_midpoints(columns: Columns, duration: str, checks: RowChecks) -> float:
     if any(role in columns for role in CALENDAR_BOUNDS):
         raise ValueError(
             "This estimator needs exact or evenly rounded durations, and cannot use intervals "
-            f"for `onset` or `exit`. {USE_LIKELIHOOD}"
+            "for `onset` or `exit`. Use SplineSurvival or ParametricSurvival; for a step curve, "
+            "DoublyCensoredNPMLE."
         )
     bounds = {
         role: (columns[f"{stem}_lower"], columns[f"{stem}_upper"] - columns[f"{stem}_lower"])
@@ -40,7 +41,7 @@ def take_midpoints(columns: Columns, duration: str, checks: RowChecks) -> float:
             (width > 0) & ~cell & ~censored,
             f"`{stem}_lower` and `{stem}_upper` do not bound a cell of one lattice",
             "This estimator takes exact, right-censored or evenly rounded durations, "
-            f"but not general intervals. {USE_LIKELIHOOD}",
+            f"but not general intervals. {USE_INTERVALS}",
         )
         if role == "time" and step:
             exact = np.where(width == 0, lower, np.where(np.isnan(lower), given, np.nan))
@@ -49,7 +50,7 @@ def take_midpoints(columns: Columns, duration: str, checks: RowChecks) -> float:
                 & np.isin(np.floor(exact / step), np.round(lower[cell] / step)),
                 "An exact `time` lies inside another row's interval",
                 "This estimator cannot tell which came first, and takes no general intervals. "
-                f"{USE_LIKELIHOOD} Or round all times alike.",
+                f"{USE_INTERVALS} Or round all times alike.",
             )
         middle = np.where(width == 0, lower, lower + step / 2)
         columns[role] = np.where(np.isnan(lower), given, middle)

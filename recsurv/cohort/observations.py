@@ -11,7 +11,7 @@ from recsurv._typing import BoolArray, FloatArray, TableLike
 from recsurv.cohort import durations, tables, values
 from recsurv.cohort.checks import RowChecks
 from recsurv.cohort.durations import Columns
-from recsurv.cohort.midpoints import USE_LIKELIHOOD, take_midpoints
+from recsurv.cohort.midpoints import USE_INTERVALS, take_midpoints
 from recsurv.cohort.reader import EVENT_REMEDY, Options, Reading
 
 _WHEN_ABSENT = {
@@ -63,7 +63,13 @@ def read_observations(
     X: TableLike, y: Any, sample_weight: Any, duration: str, *, fitting: bool
 ) -> Observations:
     """Read the rows for an estimator of "time", "forward" or "entry" (the backward time)."""
-    reading = read_table(X, y, duration, fitting=fitting)
+    return observations_in(read_table(X, y, duration, fitting=fitting), y, sample_weight, duration)
+
+
+def observations_in(
+    reading: Reading, y: Any, sample_weight: Any, duration: str, *, length_biased: bool = False
+) -> Observations:
+    """A `length_biased` time needs no entry, and is prevalent unless marked otherwise."""
     frame, columns, checks = reading.frame, reading.columns, reading.checks
     size = len(frame)
     for role in columns.keys() & {"max_time", "cutoff"}:
@@ -71,7 +77,7 @@ def read_observations(
             np.isfinite(columns[role]),
             "There is right truncation (`max_time`, `cutoff`)",
             "This estimator cannot allow for it, and would favour short durations. "
-            + USE_LIKELIHOOD,
+            + USE_INTERVALS,
         )
     resolution = take_midpoints(columns, duration, checks)
     incident = durations.incident_rows(columns, size)
@@ -86,10 +92,10 @@ def read_observations(
     elif "entry" in columns:
         entry = columns["entry"]
     else:
-        incident = incident if "prevalent" in columns else np.ones(size, dtype=bool)
+        incident = incident | (not length_biased and "prevalent" not in columns)
         entry = np.where(incident, 0.0, np.nan)
     time = _required(columns, duration)
-    needs_onset = time if duration == "entry" else entry
+    needs_onset = time if duration == "entry" or length_biased else entry
     checks.reject(np.isnan(needs_onset), "`entry` (backward) is missing", _WHEN_ONSET_UNKNOWN)
     checks.reject(np.isnan(time), f"`{duration}` is missing", "Correct or remove those rows.")
 

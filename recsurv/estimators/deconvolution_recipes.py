@@ -14,7 +14,7 @@ from recsurv.numerics.deconvolution import NODES_PER_DEVIATION, MixtureProblem
 from recsurv.numerics.fourier import TabulatedKernel, deconvolution_kernel
 from recsurv.numerics.kernel_basis import KernelBasis
 from recsurv.numerics.kernels import Kernel
-from recsurv.numerics.mixture import MixtureFit
+from recsurv.numerics.mixture.solver import MixtureFit
 from recsurv.numerics.onset_error import Reporting
 from recsurv.numerics.product_limit import product_limit
 from recsurv.numerics.sample import Sample

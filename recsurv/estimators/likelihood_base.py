@@ -10,7 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from recsurv._arguments import check_choice, check_count, check_distribution, check_number
 from recsurv._typing import Distribution, FloatArray, TableLike
-from recsurv._warnings import ReliabilityWarning, warn
+from recsurv._warnings import warn
 from recsurv.cohort.histories import Histories, least_lifetimes, read_histories
 from recsurv.cohort.reader import Reading
 from recsurv.estimators import row_rules, scheme_checks
@@ -18,7 +18,7 @@ from recsurv.estimators.base import Estimator
 from recsurv.estimators.likelihood_recipe import LikelihoodRecipe
 from recsurv.estimators.onset_scheme import check_entry_distribution, incident_censoring
 from recsurv.estimators.tied_zeros import Cells
-from recsurv.inference.delta import DeltaLimits, open_limits
+from recsurv.inference.delta import DeltaLimits
 from recsurv.inference.resampling import Plan
 from recsurv.inference.results import Limits
 from recsurv.inference.targets import Target
@@ -148,25 +148,13 @@ class LikelihoodEstimator(Estimator):
         scores = recipe.likelihood(rows).by_row(recipe.lifetime_parameters)
         return np.fmin(np.fmax(scores, _LEAST_SCORE), -_LEAST_SCORE)
 
-    def _limits(self, targets: Sequence[Target], plan: Plan) -> list[Limits]:
-        if not self.converged_:
-            warn("The fit did not converge, so its limits are left wide open.", ReliabilityWarning)
-            return [open_limits(target, self._curves, plan) for target in targets]
+    def _find_limits(self, targets: Sequence[Target], plan: Plan) -> list[Limits]:
         if not plan.analytic:
-            return super()._limits(targets, plan)
+            return super()._find_limits(targets, plan)
         recipe, size = self._recipe, self._recipe.model.size
         covariance = recipe.covariance[:size, :size]
         limits = DeltaLimits(recipe.curves_at, recipe.lifetime_parameters, covariance, plan)
         return list(map(limits, targets))
-
-    def _risk_sample(self) -> Records:
-        sample = self._recipe.sample
-        if not sample.exact.all():
-            raise ValueError(
-                "Risk sets and censoring marks need an exact entry and exit in every row. Here "
-                "some are missing, or known only to an interval."
-            )
-        return sample
 
 
 def _data_end(recipe: LikelihoodRecipe) -> float:

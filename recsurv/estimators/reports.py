@@ -11,8 +11,10 @@ from sklearn.utils.validation import check_is_fitted
 
 from recsurv._arguments import check_choice, check_flag, check_flag_or_auto
 from recsurv._typing import FloatArray, Seed
+from recsurv._warnings import ReliabilityWarning, warn
 from recsurv.curves.base import CURVES
 from recsurv.estimators.surface import NO_DENSITY, CurveSurface
+from recsurv.inference.delta import open_limits
 from recsurv.inference.fitted import resample_fit
 from recsurv.inference.recipe import Recipe
 from recsurv.inference.resampling import Plan
@@ -40,7 +42,7 @@ def _has_risk_sets(model: CurveSurface) -> bool:
 class ReportSurface(CurveSurface):
     """Each method is a thin call on the recipe, which holds the sample."""
 
-    #: Whether `_limits` knows formulas as well as the bootstrap.
+    #: Whether `_find_limits` knows formulas as well as the bootstrap.
     _has_formulas: ClassVar[bool] = False
 
     _recipe: Recipe
@@ -51,6 +53,12 @@ class ReportSurface(CurveSurface):
         return Plan(*arguments, has_formulas=self._has_formulas, steps=self._steps)  # type: ignore[misc]
 
     def _limits(self, targets: Sequence[Target], plan: Plan) -> list[Limits]:
+        if getattr(self, "converged_", True):
+            return self._find_limits(targets, plan)
+        warn("The fit did not converge, so its limits are left wide open.", ReliabilityWarning)
+        return [open_limits(target, self._curves, plan) for target in targets]
+
+    def _find_limits(self, targets: Sequence[Target], plan: Plan) -> list[Limits]:
         return resample_fit(self._recipe, self._curves, targets, plan)
 
     def _parameter_limits(self, plan: Plan) -> dict[str, Line]:
@@ -87,7 +95,16 @@ class ReportSurface(CurveSurface):
 
     def _risk_sample(self) -> Sample:
         """The rows, with one entry and one exit each."""
-        return self._recipe.sample
+        sample = self._recipe.sample
+        if not sample.exact.all():
+            raise ValueError(
+                "Risk sets and censoring marks need an exact entry and exit in every row. Here "
+                "some are missing, or known only to an interval."
+            )
+        return sample
+
+    def _draw_doubt(self, line: Any, drawn: Target) -> None:
+        """Show where the data fit other curves as well."""
 
     @available_if(_has_risk_sets)
     def at_risk(self, times: Any) -> np.ndarray:
@@ -260,8 +277,9 @@ class ReportSurface(CurveSurface):
 
         sample = self._risk_sample() if marked else self._recipe.sample
         drawn = self._band_target(times, curve)
-        first, last, knots = drawn.points.min(), drawn.points.max(), self._curves.knots
+        first, last = drawn.points.min(), drawn.points.max()
         if self._steps:
+            knots = self._default_times(drawn.name)
             between = knots[(knots > first) & (knots < last)]
             drawn = Target(drawn.name, np.union1d(drawn.points, between))
         if band:
@@ -269,6 +287,7 @@ class ReportSurface(CurveSurface):
         else:
             estimate = drawn.estimate(self._curves)
             line = draw_curve(ax, drawn.name, drawn.points, estimate, self._steps, style)
+        self._draw_doubt(line, drawn)
 
         lost = np.unique(
             sample.time[~sample.event & (sample.time >= first) & (sample.time <= last)]

@@ -4,24 +4,27 @@ from dataclasses import fields, replace
 
 import numpy as np
 
-from recsurv._warnings import DataWarning, warn
-from recsurv.cohort.checks import RowChecks, name_rows
+from recsurv.cohort.checks import RowChecks
 from recsurv.cohort.histories import Histories
+from recsurv.intake import zeros_pile_up
 from recsurv.numerics.likelihood.objective import Likelihood
-from recsurv.numerics.likelihood.records import Records
+from recsurv.numerics.likelihood.records import R, Records
 from recsurv.numerics.likelihood.scheme import Scheme
 
 _SET_SAMPLING = (
     "Such rows need to know how onsets came about. Set `sampling='stationary'` if their rate was "
     "constant, or give `entry_distribution`."
 )
-_PILE = 3  # times as many at 0 as at any other entry
+
+
+def rows_of(histories: Histories, kind: type[R]) -> R:
+    """The rows as numerics take them, still in the caller's order."""
+    renamed = {"weight": "sampling_weight", "count": "frequency"}
+    return kind(*(getattr(histories, renamed.get(f.name, f.name)) for f in fields(kind)))
 
 
 def as_records(histories: Histories, *, zeros_are_incident: bool) -> Records:
-    """The rows as numerics take them, still in the caller's order."""
-    renamed = {"weight": "sampling_weight", "count": "frequency"}
-    rows = Records(*(getattr(histories, renamed.get(f.name, f.name)) for f in fields(Records)))
+    rows = rows_of(histories, Records)
     if histories.marked or not zeros_are_incident:
         return rows
     return replace(rows, incident=rows.incident | ((rows.entry_upper == 0) & rows.followed))
@@ -41,15 +44,7 @@ def zeros_are_incident(histories: Histories, scheme: Scheme) -> bool:
     if scheme.conditional:
         return True
     others = (rows.entry_upper > 0) & ~rows.onset_unknown & rows.counted
-    ties = np.bincount(np.unique(rows.entry[others], return_inverse=True)[1], rows.count[others])
-    if rows.count[zero].sum() <= _PILE * ties.max(initial=0):
-        return False
-    warn(
-        f"`entry` is 0 in {name_rows(zero, histories.index)}, far more often than a cross-section "
-        "would give. Such rows are taken to be incident cases. Say which are with `prevalent`.",
-        DataWarning,
-    )
-    return True
+    return zeros_pile_up(rows, zero, others, histories.index)
 
 
 def refuse_unusable(rows: Records, histories: Histories, scheme: Scheme) -> None:

@@ -88,9 +88,9 @@ class StepEstimator(PointEstimator):
         sample = self._recipe.sample
         return Scorer.of(sample, find_grain(sample, self._resolution))
 
-    def _limits(self, targets: Sequence[Target], plan: Plan) -> list[Limits]:
+    def _find_limits(self, targets: Sequence[Target], plan: Plan) -> list[Limits]:
         if not plan.analytic:
-            return super()._limits(targets, plan)
+            return super()._find_limits(targets, plan)
         recipe, sample = self._recipe, self._recipe.sample
         variance = StepVariance(sample, recipe.hazards(sample.count[np.newaxis]), recipe.form)
         return list(map(ClassicalLimits(self._curves, variance, plan), targets))

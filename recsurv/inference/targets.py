@@ -80,3 +80,10 @@ class Target:
         if curves.proper and self.name in ("survival", "restricted_mean"):
             return 0.0, 1.0 if self.name == "survival" else self.points
         return 0.0, np.inf
+
+
+class Earliest(Target):
+    """The same quantity, with each mass at the start of the interval that it may lie in."""
+
+    def __call__(self, curves: Any) -> FloatArray:
+        return super().__call__(curves.earliest)

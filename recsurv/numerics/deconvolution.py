@@ -9,7 +9,7 @@ from scipy import sparse, stats
 from recsurv._typing import FloatArray
 from recsurv.numerics.kernel_basis import KernelBasis
 from recsurv.numerics.kernels import Kernel
-from recsurv.numerics.mixture import MixtureFit, maximise_mixture
+from recsurv.numerics.mixture.solver import MixtureFit, maximise_mixture
 from recsurv.numerics.onset_error import CensoringLaw, EntryLaw, Reporting
 from recsurv.numerics.product_limit import Jumps
 from recsurv.numerics.sample import Sample

@@ -58,6 +58,11 @@ class Sample:
         return ~self.event
 
     @property
+    def exact(self) -> BoolArray:
+        """The rows with one entry, and one time of an event or of censoring."""
+        return ~np.isnan(self.entry)
+
+    @property
     def ends_censored(self) -> bool:
         return not self.event[-1]
 

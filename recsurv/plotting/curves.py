@@ -36,7 +36,7 @@ def draw_curve(
     style: dict[str, Any],
 ) -> Any:
     """Draw on `ax`, or on a new figure, label the axes that have no label yet; return the line."""
-    ax, order = axes_or_new(ax), np.argsort(times)
+    ax, order = axes_or_new(ax), np.argsort(times, kind="stable")
     if steps and not {"drawstyle", "ds"} & style.keys():
         style = style | {"drawstyle": "steps-post"}
     (line,) = ax.plot(times[order], estimate[order], **style)
@@ -47,14 +47,16 @@ def draw_curve(
     return line
 
 
-def shade_band(line: Any, times: FloatArray, lower: FloatArray, upper: FloatArray) -> None:
+def shade_band(
+    line: Any, times: FloatArray, lower: FloatArray, upper: FloatArray, alpha: float = 0.2
+) -> None:
     """Shade between limits in the manner of a line that is drawn already."""
     order = np.argsort(times)
     times, lower, upper = times[order], lower[order], upper[order]
     if line.get_drawstyle() == "steps-post":
         # Matplotlib's own steps would leave out the one that leads to an infinite limit.
         times, lower, upper = np.repeat(times, 2)[1:], *np.repeat([lower, upper], 2, axis=1)[:, :-1]
-    line.axes.fill_between(times, lower, upper, color=line.get_color(), alpha=0.2, linewidth=0)
+    line.axes.fill_between(times, lower, upper, color=line.get_color(), alpha=alpha, linewidth=0)
 
 
 def mark_censorings(line: Any, times: FloatArray, heights: FloatArray) -> None:

@@ -1,13 +1,14 @@
 """Rows that give each duration as a range, which may be one point or have no end."""
 
 from dataclasses import dataclass, fields, replace
+from typing import TypeVar
 
 import numpy as np
 
 from recsurv._state import stored_as
 from recsurv._typing import BoolArray, FloatArray, IntArray
 from recsurv.numerics.likelihood.jets import totals_by
-from recsurv.numerics.sample import Sample, run_starts
+from recsurv.numerics.sample import Sample
 
 
 @stored_as("records")
@@ -49,7 +50,6 @@ class Records(Sample):
 
     @property
     def exact(self) -> BoolArray:
-        """The rows with one entry, and one time of an event or of censoring."""
         point = (self.time == self.time_upper) | ~self.event
         return (self.entry == self.entry_upper) & point & self.followed
 
@@ -72,21 +72,34 @@ class Records(Sample):
         return self.weight * self.effective_size / (self.count @ self.weight)
 
 
+R = TypeVar("R", bound=Records)
+
+
 def group_equal(*columns: np.ndarray) -> tuple[IntArray, IntArray]:
     """One row of each distinct kind, in order of the first column, and each row's kind."""
-    varied = [column for column in columns if np.any(column != column[:1])] or [columns[0]]
-    order = np.argsort(varied[0], kind="stable")
-    if len(varied) > 1 and not np.all(np.diff(varied[0][order]) != 0):
-        order = np.lexsort(varied[::-1])
-    starts = run_starts(*(column[order] for column in varied))
+    order = np.arange(columns[0].size)
+    opens = order == 0  # a new kind begins here
+    for column in (column for column in columns if np.any(column != column[:1])):
+        values = column[order]
+        if np.all(opens[1:] | (values[1:] == values[:-1])):
+            continue
+        # Only the rows that are tied so far need sorting.
+        tied = np.flatnonzero(~(opens & np.append(opens[1:], True)))
+        by_value = tied[np.argsort(values[tied])]
+        kinds = np.cumsum(opens, dtype=np.min_scalar_type(np.count_nonzero(opens)))
+        moved = by_value[np.argsort(kinds[by_value], kind="stable")]
+        order[tied], values[tied] = order[moved], values[moved]
+        opens[1:] |= values[1:] != values[:-1]
+        if opens.all():
+            break
     kind = np.empty(order.size, dtype=np.intp)
-    kind[order] = np.repeat(np.arange(starts.size), np.diff(starts, append=order.size))
-    return order[starts], kind
+    kind[order] = np.cumsum(opens) - 1
+    return np.minimum.reduceat(order, np.flatnonzero(opens)), kind
 
 
-def merged(rows: Records) -> Records:
+def merged(rows: R) -> R:
     """Sort the rows and merge equal ones. Those that weigh nothing are left out."""
-    rows = rows.take(rows.counted)
+    rows = rows if rows.counted.all() else rows.take(rows.counted)
     names = [field.name for field in fields(rows) if field.name != "count"]
     first, kind = group_equal(*(getattr(rows, name) for name in names))
     weight = rows.weight[first]

@@ -1,0 +1,1 @@
+"""Nonparametric maximum likelihood: each kind of row as a mixture over possible lifetimes."""

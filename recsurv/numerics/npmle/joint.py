@@ -1,0 +1,212 @@
+"""De Gruttola and Lagakos's estimator: the laws of onset and of lifetime together, on a lattice.
+
+With either law fixed, the likelihood is a concave mixture in the other. It is not concave in both.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from recsurv._typing import FloatArray, IntArray
+from recsurv.numerics.likelihood.jets import totals_by
+from recsurv.numerics.likelihood.records import group_equal
+from recsurv.numerics.mixture.designs import Computed, Design, Repeated
+from recsurv.numerics.mixture.point import Point
+from recsurv.numerics.npmle.masses import Layout, Masses, Stopping, fit_masses
+from recsurv.numerics.npmle.rows import DatedRecords, common_step
+from recsurv.numerics.sample import sums_from
+
+#: Steps of the calendar and of the lifetimes, past which the data's own lattice is too fine.
+MOST_ONSET_STEPS, MOST_LIFETIME_STEPS = 1000, 200
+_MOST_STEPS_ALLOWED = 5000
+_EM_STEPS = 40, 3  # from the level start, and from the others
+_ROUGH_TOLERANCE = 3e-3
+_FINALISTS = 3
+_NEVER = 2**40
+
+
+def calendar_ends(rows: DatedRecords) -> FloatArray:
+    """The lower and upper ends of each onset and of each exit, as four rows."""
+    lower = rows.origin - rows.entry_upper
+    upper = np.where(rows.onset_open, np.inf, rows.origin - rows.entry)
+    vague = rows.origin + np.array([rows.forward, rows.forward_upper])
+    exact = lower + np.array([np.where(rows.may_be_instant, -np.inf, rows.time), rows.time_upper])
+    return np.array([lower, upper, *np.where(rows.vague, vague, exact)])
+
+
+def _since_first(rows: DatedRecords) -> FloatArray:
+    ends = calendar_ends(rows)
+    return np.maximum(ends[np.isfinite(ends)] - ends[0].min(), 0)
+
+
+def own_step(rows: DatedRecords) -> float:
+    """The lattice of the dates, if they have one."""
+    return common_step(_since_first(rows))
+
+
+def default_step(rows: DatedRecords) -> float:
+    """The dates' own lattice if it is coarse enough. Otherwise about 3 n^(1/3) steps, 10 to 100,
+    span nine tenths of the lifetimes; on a finer one the two laws would fit each other's noise.
+    """
+    own, span = own_step(rows), _since_first(rows).max()
+    least = max(span / MOST_ONSET_STEPS, rows.longest / MOST_LIFETIME_STEPS)
+    if own >= least:
+        return own or 1.0
+    rows = rows.take(~rows.onset_open)
+    order = np.argsort(rows.typical_time)
+    long = rows.typical_time[order][np.searchsorted(np.cumsum(rows.mass[order]), 0.9 - 1e-9)]
+    step = max(long / np.clip(3 * np.cbrt(rows.effective_size), 10, 100), least)
+    return float(own * np.ceil(step / own - 1e-9) if own else step)
+
+
+def refuse_fine_step(rows: DatedRecords, step: float) -> None:
+    steps = _since_first(rows).max() / step
+    if steps > _MOST_STEPS_ALLOWED:
+        raise ValueError(
+            f"`step={step:g}` cuts the calendar into {steps:,.0f} steps, over the limit of "
+            f"{_MOST_STEPS_ALLOWED:,} for estimating the law of onsets. Use a longer one."
+        )
+
+
+@dataclass(frozen=True)
+class _Cells:
+    """Each row's onset is in one of the cells from `first` up to `stop`, and its exit in one from
+    `exit_first` up to `exit_stop`. The last onset and the last lifetime stand for any later one.
+    """
+
+    first: IntArray
+    stop: IntArray
+    exit_first: IntArray
+    exit_stop: IntArray
+
+    @classmethod
+    def of(cls, rows: DatedRecords, anchor: float, step: float) -> "_Cells":
+        """Cell k ends at anchor + k step. An end off the lattice moves to the nearest on it."""
+        ends = np.round((calendar_ends(rows) - anchor) / step, 7)
+        lower, upper = np.floor(ends[::2] + 0.5), np.floor(ends[1::2] + 0.5)
+        middle = np.ceil((np.maximum(ends[::2], -1) + ends[1::2]) / 2)
+        narrow = lower == upper
+        first, stop = np.where(narrow, middle, lower + 1), np.where(narrow, middle, upper) + 1
+        first[1], stop[1] = np.maximum(first[1], first[0]), np.maximum(stop[1], first[0] + 1)
+        cells = np.array([first[0], stop[0], first[1], stop[1]])
+        cells[1] = np.minimum(cells[1], cells[np.isfinite(cells)].max() + 1)
+        return cls(*np.minimum(cells, _NEVER).astype(np.int64))
+
+    @property
+    def lifetimes(self) -> int:
+        last = np.where(self.exit_stop < _NEVER, self.exit_stop, self.exit_first)
+        return int(np.max(last - self.first)) + 1
+
+    def _given_onsets(self, later: FloatArray, rows: IntArray, time: IntArray) -> FloatArray:
+        low = np.clip(self.exit_first[rows] - time, self.first[rows], self.stop[rows])
+        return later[low] - later[np.clip(self.exit_stop[rows] - time, low, self.stop[rows])]
+
+    def _given_lifetimes(self, longer: FloatArray, rows: IntArray, onset: IntArray) -> FloatArray:
+        low, high = (
+            longer.take(ends[rows] - onset, mode="clip")
+            for ends in (self.exit_first, self.exit_stop)
+        )
+        return (low - high) * ((self.first[rows] <= onset) & (onset < self.stop[rows]))
+
+    def design(self, of_lifetimes: bool, other: FloatArray) -> Design:
+        """Each row's chance at every lifetime, or at every onset, given the other's masses."""
+        entries = self._given_onsets if of_lifetimes else self._given_lifetimes
+        size = self.lifetimes if of_lifetimes else self.stop.max()
+        sums = sums_from(other[np.newaxis])[0]
+        return Computed(partial(entries, sums), np.arange(self.first.size), np.arange(size))
+
+
+class Onsets(NamedTuple):
+    """The estimated law."""
+
+    dates: FloatArray
+    mass: FloatArray
+    #: All onsets could be a step earlier or later, and all lifetimes longer or shorter by as much.
+    adrift: bool
+
+
+class _Maximum(NamedTuple):
+    laws: list[FloatArray]  #: of onsets, then of lifetimes
+    value: float
+    n_iter: int
+    converged: bool
+
+
+def _climb(
+    cells: _Cells, share: FloatArray, laws: list[FloatArray], em_steps: int, stopping: Stopping
+) -> _Maximum:
+    """Take some of the authors' EM steps, then maximise each law in turn until neither moves."""
+    laws, sampled = list(laws), [Repeated(np.ones(law.size), share.size) for law in laws]
+
+    def point(k: int) -> Point:
+        return Point(cells.design(bool(k), laws[1 - k]).cheapest(), sampled[k], share, laws[k])
+
+    for _ in range(em_steps):
+        laws[:] = [point(k).self_consistent().w for k in (0, 1)]
+    n_iter, converged = 0, False
+    while not converged and n_iter < stopping.max_iter:
+        n_iter, converged = n_iter + 1, True
+        for k in (0, 1):
+            fit = stopping.maximise(point(k).a, sampled[k], share, laws[k])
+            laws[k], converged = fit.weights, converged and fit.converged and not fit.n_iter
+    return _Maximum(laws, fit.log_likelihood, n_iter, converged)
+
+
+def _best_of(n_init: int, cells: _Cells, share: FloatArray, stopping: Stopping) -> _Maximum:
+    """Climb roughly from level laws and from uneven ones, and finish the highest few."""
+    sizes, rng = (cells.stop.max(), cells.lifetimes), np.random.default_rng(0)
+    starts = [[np.full(size, 1 / size) for size in sizes]]
+    starts += [[rng.dirichlet(np.full(size, 5)) for size in sizes] for _ in range(n_init - 1)]
+    rough = replace(stopping, tol=max(stopping.tol, _ROUGH_TOLERANCE))
+    level, *others = (
+        _climb(cells, share, x, _EM_STEPS[k > 0], rough) for k, x in enumerate(starts)
+    )
+    others.sort(key=lambda found: -round(found.value, 10))
+    finished = [_climb(cells, share, x.laws, 0, stopping) for x in (level, *others[:_FINALISTS])]
+    # Of maxima that are equal but for the tolerance, the first is the least arbitrary.
+    highest = max(found.value for found in finished)
+    return next(found for found in finished if found.value >= highest - stopping.tol)
+
+
+def fit_jointly(
+    rows: DatedRecords, anchor: float, step: float, stopping: Stopping, start: float, n_init: int
+) -> tuple[Masses, Onsets]:
+    rows = rows.take(rows.counted)
+    every = _Cells.of(rows, anchor, step)
+    distinct, kind = group_equal(*vars(every).values())
+    cells = _Cells(*(ends[distinct] for ends in vars(every).values()))
+    share = totals_by(kind, rows.mass, distinct.size)
+    laws, value, n_iter, converged = _best_of(n_init, cells, share, stopping)
+
+    times = np.append(np.arange(cells.lifetimes - 1) * step, np.inf)
+    a = every.design(True, laws[0]).cheapest()
+    masses = fit_masses(
+        Layout(a, Repeated(np.ones(times.size), a.shape[0]), times, times < 0),
+        rows,
+        stopping,
+        start,
+    )
+    masses = replace(masses, n_iter=n_iter, converged=converged and masses.converged)
+
+    dates = anchor + step * np.arange(laws[0].size)
+    dates[-1] = np.inf if rows.onset_open.any() else dates[-1]
+    onsets, lifetimes = laws
+    least = value - 1e-9
+    adrift = False
+    for by in (-1, 1):
+        moved = cells.design(True, _shifted(onsets, by, np.isinf(dates[-1])))
+        chances = moved.dot(_shifted(lifetimes, -by, True))
+        adrift |= bool(chances.min() > 0 and share @ np.log(chances) >= least)
+    return masses, Onsets(dates[onsets > 0], onsets[onsets > 0], adrift)
+
+
+def _shifted(law: FloatArray, by: int, open_ended: bool) -> FloatArray:
+    """Mass that falls off an end is lost, unless the last cell stands for all later ones."""
+    padded = np.zeros(law.size + 2)
+    padded[1 + by : 1 + by + law.size] = law
+    if open_ended:
+        padded[-2 + by] -= law[-1]
+        padded[-2] += law[-1]
+    return padded[1:-1]

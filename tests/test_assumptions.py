@@ -1,0 +1,185 @@
+"""The tests of stationarity and of missing onsets."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from cases import unreliable
+from matplotlib import pyplot
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from recsurv import (
+    DataWarning,
+    ReliabilityWarning,
+    logrank_test,
+    missing_onset_test,
+    stationarity_test,
+)
+from recsurv.datasets import make_prevalent_cohort, make_recurrence_times
+
+
+def steady(n=200, seed=0, step=0.0, **censoring):
+    censoring = censoring or {"censoring": stats.expon(scale=6)}
+    cohort = make_recurrence_times(n, random_state=seed, **censoring).cohort.drop(columns="time")
+    times = cohort[["entry", "forward"]]
+    return cohort.assign(**np.round(times / step) * step) if step else cohort
+
+
+@pytest.mark.parametrize("ties", ["published", "rounded", "discrete"])
+@pytest.mark.parametrize("step", [0, 0.5])
+def test_against_the_sum_over_pairs(step, ties):
+    cohort = steady(step=step)
+    cohort.loc[cohort["forward"] == cohort["forward"].max(), "event"] = 1
+    a, v, d = cohort[["entry"]].to_numpy(), cohort["forward"].to_numpy(), cohort["event"].to_numpy()
+    halfway = np.sum(a > v, axis=0) + np.sum(a >= v, axis=0)
+    share = {"published": 0, "rounded": np.sum(a > v, axis=0) / halfway.clip(1), "discrete": 1}[
+        ties
+    ]
+    pairs = d * (a > v) - (a < v) - share * (1 - d) * (a == v)
+    error = np.std(pairs.mean(axis=0) + pairs.mean(axis=1)) / np.sqrt(200)
+    result = stationarity_test(cohort, ties=ties)
+    assert_allclose([result.w, result.std_error], [pairs.mean(), error])
+    assert result.pvalue == pytest.approx(2 * stats.norm.sf(abs(pairs.mean() / error)))
+
+
+def test_any_two_durations_in_any_unit():
+    cohort = steady(step=0.1)
+    wanted, time = stationarity_test(cohort).statistic, cohort["entry"] + cohort["forward"]
+    for name in ("entry", "forward"):
+        other = pd.DataFrame({name: cohort[name], "time": time}) / 365.25
+        assert stationarity_test(other, y=cohort["event"]).statistic == pytest.approx(wanted)
+
+
+def test_both_kinds_of_weight():
+    cohort, counts = steady(), np.random.default_rng(0).integers(0, 4, 200)
+    wanted = stationarity_test(cohort.loc[cohort.index.repeat(counts)])
+    counted = stationarity_test(cohort, sample_weight=counts)
+    assert_allclose([counted.w, counted.std_error], [wanted.w, wanted.std_error])
+    surveyed = stationarity_test(cohort.assign(sampling_weight=100 * counts))
+    assert surveyed.w == pytest.approx(wanted.w) and surveyed.std_error > 1.3 * wanted.std_error
+
+
+def whole_periods(seed):
+    """Discrete lifetimes, in which a censored subject has outlived its last period."""
+    cohort, rng = np.ceil(steady(300, seed, follow_up=1e9)), np.random.default_rng([seed, 1])
+    limit = rng.geometric(0.3, 300)
+    return cohort.assign(
+        event=cohort["forward"] <= limit, forward=cohort["forward"].clip(upper=limit)
+    )
+
+
+@pytest.mark.parametrize(
+    ("draw", "ties"),
+    [
+        (lambda seed: steady(300, seed), "auto"),
+        (lambda seed: steady(300, seed, 1.0, censoring=stats.expon(scale=3)), "auto"),
+        (lambda seed: steady(300, seed, 1.0, follow_up=2.2), "auto"),
+        (whole_periods, "discrete"),
+    ],
+    ids=["exact", "rounded", "rounded, one end", "discrete"],
+)
+def test_the_statistic_is_standard_normal(draw, ties):
+    """The allowances are three Monte Carlo standard errors."""
+    found = [stationarity_test(draw(seed), ties=ties).statistic for seed in range(200)]
+    assert np.mean(found) == pytest.approx(0, abs=0.21)
+    assert np.std(found) == pytest.approx(1, abs=0.15)
+
+
+def test_the_published_statistic_is_biased_by_heavy_ties():
+    cohort = np.ceil(steady(5000, follow_up=1.5))
+    assert stationarity_test(cohort, ties="published").statistic > 4
+    result = stationarity_test(cohort)
+    assert result.ties == "rounded" and abs(result.statistic) < 2.5
+
+
+@pytest.mark.parametrize(
+    ("onsets", "sign"), [(stats.expon(scale=2), -1), (stats.powerlaw(2, 0, 6), 1)]
+)
+def test_rising_and_falling_incidence(onsets, sign):
+    result = stationarity_test(make_prevalent_cohort(800, onsets=onsets, random_state=0).cohort)
+    assert sign * result.statistic > 3 and result.pvalue < 0.01
+
+
+def test_rows_that_cannot_be_used_are_named():
+    cohort = steady().assign(prevalent=True)
+    wanted = stationarity_test(cohort[3:]).statistic
+    cohort.loc[0, "entry"] = cohort.loc[1, ["forward", "event"]] = np.nan
+    cohort.loc[2, ["entry", "prevalent"]] = 0, False
+    with pytest.warns(DataWarning) as caught:
+        assert stationarity_test(cohort).statistic == wanted
+    incident, lacking = (str(warning.message) for warning in caught)
+    assert "incident: row 2" in incident and "no follow-up: 2 rows (0, 1)" in lacking
+
+
+def test_times_rounded_in_different_directions_warn():
+    cohort = steady().assign(entry=lambda c: c.entry // 1, forward=lambda c: c.forward // 1 + 1)
+    with pytest.warns(ReliabilityWarning, match="backward times are 0, and no forward"):
+        stationarity_test(cohort)
+
+
+def test_a_small_sample_warns():
+    with pytest.warns(ReliabilityWarning, match="With 10 subjects"):
+        stationarity_test(steady(10))
+
+
+@unreliable
+def test_the_plots():
+    cohort = {"entry": [1, 2, 3, 8], "forward": [2, 4, 5, 6], "event": [1, 0, 1, 0]}
+    result = pickle.loads(pickle.dumps(stationarity_test(cohort)))
+    backward, forward = result.plot().lines
+    assert (backward.get_label(), forward.get_label()) == ("Backward", "Forward")
+    assert_allclose(backward.get_xydata()[:5].T, [[0, 1, 2, 3, 8], [1, 0.75, 0.5, 0.25, 0]])
+    assert_allclose(forward.get_xydata().T, [[0, 2, 5, 6], [1, 0.75, 0.375, 0.375]])
+    points = result.plot(kind="quantiles", color="red").lines[0].get_xydata()
+    assert np.unique(points, axis=0).tolist() == [[2, 1], [5, 2], [5, 3]]
+    with pytest.raises(ValueError, match="`kind`"):
+        result.plot(kind="hazard")
+    pyplot.close("all")
+
+
+@pytest.mark.filterwarnings("ignore::recsurv.DataWarning")
+@pytest.mark.parametrize(
+    ("test", "cohort", "message"),
+    [
+        (stationarity_test, {"time": [1, 2]}, "both a backward and a forward"),
+        (stationarity_test, {"forward": [1, 2]}, "both a backward and a forward"),
+        (stationarity_test, {"entry": [5, 6], "forward": [1, 2]}, "no variance"),
+        (stationarity_test, {"entry": [1, 2], "time": [2, 3], "max_time": [4, 4]}, "truncation"),
+        (missing_onset_test, {"forward": [1, 2]}, "missing for every"),
+        (missing_onset_test, {"entry": [1, 2], "forward": [1, 2]}, "recorded for every"),
+    ],
+)
+def test_refusals(test, cohort, message):
+    with pytest.raises(ValueError, match=message):
+        test(cohort)
+
+
+@pytest.mark.parametrize("options", [{}, {"weights": "fleming-harrington", "p": 0, "q": 1}])
+def test_missing_onsets_are_a_log_rank_test_of_forward_times(options):
+    cohort = steady(step=0.5).assign(sampling_weight=np.arange(200) % 3 + 1)
+    missing = np.arange(200) < 60
+    forward = cohort.drop(columns="entry").rename(columns={"forward": "time"})
+    wanted = logrank_test(forward, ~missing, **options)
+    result = missing_onset_test(cohort.assign(entry=cohort["entry"].mask(missing)), **options)
+    assert result.groups == ["onset missing", "onset recorded"]
+    assert result.subjects.tolist() == [60, 140]
+    assert_allclose([result.statistic, *result.score], [wanted.statistic, *wanted.score])
+
+
+def test_forgotten_onsets_of_long_durations_are_detected():
+    cohort = make_recurrence_times(600, random_state=0).cohort
+    forgotten = np.random.default_rng(1).random(600) < cohort["time"] / 12
+    result = missing_onset_test(cohort[["forward"]].assign(entry=cohort["entry"].mask(forgotten)))
+    assert result.pvalue < 0.001 and result.score[0] < 0
+
+
+def test_missing_onsets_beside_rows_with_no_forward_time():
+    cohort = {
+        "entry": [1, 2, None, None, 3, 0],
+        "forward": [1, 2, 3, 4, None, 9],
+        "prevalent": [1, 1, 1, 1, 1, 0],
+    }
+    with pytest.warns(DataWarning, match="leaves out"):
+        assert missing_onset_test(cohort).subjects.tolist() == [2, 2]
