@@ -1,14 +1,19 @@
 """What the benchmarks share: arguments, repetitions in parallel, and tables."""
 
 import argparse
+import sys
 import warnings
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 from tqdm import tqdm
+
+# The tests' simulators and slow references serve the benchmarks too.
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
 
 
 def read_arguments(
