@@ -17,11 +17,7 @@ LAWS = {
     "Gamma(3)": stats.gamma(3),
     "Lognormal(0.75)": stats.lognorm(0.75, scale=3 / np.exp(0.75**2 / 2)),
 }
-FOLLOW_UP = {
-    "complete": {},
-    "random": {"censoring": stats.expon(scale=6)},
-    "one end": {"follow_up": 3},
-}
+FOLLOW_UP = ("complete", "exponential, mean 6", "ends at 3")
 #: Both times are rounded alike, with this step.
 ROUNDING = {
     "exact": (0, None),
@@ -33,19 +29,28 @@ ROUNDING = {
 GROWTH = (0.67, 0.8, 0.9, 1.1, 1.25, 1.5)
 
 
-def level(name: str, follow_up: str, rounding: str, n: int, seed: int) -> list[bool]:
-    cohort = make_recurrence_times(n, LAWS[name], **FOLLOW_UP[follow_up], random_state=seed).cohort
-    cohort, (step, rule) = cohort.drop(columns="time"), ROUNDING[rounding]
-    if step:
-        cohort[["entry", "forward"]] = rule(cohort[["entry", "forward"]] / step) * step
-    return [stationarity_test(cohort, ties=ties).pvalue < 0.05 for ties in ("auto", "published")]
+def level(name: str, n: int, seed: int) -> list[list[bool]]:
+    """One cross-section under each follow-up and rounding; by default, and as published."""
+    rng, rejected = np.random.default_rng(seed), []
+    whole = make_recurrence_times(n, LAWS[name], random_state=rng).cohort
+    entry, forward = whole["entry"].to_numpy(), whole["forward"].to_numpy()
+    for limit in (np.inf, rng.exponential(6, n), 3):
+        for step, rule in ROUNDING.values():
+            times = np.array([entry, np.minimum(forward, limit)])
+            times = rule(times / step) * step if step else times
+            cohort = {"entry": times[0], "forward": times[1], "event": forward <= limit}
+            default = published = stationarity_test(cohort)
+            if default.ties != "published":
+                published = stationarity_test(cohort, ties="published")
+            rejected.append([default.pvalue < 0.05, published.pvalue < 0.05])
+    return rejected
 
 
 def power(name: str, growth: float, n: int, seed: int) -> bool:
     """A stationary cohort is thinned by the rate at each onset, which is level before 15 units."""
     rng = np.random.default_rng(seed)
     cohort = make_recurrence_times(
-        12 * n, LAWS[name], **FOLLOW_UP["random"], random_state=rng
+        12 * n, LAWS[name], censoring=stats.expon(scale=6), random_state=rng
     ).cohort
     rate = growth ** (-cohort["entry"].clip(upper=15) / 3)
     return stationarity_test(cohort[rng.random(12 * n) < rate / rate.max()].head(n)).pvalue < 0.05
@@ -70,7 +75,7 @@ def main() -> None:
     for n in arguments.sizes:
         arguments.repetitions = most
         index = pd.MultiIndex.from_product([LAWS, FOLLOW_UP])
-        cells = [(*row, rounding, n) for row in index for rounding in ROUNDING]
+        cells = [(name, n) for name in LAWS]
         rates = 100 * repeat(level, cells, arguments).mean(axis=1).reshape(len(index), -1, 2)
         for k, ties in enumerate(("auto", "published")):
             show(f"Level, ties={ties!r}, n = {n}", pd.DataFrame(rates[..., k], index, ROUNDING), 1)

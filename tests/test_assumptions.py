@@ -12,7 +12,9 @@ from scipy import stats
 
 from recsurv import (
     DataWarning,
+    ParametricSurvival,
     ReliabilityWarning,
+    SplineSurvival,
     logrank_test,
     missing_onset_test,
     stationarity_test,
@@ -183,3 +185,11 @@ def test_missing_onsets_beside_rows_with_no_forward_time():
     }
     with pytest.warns(DataWarning, match="leaves out"):
         assert missing_onset_test(cohort).subjects.tolist() == [2, 2]
+
+
+@pytest.mark.parametrize("estimator", [SplineSurvival, ParametricSurvival])
+def test_a_stationary_fit_warns_of_unsteady_onsets(estimator):
+    cohort = make_prevalent_cohort(600, onsets=stats.expon(), random_state=0).cohort
+    assert estimator().fit(cohort).converged_
+    with pytest.warns(ReliabilityWarning, match="too short.*sampling='conditional'"):
+        estimator(sampling="stationary").fit(cohort)

@@ -247,6 +247,15 @@ def test_limits_and_scores(law):
     assert model.score(test) > DoublyCensoredNPMLE(law).fit(late).score(test) > -np.inf
 
 
+def test_a_collapse_onto_the_longest_lifetime():
+    """One subject alone could be sampled there, so the other masses vanish in front of its own."""
+    design = {"exact": (0.5, 0.5), "recruitment": 6.2, "cutoff": 12.3, "end": 9.2}
+    cohort = doubly_censored(150, 55, law=stats.lognorm(1.5), **design)
+    with pytest.warns(ReliabilityWarning, match="no single maximum.*149 of the subjects"):
+        model = DoublyCensoredNPMLE().fit(cohort)
+    assert model.converged_ and np.isfinite(model.score(cohort))
+
+
 def test_an_exit_at_recruitment_is_left_out():
     cohort = rows((0, 2, 5, 5), (0, 2, 3, 3), recruitment=3)
     with pytest.warns(DataWarning, match="row 1"):

@@ -159,3 +159,9 @@ def test_the_score_is_the_length_biased_likelihood():
 def test_refusals(cohort, message):
     with pytest.raises(ValueError, match=message):
         LengthBiasedNPMLE().fit(cohort)
+
+
+def test_flags_as_y_beside_rounded_times():
+    cohort = as_cohort({"time": [1, 1, 2, 3]}, resolution=1)
+    wanted = LengthBiasedNPMLE().fit([1.5, 1.5, 2.5, 3.5], [1, 0, 0, 1]).masses_
+    assert_array_equal(LengthBiasedNPMLE().fit(cohort, [1, 0, 0, 1]).masses_, wanted)

@@ -220,7 +220,8 @@ def test_using_every_row_beats_leaving_some_out(rng):
     model, times = SplineSurvival(**STATIONARY), TRUTH.ppf([0.25, 0.5, 0.75])
     band = model.fit(cohort).confidence_band(times)
     assert np.all(np.abs(band.estimate - TRUTH.sf(times)) < 3 * band.std_error)
-    assert np.all(model.fit(cohort.dropna()).predict(times) < band.lower)
+    with pytest.warns(ReliabilityWarning, match="too long beside the forward"):
+        assert np.all(model.fit(cohort.dropna()).predict(times) < band.lower)
     assert np.all(
         model.fit(cohort[["forward", "event"]]).confidence_band(times).std_error
         > 1.5 * band.std_error

@@ -22,6 +22,7 @@ from recsurv import (
     ReliabilityWarning,
     Turnbull,
     as_cohort,
+    bootstrap,
 )
 
 GROUPS = {"time_lower": [0, 1, 2, 3], "time_upper": [1, 2, 3, 4], "frequency": [25] * 4}
@@ -69,6 +70,12 @@ def test_where_the_curve_is_not_unique():
     # The limits hold both extremes: S(1.5) from 0.5 to 0.75, and the mean from 1.5 to 2.5.
     assert_allclose(table.loc["S(1.5)", ["lower", "upper"]].astype(float), [0.4, 0.83], atol=0.03)
     assert_allclose(table.loc["mean", ["lower", "upper"]].astype(float), [1.28, 2.72], atol=0.05)
+
+
+def test_whole_refits_hold_both_extremes_too():
+    mean = bootstrap(Turnbull(), GROUPS, statistic="mean", n_resamples=100, random_state=0)
+    assert mean.estimate == pytest.approx(2.5) and mean.replicates.shape == (100,)
+    assert_allclose([mean.lower, mean.upper], [1.28, 2.72], atol=0.07)
 
 
 def test_the_plot_shades_what_is_not_unique():
@@ -188,6 +195,12 @@ def test_a_collapse_warns_and_start_gets_past_it():
     assert model.log_likelihood_ == pytest.approx(3 * np.log(1 / 3))
     assert model.summary(n_resamples=5).loc["collapsed", "estimate"] == 3
     assert_allclose(Turnbull(start=2).fit(EARLY).predict([3, 4]), [2 / 3, 1 / 3])
+
+
+def test_a_start_inside_an_interval_warns():
+    assert Turnbull(start=1).fit(GROUPS).predict(2) == pytest.approx(2 / 3)
+    with pytest.warns(ReliabilityWarning, match="inside an interval.*end, 2"):
+        assert Turnbull(start=1.5).fit(GROUPS).predict(2) == pytest.approx(2 / 3)
 
 
 def test_a_collapse_under_right_truncation():

@@ -54,7 +54,7 @@ def take_midpoints(columns: Columns, duration: str, checks: RowChecks) -> float:
             )
         middle = np.where(width == 0, lower, lower + step / 2)
         columns[role] = np.where(np.isnan(lower), given, middle)
-        if role != "entry":
+        if censored.any():
             columns["event"] = np.where(censored, 0.0, columns.get("event", 1.0))
 
     # Three middles need not add up, so two of them settle the third.

@@ -21,6 +21,10 @@ class IntervalCurves(StepCurves):
     #: The lowest: each step is at the start. Mass past the end follows the tail in both.
     earliest: StepCurves
 
+    @property
+    def in_doubt(self) -> bool:
+        return not np.array_equal(self.knots, self.earliest.knots)
+
     @classmethod
     def of(
         cls, fits: Sequence[Masses | None], begin: float, end: float, tail: str, data_end: float

@@ -1,7 +1,6 @@
 """What Turnbull's and Sun's estimators share: rows of ranges, and masses on intervals."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,10 +15,9 @@ from recsurv.cohort.histories import Histories, least_lifetimes, read_histories
 from recsurv.cohort.reader import Reading
 from recsurv.estimators import mass_checks, row_rules
 from recsurv.estimators.npmle_base import Fitter, MassEstimator, MassRecipe
+from recsurv.estimators.reports import DEFAULT_POINTS
 from recsurv.inference.interval_scores import OnsetChance, score_ranges
-from recsurv.inference.resampling import Plan
-from recsurv.inference.results import Limits
-from recsurv.inference.targets import Earliest, Target
+from recsurv.inference.targets import Target
 from recsurv.intake import gone_by, read_guard, refuse_if_empty, warn_of_no_time_at_risk
 from recsurv.numerics.likelihood.records import merged
 from recsurv.numerics.mixture.reduction import ImpossibleRowError
@@ -144,28 +142,18 @@ class IntervalEstimator(MassEstimator):
         rows = self._usable_rows(histories, fitting=False)
         return score_ranges(self._spread_masses(), rows, self._recipe.start, self._onset_chance())
 
-    def _find_limits(self, targets: Sequence[Target], plan: Plan) -> list[Limits]:
-        """The limits hold wherever in its interval each mass lies."""
-        if self._recipe.sample.exact.all():
-            return super()._find_limits(targets, plan)
-        earliest = [Earliest(target.name, target.points) for target in targets]
-        found = super()._find_limits([*targets, *earliest], plan)
-        return [
-            replace(
-                late,
-                lower=np.minimum(late.lower, early.lower),
-                upper=np.maximum(late.upper, early.upper),
-            )
-            for late, early in zip(found, found[len(targets) :], strict=False)
-        ]
+    def _default_times(self, curve: str) -> FloatArray:
+        """Few as the steps are, each resample has its own, so the limits change between them."""
+        steps = np.union1d(self._curves.knots, self._curves.earliest.knots)
+        return np.union1d(steps, np.linspace(steps[0], steps[-1], DEFAULT_POINTS))
 
     def _risk_sample(self) -> Sample:
         sample = super()._risk_sample()
         return sample.take(~gone_by(sample, self._start))
 
     def _draw_doubt(self, line: Any, drawn: Target) -> None:
-        (latest,), (earliest,) = drawn(self._curves), drawn(self._curves.earliest)
-        if np.any(latest != earliest):
+        if self._curves.in_doubt:
+            (latest,), (earliest,) = drawn(self._curves), drawn(self._curves.earliest)
             shade_band(line, drawn.points, earliest, latest, alpha=0.45)
 
     def survival_bounds(self, times: Any) -> pd.DataFrame:

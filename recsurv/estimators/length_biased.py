@@ -44,8 +44,8 @@ class LengthBiasedNPMLE(MassEstimator):
 
     The fit reads `time` and `event`; plain durations are a length-biased sample. Censoring must
     be independent of the lifetime, and act on the follow-up. Rows with `prevalent` false are
-    incident cases, and have no such bias. The curve does not depend on `entry`, but where it is
-    given, the fit warns if `stationarity_test` rejects at the 0.1% level.
+    incident cases, and have no such bias. The curve does not depend on `entry`, but where every
+    row has one, the fit warns if `stationarity_test` rejects at the 0.1% level.
 
     Parameters
     ----------

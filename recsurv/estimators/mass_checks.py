@@ -34,12 +34,14 @@ def facts(masses: Masses, sample: DatedRecords, begin: float) -> dict[str, Fact]
 
 def warn_of_truncation(masses: Masses, sample: Sample, start: float) -> dict[str, Fact]:
     """Warn of a collapse, a large step from a handful, or a gap. Return any line of summary."""
-    remedy = "Set `start` past it to estimate survival from then on, or use SplineSurvival."
-    if masses.mirrored:
-        remedy = "Remove the rows with the earliest truncation, or use SplineSurvival."
-    # Rounding leaves slivers of mass where a collapse is found only by following the likelihood.
+    # Slivers of mass remain where a collapse is found only by following the likelihood.
     edge = np.flatnonzero(masses.mass > 1e-4 * masses.mass.max() / sample.size)
-    k = edge[0 if masses.mirrored else -1]
+    k, remedy = edge[-1], "Set `start` past it to estimate survival from then on"
+    if masses.mirrored:
+        k, remedy = edge[0], "Remove the rows with the earliest truncation"
+    elif edge[0] > 0:
+        remedy = "Remove the rows that exit there"
+    remedy += ", or use SplineSurvival."
     if masses.stranded and matters(masses.mass[k], masses.stranded, sample):
         warn(
             "The likelihood has no single maximum, and the curve collapses onto the times from "
@@ -48,6 +50,13 @@ def warn_of_truncation(masses: Masses, sample: Sample, start: float) -> dict[str
             ReliabilityWarning,
         )
         return {"collapsed": (masses.stranded, "subjects do not count")}
+    if masses.straddles and masses.mass[0] > 0.01:
+        warn(
+            f"`start={start:g}` lies inside an interval that holds {masses.mass[0]:.2g} of the "
+            "mass. All of that is counted as later, so the curve may be too low. Set `start` to "
+            f"the interval's end, {masses.upper[0]:g}.",
+            ReliabilityWarning,
+        )
     warn_of_thin_steps(masses, remedy)
     _warn_of_gaps(masses, start)
     return {}

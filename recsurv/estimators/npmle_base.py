@@ -80,6 +80,3 @@ class MassEstimator(Estimator):
     def _spread_masses(self) -> SpreadMasses:
         recipe = self._recipe
         return SpreadMasses.of(self._masses, recipe.begin, recipe.end, recipe.sample.effective_size)
-
-    def _default_times(self, curve: str) -> FloatArray:
-        return np.union1d(self._curves.knots, self._curves.earliest.knots)

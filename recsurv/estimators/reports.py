@@ -25,7 +25,7 @@ from recsurv.numerics.product_limit import total_at_risk
 from recsurv.numerics.sample import Sample
 from recsurv.plotting.curves import add_at_risk_row, draw_curve, mark_censorings
 
-_DEFAULT_POINTS = 200
+DEFAULT_POINTS = 200
 _MOST_AUTOMATIC_MARKS = 300
 _NO_RISK_SETS = (
     "Recurrence times do not run from onset to exit, so there are no risk sets or censorings to "
@@ -65,7 +65,9 @@ class ReportSurface(CurveSurface):
         return {}
 
     def _default_times(self, curve: str) -> FloatArray:
-        return np.linspace(*self._default_range(curve), _DEFAULT_POINTS)
+        if self._steps:
+            return np.unique(self._curves.knots)
+        return np.linspace(*self._default_range(curve), DEFAULT_POINTS)
 
     def _default_range(self, curve: str) -> tuple[float, float]:
         # Hazards are lost in noise well before the curve itself runs out.

@@ -4,6 +4,7 @@ import numpy as np
 
 from recsurv import diagnostics
 from recsurv._warnings import ReliabilityWarning, warn
+from recsurv.inference.assumptions import warn_if_not_stationary
 from recsurv.numerics.likelihood.records import Records
 from recsurv.numerics.likelihood.scheme import Scheme
 from recsurv.numerics.product_limit import sample_jumps
@@ -19,6 +20,8 @@ def warn_of_misfit(sample: Records, scheme: Scheme) -> None:
     given = scheme.conditions_on_entry(sample) & (sample.entry == sample.entry_upper)
     if scheme.entry_distribution is None:
         _warn_if_recurrence_times_rise(sample)
+        if not (scheme.conditional or sample.truncated.any()):
+            warn_if_not_stationary(sample)
     elif np.all(sample.incident | given):
         warn(
             "`entry_distribution` changes nothing here, since every row is incident or is "

@@ -95,9 +95,6 @@ class StepEstimator(PointEstimator):
         variance = StepVariance(sample, recipe.hazards(sample.count[np.newaxis]), recipe.form)
         return list(map(ClassicalLimits(self._curves, variance, plan), targets))
 
-    def _default_times(self, curve: str) -> FloatArray:
-        return np.unique(self._curves.knots)
-
     def event_table(
         self, times: Any = None, *, confidence_level: float = 0.95, method: str = "log-log"
     ) -> pd.DataFrame:

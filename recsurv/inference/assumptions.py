@@ -196,11 +196,12 @@ def missing_onset_test(
 
 
 def warn_if_not_stationary(rows: Sample) -> None:
-    """Test the prevalent rows that have an entry. Rounding may move one time a step from the other,
-    so the test must reject whichever way it did.
+    """Test the prevalent rows, if all are exact; leaving some out could upset the symmetry.
+
+    Rounding may move one time a step from the other, so the test must reject whichever way it did.
     """
-    rows = rows.take(rows.counted & ~rows.incident & ~np.isnan(rows.entry))
-    if rows.size < _FEWEST_FOR_NORMALITY:
+    rows = rows.take(rows.counted & ~rows.incident)
+    if rows.size < _FEWEST_FOR_NORMALITY or not rows.exact.all():
         return
     pairs = RecurrencePairs(rows.entry, rows.time - rows.entry, rows.event, rows.weight, rows.count)
     step = find_grain(_samples(pairs)[0]).step
@@ -211,7 +212,7 @@ def warn_if_not_stationary(rows: Sample) -> None:
         warn(
             f"Backward times are too {'long' if found[0] > 0 else 'short'} beside the forward "
             "times for a constant onset rate, so this curve is biased; see `stationarity_test`. "
-            "KaplanMeier, and SplineSurvival by default, do not assume one.",
+            "KaplanMeier, and SplineSurvival with `sampling='conditional'`, do not assume one.",
             ReliabilityWarning,
         )
 

@@ -26,12 +26,13 @@ def resample_fit(
     recipe: Recipe, curves: Curves, targets: Sequence[Target], plan: Plan
 ) -> list[Limits]:
     """Limits for each target, all from the same resamples."""
-    ends = np.cumsum([target.points.size for target in targets]).tolist()
+    extremes = [target.extremes(curves) for target in targets]
+    ends = np.cumsum([len(each) * each[0].points.size for each in extremes]).tolist()
     width = max(recipe.sample.time.size, 4 * curves.knots.size, ends[-1])
     batch_size = int(np.clip(_VALUES_PER_BATCH // width, 1, _LARGEST_BATCH))
-    measure = partial(_measure, recipe, targets)
+    measure = partial(_measure, recipe, [extreme for each in extremes for extreme in each])
     replicates = resample(measure, recipe.sample.count, ends[-1], batch_size, plan)
     return [
-        bootstrap_limits(target, curves, target(curves)[0], replicates.columns(slice(a, b)), plan)
+        bootstrap_limits(target, curves, replicates.columns(slice(a, b)), plan)
         for target, a, b in zip(targets, [0, *ends], ends, strict=False)
     ]

@@ -57,7 +57,8 @@ class SpreadMasses:
         return (1 - self.floor) * self.joined.survival(t)[0] + spare
 
     def density(self, times: FloatArray) -> FloatArray:
-        spare = self.floor * self.scale / (self.scale + np.maximum(times, 0)) ** 2
+        reach = self.scale + np.maximum(times, 0)
+        spare = self.floor * (self.scale / reach) / reach
         return (1 - self.floor) * self.joined.density(np.maximum(times, 0))[0] + spare * (
             times >= 0
         )

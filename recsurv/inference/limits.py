@@ -1,5 +1,7 @@
 """From bootstrap replicates to confidence limits."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import stats
 
@@ -42,10 +44,22 @@ def _standardised(deviations: FloatArray, errors: FloatArray) -> FloatArray:
     return np.divide(deviations, errors, out=np.zeros_like(deviations), where=usable)
 
 
-def bootstrap_limits(
-    target: Target, curves: Curves, estimate: FloatArray, replicates: Replicates, plan: Plan
-) -> Limits:
+def bootstrap_limits(target: Target, curves: Curves, replicates: Replicates, plan: Plan) -> Limits:
+    """Limits that hold each of the target's extremes, whose replicates lie side by side."""
+    size = target.points.size
+    first, *others = (
+        _limits_of(extreme, curves, replicates.columns(slice(k * size, (k + 1) * size)), plan)
+        for k, extreme in enumerate(target.extremes(curves))
+    )
+    for other in others:
+        lower, upper = np.minimum(first.lower, other.lower), np.maximum(first.upper, other.upper)
+        first = replace(first, lower=lower, upper=upper)
+    return first
+
+
+def _limits_of(target: Target, curves: Curves, replicates: Replicates, plan: Plan) -> Limits:
     """The limits, within the quantity's own range."""
+    estimate = target(curves)[0]
     values, error = replicates.values, standard_error(replicates.values)
     alpha, simultaneous = 1 - plan.confidence_level, plan.kind == "simultaneous"
     with np.errstate(invalid="ignore"):

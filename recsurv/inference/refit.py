@@ -90,9 +90,9 @@ def bootstrap(
     else:
         target = Target.statistic(statistic, p, tau)
     estimate = target.estimate(curves)
-    measure = _Refit(clone(model), data, target, get_config())
-    replicates = resample(measure, data.count, target.points.size, _REFITS_PER_BATCH, plan)
-    limits = bootstrap_limits(target, curves, estimate, replicates, plan)
+    measure = _Refit(clone(model), data, target.extremes(curves), get_config())
+    replicates = resample(measure, data.count, measure.size, _REFITS_PER_BATCH, plan)
+    limits = bootstrap_limits(target, curves, replicates, plan)
     if statistic is None:
         return limits.band(target, curves, estimate, plan)
     return limits.interval(statistic, estimate, plan)
@@ -178,11 +178,15 @@ class _Refit:
 
     model: Any
     data: _Data
-    target: Target
+    targets: list[Target]
     config: dict[str, Any]
 
+    @property
+    def size(self) -> int:
+        return sum(target.points.size for target in self.targets)
+
     def __call__(self, counts: FloatArray) -> FloatArray:
-        values = np.full((len(counts), self.target.points.size), np.nan)
+        values = np.full((len(counts), self.size), np.nan)
         # The fit to the data has raised its warnings once; resamples would only repeat them.
         with config_context(**self.config), muted():
             for k, row in enumerate(counts):
@@ -195,7 +199,7 @@ class _Refit:
                 except ValueError:
                     continue
                 if getattr(final, "converged_", True):
-                    values[k] = self.target(final._curves)[0]
+                    values[k] = np.hstack([target(final._curves)[0] for target in self.targets])
         return values
 
 

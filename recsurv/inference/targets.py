@@ -9,6 +9,7 @@ from recsurv._arguments import check_choice, check_number
 from recsurv._typing import FloatArray
 from recsurv._warnings import ExtrapolationWarning, warn
 from recsurv.curves.base import CURVES, QUANTILE_TOLERANCE, Curves
+from recsurv.curves.intervals import IntervalCurves
 
 STATISTICS = ("mean", "median", "quantile", "restricted_mean")
 _TAIL_MEANING = {
@@ -49,6 +50,11 @@ class Target:
         values: FloatArray = getattr(curves, self.name)(self.points)
         return values
 
+    def extremes(self, curves: Curves) -> list["Target"]:
+        """The quantity, and its other extreme if the fit leaves the times of its steps in doubt."""
+        vague = isinstance(curves, IntervalCurves) and curves.in_doubt
+        return [self, Earliest(self.name, self.points)] if vague else [self]
+
     def estimate(self, curves: Curves) -> FloatArray:
         """The values on a fitted curve, with a warning if they rest on its tail."""
         values = self(curves)[0]
@@ -85,5 +91,5 @@ class Target:
 class Earliest(Target):
     """The same quantity, with each mass at the start of the interval that it may lie in."""
 
-    def __call__(self, curves: Any) -> FloatArray:
-        return super().__call__(curves.earliest)
+    def __call__(self, curves: Curves) -> FloatArray:
+        return super().__call__(curves.earliest if isinstance(curves, IntervalCurves) else curves)

@@ -95,6 +95,10 @@ def sums_from(values: FloatArray) -> FloatArray:
     return sums
 
 
+def totals_by(group: IntArray, values: FloatArray, size: int) -> FloatArray:
+    return np.bincount(group, values, size).astype(float, copy=False)
+
+
 def _merge_near_ties(ordered: FloatArray) -> FloatArray:
     apart = np.diff(ordered, prepend=-np.inf) > TIE_TOLERANCE * ordered
     return np.maximum.accumulate(np.where(apart, ordered, -np.inf))

@@ -1,13 +1,13 @@
 """Addona and Wolfson's comparison of backward with forward times, in n log n steps."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from recsurv._typing import BoolArray, FloatArray, IntArray
-from recsurv.numerics.likelihood.jets import totals_by
-from recsurv.numerics.sample import TIE_TOLERANCE, sums_from
+from recsurv.numerics.sample import TIE_TOLERANCE, sums_from, totals_by
 
 TIES = ("auto", "published", "rounded", "discrete")
 _BIAS_WORTH_CORRECTING = 0.2  # standard errors; it lifts a level of 5% to 5.5%
@@ -44,7 +44,7 @@ class RecurrencePairs:
             bias = abs(published.excess - rounded.excess)
             return rounded if bias > _BIAS_WORTH_CORRECTING * published.std_error else published
         mass = self.count * self.weight / (self.count @ self.weight)
-        backward, forward, size = self._ranks()
+        backward, forward, size = self._ranks
 
         def tally(ranks: IntArray, values: FloatArray) -> FloatArray:
             """The totals below, at and above each rank."""
@@ -70,6 +70,7 @@ class RecurrencePairs:
         variance = np.sum((mass * (by_forward + by_backward - 2 * excess)) ** 2 / self.count)
         return Comparison(excess, float(np.sqrt(variance)) * (variance > 1e-24), ties)
 
+    @cached_property
     def _ranks(self) -> tuple[IntArray, IntArray, int]:
         """Either time may be a difference, whose rounding error is on the scale of their sum."""
         values, rank = np.unique(np.append(self.backward, self.forward), return_inverse=True)

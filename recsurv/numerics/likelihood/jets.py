@@ -9,6 +9,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from recsurv._typing import FloatArray, IntArray
+from recsurv.numerics.sample import totals_by
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -48,10 +49,6 @@ def gram(rows: FloatArray, weights: FloatArray) -> FloatArray:
     if not (used := weights != 0).all():
         rows, weights = rows[used], weights[used]
     return (rows.T * weights) @ rows
-
-
-def totals_by(group: IntArray, values: FloatArray, size: int) -> FloatArray:
-    return np.bincount(group, values, size).astype(float, copy=False)
 
 
 def stack(jets: Sequence[Jet]) -> Jet:

@@ -6,13 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from recsurv._typing import BoolArray, FloatArray, IntArray
-from recsurv.numerics.likelihood.jets import Jet, quietly, totals_by
+from recsurv.numerics.likelihood.jets import Jet, quietly
 from recsurv.numerics.likelihood.lifetime import LifetimeModel
 from recsurv.numerics.likelihood.misreports import stretched
 from recsurv.numerics.likelihood.newton import Surface
 from recsurv.numerics.likelihood.quadrature import Mesh
 from recsurv.numerics.likelihood.records import Records
 from recsurv.numerics.likelihood.scheme import Scheme
+from recsurv.numerics.sample import totals_by
 
 _ROWS_AT_ONCE = 10_000
 _STRETCH_STEP = 0.01

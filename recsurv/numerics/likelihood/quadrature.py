@@ -9,8 +9,8 @@ import numpy as np
 from scipy.special import expit
 
 from recsurv._typing import BoolArray, Distribution, FloatArray, IntArray
-from recsurv.numerics.likelihood.jets import totals_by
 from recsurv.numerics.likelihood.lifetime import LEVELS, Landmarks, LifetimeModel, subdivide
+from recsurv.numerics.sample import totals_by
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 _TAILS = expit(-np.array([27.6, 18, 12, 8, 5.4, 3.6, 2.2, 1]))

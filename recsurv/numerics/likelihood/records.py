@@ -7,8 +7,7 @@ import numpy as np
 
 from recsurv._state import stored_as
 from recsurv._typing import BoolArray, FloatArray, IntArray
-from recsurv.numerics.likelihood.jets import totals_by
-from recsurv.numerics.sample import Sample
+from recsurv.numerics.sample import Sample, totals_by
 
 
 @stored_as("records")

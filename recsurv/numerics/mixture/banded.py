@@ -8,9 +8,8 @@ import numpy as np
 from scipy import linalg, ndimage
 
 from recsurv._typing import BoolArray, FloatArray, IntArray
-from recsurv.numerics.likelihood.jets import totals_by
 from recsurv.numerics.mixture.pieces import Pieces
-from recsurv.numerics.sample import run_starts, sums_from
+from recsurv.numerics.sample import run_starts, sums_from, totals_by
 
 _WIDEST_BAND = 300
 _WORK = 2e8  # columns times the band's width squared
@@ -57,11 +56,16 @@ def curvature_band(a: Pieces, v: FloatArray, *, wide: bool) -> FloatArray:
     return band
 
 
-def factor(band: FloatArray) -> tuple[FloatArray, bool]:
+def factor(band: FloatArray, damping: float = 1e-13) -> tuple[FloatArray, bool]:
     """For `cho_solve_banded`. Neighbouring columns may be collinear, so it is lightly damped."""
     damped = band.copy()
-    damped[0] *= 1 + 1e-13
-    return linalg.cholesky_banded(damped, lower=True, check_finite=False), True
+    damped[0] *= 1 + damping
+    try:
+        return linalg.cholesky_banded(damped, lower=True, check_finite=False), True
+    except linalg.LinAlgError:
+        if damping > 1:
+            raise
+        return factor(band, 1000 * damping)
 
 
 def _times(band: FloatArray, x: FloatArray) -> FloatArray:

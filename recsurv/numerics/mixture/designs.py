@@ -10,9 +10,9 @@ import numpy as np
 from recsurv._typing import BoolArray, FloatArray, IntArray
 
 #: Neighbouring entries of a row that differ by less than this share are equal.
-LEVEL = 1e-11
+_LEVEL = 1e-11
 _ENTRIES_PER_BLOCK = 1_000_000
-_MOST_STORED = 25_000_000
+MOST_STORED = 25_000_000
 
 
 class Profile(NamedTuple):
@@ -64,14 +64,14 @@ class Design(ABC):
 
     def cheapest(self) -> "Design":
         """The same matrix, in the form that is fastest to use many times."""
-        return Dense(self.dense()) if self.shape[0] * self.shape[1] <= _MOST_STORED else self
+        return Dense(self.dense()) if self.shape[0] * self.shape[1] <= MOST_STORED else self
 
     def profile(self) -> Profile:
         width = self.shape[1]
         changes, by_row, steps = np.zeros((2, width), dtype=bool), [], np.arange(width)
         for _, block in self.blocks():
             before = np.hstack([block[:, :1], block[:, :-1]])
-            moves = block * (1 - LEVEL) > before, block < before * (1 - LEVEL)
+            moves = block * (1 - _LEVEL) > before, block < before * (1 - _LEVEL)
             changes |= [move.any(axis=0) for move in moves]
             stop = np.max((block > 0) * (steps + 1), axis=1)
             lasts = (np.max(move * steps, axis=1) for move in moves)

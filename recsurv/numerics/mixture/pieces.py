@@ -13,9 +13,8 @@ import numpy as np
 from scipy import sparse
 
 from recsurv._typing import BoolArray, FloatArray, IntArray
-from recsurv.numerics.likelihood.jets import totals_by
 from recsurv.numerics.mixture.designs import Dense, Design, Profile, Repeated, covered
-from recsurv.numerics.sample import sums_from
+from recsurv.numerics.sample import sums_from, totals_by
 
 _FASTER_STORED = 40_000  # entries, up to which a plain product wins
 
@@ -69,7 +68,14 @@ class Pieces(Design):
         return values
 
     def dense(self) -> FloatArray:
-        return self._at(np.arange(self.times.size)[:, np.newaxis]).T
+        columns, ends = np.arange(self.times.size, dtype=np.int32), self.ends.astype(np.int32)
+        values, basis = np.zeros(self.shape[::-1]), np.column_stack([columns >= 0, self.times])
+        for k, (level, slope) in enumerate(zip(self.level, self.slope, strict=True)):
+            if np.any(ends[k] < ends[k + 1]):
+                line = basis @ [level - slope * self.anchor[k], slope] if slope.any() else level
+                values = np.where(columns[:, np.newaxis] >= ends[k], line, values)
+        values *= columns[:, np.newaxis] < ends[-1]
+        return values.T
 
     def cheapest(self) -> Design:
         parts = (self.ends, self.level, self.slope, self.anchor)

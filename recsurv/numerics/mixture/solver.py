@@ -1,12 +1,12 @@
 """The mixture solver. It stops on the optimality conditions: no gradient is positive."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from recsurv._typing import FloatArray
 from recsurv.numerics.mixture.dense_steps import constrained_step, exact_step, working_set
-from recsurv.numerics.mixture.designs import Dense, Design, Repeated
+from recsurv.numerics.mixture.designs import MOST_STORED, Dense, Design, Repeated
 from recsurv.numerics.mixture.pieces import Pieces
 from recsurv.numerics.mixture.point import Point
 from recsurv.numerics.mixture.sparse_steps import banded_step, conjugate_step, minorant_step
@@ -16,6 +16,7 @@ from recsurv.numerics.sample import run_starts
 _MOST_DENSE_FOR_BOXES = 120, 100_000
 _MOST_DENSE_FOR_SLOPES = 150, np.inf
 _MOST_DENSE_IF_STUCK = 600, np.inf
+_VANISHING = 1e-7  # a weight, as a share of those from it on
 _PATIENCE = 10  # steps, after which the cheaper kind is given up
 
 
@@ -62,10 +63,27 @@ def maximise_mixture(
         if converged or n_iter == max_iter:
             break
         n_iter += 1
-        point, last = _step(point, scale, n_iter, slow=excess > earlier / 10), point
-        if point is last:
+        point = precise(point)
+        moved = _step(point, scale, n_iter, slow=excess > earlier / 10)
+        if moved is point or not moved.possible:
             break
+        point = moved
     return MixtureFit(point.w, point.value * float(counts.sum()), n_iter, converged)
+
+
+def precise(point: Point) -> Point:
+    """Upper sums round off weights that vanish before a large one, as in a collapse onto late
+    times. Stored entries do not.
+    """
+    (rows, columns), used = point.a.shape, point.w[point.w > 0]
+    if not isinstance(point.a, Pieces) or rows * columns > MOST_STORED:
+        return point
+    if (
+        used.size > _MOST_DENSE_IF_STUCK[0]
+        or np.min(used / np.cumsum(used[::-1])[::-1]) > _VANISHING
+    ):
+        return point
+    return replace(point, a=Dense(point.a.dense()), b=Dense(point.b.dense()))
 
 
 def _step(point: Point, scale: FloatArray, n_iter: int, *, slow: bool) -> Point:

@@ -10,13 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from recsurv._typing import FloatArray, IntArray
-from recsurv.numerics.likelihood.jets import totals_by
 from recsurv.numerics.likelihood.records import group_equal
 from recsurv.numerics.mixture.designs import Computed, Design, Repeated
 from recsurv.numerics.mixture.point import Point
 from recsurv.numerics.npmle.masses import Layout, Masses, Stopping, fit_masses
 from recsurv.numerics.npmle.rows import DatedRecords, common_step
-from recsurv.numerics.sample import sums_from
+from recsurv.numerics.sample import sums_from, totals_by
 
 #: Steps of the calendar and of the lifetimes, past which the data's own lattice is too fine.
 MOST_ONSET_STEPS, MOST_LIFETIME_STEPS = 1000, 200

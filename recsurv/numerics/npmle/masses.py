@@ -10,7 +10,7 @@ from recsurv._typing import BoolArray, FloatArray
 from recsurv.numerics.mixture.designs import Design
 from recsurv.numerics.mixture.point import Point
 from recsurv.numerics.mixture.reduction import Reduction
-from recsurv.numerics.mixture.solver import MixtureFit, maximise_mixture
+from recsurv.numerics.mixture.solver import MixtureFit, maximise_mixture, precise
 from recsurv.numerics.sample import TIE_TOLERANCE, Sample
 
 _EM_STEPS = 3
@@ -67,6 +67,7 @@ class Masses:
     #: The subjects who could be sampled only at lifetimes that get no mass, or next to none.
     stranded: float
     mirrored: bool  #: all truncation is on the right
+    straddles: bool = False  #: the first mass could as well lie before the start
 
     def with_last_left_over(self) -> "Masses":
         upper, last = (np.append(ends[:-1], np.inf) for ends in (self.upper, self.last))
@@ -111,7 +112,7 @@ def fit_masses(
     if chosen is None:
         return masses
     block, w = chosen
-    point = Point(block.a, block.b, sample.count[block.rows], w)
+    point = precise(Point(block.a, block.b, sample.count[block.rows], w))
     kept = np.flatnonzero((w > 0) & later[block.columns])[:: -1 if reduction.mirrored else 1]
     columns = block.columns[kept]
     return replace(
@@ -123,6 +124,7 @@ def fit_masses(
         mass=w[kept] / w[kept].sum(),
         subjects=(w * (point.gradient + point.exposure))[kept],
         exposure=point.exposure[kept] / sample.size * w[kept].sum(),
+        straddles=bool(earliest[columns[0]] <= start * (1 + TIE_TOLERANCE) and start > 0),
         stranded=stranded + _vanishing(point, w[kept].sum()),
     )
 
