@@ -150,7 +150,7 @@ def test_intervals_cover_a_known_mean(method):
 
 
 def test_one_seed_gives_one_result_at_any_n_jobs(case):
-    model = case.model().fit(case.cohort(60 if case in NPMLE_CASES else 2000))
+    model = case.model().fit(case.cohort(80 if case in NPMLE_CASES else 2000))
 
     def replicates(seed=0, **arguments):
         return model.confidence_band(
