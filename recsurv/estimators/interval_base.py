@@ -24,7 +24,7 @@ from recsurv.numerics.mixture.reduction import ImpossibleRowError
 from recsurv.numerics.npmle.intervals import lay_out
 from recsurv.numerics.npmle.masses import Masses, Stopping, fit_masses
 from recsurv.numerics.npmle.rows import DatedRecords
-from recsurv.numerics.sample import TIE_TOLERANCE, Sample
+from recsurv.numerics.sample import TIE_TOLERANCE, Sample, sums_from
 from recsurv.plotting.curves import shade_band
 
 
@@ -169,7 +169,7 @@ class IntervalEstimator(MassEstimator):
         """
         check_is_fitted(self)
         times, masses = self._times(times, "times"), self._masses
-        later = np.append(np.cumsum(masses.mass[::-1])[::-1], 0).clip(max=1)
+        later = sums_from(masses.mass).clip(max=1)
         lower, upper = (
             later[np.searchsorted(steps * (1 - TIE_TOLERANCE), times, "right")]
             for steps in (masses.first, masses.last)

@@ -6,11 +6,9 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
 
 from recsurv._arguments import check_choice, check_count, check_distribution, check_number
 from recsurv._typing import Distribution, FloatArray, TableLike
-from recsurv._warnings import warn
 from recsurv.cohort.histories import Histories, least_lifetimes, read_histories
 from recsurv.cohort.reader import Reading
 from recsurv.estimators import row_rules, scheme_checks
@@ -32,6 +30,10 @@ from recsurv.numerics.likelihood.scheme import Scheme
 LayOut = Callable[[LifetimeModel, FloatArray], Likelihood]
 _LEAST_SCORE = float(np.log(np.finfo(float).tiny))
 _MASS_WORTH_A_WARNING = 0.005
+_NO_MAXIMUM = (
+    "The likelihood seems to have no single maximum: these data do not settle every parameter. "
+    "Use a simpler `family`, or more `smoothing`."
+)
 
 
 class LikelihoodEstimator(Estimator):
@@ -122,24 +124,10 @@ class LikelihoodEstimator(Estimator):
         self.log_likelihood_ = float(sample.size * (sample.mass @ by_row))
         scheme_checks.warn_of_misfit(sample, recipe.scheme)
         if not self.converged_:
-            self._warn_of_no_maximum()
+            self._warn_of_no_convergence(self.n_iter_, self.max_iter, _NO_MAXIMUM)
         self._facts |= {name: (size, "") for name, size in _kinds(sample).items()}
         self._describe()
         self._state_assumptions(**_assumptions(sample, scheme))
-
-    def _warn_of_no_maximum(self) -> None:
-        cause = (
-            "Raise `max_iter`."
-            if self.n_iter_ >= self.max_iter
-            else "The likelihood seems to have no single maximum: these data do not settle every "
-            "parameter. Use a simpler `family`, or more `smoothing`."
-        )
-        warn(
-            f"The fit did not converge in {self.n_iter_} steps, so its results should not be used. "
-            + cause,
-            ConvergenceWarning,
-        )
-        self._facts["converged"] = (np.nan, "NO")
 
     def _log_likelihoods(self, histories: Histories) -> FloatArray:
         recipe = self._recipe

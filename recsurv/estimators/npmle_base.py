@@ -4,12 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
-import numpy as np
-from sklearn.exceptions import ConvergenceWarning
-
 from recsurv._arguments import check_choice, check_count, check_number
 from recsurv._typing import FloatArray
-from recsurv._warnings import warn
 from recsurv.curves.base import TAILS
 from recsurv.curves.intervals import IntervalCurves
 from recsurv.estimators.base import Estimator
@@ -69,13 +65,7 @@ class MassEstimator(Estimator):
         self.log_likelihood_ = float(recipe.sample.size * masses.log_likelihood)
         self.masses_ = masses.mass.copy()
         if not self.converged_:
-            remedy = "Raise `max_iter`." if self.n_iter_ >= self.max_iter else "Raise `tol`."
-            warn(
-                f"The fit did not converge in {self.n_iter_} steps, so its results should not be "
-                f"used. {remedy}",
-                ConvergenceWarning,
-            )
-            self._facts["converged"] = (np.nan, "NO")
+            self._warn_of_no_convergence(self.n_iter_, self.max_iter, "Raise `tol`.")
 
     def _spread_masses(self) -> SpreadMasses:
         recipe = self._recipe

@@ -32,7 +32,7 @@ class SpreadMasses:
 
     @classmethod
     def of(cls, masses: Masses, begin: float, end: float, size: float) -> "SpreadMasses":
-        later = sums_from(masses.mass[np.newaxis])[0, 1:]
+        later = sums_from(masses.mass)[1:]
         level = later + masses.mass / 2 * (masses.lower == masses.upper)
         usable = np.flatnonzero(np.isfinite(masses.upper) & (masses.upper > begin))
         knots, survival = np.array([end if end > begin else begin + 1]), np.ones(1)

@@ -89,9 +89,9 @@ def run_starts(*columns: np.ndarray) -> IntArray:
 
 
 def sums_from(values: FloatArray) -> FloatArray:
-    """Column k is the sum of columns k onwards; one more column holds 0."""
-    sums = np.zeros((values.shape[0], values.shape[1] + 1))
-    np.cumsum(values[:, ::-1], axis=1, out=sums[:, -2::-1])
+    """Along the last axis, entry k is the sum of entries k onwards; one more entry holds 0."""
+    sums = np.zeros((*values.shape[:-1], values.shape[-1] + 1))
+    np.cumsum(values[..., ::-1], axis=-1, out=sums[..., -2::-1])
     return sums
 
 

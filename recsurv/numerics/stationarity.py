@@ -49,7 +49,7 @@ class RecurrencePairs:
         def tally(ranks: IntArray, values: FloatArray) -> FloatArray:
             """The totals below, at and above each rank."""
             at = totals_by(ranks, values, size)
-            return np.array([np.cumsum(at) - at, at, sums_from(at[np.newaxis])[0, 1:]])
+            return np.array([np.cumsum(at) - at, at, sums_from(at)[1:]])
 
         below, at, above = tally(backward, mass)[:, forward]
         # An event in the cell of its own censoring time can outrank a backward time, but a backward

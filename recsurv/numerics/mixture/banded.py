@@ -72,10 +72,6 @@ def _times(band: FloatArray, x: FloatArray) -> FloatArray:
     return linalg.blas.dsbmv(len(band) - 1, 1.0, band, x, lower=1)
 
 
-def _upper_sums(w: FloatArray) -> FloatArray:
-    return sums_from(w[np.newaxis])[0, :-1]
-
-
 def best_weights(band: FloatArray, gradient: FloatArray, w: FloatArray) -> FloatArray:
     """Weights, none negative, that raise the quadratic about `w` as far as their support allows.
 
@@ -89,7 +85,7 @@ def best_weights(band: FloatArray, gradient: FloatArray, w: FloatArray) -> Float
             step = ndimage.minimum_filter1d(room, reach)
             kept &= (best >= 0) | (room > step)
             x = np.maximum(x + step * (best - x), 0) * kept
-        sums = _upper_sums(best - w)
+        sums = sums_from(best - w)[:-1]
         if gradient @ (best - w) > sums @ _times(band, sums) / 2:
             break
     return best
@@ -105,7 +101,7 @@ def _best_on(kept: BoolArray, band: FloatArray, gradient: FloatArray, w: FloatAr
     inside = high < size
     places = ((high - low) * size + low)[inside]
     merged = totals_by(places, entries[inside], len(band) * size).reshape(len(band), size)
-    pull = in_sums(gradient) + _times(band, _upper_sums(w * ~kept))
+    pull = in_sums(gradient) + _times(band, sums_from(w * ~kept)[:-1])
     move = linalg.cho_solve_banded(factor(merged), totals_by(group, pull, size + 1)[:size])
     best = np.zeros(w.size)
     best[kept] = w[kept] + from_sums(move)

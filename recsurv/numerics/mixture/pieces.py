@@ -118,7 +118,7 @@ class Pieces(Design):
     def dot(self, w: FloatArray) -> FloatArray:
         if self.sloping:
             return self._differences @ np.append(w, sums_from(np.array([w, w * self.times])))
-        terms, (plus, minus) = np.append(w, sums_from(w[np.newaxis])), self._edges
+        terms, (plus, minus) = np.append(w, sums_from(w)), self._edges
         return (terms.take(plus) - terms.take(minus)) * self.middles
 
     def spread(self, v: FloatArray) -> FloatArray:

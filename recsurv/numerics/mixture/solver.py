@@ -10,7 +10,7 @@ from recsurv.numerics.mixture.designs import MOST_STORED, Dense, Design, Repeate
 from recsurv.numerics.mixture.pieces import Pieces
 from recsurv.numerics.mixture.point import Point
 from recsurv.numerics.mixture.sparse_steps import banded_step, conjugate_step, minorant_step
-from recsurv.numerics.sample import run_starts
+from recsurv.numerics.sample import run_starts, sums_from
 
 #: The components, and the rows times components, that a dense step is worth its cost for.
 _MOST_DENSE_FOR_BOXES = 120, 100_000
@@ -78,10 +78,7 @@ def precise(point: Point) -> Point:
     (rows, columns), used = point.a.shape, point.w[point.w > 0]
     if not isinstance(point.a, Pieces) or rows * columns > MOST_STORED:
         return point
-    if (
-        used.size > _MOST_DENSE_IF_STUCK[0]
-        or np.min(used / np.cumsum(used[::-1])[::-1]) > _VANISHING
-    ):
+    if used.size > _MOST_DENSE_IF_STUCK[0] or np.min(used / sums_from(used)[:-1]) > _VANISHING:
         return point
     return replace(point, a=Dense(point.a.dense()), b=Dense(point.b.dense()))
 

@@ -23,7 +23,7 @@ def _nearest(w: FloatArray, stiffness: FloatArray) -> FloatArray:
     """The weights, none negative, whose upper sums are nearest to those of `w`."""
     if w.min() >= 0:
         return w
-    sums = sums_from(w[np.newaxis])[0, :-1]
+    sums = sums_from(w)[:-1]
     pooled = np.maximum(
         optimize.isotonic_regression(sums, weights=stiffness, increasing=False).x, 0
     )

@@ -113,7 +113,7 @@ class _Cells:
         """Each row's chance at every lifetime, or at every onset, given the other's masses."""
         entries = self._given_onsets if of_lifetimes else self._given_lifetimes
         size = self.lifetimes if of_lifetimes else self.stop.max()
-        sums = sums_from(other[np.newaxis])[0]
+        sums = sums_from(other)
         return Computed(partial(entries, sums), np.arange(self.first.size), np.arange(size))
 
 
