@@ -1,11 +1,13 @@
 """Lifetime distributions from cross-sectional samples, in the style of scikit-learn."""
 
-from recsurv import datasets
+from recsurv import datasets, metrics
 from recsurv._warnings import DataWarning, ExtrapolationWarning, ReliabilityWarning
 from recsurv.cohort.transformer import CohortTransformer, as_cohort
+from recsurv.estimators.accelerated import AcceleratedFailureTime
 from recsurv.estimators.backward import BackwardRecurrenceSurvival
 from recsurv.estimators.deconvolved import DeconvolvedKDE
 from recsurv.estimators.doubly_censored import DoublyCensoredNPMLE
+from recsurv.estimators.features import SurvivalFeatures
 from recsurv.estimators.forward import ForwardRecurrenceSurvival
 from recsurv.estimators.kaplan_meier import KaplanMeier
 from recsurv.estimators.kernel_hazard import KernelHazard
@@ -13,6 +15,7 @@ from recsurv.estimators.length_biased import LengthBiasedNPMLE
 from recsurv.estimators.lynden_bell import LyndenBellKDE
 from recsurv.estimators.nelson_aalen import NelsonAalen
 from recsurv.estimators.parametric import ParametricSurvival
+from recsurv.estimators.proportional import ProportionalHazards
 from recsurv.estimators.spline import SplineSurvival
 from recsurv.estimators.stratified import Stratified
 from recsurv.estimators.turnbull import Turnbull
@@ -20,11 +23,13 @@ from recsurv.inference.assumptions import StationarityResult, missing_onset_test
 from recsurv.inference.logrank import LogRankResult, logrank_test
 from recsurv.inference.refit import bootstrap
 from recsurv.inference.results import Band, Interval
+from recsurv.inference.wrappers import predict_survival
 from recsurv.plotting.lifelines import plot_lifelines
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "AcceleratedFailureTime",
     "BackwardRecurrenceSurvival",
     "Band",
     "CohortTransformer",
@@ -41,17 +46,21 @@ __all__ = [
     "LyndenBellKDE",
     "NelsonAalen",
     "ParametricSurvival",
+    "ProportionalHazards",
     "ReliabilityWarning",
     "SplineSurvival",
     "StationarityResult",
     "Stratified",
+    "SurvivalFeatures",
     "Turnbull",
     "as_cohort",
     "bootstrap",
     "datasets",
     "logrank_test",
+    "metrics",
     "missing_onset_test",
     "plot_lifelines",
+    "predict_survival",
     "stationarity_test",
 ]
 

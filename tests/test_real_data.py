@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from recsurv import (
+    AcceleratedFailureTime,
     BackwardRecurrenceSurvival,
     DataWarning,
     DeconvolvedKDE,
@@ -20,6 +21,7 @@ from recsurv import (
     LyndenBellKDE,
     NelsonAalen,
     ParametricSurvival,
+    ProportionalHazards,
     ReliabilityWarning,
     SplineSurvival,
     Turnbull,
@@ -370,3 +372,15 @@ def test_covid_incubation_with_no_family(covid):
     assert model.log_likelihood_ > ParametricSurvival("lognormal").fit(covid).log_likelihood_
     median = model.confidence_interval("median", n_resamples=100, random_state=0)
     assert median.lower < 5.057 < median.upper
+
+
+def test_the_transplant_regression(read_data):
+    """R's survreg(Surv(t2, d3) ~ z1 + z3, dist = "weibull"), on all 137 rows."""
+    data = read_data("bmt")
+    X, y = data[["z1", "z3"]], as_cohort(data, time="t2", event="d3")
+    model = AcceleratedFailureTime().fit(X, y)
+    assert_allclose(model.coef_, [-0.014461, 0.337475], atol=5e-7)
+    assert model.log_likelihood_ == pytest.approx(-657.04593, abs=5e-6)
+    by_hazard = ProportionalHazards().fit(X, y)
+    assert_allclose(by_hazard.coef_, -model.coef_ * model.params_["shape"], rtol=1e-7)
+    assert by_hazard.log_likelihood_ == pytest.approx(-657.04593, abs=5e-6)

@@ -1,17 +1,19 @@
 """scikit-learn's own checks.
 
-They feed an estimator a matrix of arbitrary features and class labels, which is not a cohort and
-is rightly refused. So they run twice: on the estimators as they are, and on subclasses that turn
-such a matrix into durations, which lets nearly every check reach the real code.
+They feed an estimator a matrix of arbitrary features, which the regressions take as it is. For the
+others it is not a cohort, and is rightly refused. So there they run twice: on the estimators as
+they are, and on subclasses that turn such a matrix into durations, which lets nearly every check
+reach the real code.
 """
 
 import numpy as np
 import pytest
 from scipy import stats
-from sklearn.utils.estimator_checks import check_estimator
+from sklearn.utils.estimator_checks import check_estimator, parametrize_with_checks
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from recsurv import (
+    AcceleratedFailureTime,
     BackwardRecurrenceSurvival,
     CohortTransformer,
     DeconvolvedKDE,
@@ -23,7 +25,9 @@ from recsurv import (
     LyndenBellKDE,
     NelsonAalen,
     ParametricSurvival,
+    ProportionalHazards,
     SplineSurvival,
+    SurvivalFeatures,
     Turnbull,
 )
 
@@ -152,6 +156,7 @@ ERROR = stats.norm(scale=0.1)
         Turnbull(),
         DoublyCensoredNPMLE(),
         CohortTransformer(),
+        SurvivalFeatures(NelsonAalen()),
     ],
     ids=lambda estimator: type(estimator).__name__,
 )
@@ -184,3 +189,8 @@ def test_checks_fail_only_where_the_input_is_no_cohort(estimator):
 )
 def test_adapted_estimators_pass_every_check(estimator):
     assert not failures(estimator)
+
+
+@parametrize_with_checks([AcceleratedFailureTime(), ProportionalHazards()])
+def test_regressions_pass_every_check(estimator, check):
+    check(estimator)

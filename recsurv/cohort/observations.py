@@ -166,6 +166,18 @@ def read_times(times: Any, name: str, *, dated: bool) -> FloatArray:
     return read
 
 
+def read_given(given: Any, size: int, *, dated: bool) -> FloatArray | None:
+    """The time that each of `size` subjects is known to have reached, if any is given."""
+    if given is None:
+        return None
+    times = read_times(given, "given", dated=dated)
+    if times.size not in (1, size) or np.isinf(times).any():
+        raise ValueError(
+            f"`given` must be one finite time, or one for each of the {size} subjects."
+        )
+    return np.broadcast_to(times, size)
+
+
 def read_prediction_times(
     X: TableLike, duration: str, of_rows: Callable[[Reading], FloatArray], *, dated: bool
 ) -> FloatArray:

@@ -30,8 +30,13 @@ _LIKELY_EVENT = re.compile(
 )
 
 
-def as_frame(data: TableLike) -> pd.DataFrame:
-    """View the data as a frame, never to be written to. Plain arrays get integer labels."""
+def as_frame(data: TableLike, *, keep_name: bool = False) -> pd.DataFrame:
+    """View the data as a frame, never to be written to. Plain arrays get integer labels.
+
+    So does a Series, unless it is named for a cohort's column and is to `keep_name`.
+    """
+    if keep_name and hasattr(data, "to_frame") and role_of(getattr(data, "name", None)):
+        data = data.to_frame()
     if isinstance(data, pd.DataFrame):
         return data
     if isinstance(data, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):

@@ -9,35 +9,36 @@ from recsurv._state import stored_as
 from recsurv._typing import FloatArray
 from recsurv.curves.base import Curves
 from recsurv.numerics.likelihood.jets import quietly
-from recsurv.numerics.likelihood.lifetime import (
-    ENDLESS_HAZARD,
-    LifetimeModel,
-    area_before,
-    log_area_after,
-    log_time_reaching,
-)
+from recsurv.numerics.likelihood.lifetime import ENDLESS_HAZARD, Baseline
+from recsurv.numerics.likelihood.links import Accelerated, Link
 
-_Formula = Callable[[LifetimeModel, FloatArray, FloatArray], FloatArray]
+_Formula = Callable[[Link, FloatArray, FloatArray], FloatArray]
 _POINTS_AT_ONCE = 20_000
 
 
 @stored_as("model_curves")
 @dataclass(frozen=True)
 class ModelCurves(Curves):
-    model: LifetimeModel
+    model: Baseline
     parameters: FloatArray  #: one row per curve; NaN for a fit that failed
     data_end: float
 
     tail = "model"
     knots = np.array([0.0, np.inf])
 
+    def _law(self, row: int, part: slice) -> Link:
+        """The law of one curve, for these of the points."""
+        return Accelerated(self.model, 0.0)
+
     @quietly
     def _each(self, formula: _Formula, points: FloatArray) -> FloatArray:
         result = np.full((len(self.parameters), points.size), np.nan)
-        for row in np.flatnonzero(~np.isnan(self.parameters[:, 0])):
+        for row in np.flatnonzero(~np.isnan(self.parameters[:, 0])).tolist():
             for start in range(0, points.size, _POINTS_AT_ONCE):
                 part = slice(start, start + _POINTS_AT_ONCE)
-                result[row, part] = formula(self.model, self.parameters[row], points[part])
+                result[row, part] = formula(
+                    self._law(row, part), self.parameters[row], points[part]
+                )
         return result
 
     def _at(self, formula: _Formula, times: FloatArray) -> FloatArray:
@@ -46,7 +47,7 @@ class ModelCurves(Curves):
             return self._each(formula, np.log(np.clip(times, 0, np.finfo(float).max)))
 
     def cumulative_hazard(self, times: FloatArray) -> FloatArray:
-        values = self._at(lambda model, *at: 0.0 - model.log_survival(*at).value, times)
+        values = self._at(lambda law, *at: 0.0 - law.log_survival(*at).value, times)
         endless = (values > ENDLESS_HAZARD) | np.isinf(times)
         return np.where(times > 0, values + np.where(endless, np.inf, 0), 0 * values)
 
@@ -54,7 +55,7 @@ class ModelCurves(Curves):
         return np.exp(-self.cumulative_hazard(times))
 
     def hazard(self, times: FloatArray) -> FloatArray:
-        values = self._at(lambda model, *at: np.exp(model.log_hazard(*at)), times)
+        values = self._at(lambda law, *at: np.exp(law.log_hazard(*at)), times)
         return np.where(times < 0, 0.0, values)
 
     def density(self, times: FloatArray) -> FloatArray:
@@ -64,22 +65,20 @@ class ModelCurves(Curves):
     def quantile(self, p: FloatArray) -> FloatArray:
         inner = (p > 0) & (p < 1)
         levels = -np.log1p(-np.where(inner, p, 0.5))
-        times = self._each(lambda *at: np.exp(log_time_reaching(*at)), levels)
+        times = self._each(lambda law, *at: np.exp(law.log_time_reaching(*at)), levels)
         return np.where(inner | np.isnan(times), times, np.where(p > 0, np.inf, 0.0))
 
     def restricted_mean(self, tau: FloatArray) -> FloatArray:
-        return np.minimum(self._at(area_before, tau), tau)
+        return np.minimum(self._at(lambda law, *at: law.area_before(*at), tau), tau)
 
     def mean(self) -> FloatArray:
         return self.remaining_life(np.zeros(1))[:, 0]
 
     def remaining_life(self, at: FloatArray) -> FloatArray:
-        def formula(model: LifetimeModel, parameters: FloatArray, x: FloatArray) -> FloatArray:
-            log_survival = model.log_survival(parameters, x).value
-            life, alive = np.zeros(x.size), np.exp(log_survival) > 0
-            if alive.any():
-                area = log_area_after(model, parameters, x[alive]).value
-                life[alive] = np.exp(area - log_survival[alive])
-            return life
+        def formula(law: Link, parameters: FloatArray, x: FloatArray) -> FloatArray:
+            log_survival = law.log_survival(parameters, x).value
+            alive = np.exp(log_survival) > 0
+            area = law.log_area_after(parameters, np.where(alive, x, -np.inf)).value
+            return np.where(alive, np.exp(area - log_survival), 0.0)
 
         return self._at(formula, at)

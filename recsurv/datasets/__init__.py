@@ -2,6 +2,7 @@
 
 from recsurv.datasets._cohorts import Simulation, make_prevalent_cohort, make_recurrence_times
 from recsurv.datasets._dementia import make_dementia_study
+from recsurv.datasets._regression import make_regression_cohort
 from recsurv.datasets._staggered import make_staggered_study
 
 __all__ = [
@@ -9,6 +10,7 @@ __all__ = [
     "make_dementia_study",
     "make_prevalent_cohort",
     "make_recurrence_times",
+    "make_regression_cohort",
     "make_staggered_study",
 ]
 

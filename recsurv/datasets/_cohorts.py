@@ -52,15 +52,21 @@ def make_recurrence_times(
     check_lifetime(lifetime)
     rng = generator(random_state)
     total = length_biased(lifetime, n, rng)
-    entry = total * rng.random(n)
-    limit = np.full(n, np.inf)
+    return Simulation(caught_and_followed(total, censoring, follow_up, rng), lifetime)
+
+
+def caught_and_followed(
+    total: np.ndarray, censoring: Distribution, follow_up: float | None, rng: np.random.Generator
+) -> pd.DataFrame:
+    """Cut each length-biased lifetime at a uniform point, and follow it from there."""
+    entry, limit = total * rng.random(total.size), np.full(total.size, np.inf)
     if censoring is not None:
         check_distribution("censoring", censoring, "scipy.stats.expon(scale=12)")
-        limit = np.maximum(censoring.rvs(n, random_state=rng), 0)
+        limit = np.maximum(censoring.rvs(total.size, random_state=rng), 0)
     if follow_up is not None:
         check_number("follow_up", follow_up, 0)
         limit = np.minimum(limit, follow_up)
-    return Simulation(_follow(entry, total - entry, limit), lifetime)
+    return _follow(entry, total - entry, limit)
 
 
 def _follow(entry: np.ndarray, forward: np.ndarray, limit: Any) -> pd.DataFrame:

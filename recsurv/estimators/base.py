@@ -5,7 +5,6 @@ from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
@@ -13,16 +12,16 @@ from recsurv import diagnostics
 from recsurv._arguments import check_choice
 from recsurv._state import VersionedState, forget_fit
 from recsurv._typing import FloatArray, TableLike
-from recsurv._warnings import warn
 from recsurv.cohort.observations import Observations, check_unit_known, read_observations
 from recsurv.curves.base import TAILS
+from recsurv.estimators.notes import FitNotes
 from recsurv.estimators.reports import ReportSurface
 from recsurv.inference.recipe import Recipe, ScoredRecipe
 from recsurv.inference.scores import Scorer, mean_score
 from recsurv.intake import as_rows
 
 
-class Estimator(ReportSurface, VersionedState, BaseEstimator, ABC):
+class Estimator(ReportSurface, FitNotes, VersionedState, BaseEstimator, ABC):
     """A subclass checks its own arguments and writes the recipe; the rest is here."""
 
     @abstractmethod
@@ -69,22 +68,6 @@ class Estimator(ReportSurface, VersionedState, BaseEstimator, ABC):
     def _adopt(self, recipe: Recipe) -> None:
         """Fit the sample itself."""
         self._recipe, self._curves = recipe, recipe.curves(recipe.sample.count[np.newaxis])
-
-    def _warn_of_no_convergence(self, n_iter: int, max_iter: int, if_stalled: str) -> None:
-        remedy = "Raise `max_iter`." if n_iter >= max_iter else if_stalled
-        warn(
-            f"The fit did not converge in {n_iter} steps, so its results should not be used. "
-            + remedy,
-            ConvergenceWarning,
-        )
-        self._facts["converged"] = (np.nan, "NO")
-
-    def _state_assumptions(self, **assumptions: str) -> None:
-        if self._recipe.sample.censored.any():
-            assumptions["censoring"] = "independent of lifetime"
-        self._facts |= {
-            name.replace("_", " "): (np.nan, note) for name, note in assumptions.items()
-        }
 
     def _score_rows(
         self, X: TableLike, y: Any, sample_weight: Any

@@ -75,6 +75,8 @@ class LengthBiasedNPMLE(MassEstimator):
     ([0.5, 0.25, 0.25], 2.0)
     """
 
+    _totals_are_length_biased = True
+
     def __init__(self, *, tol: float = 1e-8, max_iter: int = 500, tail: str = "efron") -> None:
         self.tol = tol
         self.max_iter = max_iter

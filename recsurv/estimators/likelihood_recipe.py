@@ -9,10 +9,17 @@ from recsurv._typing import FloatArray
 from recsurv.curves.base import Curves
 from recsurv.curves.grid import GridCurves
 from recsurv.curves.model import ModelCurves
+from recsurv.curves.regression import RegressionCurves
 from recsurv.numerics.likelihood.fitting import Penalty, Solver
-from recsurv.numerics.likelihood.lifetime import LifetimeModel
-from recsurv.numerics.likelihood.objective import Likelihood, with_stretch
+from recsurv.numerics.likelihood.newton import Maximum
+from recsurv.numerics.likelihood.objective import (
+    Model,
+    ModelLikelihood,
+    likelihood_of,
+    with_stretch,
+)
 from recsurv.numerics.likelihood.records import Records
+from recsurv.numerics.likelihood.regression import Regression
 from recsurv.numerics.likelihood.scheme import Scheme
 
 _TABLE_SHARES = np.union1d(np.linspace(0, 1, 401), np.geomspace(1e-9, 1, 400, endpoint=False))
@@ -23,7 +30,7 @@ _TABLE_SHARES = np.union1d(np.linspace(0, 1, 401), np.geomspace(1e-9, 1, 400, en
 class LikelihoodRecipe:
     sample: Records
     scheme: Scheme
-    model: LifetimeModel
+    model: Model
     solver: Solver
     #: The model's own, and if the error's scale is estimated, a 0 for the log of its stretch.
     parameters: FloatArray
@@ -32,12 +39,24 @@ class LikelihoodRecipe:
     tail: str = "model"
     data_end: float = np.inf
 
+    @classmethod
+    def of(
+        cls,
+        likelihood: ModelLikelihood,
+        solver: Solver,
+        found: Maximum,
+        covariance: FloatArray,
+        penalty: Penalty | None,
+    ) -> "LikelihoodRecipe":
+        rows, scheme, model = likelihood.rows, likelihood.scheme, likelihood.model
+        return cls(rows, scheme, model, solver, found.parameters, covariance, penalty)
+
     @property
     def lifetime_parameters(self) -> FloatArray:
         return self.parameters[: self.model.size]
 
-    def likelihood(self, rows: Records) -> Likelihood:
-        return Likelihood(self.model, self.scheme, rows, self.lifetime_parameters)
+    def likelihood(self, rows: Records) -> ModelLikelihood:
+        return likelihood_of(self.model, self.scheme, rows, self.lifetime_parameters)
 
     def curves(self, counts: FloatArray) -> Curves:
         likelihood = with_stretch(self.likelihood(self.sample), self.parameters)
@@ -49,6 +68,8 @@ class LikelihoodRecipe:
         return self.curves_at(fitted)
 
     def curves_at(self, parameters: FloatArray) -> Curves:
+        if isinstance(self.model, Regression):
+            return RegressionCurves.at(self.model, parameters, self.data_end)
         curves = ModelCurves(self.model, parameters[:, : self.model.size], self.data_end)
         if self.tail == "model" or np.isinf(self.data_end):
             return curves

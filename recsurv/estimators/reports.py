@@ -20,7 +20,7 @@ from recsurv.inference.recipe import Recipe
 from recsurv.inference.resampling import Plan
 from recsurv.inference.results import Band, Interval, Limits
 from recsurv.inference.summary import Fact, Line, summarise
-from recsurv.inference.targets import Target
+from recsurv.inference.targets import Target, default_range
 from recsurv.numerics.product_limit import total_at_risk
 from recsurv.numerics.sample import Sample
 from recsurv.plotting.curves import add_at_risk_row, draw_curve, mark_censorings
@@ -70,10 +70,7 @@ class ReportSurface(CurveSurface):
         return np.linspace(*self._default_range(curve), DEFAULT_POINTS)
 
     def _default_range(self, curve: str) -> tuple[float, float]:
-        # Hazards are lost in noise well before the curve itself runs out.
-        share = np.array([0.995 if curve in ("survival", "density") else 0.95])
-        last = min(self._curves.quantile(share).item(), self._curves.end, self._curves.data_end)
-        return self._curves.knots[0], last
+        return default_range(self._curves, curve)
 
     def _band_target(self, times: Any, curve: str | None) -> Target:
         curve = self._predicts if curve is None else curve

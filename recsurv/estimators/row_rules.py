@@ -7,7 +7,7 @@ import numpy as np
 from recsurv.cohort.checks import RowChecks
 from recsurv.cohort.histories import Histories
 from recsurv.intake import zeros_pile_up
-from recsurv.numerics.likelihood.objective import Likelihood
+from recsurv.numerics.likelihood.objective import ModelLikelihood
 from recsurv.numerics.likelihood.records import R, Records
 from recsurv.numerics.likelihood.scheme import Scheme
 
@@ -92,7 +92,7 @@ def refuse_unusable(rows: Records, histories: Histories, scheme: Scheme) -> None
     )
 
 
-def refuse_impossible(likelihood: Likelihood, histories: Histories) -> None:
+def refuse_impossible(likelihood: ModelLikelihood, histories: Histories) -> None:
     RowChecks(histories.index).reject(
         likelihood.impossible & likelihood.rows.counted,
         "No true durations could give the recorded ones",

@@ -1,26 +1,20 @@
 """A smooth hazard of any shape, fitted to any mix of rows."""
 
-import numpy as np
+from dataclasses import replace
 
-from recsurv._arguments import check_choice, is_number
+from recsurv._arguments import check_choice
 from recsurv._typing import Distribution
-from recsurv._warnings import ReliabilityWarning, warn
 from recsurv.curves.base import TAILS
-from recsurv.estimators.likelihood_base import LayOut, LikelihoodEstimator
+from recsurv.estimators.likelihood_base import LikelihoodEstimator
+from recsurv.estimators.likelihood_fit import LayOut
 from recsurv.estimators.likelihood_recipe import LikelihoodRecipe
-from recsurv.inference.resampling import Plan
-from recsurv.inference.targets import Target
-from recsurv.numerics.likelihood.averaging import fit_spline
-from recsurv.numerics.likelihood.fitting import Solver
-from recsurv.numerics.likelihood.objective import Likelihood
+from recsurv.estimators.spline_fit import SplineFit
+from recsurv.numerics.likelihood.objective import ModelLikelihood
 from recsurv.numerics.likelihood.records import Records
 from recsurv.numerics.likelihood.smoothness import SplinePrior
 
-#: How much of the mass may lie where no row can see it, at the 95% limit, without a warning.
-_UNSEEN_SHARE = 0.2
 
-
-class SplineSurvival(LikelihoodEstimator):
+class SplineSurvival(LikelihoodEstimator, SplineFit):
     """A penalised spline for the log hazard, by the likelihood of all that was recorded.
 
     One cohort may mix incident and prevalent cases; rows with only a backward time, only a
@@ -110,64 +104,15 @@ class SplineSurvival(LikelihoodEstimator):
     def _check_arguments(self) -> None:
         super()._check_arguments()
         check_choice("tail", self.tail, ("model", *TAILS))
-        automatic = isinstance(self.smoothing, str) and self.smoothing == "auto"
-        if not automatic and not (is_number(self.smoothing) and float(self.smoothing) > 0):
-            raise ValueError(
-                f"`smoothing` must be 'auto' or a positive number; got {self.smoothing!r}."
-            )
+        self._check_smoothing()
 
-    def _maximise(self, sample: Records, lay_out: LayOut) -> tuple[LikelihoodRecipe, Likelihood]:
-        if sample.count.size == 1:
-            raise ValueError(
-                "All rows are equal: one sample value says nothing of the shape of a hazard."
-            )
+    def _maximise(
+        self, sample: Records, lay_out: LayOut
+    ) -> tuple[LikelihoodRecipe, ModelLikelihood]:
+        self._refuse_one_value(sample)
         prior = SplinePrior.suited_to(sample)
-        likelihood = lay_out(prior.spline, prior.start)
-        solver = Solver(float(self.tol), int(self.max_iter), prior.longest_step)
-        smoothing = None if isinstance(self.smoothing, str) else float(self.smoothing)
-        fit = fit_spline(prior, likelihood, solver, smoothing)
-        self.converged_, self.n_iter_ = fit.found.converged, fit.found.n_iter
-        self.smoothing_, self.degrees_of_freedom_ = fit.smoothing, fit.degrees_of_freedom
-        recipe = LikelihoodRecipe(
-            sample,
-            likelihood.scheme,
-            prior.spline,
-            solver,
-            fit.found.parameters,
-            fit.covariance,
-            fit.penalty,
-            self.tail,
-        )
-        return recipe, likelihood
+        recipe, likelihood = self._fit_spline(prior, lay_out(prior.spline, prior.start))
+        return replace(recipe, tail=self.tail), likelihood
 
     def _describe(self) -> None:
-        self._facts["smoothing"] = (self.smoothing_, "auto" * isinstance(self.smoothing, str))
-        self._facts["degrees of freedom"] = (self.degrees_of_freedom_, "")
-        if self.converged_:
-            self._warn_of_unseen_mass()
-
-    def _warn_of_unseen_mass(self) -> None:
-        """Lifetimes that end before every entry, or after every cutoff, leave no trace."""
-        sample, scheme = self._recipe.sample, self._recipe.scheme
-        first = np.min(sample.entry * scheme.conditions_on_entry(sample))
-        last = np.max(np.minimum(sample.max_time, sample.entry_upper + sample.max_forward))
-        if scheme.entry_distribution is not None:
-            first = max(first, scheme.entry_distribution.support()[0] * (not sample.incident.any()))
-        if first == 0 and np.isinf(last):
-            return
-        plan = Plan(0.95, "pointwise", "auto", 2, None, None, False, has_formulas=True)
-        (limits,) = self._limits([Target("survival", np.array([first, last]))], plan)
-        if limits.lower[0] < 1 - _UNSEEN_SHARE:
-            warn(
-                f"Nobody enters before time {first:g}, so the hazard until then is a guess, and "
-                f"survival to it may be as low as {limits.lower[0]:.2f}. Only "
-                f"`predict_survival(times, given={first:g})` rests on the data.",
-                ReliabilityWarning,
-            )
-        if np.isfinite(last) and limits.upper[1] > _UNSEEN_SHARE:
-            warn(
-                f"Right truncation hides every lifetime over {last:g}, so their share is a guess, "
-                f"and may be as high as {limits.upper[1]:.2f}. Only F(t) / F({last:g}) rests on "
-                "the data, where F is 1 less the survival.",
-                ReliabilityWarning,
-            )
+        self._describe_spline()

@@ -116,6 +116,13 @@ class Stratified(VersionedState, MetaEstimatorMixin, BaseEstimator):
         """For each row, the curve of its group at its duration."""
         return self._by_row(lambda model, rows, *_: model.predict(rows), X)
 
+    def _survival_by_row(self, X: TableLike, times: Any, given: Any) -> FloatArray:
+        if given is not None and np.ndim(given) == 0:
+            given = [given] * len(tables.as_frame(X))
+        return self._by_row(
+            lambda model, rows, own, _: model._survival_by_row(rows, times, own).T, X, given
+        ).T
+
     def score_samples(self, X: TableLike, y: Any = None) -> FloatArray:
         """Each row's log-likelihood under the curve of its group."""
         return self._by_row(lambda model, rows, y, _: model.score_samples(rows, y), X, y)

@@ -7,8 +7,9 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from recsurv._typing import FloatArray, TableLike
-from recsurv.cohort.observations import lower_ends, read_prediction_times, read_times
+from recsurv.cohort.observations import lower_ends, read_given, read_prediction_times, read_times
 from recsurv.cohort.reader import Reading
+from recsurv.cohort.tables import as_frame
 from recsurv.curves.base import Curves
 from recsurv.inference.targets import Target
 
@@ -48,9 +49,11 @@ class CurveSurface:
         `X` holds plain times, or cohort rows, which are read at the duration that was fitted
         (at the lower end, if it is an interval).
         """
+        return self._value(self._predicts, self._durations_in(X))
+
+    def _durations_in(self, X: TableLike) -> FloatArray:
         check_is_fitted(self)
-        times = read_prediction_times(X, self._duration, self._times_of_rows, dated=self._dated)
-        return self._value(self._predicts, times)
+        return read_prediction_times(X, self._duration, self._times_of_rows, dated=self._dated)
 
     def _times_of_rows(self, reading: Reading) -> FloatArray:
         return lower_ends(reading, self._duration)
@@ -71,6 +74,16 @@ class CurveSurface:
                 f"Nobody survives to `given={given[survived == 0][0]:g}` on this curve."
             )
         return self._value("survival", np.maximum(times, given)) / survived
+
+    def _survival_by_row(self, X: TableLike, times: Any, given: Any) -> FloatArray:
+        """Rows by times, as from a regression. A row that should not have survived does not."""
+        times, size = self._times(times, "times"), len(as_frame(X))
+        survival = np.tile(self._value("survival", times), (size, 1))
+        if (given := read_given(given, size, dated=self._dated)) is None:
+            return survival
+        survived = self._value("survival", given)[:, np.newaxis]
+        ratio = np.divide(survival, survived, out=0 * survival, where=survived > 0)
+        return np.where(times > given[:, np.newaxis], ratio, 1.0)
 
     @available_if(_is_smooth)
     def predict_density(self, times: Any) -> FloatArray:

@@ -1,7 +1,7 @@
 """Limits from the covariance of a model's parameters, by the delta method."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -40,7 +40,7 @@ class DeltaLimits:
     def __call__(self, target: Target) -> Limits:
         curves, deviations = self._neighbours
         by_hazard = target.name in ("survival", "cumulative_hazard")
-        values = (Target("cumulative_hazard", target.points) if by_hazard else target)(curves)
+        values = (replace(target, name="cumulative_hazard") if by_hazard else target)(curves)
         estimate, (up, down) = values[0], np.split(values[1:], 2)
         finite = np.isfinite(values).all(axis=0)
         with np.errstate(invalid="ignore"):

@@ -7,7 +7,7 @@ import numpy as np
 
 from recsurv._typing import FloatArray
 from recsurv.curves.base import Curves
-from recsurv.inference.limits import bootstrap_limits
+from recsurv.inference.limits import limits_side_by_side
 from recsurv.inference.recipe import Recipe
 from recsurv.inference.resampling import Plan, resample
 from recsurv.inference.results import Limits
@@ -26,13 +26,10 @@ def resample_fit(
     recipe: Recipe, curves: Curves, targets: Sequence[Target], plan: Plan
 ) -> list[Limits]:
     """Limits for each target, all from the same resamples."""
-    extremes = [target.extremes(curves) for target in targets]
-    ends = np.cumsum([len(each) * each[0].points.size for each in extremes]).tolist()
-    width = max(recipe.sample.time.size, 4 * curves.knots.size, ends[-1])
+    extremes = [extreme for target in targets for extreme in target.extremes(curves)]
+    n_points = sum(extreme.points.size for extreme in extremes)
+    width = max(recipe.sample.time.size, 4 * curves.knots.size, n_points)
     batch_size = int(np.clip(_VALUES_PER_BATCH // width, 1, _LARGEST_BATCH))
-    measure = partial(_measure, recipe, [extreme for each in extremes for extreme in each])
-    replicates = resample(measure, recipe.sample.count, ends[-1], batch_size, plan)
-    return [
-        bootstrap_limits(target, curves, replicates.columns(slice(a, b)), plan)
-        for target, a, b in zip(targets, [0, *ends], ends, strict=False)
-    ]
+    measure = partial(_measure, recipe, extremes)
+    replicates = resample(measure, recipe.sample.count, n_points, batch_size, plan)
+    return limits_side_by_side(targets, curves, replicates, plan)

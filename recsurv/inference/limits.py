@@ -1,5 +1,6 @@
 """From bootstrap replicates to confidence limits."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -55,6 +56,17 @@ def bootstrap_limits(target: Target, curves: Curves, replicates: Replicates, pla
         lower, upper = np.minimum(first.lower, other.lower), np.maximum(first.upper, other.upper)
         first = replace(first, lower=lower, upper=upper)
     return first
+
+
+def limits_side_by_side(
+    targets: Sequence[Target], curves: Curves, replicates: Replicates, plan: Plan
+) -> list[Limits]:
+    """The limits of each target, from replicates that hold one after another."""
+    ends = np.cumsum([len(each.extremes(curves)) * each.points.size for each in targets]).tolist()
+    return [
+        bootstrap_limits(target, curves, replicates.columns(slice(a, b)), plan)
+        for target, a, b in zip(targets, [0, *ends], ends, strict=False)
+    ]
 
 
 def _limits_of(target: Target, curves: Curves, replicates: Replicates, plan: Plan) -> Limits:

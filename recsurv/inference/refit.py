@@ -1,10 +1,11 @@
 """The bootstrap of a whole pipeline or search, refitted on every resample."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from sklearn import config_context, get_config
 from sklearn.base import clone
 from sklearn.model_selection import check_cv
@@ -13,13 +14,14 @@ from recsurv._typing import FloatArray, IntArray, Seed, TableLike
 from recsurv._warnings import muted
 from recsurv.cohort import tables
 from recsurv.cohort.checks import RowChecks
+from recsurv.cohort.covariates import outcome_table
 from recsurv.cohort.observations import read_sample_weight
 from recsurv.cohort.values import read_weights
-from recsurv.inference.limits import bootstrap_limits
+from recsurv.inference.limits import bootstrap_limits, limits_side_by_side
 from recsurv.inference.resampling import Plan, resample
 from recsurv.inference.results import Band, Interval
 from recsurv.inference.targets import Target
-from recsurv.inference.wrappers import steps_of, weight_argument
+from recsurv.inference.wrappers import has_covariates, input_of_estimator, steps_of, weight_argument
 
 _REFITS_PER_BATCH = 4
 
@@ -29,6 +31,7 @@ def bootstrap(
     X: TableLike,
     y: Any = None,
     *,
+    subjects: TableLike = None,
     times: Any = None,
     curve: str | None = None,
     statistic: str | None = None,
@@ -54,6 +57,8 @@ def bootstrap(
         It must end in a recsurv estimator. It is cloned, and need not be fitted.
     X, y, sample_weight
         As for the model's `fit`. A row with a frequency is resampled as that many subjects.
+    subjects : table, optional
+        For a regression, the rows to give limits for, with the columns of `X`.
     times, curve
         As for `confidence_band`.
     statistic, p, tau
@@ -77,14 +82,37 @@ def bootstrap(
             f"`model` must end in a recsurv estimator of one curve, but ends in {steps[-1]!r}."
         )
 
+    if has_covariates(steps[-1]) == (subjects is None):
+        raise ValueError(
+            "`subjects` goes with a regression, which needs it: the rows, with the columns of "
+            "`X`, to give limits for. For the coefficients, use `summary(method='percentile')`."
+        )
+
     data = _Data.gather(steps, X, y, sample_weight)
-    fitted = steps_of(data.fit(clone(model)))[-1]
+    whole = data.fit(clone(model))
+    fitted = steps_of(whole)[-1]
     if fitted._recipe.sample.size > data.count.sum() * (1 + 1e-9):
         raise ValueError(
             "The model fitted more subjects than `X` shows, so resampling its rows would be wrong. "
-            "Give frequencies as a `frequency` column of `X`, or as `sample_weight`."
+            "Give frequencies as a `frequency` column of the cohort, or as `sample_weight`."
         )
     curves = fitted._curves
+    if subjects is not None:
+        rows = input_of_estimator(whole, subjects)
+        if statistic is None:
+            own = fitted._band_target(rows, times, curve)
+        else:
+            own = fitted._statistic_target(rows, statistic, p, tau)
+        if isinstance(subjects, pd.DataFrame):
+            own = replace(own, labels=subjects.index)
+        estimate = own.estimate(curves)
+        measure = _Refit(clone(model), data, [own], get_config(), subjects)
+        replicates = resample(measure, data.count, measure.size, _REFITS_PER_BATCH, plan)
+        pieces = limits_side_by_side(own.pieces(plan), curves, replicates, plan)
+        if statistic is None:
+            return own.band(pieces, estimate, plan)
+        return own.interval(pieces, statistic, estimate, plan)
+
     if statistic is None:
         target = fitted._band_target(times, curve)
     else:
@@ -102,11 +130,11 @@ def _take(data: Any, rows: IntArray) -> Any:
     """These rows, in the caller's own kind of container, which earlier steps may rely on."""
     if isinstance(data, pd.DataFrame | pd.Series):
         return data.iloc[rows].reset_index(drop=True)
-    if isinstance(data, dict):
+    if isinstance(data, dict) and not sparse.issparse(data):
         return {name: _take(column, rows) for name, column in data.items()}
     if isinstance(data, list | tuple | range):
         return [data[row] for row in rows]
-    return None if data is None else data[rows]
+    return None if data is None else (data.tocsr() if sparse.issparse(data) else data)[rows]
 
 
 def _with_column(data: Any, label: Any, values: FloatArray) -> Any:
@@ -124,15 +152,18 @@ def _with_column(data: Any, label: Any, values: FloatArray) -> Any:
 class _Data:
     """The arguments of `fit`, and how many subjects each row stands for."""
 
-    X: Any
-    y: Any
+    cohort: Any
+    other: Any  #: event flags, or a regression's covariates
+    regression: bool
     sample_weight: FloatArray | None
     frequency_column: Any
     count: FloatArray
 
     @classmethod
     def gather(cls, steps: list[Any], X: Any, y: Any, sample_weight: Any) -> "_Data":
-        frame = tables.as_frame(X)
+        regression = has_covariates(steps[-1])
+        cohort, other = (y, X) if regression else (X, y)
+        frame = outcome_table(cohort) if regression else tables.as_frame(cohort)
         checks, count = RowChecks(frame.index), np.ones(len(frame))
         mappings = [step._options().mapping for step in steps if hasattr(step, "_options")]
         if mappings and mappings[0]:
@@ -151,7 +182,7 @@ class _Data:
         if sample_weight is not None:
             sample_weight = read_sample_weight(sample_weight, checks)
             count = count * sample_weight
-        return cls(X, y, sample_weight, label, count)
+        return cls(cohort, other, regression, sample_weight, label, count)
 
     def resampled(self, counts: FloatArray) -> tuple["_Data", IntArray]:
         """The resample, and the original position of each of its rows."""
@@ -161,15 +192,21 @@ class _Data:
         else:
             rows = np.flatnonzero(counts)
             count = counts[rows]
-        X, weight = _take(self.X, rows), None
+        cohort, weight = _take(self.cohort, rows), None
         if self.frequency_column is not None:
-            X = _with_column(X, self.frequency_column, count)
+            cohort = _with_column(cohort, self.frequency_column, count)
         elif self.sample_weight is not None:
             weight = count
-        return _Data(X, _take(self.y, rows), weight, self.frequency_column, count), rows
+        other = _take(self.other, rows)
+        return replace(self, cohort=cohort, other=other, sample_weight=weight, count=count), rows
+
+    @property
+    def arguments(self) -> tuple[Any, Any]:
+        """`X` and `y`."""
+        return (self.other, self.cohort) if self.regression else (self.cohort, self.other)
 
     def fit(self, model: Any) -> Any:
-        return model.fit(self.X, self.y, **weight_argument(model, self.sample_weight))
+        return model.fit(*self.arguments, **weight_argument(model, self.sample_weight))
 
 
 @dataclass(frozen=True)
@@ -178,8 +215,9 @@ class _Refit:
 
     model: Any
     data: _Data
-    targets: list[Target]
+    targets: list[Any]
     config: dict[str, Any]
+    subjects: TableLike = None
 
     @property
     def size(self) -> int:
@@ -195,11 +233,14 @@ class _Refit:
                 try:
                     for search in (step for step in steps_of(model) if hasattr(step, "cv")):
                         search.cv = _folds_of_originals(search.cv, self.data, rows)
-                    final = steps_of(data.fit(model))[-1]
+                    final, targets = steps_of(data.fit(model))[-1], self.targets
+                    if self.subjects is not None:  # each refit has its own columns and scales
+                        own, _ = final._covariates(input_of_estimator(model, self.subjects))
+                        targets = [replace(target, covariates=own) for target in targets]
                 except ValueError:
                     continue
                 if getattr(final, "converged_", True):
-                    values[k] = np.hstack([target(final._curves)[0] for target in self.targets])
+                    values[k] = np.hstack([target(final._curves)[0] for target in targets])
         return values
 
 
@@ -208,7 +249,7 @@ def _folds_of_originals(cv: Any, data: _Data, rows: IntArray) -> list[tuple[IntA
 
     A copy on each side of a split would reward a spike on it, and so too small a bandwidth.
     """
-    folds = check_cv(cv).split(np.zeros((data.count.size, 1)), data.y)
+    folds = check_cv(cv).split(np.zeros((data.count.size, 1)), data.arguments[1])
     return [
         (np.flatnonzero(np.isin(rows, train)), np.flatnonzero(np.isin(rows, test)))
         for train, test in folds

@@ -1,6 +1,6 @@
 """Confidence bands and intervals, as small frozen records."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,10 @@ from recsurv.curves.base import Curves
 from recsurv.curves.step import StepCurves
 from recsurv.inference.resampling import Plan
 from recsurv.inference.targets import Target
-from recsurv.plotting.curves import draw_curve, shade_band
+from recsurv.plotting.curves import axes_or_new, draw_curve, shade_band, style_of_each
+
+_VALUES = ("estimate", "lower", "upper", "std_error")
+_MOST_IN_A_LEGEND = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,8 +24,9 @@ class Band:
     Attributes
     ----------
     times, estimate, lower, upper, std_error : ndarray of shape (n_times,)
+        From a regression, all but `times` have a row for each subject, and so has each replicate.
     curve : str
-        "survival", "density", "hazard" or "cumulative_hazard".
+        "survival", "density", "hazard", "cumulative_hazard" or "remaining_life".
     kind : str
         "pointwise", "simultaneous", "equal-precision" or "hall-wellner".
     confidence_level : float
@@ -35,6 +39,8 @@ class Band:
         The constant of a band from a formula: the normal quantile if it is pointwise.
     steps : bool
         Whether the curve is a step function.
+    subjects : pandas Index or None
+        From a regression, the labels of the rows.
     """
 
     times: FloatArray
@@ -51,15 +57,34 @@ class Band:
     replicates: FloatArray = field(repr=False)
     critical_value: float | None = None
     steps: bool = False
+    subjects: pd.Index | None = None
 
     def to_frame(self) -> pd.DataFrame:
-        """One row per time: `time`, `estimate`, `lower`, `upper` and `std_error`."""
-        names = ("estimate", "lower", "upper", "std_error")
-        return pd.DataFrame({"time": self.times} | {name: getattr(self, name) for name in names})
+        """One row per time: `time`, `estimate`, `lower`, `upper` and `std_error`.
+
+        From a regression there is a row for each subject and time, and `subject` comes first.
+        """
+        columns = {"time": np.broadcast_to(self.times, self.estimate.shape)}
+        columns |= {name: getattr(self, name) for name in _VALUES}
+        frame = pd.DataFrame({name: values.ravel() for name, values in columns.items()})
+        if self.subjects is not None:
+            frame.insert(0, "subject", self.subjects.to_flat_index().repeat(self.estimate.shape[1]))
+        return frame
 
     def plot(self, ax: Any = None, **style: Any) -> Any:
-        """Draw the curve and its band, and return the axes. `style` goes to `Axes.plot`."""
-        return self._draw(ax, style).axes
+        """Draw the curve and its band, and return the axes. `style` goes to `Axes.plot`.
+
+        Each subject of a regression gets a curve, and a style may be a dict by subject.
+        """
+        if self.subjects is None:
+            return self._draw(ax, style).axes
+        ax, times = axes_or_new(ax), np.broadcast_to(self.times, self.estimate.shape)
+        for k, own in enumerate(style_of_each(list(self.subjects), style)):
+            values = {name: getattr(self, name)[k] for name in _VALUES}
+            replace(self, times=times[k], subjects=None, **values)._draw(ax, own)
+        if len(self.subjects) <= _MOST_IN_A_LEGEND:
+            ax.legend(title=self.subjects.name, frameon=False)
+        return ax
 
     def _draw(self, ax: Any, style: dict[str, Any]) -> Any:
         line = draw_curve(ax, self.curve, self.times, self.estimate, self.steps, style)
@@ -75,7 +100,7 @@ class Interval:
     ----------
     estimate, lower, upper, std_error : float
         The upper limit is infinite where the data cannot rule out that a quantile lies past
-        their end.
+        their end. From a regression each is an array, with a value for each subject.
     statistic : str
     confidence_level : float
     method : str
@@ -85,10 +110,10 @@ class Interval:
     replicates : ndarray of shape (n_resamples - n_failed,)
     """
 
-    estimate: float
-    lower: float
-    upper: float
-    std_error: float
+    estimate: Any
+    lower: Any
+    upper: Any
+    std_error: Any
     statistic: str
     confidence_level: float
     method: str

@@ -30,16 +30,7 @@ def summarise(
     find_limits: Callable[[Sequence[Target], Plan], list[Limits]],
 ) -> pd.DataFrame:
     """Counts, estimates with limits, then `facts`. What rests on the tail says so in its note."""
-    counts = {
-        "subjects": sample.size,
-        "events": sample.count[sample.event].sum(),
-        "censored": sample.count[sample.censored].sum(),
-    }
-    if sample.surveyed:
-        counts["effective size"] = sample.effective_size
-    lines = {name: (value, np.nan, np.nan, "") for name, value in counts.items()}
-    lines |= parameters
-
+    lines = dict(parameters)
     targets = {"mean": Target.statistic("mean")}
     targets |= {name: Target.statistic("quantile", p=p) for name, p in _QUARTILES.items()}
     targets |= {f"S({t:.10g})": Target("survival", np.array([t])) for t in times}
@@ -62,8 +53,23 @@ def summarise(
     if not plan.analytic:
         failed = f", {found[0].n_failed} failed" * bool(found[0].n_failed)
         level, how = "bootstrap level", f"{how}, {plan.n_resamples} resamples{failed}"
-    for name, (value, note) in {level: (plan.confidence_level, how), **facts}.items():
-        lines[name] = (value, np.nan, np.nan, note)
+    return tabulate(sample, lines, {level: (plan.confidence_level, how), **facts})
+
+
+def tabulate(
+    sample: Sample, estimates: Mapping[str, Line], facts: Mapping[str, Fact]
+) -> pd.DataFrame:
+    """The sample's counts, then the estimates, then the facts."""
+    counts = {
+        "subjects": sample.size,
+        "events": sample.count[sample.event].sum(),
+        "censored": sample.count[sample.censored].sum(),
+    }
+    if sample.surveyed:
+        counts["effective size"] = sample.effective_size
+    lines = {name: (value, np.nan, np.nan, "") for name, value in counts.items()}
+    lines |= estimates
+    lines |= {name: (value, np.nan, np.nan, note) for name, (value, note) in facts.items()}
     return pd.DataFrame.from_dict(
         lines, orient="index", columns=["estimate", "lower", "upper", "note"]
     )

@@ -11,6 +11,8 @@ from recsurv._warnings import ExtrapolationWarning, warn
 from recsurv.curves.base import CURVES, QUANTILE_TOLERANCE, Curves
 from recsurv.curves.intervals import IntervalCurves
 
+#: A curve with less than this left at the end of the data has nothing to extrapolate.
+MASS_WORTH_A_WARNING = 0.005
 STATISTICS = ("mean", "median", "quantile", "restricted_mean")
 _TAIL_MEANING = {
     "gill": "Under `tail='gill'` the curve is held level, and means are restricted to the data's "
@@ -93,3 +95,9 @@ class Earliest(Target):
 
     def __call__(self, curves: Curves) -> FloatArray:
         return super().__call__(curves.earliest if isinstance(curves, IntervalCurves) else curves)
+
+
+def default_range(curves: Curves, curve: str) -> tuple[float, float]:
+    """The times that the data support. Hazards are lost in noise before the curve runs out."""
+    share = np.array([0.995 if curve in ("survival", "density") else 0.95])
+    return curves.knots[0], min(curves.quantile(share).item(), curves.end, curves.data_end)

@@ -4,7 +4,7 @@ Neither the order of the rows nor writing a repeat as a count changes this form,
 computed from it can depend on them. A resample is another vector of counts on the same rows.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Self
 
 import numpy as np
@@ -111,6 +111,13 @@ def snap(values: FloatArray, targets: FloatArray) -> FloatArray:
     nearest = np.searchsorted(targets, values * (1 - 2 * TIE_TOLERANCE))
     target = targets[np.minimum(nearest, targets.size - 1)]
     return np.where(np.abs(target - values) <= TIE_TOLERANCE * target, target, values)
+
+
+def with_ties_merged(rows: Sample) -> Sample:
+    """The rows in their own order, with times that differ by rounding error made equal."""
+    order, time = np.argsort(rows.time), np.empty(rows.time.size)
+    time[order] = _merge_near_ties(rows.time[order])
+    return replace(rows, time=time, entry=snap(rows.entry, time[order]))
 
 
 def canonical(rows: Sample) -> Sample:

@@ -12,6 +12,7 @@ _LABELS = {
     "density": "Density",
     "hazard": "Hazard",
     "cumulative_hazard": "Cumulative hazard",
+    "remaining_life": "Expected remaining life",
 }
 
 

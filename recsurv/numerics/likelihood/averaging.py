@@ -1,6 +1,7 @@
 """Averaging a spline's fits under several penalties, by how probable the data make each."""
 
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 from scipy import special
@@ -9,12 +10,23 @@ from recsurv._typing import FloatArray
 from recsurv.numerics.likelihood.fitting import Penalty, Solver, covariance_of
 from recsurv.numerics.likelihood.jets import gram
 from recsurv.numerics.likelihood.newton import Maximum
-from recsurv.numerics.likelihood.objective import Likelihood
-from recsurv.numerics.likelihood.smoothness import LEVEL, SETTLING, STEADY, Course, SplinePrior
+from recsurv.numerics.likelihood.objective import ModelLikelihood
+from recsurv.numerics.likelihood.smoothness import LEVEL, SETTLING, STEADY, Course
 
 _SMOOTHINGS = 40 / 6.25 ** np.arange(6)
 _SHARES = _SMOOTHINGS**0.2 / np.sum(_SMOOTHINGS**0.2)
 _ROUGH_TOLERANCE = 1e-6  # the evidence uses the last curvature, which is off by the root of this
+
+
+class Prior(Protocol):
+    @property
+    def start(self) -> FloatArray: ...
+
+    @property
+    def longest_step(self) -> FloatArray: ...
+
+    def penalty(self, course: Course, smoothing: float) -> Penalty:
+        """Its root is square, and has an inverse."""
 
 
 @dataclass(frozen=True)
@@ -43,13 +55,13 @@ def _candidates(smoothing: float | None) -> list[tuple[Course, float, float]]:
 
 
 def fit_spline(
-    prior: SplinePrior, likelihood: Likelihood, solver: Solver, smoothing: float | None
+    prior: Prior, likelihood: ModelLikelihood, solver: Solver, smoothing: float | None
 ) -> Average:
     """Average over the courses, and over smoothings too if none is given.
 
     Each fit's marginal likelihood is by Laplace's approximation.
     """
-    candidates, size = _candidates(smoothing), prior.spline.size
+    candidates, size = _candidates(smoothing), prior.start.size
     rough = replace(solver, tol=max(solver.tol, _ROUGH_TOLERANCE))
     evidence, n_iter, start = np.full(len(candidates), -np.inf), 0, prior.start
     fits, pulls = np.zeros((2, evidence.size, size))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from recsurv._typing import FloatArray, IntArray
+from recsurv._typing import BoolArray, FloatArray, IntArray
 from recsurv.numerics.likelihood import polynomials
 from recsurv.numerics.likelihood.jets import Jet, difference, mix, stack
 from recsurv.numerics.likelihood.lifetime import LifetimeModel, log_area_after
@@ -35,6 +35,11 @@ class Design:
         if self.areas.size:
             jets.append(log_area_after(model, parameters, self.areas))
         return mix(stack(jets), self.matrix)
+
+    @property
+    def empty(self) -> BoolArray:
+        """The sums that are 0 under every law."""
+        return abs(self.matrix) @ np.ones(self.matrix.shape[1]) == 0
 
 
 class DesignBuilder:

@@ -14,7 +14,7 @@ from scipy import stats
 from recsurv._state import stored_as
 from recsurv._typing import Distribution, FloatArray
 from recsurv.numerics.likelihood import standard_laws as laws
-from recsurv.numerics.likelihood.jets import Jet, quietly
+from recsurv.numerics.likelihood.jets import Jet, Slopes, quietly
 from recsurv.numerics.likelihood.lifetime import ENDLESS_HAZARD, log_time_reaching
 
 _Z_GRID = np.sinh(np.r_[-14.5:-4:0.7, -4:4:0.125, 4:15:0.35])
@@ -141,12 +141,25 @@ class Family:
             value[at_zero] = np.where(np.abs(power) < 1e-12, -mu, -np.inf * power)
         return value
 
-    def _jet(self, parameters: FloatArray, log_times: FloatArray, density: bool) -> Jet:
+    def hazard_jet(self, parameters: FloatArray, log_times: FloatArray) -> Jet:
+        if _DEFINITIONS[self.name].law is laws.EXTREME_VALUE:
+            return self._jet(parameters, log_times, density=True, formula=laws.extreme_hazard)
+        density, survival = (self._jet(parameters, log_times, each) for each in (True, False))
+        return Jet(
+            density.value - survival.value,
+            lambda: density.gradient - survival.gradient,
+            lambda weights: density.curvature(weights) - survival.curvature(weights),
+        )
+
+    def _jet(
+        self, parameters: FloatArray, log_times: FloatArray, density: bool, formula: Any = None
+    ) -> Jet:
         mu, sigma, q = self._expand(parameters)
         # A time of 0 stands where S is 1, and where an exponential density has reached its limit.
         log_times = np.where(np.isneginf(log_times), mu - 1e6 * sigma, log_times)
         law, z = _DEFINITIONS[self.name].law, (log_times - mu) / sigma
-        value, dz, dzz, *by_shape = (law.log_density if density else law.log_survival)(z, q)
+        formula = formula or (law.log_density if density else law.log_survival)
+        value, dz, dzz, *by_shape = formula(z, q)
         dq, dzq, dqq = by_shape or np.zeros((3, z.size))
         chain = np.eye(3)[:, : parameters.size]
         tied = self.name == "gamma"
@@ -159,8 +172,13 @@ class Family:
             mq, sq = -(w @ dzq) / sigma, -(w @ (z * dzq))
             return chain.T @ np.array([[mm, ms, mq], [ms, ss, sq], [mq, sq, w @ dqq]]) @ chain
 
+        def slide() -> Slopes:
+            cross = np.column_stack([-dzz / sigma, -dz - z * dzz, dzq]) @ chain
+            return Slopes(dz / sigma - density, dzz / sigma**2, cross / sigma)
+
         return Jet(
             value - (log_times + np.log(sigma)) if density else value,
             lambda: np.column_stack([-dz / sigma, -z * dz - density, dq]) @ chain,
             curvature,
+            slide,
         )

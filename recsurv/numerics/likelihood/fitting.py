@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import linalg
 
 from recsurv._state import stored_as
 from recsurv._typing import FloatArray
@@ -25,6 +26,17 @@ class Penalty:
     @property
     def precision(self) -> FloatArray:
         return self.root.T @ self.root
+
+    def beside(self, later: "Penalty") -> "Penalty":
+        """This penalty on the first parameters, and the other on those that follow."""
+        return Penalty(
+            linalg.block_diag(self.root, later.root), np.append(self.target, later.target)
+        )
+
+    def over(self, size: int) -> "Penalty":
+        """The same penalty, where more parameters follow that it leaves free."""
+        extra = size - self.root.shape[1]
+        return Penalty(np.pad(self.root, ((0, 0), (0, extra))), self.target) if extra else self
 
     def applied(self, surface: Surface, parameters: FloatArray) -> Surface:
         residual = self.root @ parameters - self.target
@@ -52,6 +64,10 @@ class Solver:
         """Fit the likelihood's rows, with their own counts unless a resample's are given."""
         model, rows = likelihood.model, likelihood.rows
         weights = (rows.count if counts is None else counts) * rows.fitting_weight
+        penalty = penalty and penalty.over(start.size)
+        longest_step = self.longest_step
+        if np.ndim(longest_step):  # a stretch of the error may follow the model's parameters
+            longest_step = np.append(longest_step, np.ones(start.size - model.size))
 
         def search(start: FloatArray, weights: FloatArray, *, scoring: bool = False) -> Maximum:
             def objective(parameters: FloatArray) -> Surface:
@@ -67,7 +83,7 @@ class Solver:
                 # With millions of subjects, rounding error alone promises more than a fixed `tol`.
                 tol=max(self.tol, _RELATIVE_NOISE * weights.sum()),
                 max_iter=self.max_iter,
-                longest_step=self.longest_step,
+                longest_step=longest_step,
                 has_run_off=lambda parameters: model.has_run_off(parameters[: model.size]),
             )
 
@@ -97,4 +113,6 @@ def covariance_of(
         return inverse
     scores = likelihood.gradient_by_row(parameters)
     filling = gram(scores - rows.mass @ scores, rows.count * rows.fitting_weight**2)
-    return inverse @ (filling if penalty is None else filling + penalty.precision) @ inverse
+    if penalty is not None:
+        filling += penalty.over(parameters.size).precision
+    return inverse @ filling @ inverse

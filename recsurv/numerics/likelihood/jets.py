@@ -2,8 +2,8 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, wraps
-from typing import ParamSpec, TypeVar
+from functools import cache, cached_property, wraps
+from typing import NamedTuple, ParamSpec, TypeVar
 
 import numpy as np
 from scipy import linalg, sparse
@@ -26,6 +26,17 @@ def quietly(function: Callable[P, T]) -> Callable[P, T]:
     return quiet
 
 
+class Slopes(NamedTuple):
+    """Derivatives in one more variable, of which each value has its own.
+
+    For a lifetime model that is the log time, and under covariates the linear predictor.
+    """
+
+    first: FloatArray
+    second: FloatArray
+    cross: FloatArray  #: of the gradient, with one row per value
+
+
 @dataclass(frozen=True)
 class Jet:
     """The logarithms of some quantities, as functions of p parameters.
@@ -37,11 +48,33 @@ class Jet:
     value: FloatArray
     differentiate: Callable[[], FloatArray]
     curvature: Callable[[FloatArray], FloatArray]
+    slide: Callable[[], Slopes] | None = None
+
+    @classmethod
+    def endless(cls, size: int, n_parameters: int) -> "Jet":
+        """Infinite values, which have no derivatives."""
+        value, unknown = np.full(size, np.inf), np.full((size, n_parameters), np.nan)
+        slopes = Slopes(unknown[:, 0], unknown[:, 0], unknown)
+        return cls(value, lambda: unknown, lambda _: unknown.T @ unknown, lambda: slopes)
 
     @cached_property
     def gradient(self) -> FloatArray:
         """One row per value."""
         return self.differentiate()
+
+    @cached_property
+    def slopes(self) -> Slopes:
+        assert self.slide is not None
+        return self.slide()
+
+    def take(self, index: IntArray) -> "Jet":
+        """These values, each as often as it is named."""
+        return Jet(
+            self.value[index],
+            lambda: self.gradient[index],
+            lambda weights: self.curvature(totals_by(index, weights, self.value.size)),
+            lambda: Slopes(*(part[index] for part in self.slopes)),
+        )
 
 
 def gram(rows: FloatArray, weights: FloatArray) -> FloatArray:
@@ -60,8 +93,12 @@ def stack(jets: Sequence[Jet]) -> Jet:
         parts = zip(jets, np.split(weights, ends), strict=True)
         return np.sum([jet.curvature(part) for jet, part in parts], axis=0)
 
-    value = np.concatenate([jet.value for jet in jets])
-    return Jet(value, lambda: np.concatenate([jet.gradient for jet in jets]), curvature)
+    return Jet(
+        np.concatenate([jet.value for jet in jets]),
+        lambda: np.concatenate([jet.gradient for jet in jets]),
+        curvature,
+        lambda: Slopes(*map(np.concatenate, zip(*(jet.slopes for jet in jets), strict=True))),
+    )
 
 
 def mix(jet: Jet, matrix: sparse.csr_matrix) -> Jet:
@@ -73,15 +110,24 @@ def mix(jet: Jet, matrix: sparse.csr_matrix) -> Jet:
     total = np.add.reduceat(terms, starts)
     terms /= np.repeat(total, lengths)
     shares = sparse.csr_matrix((terms, matrix.indices, matrix.indptr), matrix.shape)
+    gradient = cache(lambda: shares @ jet.gradient)
 
     def curvature(weights: FloatArray) -> FloatArray:
         # With one term the two outer products cancel, so they are not formed.
         several, by_term = weights * (lengths > 1), shares.T
-        spread = gram(jet.gradient, by_term @ several) - gram(result.gradient, several)
+        spread = gram(jet.gradient, by_term @ several) - gram(gradient(), several)
         return jet.curvature(by_term @ weights) + spread
 
-    result = Jet(largest + np.log(total), lambda: shares @ jet.gradient, curvature)
-    return result
+    def slide() -> Slopes:
+        first, second, cross = jet.slopes
+        mean = shares @ first
+        excess = first[matrix.indices] - np.repeat(mean, lengths)
+        tilted = sparse.csr_matrix((terms * excess, matrix.indices, matrix.indptr), matrix.shape)
+        return Slopes(
+            mean, shares @ second + tilted @ first, shares @ cross + tilted @ jet.gradient
+        )
+
+    return Jet(largest + np.log(total), gradient, curvature, slide)
 
 
 def difference(first: Jet, second: Jet) -> Jet:
@@ -99,7 +145,19 @@ def difference(first: Jet, second: Jet) -> Jet:
             - gram(first.gradient - second.gradient, weights * odds * (1 + odds))
         )
 
-    return Jet(first.value + np.log(-np.expm1(gap)), differentiate, curvature)
+    def slide() -> Slopes:
+        own = first.slopes
+        apart = Slopes(*(a - b for a, b in zip(own, second.slopes, strict=True)))
+        pull = odds * (1 + odds) * apart.first
+        return Slopes(
+            own.first + odds * apart.first,
+            own.second + odds * apart.second - pull * apart.first,
+            own.cross
+            + odds[:, np.newaxis] * apart.cross
+            - pull[:, np.newaxis] * (first.gradient - second.gradient),
+        )
+
+    return Jet(first.value + np.log(-np.expm1(gap)), differentiate, curvature, slide)
 
 
 def sums_onward(jet: Jet, log_weights: FloatArray, starts: IntArray) -> Jet:
@@ -117,9 +175,7 @@ def sums_onward(jet: Jet, log_weights: FloatArray, starts: IntArray) -> Jet:
     def curvature(weights: FloatArray) -> FloatArray:
         placed = totals_by(starts, weights, logs.size)
         shares = own * solve(placed[:, np.newaxis], True)[:, 0]
-        return jet.curvature(shares) + gram(jet.gradient, shares) - gram(result.gradient, weights)
+        return jet.curvature(shares) + gram(jet.gradient, shares) - gram(gradient(), weights)
 
-    result = Jet(
-        totals[starts], lambda: solve(own[:, np.newaxis] * jet.gradient, False)[starts], curvature
-    )
-    return result
+    gradient = cache(lambda: solve(own[:, np.newaxis] * jet.gradient, False)[starts])
+    return Jet(totals[starts], gradient, curvature)

@@ -43,6 +43,13 @@ class LifetimeModel(Protocol):
         """The log times at which the law is not smooth."""
 
 
+class Baseline(LifetimeModel, Protocol):
+    """A lifetime model that covariates can move."""
+
+    def hazard_jet(self, parameters: FloatArray, log_times: FloatArray) -> Jet:
+        """The log hazard, with derivatives that stay precise where survival is long gone."""
+
+
 class Landmarks:
     """A rough table of one law's cumulative hazard."""
 
@@ -69,10 +76,8 @@ def subdivide(edges: FloatArray, pieces: FloatArray) -> FloatArray:
     return np.interp(np.arange(position[-1] + 1), position, edges)
 
 
-def _area_rule(
-    marks: Landmarks, log_times: FloatArray, *, onward: bool
-) -> tuple[FloatArray, FloatArray, IntArray] | None:
-    """Nodes and log weights for the area under S, with the number of nodes before each time.
+def area_cells(marks: Landmarks, log_times: FloatArray, *, onward: bool) -> FloatArray | None:
+    """The edges, in log time, of cells on which one Gauss rule gives the area under S.
 
     They reach the last time, or if `onward` as far past it as matters. None if that is for ever.
     """
@@ -91,11 +96,24 @@ def _area_rule(
             edges = np.append(edges, last + 1e-9)
     else:
         edges = edges[: max(np.searchsorted(edges, last), 1) + 1]
-    edges = subdivide(edges, np.abs(np.diff(edges - marks.level_at(edges))) / 5)
-    edges = np.union1d(edges, known)
-    half = np.diff(edges)[:, np.newaxis] / 2
-    nodes = edges[:-1, np.newaxis] + half * (1 + _GAUSS_NODES)
-    log_weights = nodes + np.log(half * _GAUSS_WEIGHTS)
+    return subdivide(edges, np.abs(np.diff(edges - marks.level_at(edges))) / 5)
+
+
+def gauss_rule(low: FloatArray, high: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """For each cell of log time, a row of nodes and a row of log weights that integrate in time."""
+    half = (high - low)[:, np.newaxis] / 2
+    nodes = low[:, np.newaxis] + half * (1 + _GAUSS_NODES)
+    return nodes, nodes + np.log(half * _GAUSS_WEIGHTS)
+
+
+def _area_rule(
+    marks: Landmarks, log_times: FloatArray, *, onward: bool
+) -> tuple[FloatArray, FloatArray, IntArray] | None:
+    """Nodes and log weights for the area under S, with the number of nodes before each time."""
+    if (edges := area_cells(marks, log_times, onward=onward)) is None:
+        return None
+    edges = np.union1d(edges, log_times[np.isfinite(log_times)])
+    nodes, log_weights = gauss_rule(edges[:-1], edges[1:])
     return nodes.ravel(), log_weights.ravel(), np.searchsorted(edges, log_times) * nodes.shape[1]
 
 
@@ -103,8 +121,7 @@ def log_area_after(model: LifetimeModel, parameters: FloatArray, log_times: Floa
     """The area under S from each time on: from time 0, the mean. It may be infinite."""
     rule = _area_rule(Landmarks(model, parameters), log_times, onward=True)
     if rule is None:
-        unknown = np.full((log_times.size, parameters.size), np.nan)
-        return Jet(np.full(log_times.size, np.inf), lambda: unknown, lambda _: unknown.T @ unknown)
+        return Jet.endless(log_times.size, parameters.size)
     nodes, log_weights, starts = rule
     return sums_onward(model.log_survival(parameters, nodes), log_weights, starts)
 

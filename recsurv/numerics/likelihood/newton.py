@@ -21,6 +21,11 @@ class Surface(NamedTuple):
     gradient: FloatArray
     information: FloatArray  #: minus the Hessian
 
+    @classmethod
+    def checked(cls, value: float, gradient: FloatArray, information: FloatArray) -> "Surface":
+        defined = np.isfinite(value + gradient.sum() + information.sum())
+        return cls(value if defined else -np.inf, gradient, information)
+
 
 @dataclass(frozen=True)
 class Maximum:

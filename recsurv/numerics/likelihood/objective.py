@@ -7,11 +7,13 @@ import numpy as np
 
 from recsurv._typing import BoolArray, FloatArray, IntArray
 from recsurv.numerics.likelihood.jets import Jet, quietly
-from recsurv.numerics.likelihood.lifetime import LifetimeModel
+from recsurv.numerics.likelihood.lifetime import Baseline
 from recsurv.numerics.likelihood.misreports import stretched
 from recsurv.numerics.likelihood.newton import Surface
-from recsurv.numerics.likelihood.quadrature import Mesh
-from recsurv.numerics.likelihood.records import Records
+from recsurv.numerics.likelihood.quadrature import Mesh, suits
+from recsurv.numerics.likelihood.records import Records, Subjects
+from recsurv.numerics.likelihood.regression import Regression
+from recsurv.numerics.likelihood.regression_objective import RegressionLikelihood
 from recsurv.numerics.likelihood.scheme import Scheme
 from recsurv.numerics.sample import totals_by
 
@@ -19,17 +21,10 @@ _ROWS_AT_ONCE = 10_000
 _STRETCH_STEP = 0.01
 
 
-def _surface(value: float, gradient: FloatArray, information: FloatArray) -> Surface:
-    defined = np.isfinite(value + gradient.sum() + information.sum())
-    return Surface(value if defined else -np.inf, gradient, information)
-
-
 class Likelihood:
     """Any integrals are laid out for one law, and again whenever the parameters stray from it."""
 
-    def __init__(
-        self, model: LifetimeModel, scheme: Scheme, rows: Records, near: FloatArray
-    ) -> None:
+    def __init__(self, model: Baseline, scheme: Scheme, rows: Records, near: FloatArray) -> None:
         self.model, self.scheme, self.rows = model, scheme, rows
         self._lay_out(near)
 
@@ -46,7 +41,7 @@ class Likelihood:
                 self._mesh = mesh
 
     def _sums(self, parameters: FloatArray) -> Iterator[tuple[slice, Jet, IntArray]]:
-        if self._mesh is not None and not self._mesh.suits(self.model, parameters):
+        if self._mesh is not None and not suits(self._mesh.marks, self.model, parameters):
             self._lay_out(parameters)
         for block, design, sampled in self._blocks:
             yield block, design.log_sums(self.model, parameters), sampled
@@ -56,7 +51,7 @@ class Likelihood:
         """The rows that the scheme rules out, whatever the law of lifetimes."""
         parts = []
         for _, design, sampled in self._blocks:
-            empty = abs(design.matrix) @ np.ones(design.matrix.shape[1]) == 0
+            empty = design.empty
             parts.append(empty[: sampled.size] | empty[sampled])
         return np.concatenate(parts)
 
@@ -84,7 +79,18 @@ class Likelihood:
                 break
             gradient += signed @ sums.gradient
             information -= sums.curvature(signed)
-        return _surface(value, gradient, information)
+        return Surface.checked(value, gradient, information)
+
+
+Model = Baseline | Regression
+ModelLikelihood = Likelihood | RegressionLikelihood
+
+
+def likelihood_of(model: Model, scheme: Scheme, rows: Records, near: FloatArray) -> ModelLikelihood:
+    if isinstance(model, Regression):
+        assert isinstance(rows, Subjects)
+        return RegressionLikelihood(model, scheme, rows, near)
+    return Likelihood(model, scheme, rows, near)
 
 
 class StretchLikelihood:
@@ -93,12 +99,14 @@ class StretchLikelihood:
     A SciPy law has no derivative in its scale, so this one alone is taken by differences.
     """
 
-    def __init__(self, model: LifetimeModel, scheme: Scheme, rows: Records) -> None:
+    def __init__(self, model: Model, scheme: Scheme, rows: Records) -> None:
         self.model, self.scheme, self.rows = model, scheme, rows
 
-    def _at(self, parameters: FloatArray, steps: int) -> Likelihood:
+    def _at(self, parameters: FloatArray, steps: int) -> ModelLikelihood:
         error = stretched(self.scheme.error, np.exp(parameters[-1] + steps * _STRETCH_STEP))
-        return Likelihood(self.model, replace(self.scheme, error=error), self.rows, parameters[:-1])
+        return likelihood_of(
+            self.model, replace(self.scheme, error=error), self.rows, parameters[:-1]
+        )
 
     def by_row(self, parameters: FloatArray) -> FloatArray:
         return self._at(parameters, 0).by_row(parameters[:-1])
@@ -117,13 +125,13 @@ class StretchLikelihood:
         bend = (2 * here.value - above.value - below.value) / _STRETCH_STEP**2
         cross = (below.gradient - above.gradient)[:, np.newaxis] / (2 * _STRETCH_STEP)
         information = np.block([[here.information, cross], [cross.T, bend]])
-        return _surface(here.value, np.append(here.gradient, slope), information)
+        return Surface.checked(here.value, np.append(here.gradient, slope), information)
 
 
-AnyLikelihood = Likelihood | StretchLikelihood
+AnyLikelihood = ModelLikelihood | StretchLikelihood
 
 
-def with_stretch(likelihood: Likelihood, parameters: FloatArray) -> AnyLikelihood:
+def with_stretch(likelihood: ModelLikelihood, parameters: FloatArray) -> AnyLikelihood:
     """The likelihood of these parameters, which may end with a stretch."""
     if parameters.size == likelihood.model.size:
         return likelihood

@@ -42,13 +42,15 @@ class Mesh:
         edges = subdivide(edges, np.diff(edges) / _WIDEST_CELL)
         return cls(edges, float(safe), marks.reaching(_LEVELS_COMPARED))
 
-    def suits(self, model: LifetimeModel, parameters: FloatArray) -> bool:
-        levels = -model.log_survival(parameters, self.marks).value
-        return bool(np.all((levels >= _LEAST) & (levels <= _MOST)))
-
     @cached_property
     def edges(self) -> FloatArray:
         return np.exp(self.log_edges)
+
+
+def suits(marks: FloatArray, model: LifetimeModel, parameters: FloatArray) -> bool:
+    """Whether a mesh with these marks, or one for each row of them, will do for this law."""
+    levels = -model.log_survival(parameters, marks.ravel()).value.reshape(marks.shape)
+    return bool(np.all((levels >= _LEAST) & (levels <= _MOST)))
 
 
 @dataclass(frozen=True)

@@ -71,6 +71,16 @@ class Records(Sample):
         return self.weight * self.effective_size / (self.count @ self.weight)
 
 
+@stored_as("subjects")
+@dataclass(frozen=True)
+class Subjects(Records):
+    covariates: FloatArray  #: one row each
+
+    @classmethod
+    def of(cls, rows: Records, covariates: FloatArray) -> "Subjects":
+        return cls(**vars(rows), covariates=covariates)
+
+
 R = TypeVar("R", bound=Records)
 
 
@@ -100,7 +110,7 @@ def merged(rows: R) -> R:
     """Sort the rows and merge equal ones. Those that weigh nothing are left out."""
     rows = rows if rows.counted.all() else rows.take(rows.counted)
     names = [field.name for field in fields(rows) if field.name != "count"]
-    first, kind = group_equal(*(getattr(rows, name) for name in names))
+    first, kind = group_equal(*(c for name in names for c in np.atleast_2d(getattr(rows, name).T)))
     weight = rows.weight[first]
     return replace(
         rows.take(first),

@@ -14,11 +14,13 @@ from scipy.interpolate import BSpline
 from recsurv._state import stored_as
 from recsurv._typing import FloatArray
 from recsurv.numerics.likelihood import polynomials
-from recsurv.numerics.likelihood.jets import Jet, gram
+from recsurv.numerics.likelihood.jets import Jet, Slopes, gram
 from recsurv.numerics.likelihood.lifetime import LEVELS, subdivide
 
 _CELLS_PER_KNOT = 2
 _LARGEST_LOG_HAZARD = 250.0
+#: A subject at very low risk reaches the usual levels only when the baseline reaches these.
+_LATE_LEVELS = np.append(LEVELS, np.exp([20, 40, 80, 160, 240]))
 
 
 @stored_as("hazard_spline")
@@ -73,19 +75,41 @@ class HazardSpline:
 
     def grid(self, parameters: FloatArray) -> FloatArray:
         inside = self._log_times(self._edges[1:])
-        after = np.logaddexp(inside[-1], np.log(LEVELS * self.unit) - parameters[-1])
+        after = np.logaddexp(inside[-1], np.log(_LATE_LEVELS) + np.log(self.unit) - parameters[-1])
         return np.concatenate([inside[0] - np.array([400, 20, 4, 2, 1]), inside, after])
 
     def log_hazard(self, parameters: FloatArray, log_times: FloatArray) -> FloatArray:
         x = np.minimum(self._x(log_times), self.knots[-1])
         return BSpline.construct_fast(self._basis.t, parameters, 3)(x) - np.log(self.unit)
 
+    def _hazard_gradient(self, log_times: FloatArray) -> FloatArray:
+        return self._basis(np.minimum(self._x(log_times), self.knots[-1]))
+
+    def _hazard_slopes(self, parameters: FloatArray, log_times: FloatArray) -> Slopes:
+        """Those of the log hazard, which is level past the last knot."""
+        x = self._x(log_times)
+        pace = np.where(x < self.knots[-1], -np.expm1(-x), 0.0)  # dx / d log t
+        x = np.minimum(x, self.knots[-1])
+        cross = self._basis(x, nu=1) * pace[:, np.newaxis]
+        first, bend = cross @ parameters, BSpline.construct_fast(self._basis.t, parameters, 3)(x, 2)
+        return Slopes(first, bend * pace**2 + first * (1 - pace), cross)
+
+    def hazard_jet(self, parameters: FloatArray, log_times: FloatArray) -> Jet:
+        return Jet(
+            self.log_hazard(parameters, log_times),
+            lambda: self._hazard_gradient(log_times),
+            lambda _: np.zeros((self.size, self.size)),
+            lambda: self._hazard_slopes(parameters, log_times),
+        )
+
     def log_density(self, parameters: FloatArray, log_times: FloatArray) -> Jet:
         survival = self.log_survival(parameters, log_times)
+        hazard = self.hazard_jet(parameters, log_times)
         return Jet(
-            survival.value + self.log_hazard(parameters, log_times),
-            lambda: survival.gradient + self._basis(np.minimum(self._x(log_times), self.knots[-1])),
+            survival.value + hazard.value,
+            lambda: survival.gradient + hazard.gradient,
             survival.curvature,
+            lambda: Slopes(*map(np.add, survival.slopes, hazard.slopes)),
         )
 
     def log_survival(self, parameters: FloatArray, log_times: FloatArray) -> Jet:
@@ -109,6 +133,11 @@ class HazardSpline:
             within = np.bincount(nodes.ravel(), (weights[:, np.newaxis] * part).ravel(), rates.size)
             return -gram(basis, within + np.bincount(cell, weights, len(before)) @ before * rates)
 
+        def slide() -> Slopes:
+            first = -np.exp(log_times + self.log_hazard(parameters, log_times))
+            second = first * (1 + self._hazard_slopes(parameters, log_times).first)
+            return Slopes(first, second, first[:, np.newaxis] * self._hazard_gradient(log_times))
+
         # Where the hazard leaps, its polynomial can dip below 0; by then it no longer matters.
         cumulative = (before @ rates)[cell] + np.maximum(part.sum(axis=1), 0)
-        return Jet(-cumulative, differentiate, curvature)
+        return Jet(-cumulative, differentiate, curvature, slide)

@@ -35,6 +35,10 @@ def _extreme_density(z: FloatArray, q: float) -> FloatArray:
     return np.array([z - power, 1 - power, -power])
 
 
+def extreme_hazard(z: FloatArray, q: float) -> FloatArray:
+    return np.array([z, np.ones_like(z), np.zeros_like(z)])
+
+
 def _logistic_survival(z: FloatArray, q: float) -> FloatArray:
     failed = special.expit(z)
     return np.array([special.log_expit(-z), -failed, -failed * special.expit(-z)])

@@ -1,0 +1,31 @@
+"""Held-out measures that allow for entry and censoring, with scorers and folds for searches."""
+
+from recsurv.metrics._folds import EventStratifiedKFold
+from recsurv.metrics._measures import (
+    brier_score,
+    concordance_index,
+    integrated_brier_score,
+    log_likelihood,
+)
+from recsurv.metrics._scorers import (
+    SCORERS,
+    concordance_scorer,
+    integrated_brier_scorer,
+    log_likelihood_scorer,
+)
+
+__all__ = [
+    "SCORERS",
+    "EventStratifiedKFold",
+    "brier_score",
+    "concordance_index",
+    "concordance_scorer",
+    "integrated_brier_score",
+    "integrated_brier_scorer",
+    "log_likelihood",
+    "log_likelihood_scorer",
+]
+
+# A search pickles its scorers and folds by their module, and this one will not move.
+for _name in set(__all__) - {"SCORERS"}:
+    globals()[_name].__module__ = __name__
