@@ -5,6 +5,7 @@ import sys
 import warnings
 from collections.abc import Callable
 from pathlib import Path
+from timeit import timeit
 from typing import Any
 
 import numpy as np
@@ -45,6 +46,12 @@ def repeat(
     tasks = (delayed(_quietly)(trial, cell, row) for cell, row in zip(cells, seeds, strict=True))
     results = Parallel(arguments.jobs, return_as="generator")(tasks)
     return np.array(list(tqdm(results, total=len(cells), disable=None, leave=False)))
+
+
+def best_times(repetitions: int, *tasks: Callable[[], Any]) -> list[float]:
+    """The least seconds that each task takes. They take turns, so that a slow spell hits all."""
+    rounds = [[timeit(task, number=1) for task in tasks] for _ in range(repetitions)]
+    return np.min(rounds, axis=0).tolist()
 
 
 def show(title: str, table: pd.DataFrame, digits: int = 3) -> None:

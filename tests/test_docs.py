@@ -70,7 +70,7 @@ def test_sex_at_channing_house(tmp_path, monkeypatch):
 
 
 def test_parity_and_the_time_to_conceive(data_folder, monkeypatch):
-    """The reference is a direct search: a Weibull law's backward time has a gamma's distribution."""
+    """The reference is a direct search, with the incomplete gamma function for backward times."""
     path = data_folder / "nsfg_2002_trying_to_conceive.csv"
     monkeypatch.setattr("sys.argv", ["conception.py", str(path)])
     result = runpy.run_path(str(ROOT / "docs" / "examples" / "conception.py"))

@@ -1,0 +1,95 @@
+"""How each estimator's time and memory grow from 100,000 simulated rows to a million.
+
+Each estimator gets a process of its own, on one core. Memory is that process's peak, with the data,
+the fits and a bootstrap of the larger one. Batches are of a fixed size, so more resamples would
+take no more.
+"""
+
+import resource
+import sys
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from time import perf_counter
+
+import pandas as pd
+from common import best_times, read_arguments, show
+from interval_cohorts import doubly_censored, inspected
+from scipy import stats
+from threadpoolctl import threadpool_limits
+
+import recsurv
+from recsurv import datasets
+
+ERROR = stats.norm(scale=0.3)
+
+
+def followed(n: int, seed: int) -> tuple:
+    cohort, _ = datasets.make_recurrence_times(n, censoring=stats.expon(scale=8), random_state=seed)
+    return (cohort,)
+
+
+def forward(n: int, seed: int) -> tuple:
+    return (followed(n, seed)[0][["forward", "event"]],)
+
+
+def misreported(n: int, seed: int) -> tuple:
+    return (datasets.make_prevalent_cohort(n, error=ERROR, random_state=seed).cohort,)
+
+
+def with_covariates(n: int, seed: int) -> tuple:
+    cohort, _ = datasets.make_regression_cohort(n, coef=[0.3] * 4, follow_up=5, random_state=seed)
+    return cohort.filter(regex="^x"), cohort[["entry", "time", "event"]]
+
+
+CASES = {
+    "ForwardRecurrenceSurvival": (recsurv.ForwardRecurrenceSurvival(), followed),
+    "BackwardRecurrenceSurvival": (recsurv.BackwardRecurrenceSurvival(), followed),
+    "LyndenBellKDE": (recsurv.LyndenBellKDE(), followed),
+    "DeconvolvedKDE": (recsurv.DeconvolvedKDE(ERROR), misreported),
+    "KaplanMeier": (recsurv.KaplanMeier(), followed),
+    "NelsonAalen": (recsurv.NelsonAalen(), followed),
+    "KernelHazard": (recsurv.KernelHazard(), followed),
+    "LengthBiasedNPMLE": (recsurv.LengthBiasedNPMLE(), followed),
+    "Turnbull": (recsurv.Turnbull(), lambda n, seed: (inspected(n, seed=seed),)),
+    "DoublyCensoredNPMLE": (
+        recsurv.DoublyCensoredNPMLE(),
+        lambda n, seed: (doubly_censored(n, seed=seed),),
+    ),
+    "ParametricSurvival": (recsurv.ParametricSurvival(), followed),
+    "SplineSurvival": (recsurv.SplineSurvival(), followed),
+    "SplineSurvival, forward times": (recsurv.SplineSurvival(sampling="stationary"), forward),
+    "AcceleratedFailureTime": (recsurv.AcceleratedFailureTime(), with_covariates),
+    "ProportionalHazards": (recsurv.ProportionalHazards(), with_covariates),
+}
+
+
+def measure(name: str, sizes: list[int], seed: int, repetitions: int) -> list[float]:
+    warnings.simplefilter("ignore")
+    threadpool_limits(1)
+    model, simulate = CASES[name]
+    seconds = []
+    for n in sizes:
+        data = simulate(n, seed)
+        seconds += best_times(repetitions, lambda data=data: model.fit(*data))
+    subjects, start = [data[0].head(2)] * (len(data) - 1), perf_counter()
+    model.confidence_band(*subjects, method="percentile", n_resamples=4, random_state=seed)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
+    return [*seconds, seconds[-1] / seconds[0], (perf_counter() - start) / 4, peak / 1e9]
+
+
+def main() -> None:
+    arguments = read_arguments(__doc__, repetitions=2, sizes=[100_000, 1_000_000])
+    rows = {}
+    for name in CASES:
+        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+            task = name, arguments.sizes, arguments.seed, arguments.repetitions
+            rows[name] = pool.submit(measure, *task).result()
+    columns = [*(f"s at {n:,}" for n in arguments.sizes), "growth", "s a resample", "peak GB"]
+    show("Scaling", pd.DataFrame(rows, index=columns).T, 2)
+
+
+if __name__ == "__main__":
+    main()

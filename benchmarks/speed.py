@@ -1,0 +1,143 @@
+"""Speed against peers, as ratios in one run on simulated cohorts.
+
+It needs the packages in `peers.txt`. Each time is the best of several, on one core unless stated.
+"""
+
+import warnings
+
+import lifelines
+import numpy as np
+import pandas as pd
+import surpyval
+from common import best_times, read_arguments, show
+from scipy import stats
+from statsmodels.duration.survfunc import SurvfuncRight
+from threadpoolctl import threadpool_limits
+
+import recsurv
+from recsurv.datasets import make_prevalent_cohort, make_recurrence_times
+
+ERROR = stats.norm(scale=0.3)
+Rows = dict[str, tuple[float, float]]
+
+
+def cross_section(n: int, seed: int) -> pd.DataFrame:
+    return make_recurrence_times(n, censoring=stats.expon(scale=8), random_state=seed).cohort
+
+
+def large_curves(seed: int, repetitions: int) -> Rows:
+    cohort = cross_section(1_000_000, seed)
+    entry, time, event = (cohort[name].to_numpy() for name in ("entry", "time", "event"))
+    rows, points = cohort[["entry", "time", "event"]], np.linspace(0, 10, 1000)
+    smoothers = {
+        recsurv.ForwardRecurrenceSurvival: cohort[["forward", "event"]],
+        recsurv.BackwardRecurrenceSurvival: cohort[["entry"]],
+        recsurv.LyndenBellKDE: rows,
+    }
+    ours, *others = best_times(
+        repetitions,
+        lambda: recsurv.KaplanMeier().fit(rows),
+        lambda: SurvfuncRight(time, event, entry=entry),
+        lambda: surpyval.KaplanMeier.fit(time, c=1 - event, tl=entry),
+        *(lambda k=kind, X=X: k().fit(X).predict(points) for kind, X in smoothers.items()),
+    )
+    result = {"KaplanMeier, n = 1e6, against statsmodels": (ours, others[0])}
+    result["KaplanMeier, n = 1e6, against SurPyval"] = ours, others[1]
+    for kind, seconds in zip(smoothers, others[2:], strict=True):
+        result[f"{kind.__name__}, n = 1e6, against our KaplanMeier"] = seconds, ours
+    return result
+
+
+def looped_band(cohort: pd.DataFrame, points: np.ndarray, bandwidth: float) -> np.ndarray:
+    """The paper's bootstrap as a user of lifelines would write it."""
+    rng, curves = np.random.default_rng(0), []
+    forward, event = cohort["forward"].to_numpy(), cohort["event"].to_numpy()
+    for _ in range(1000):
+        rows = rng.integers(forward.size, size=forward.size)
+        steps = lifelines.KaplanMeierFitter().fit(forward[rows], event[rows]).survival_function_
+        jumps = -np.diff(steps.to_numpy()[:, 0], prepend=1)
+        times, jumps = steps.index.to_numpy()[jumps > 0], jumps[jumps > 0]
+        direct, mirrored = (points[:, np.newaxis] + sign * times for sign in (-1, 1))
+        density = (
+            np.exp(-0.5 * (direct / bandwidth) ** 2) + np.exp(-0.5 * (mirrored / bandwidth) ** 2)
+        ) @ jumps
+        curves.append(density / density[0])
+    return np.quantile(curves, [0.025, 0.975], axis=0)
+
+
+def bands(seed: int, repetitions: int) -> Rows:
+    cohort, points = cross_section(1000, seed), np.linspace(0, 8, 100)
+    models = {
+        "default": recsurv.ForwardRecurrenceSurvival().fit(cohort),
+        "reflected": recsurv.ForwardRecurrenceSurvival(boundary="reflect").fit(cohort),
+    }
+    (loop,) = best_times(1, lambda: looped_band(cohort, points, models["default"].bandwidth_))
+    result = {}
+    for name, model in models.items():
+        for method in ("auto", "percentile"):
+            (ours,) = best_times(
+                repetitions, lambda m=model, k=method: m.confidence_band(points, method=k)
+            )
+            result[f"Band, n = 1000, {name}, {method}, against the loop"] = ours, loop
+    return result
+
+
+def two_workers(seed: int, repetitions: int) -> Rows:
+    """Workers start anew for each long run, as they would for a user's first."""
+    from joblib.externals.loky import get_reusable_executor
+
+    result, points = {}, np.linspace(0, 8, 100)
+    for name, model, n, resamples in (
+        ("kernel, n = 1000", recsurv.ForwardRecurrenceSurvival(), 1000, 1000),
+        ("kernel, n = 100,000", recsurv.ForwardRecurrenceSurvival(), 100_000, 1500),
+        ("spline, n = 1000", recsurv.SplineSurvival(), 1000, 1500),
+    ):
+        model.fit(cross_section(n, seed))
+
+        def run(n_jobs: int, model=model, resamples=resamples) -> None:
+            model.confidence_band(points, method="percentile", n_resamples=resamples, n_jobs=n_jobs)
+
+        get_reusable_executor().shutdown()
+        one, cold, warm = best_times(1, lambda: run(1), lambda: run(2), lambda: run(2))
+        result[f"Two workers, {name}, first call, against one"] = cold, one
+        result[f"Two workers, {name}, later calls, against one"] = warm, one
+    return result
+
+
+def models(seed: int, repetitions: int) -> Rows:
+    result = {}
+    for model, cohort in (
+        (recsurv.ParametricSurvival(), cross_section(100_000, seed)),
+        (recsurv.SplineSurvival(), cross_section(1000, seed)),
+        (
+            recsurv.DeconvolvedKDE(ERROR),
+            make_prevalent_cohort(1000, error=ERROR, random_state=seed).cohort,
+        ),
+    ):
+        rows = cohort[["entry", "time", "event"]]
+        ours, theirs = best_times(
+            4 * repetitions if len(rows) == 1000 else repetitions,
+            lambda model=model, rows=rows: model.fit(rows),
+            lambda rows=rows: lifelines.WeibullFitter().fit(
+                rows.time, rows.event, entry=rows.entry
+            ),
+        )
+        result[f"{type(model).__name__}, n = {len(rows)}, against lifelines' Weibull"] = (
+            ours,
+            theirs,
+        )
+    return result
+
+
+def main() -> None:
+    arguments, rows = read_arguments(__doc__, repetitions=3), {}
+    warnings.simplefilter("ignore")
+    with threadpool_limits(1):
+        for part in (large_curves, bands, models, two_workers):
+            rows |= part(arguments.seed, arguments.repetitions)
+    table = pd.DataFrame(rows, index=["seconds", "the other's"]).T
+    show("Speed", table.assign(**{"times as fast": table["the other's"] / table["seconds"]}))
+
+
+if __name__ == "__main__":
+    main()
