@@ -6,7 +6,7 @@ from recsurv._typing import BoolArray, FloatArray
 from recsurv._warnings import DataWarning, ReliabilityWarning, warn
 from recsurv.cohort.checks import name_rows
 from recsurv.cohort.observations import Observations
-from recsurv.numerics.product_limit import Jumps, ProductLimit, product_limit, sum_yet_to_enter
+from recsurv.numerics.product_limit import Jumps, ProductLimit, product_limit
 from recsurv.numerics.rounding import Grain
 from recsurv.numerics.sample import Sample
 from recsurv.numerics.smoothing import make_decreasing
@@ -29,6 +29,8 @@ def warn_of_odd_values(observations: Observations) -> None:
             "the sample size. Survey weights belong in a `sampling_weight` column.",
             DataWarning,
         )
+    if not _may_leap(time):
+        return
     upper = np.sort(time[time >= np.median(time)])
     upper = upper[upper > 0]
     leaps = np.flatnonzero(upper[1:] > _HUGE_GAP * upper[:-1])
@@ -40,6 +42,14 @@ def warn_of_odd_values(observations: Observations) -> None:
             "code for a missing value, remove it.",
             DataWarning,
         )
+
+
+def _may_leap(time: FloatArray) -> bool:
+    """With no sorting: a huge gap past the median leaves three powers of two in a row unused."""
+    powers = np.frexp(time[time > 0])[1]
+    used = np.bincount(powers - powers.min(initial=0))
+    later = np.flatnonzero((used > 0) & (np.cumsum(used) >= powers.size - time.size / 2 - 1))
+    return bool(np.any(np.diff(later) > 3))
 
 
 def warn_if_few_near_zero(sample: Sample, deviation: float, mean: float, grain: Grain) -> None:
@@ -86,20 +96,22 @@ def warn_if_collapsed(sample: Sample, remedy: str, fit: ProductLimit | None = No
 
     `fit` is the sample's product-limit curve, if the caller has it already.
     """
-    sample = sample.take(~sample.never_at_risk)
+    sample = sample.only(~sample.never_at_risk)
     if not (sample.entry.any() and sample.event.any()):
         return
     fit = fit or product_limit(sample, sample.count[np.newaxis])
-    at_risk, survival = fit.at_risk[0], fit.survival[0]
-    before = np.concatenate([[1.0], survival[:-1]])
-    to_come = sum_yet_to_enter(sample, sample.count[np.newaxis], fit.times)[0]
-    wiped_out = (survival == 0) & (before > 0) & (to_come > 0.5) & matters(before, to_come, sample)
+    before = np.append(1.0, fit.survival[0, :-1])
+    steep = np.flatnonzero((fit.jumps[0] > LARGE_DROP) | ((fit.survival[0] == 0) & (before > 0)))
+    times, at_risk, survival = fit.times[steep], fit.at_risk[0, steep], fit.survival[0, steep]
+    before, late = before[steep], sample.entry > 0
+    to_come = np.array([sample.count[late & (sample.entry >= time)].sum() for time in times])
+    wiped_out = (survival == 0) & (to_come > 0.5) & matters(before, to_come, sample)
     thin = (at_risk <= SMALL_RISK_SET) & (before - survival > LARGE_DROP) & (to_come > 3 * at_risk)
     if (wiped_out | thin).any():
         k = np.argmax(wiped_out if wiped_out.any() else thin)
         warn(
             f"The product-limit curve {'collapses' if wiped_out[k] else 'drops'} to "
-            f"{survival[k]:.2g} at time {fit.times[k]:g}, from a risk set of {at_risk[k]:.0f}, "
+            f"{survival[k]:.2g} at time {times[k]:g}, from a risk set of {at_risk[k]:.0f}, "
             f"with {to_come[k]:.0f} yet to enter. {remedy}",
             ReliabilityWarning,
         )
@@ -109,6 +121,8 @@ def warn_of_gaps(sample: Sample, fit: ProductLimit) -> None:
     """Warn where nobody is at risk for a while, so that the curve cannot see its own fall."""
     next_entry = np.minimum.accumulate(sample.entry[::-1])[::-1][1:]
     gaps = np.flatnonzero(next_entry > sample.time[:-1])
+    if not gaps.size:
+        return
     survival = np.append(1.0, fit.survival)[np.searchsorted(fit.times, sample.time[gaps], "right")]
     to_come = sample.size - np.cumsum(sample.count)[gaps]
     gaps = gaps[(survival > 0) & matters(survival, to_come, sample)]

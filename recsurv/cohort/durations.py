@@ -91,14 +91,18 @@ def complete_durations(columns: Columns, checks: RowChecks) -> None:
         "`time` is less than `forward`",
         "`time` runs from onset to exit, and `forward` from recruitment to exit.",
     )
-    checks.reject(
-        _disagree(entry + forward, time),
-        "`entry` and `forward` do not add up to `time`",
-        "Correct them, or map just two of the three.",
-    )
-    _fill(columns, "time", entry + forward)
-    for role, rest in (("entry", time - forward), ("forward", time - entry)):
-        _fill(columns, role, np.where(rest <= _ROUNDING_ERROR * time, 0.0, rest))
+    if all(role in columns for role in DURATIONS):
+        checks.reject(
+            _disagree(entry + forward, time),
+            "`entry` and `forward` do not add up to `time`",
+            "Correct them, or map just two of the three.",
+        )
+    if "time" not in columns or np.isnan(time).any():
+        _fill(columns, "time", entry + forward)
+    for role, own, other in (("entry", entry, forward), ("forward", forward, entry)):
+        if role not in columns or np.isnan(own).any():
+            rest = time - other
+            _fill(columns, role, np.where(rest <= _ROUNDING_ERROR * time, 0.0, rest))
 
 
 def complete_intervals(columns: Columns, checks: RowChecks) -> None:

@@ -128,6 +128,10 @@ def _code(value: object) -> float | str:
 
 def read_flags(column: pd.Series, name: str, checks: RowChecks, remedy: str) -> FloatArray:
     """Read 1, 0 or NaN for missing. Any other code is refused for the whole column."""
+    if kind_of(column) in ("number", "flag"):
+        plain = _as_floats(column)
+        if np.all((plain == 0) | (plain == 1) | np.isnan(plain)):
+            return plain
     rows, values = pd.factorize(column)
     codes = [_code(value) for value in values]
     flags = np.array([code if code in (0, 1) else np.nan for code in codes] + [np.nan])

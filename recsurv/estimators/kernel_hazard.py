@@ -15,7 +15,12 @@ from recsurv.inference.scores import Scorer
 from recsurv.numerics.boundary import corrected_smooth, log_slope_at_origin
 from recsurv.numerics.hazard_bandwidth import plugin_bandwidth
 from recsurv.numerics.kernels import Kernel
-from recsurv.numerics.product_limit import jumps_for_rules, product_limit, span_at_risk
+from recsurv.numerics.product_limit import (
+    ProductLimit,
+    jumps_for_rules,
+    product_limit,
+    span_at_risk,
+)
 from recsurv.numerics.rounding import find_grain
 from recsurv.numerics.sample import Sample
 from recsurv.numerics.smoothing import place_knots
@@ -47,7 +52,9 @@ class HazardRecipe:
         return self.first if far and self.boundary != "none" else self.start
 
     def curves(self, counts: FloatArray) -> GridCurves:
-        fit = product_limit(self.sample, counts, self.min_at_risk)
+        return self.curves_from(product_limit(self.sample, counts, self.min_at_risk))
+
+    def curves_from(self, fit: ProductLimit) -> GridCurves:
         atoms, mass = fit.times, fit.untied_increments()
         first, last, upper = self.first, self.last, self.last
         if self.boundary == "none":
@@ -140,11 +147,11 @@ class KernelHazard(RiskSetSmoother):
         bandwidth = self._settle(
             draft,
             grain,
-            lambda: jumps_for_rules(sample, risk.min_at_risk),
+            lambda: jumps_for_rules(sample, risk.steps),
             lambda: plugin_bandwidth(sample, risk.steps, grain.spacing),
         )
         recipe = draft.with_bandwidth(bandwidth)
-        self._adopt(recipe)
+        self._recipe, self._curves = recipe, recipe.curves_from(risk.steps)
         self._facts |= risk.facts(recipe.origin)
         self._state_assumptions(sampling="independent entry")
 

@@ -15,7 +15,7 @@ from recsurv.inference.scores import Scorer
 from recsurv.numerics.bandwidth import plugin
 from recsurv.numerics.boundary import corrected_smooth
 from recsurv.numerics.kernels import Kernel
-from recsurv.numerics.product_limit import jumps_for_rules, product_limit
+from recsurv.numerics.product_limit import ProductLimit, jumps_for_rules, product_limit
 from recsurv.numerics.rounding import find_grain
 from recsurv.numerics.sample import Sample
 from recsurv.numerics.smoothing import place_knots
@@ -44,7 +44,9 @@ class LyndenBellRecipe:
         return first_entry if self.boundary == "auto" and far else self.start
 
     def curves(self, counts: FloatArray) -> GridCurves:
-        fit = product_limit(self.sample, counts, self.min_at_risk)
+        return self.curves_from(product_limit(self.sample, counts, self.min_at_risk))
+
+    def curves_from(self, fit: ProductLimit) -> GridCurves:
         origin, last = self.origin, fit.times[-1] + self.kernel.reach * self.bandwidth
         unfinished = origin < self.data_end < np.inf
         corrected = unfinished and self.boundary == "auto"
@@ -125,9 +127,9 @@ class LyndenBellKDE(RiskSetSmoother):
         draft = LyndenBellRecipe(
             sample, np.nan, kernel, self.boundary, risk.start, risk.min_at_risk, self.tail, data_end
         )
-        jumps = partial(jumps_for_rules, sample, risk.min_at_risk)
+        jumps = partial(jumps_for_rules, sample, risk.steps)
         grain = find_grain(sample, observations.resolution)
         recipe = draft.with_bandwidth(self._settle(draft, grain, jumps, lambda: plugin(jumps())))
-        self._adopt(recipe)
+        self._recipe, self._curves = recipe, recipe.curves_from(risk.steps)
         self._facts |= risk.facts(recipe.origin)
         self._state_assumptions(sampling="independent entry")

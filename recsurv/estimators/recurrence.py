@@ -19,7 +19,12 @@ from recsurv.numerics.bandwidth import recurrence_rule
 from recsurv.numerics.boundary import BOUNDARIES, KernelSmooth, corrected_smooth
 from recsurv.numerics.kernels import Kernel
 from recsurv.numerics.local_likelihood import Exposure, local_log_linear
-from recsurv.numerics.product_limit import censoring_survival, product_limit, sample_jumps
+from recsurv.numerics.product_limit import (
+    ProductLimit,
+    censoring_survival,
+    product_limit,
+    sample_jumps,
+)
 from recsurv.numerics.rounding import (
     ROUNDINGS,
     cell_middles,
@@ -69,7 +74,9 @@ class RecurrenceRecipe:
         return max(float(sample.time[-1]), last_cell.item())
 
     def curves(self, counts: FloatArray) -> GridCurves:
-        fit = product_limit(self.sample, counts)
+        return self.curves_from(product_limit(self.sample, counts))
+
+    def curves_from(self, fit: ProductLimit) -> GridCurves:
         atoms, jumps, data_end = self.place(fit.times), fit.jumps, self.data_end
         if self.unround:
             deviation = self.bandwidth * self.kernel.deviation
@@ -213,13 +220,15 @@ class RecurrenceSurvival(KernelEstimator):
             rounding=rounding,
             unround=rounding != "none" and (stated or self.boundary == "auto"),
         )
-        jumps = sample_jumps(sample)
+        steps = product_limit(sample, sample.count[np.newaxis])
+        jumps = sample_jumps(sample, steps)
         jumps = replace(jumps, times=draft.place(jumps.times))
         size = sample.effective_size
         bandwidth = self._settle(
             draft, grain, lambda: jumps, lambda: recurrence_rule(jumps, size, sample.time[-1])
         )
-        self._adopt(draft.with_bandwidth(bandwidth))
+        self._recipe = recipe = draft.with_bandwidth(bandwidth)
+        self._curves = recipe.curves_from(steps)
         if not np.isfinite(self._curves.mean()).all():
             raise ValueError(
                 f"No observation lies near zero at a bandwidth of {bandwidth:g}, so g(0) is 0 and "

@@ -11,14 +11,20 @@ import numpy as np
 from scipy.special import digamma
 
 from recsurv._typing import FloatArray, IntArray
-from recsurv.numerics.sample import TIE_TOLERANCE, Sample, run_starts, sums_from, weighted_quantile
+from recsurv.numerics.sample import (
+    TIE_TOLERANCE,
+    Sample,
+    run_starts,
+    sums_from,
+    totals_of_runs,
+    weighted_quantile,
+)
 
 
 def sum_yet_to_enter(sample: Sample, weights: FloatArray, times: FloatArray) -> FloatArray:
     """Sum each row of `weights` over the delayed entries at or after each t."""
-    late = np.flatnonzero(sample.entry)
-    late = late[np.argsort(sample.entry[late])]
-    return sums_from(weights[:, late])[:, np.searchsorted(sample.entry[late], times)]
+    late = sample.late_in_order
+    return sums_from(weights.take(late, 1)).take(np.searchsorted(sample.entry[late], times), 1)
 
 
 def sum_at_risk(sample: Sample, weights: FloatArray, times: FloatArray) -> FloatArray:
@@ -40,7 +46,8 @@ def total_at_risk(
 
 def span_at_risk(sample: Sample, least: float) -> tuple[float, float]:
     """The first and the last time with `least` subjects at risk; NaN if there are none."""
-    entries, counts = np.unique(sample.entry), sample.count[np.newaxis]
+    entries, counts = sample.entry[sample.late_in_order], sample.count[np.newaxis]
+    entries = np.append([0.0] * (entries.size < sample.entry.size), entries[run_starts(entries)])
     just_after = np.where(entries > 0, np.nextafter(entries, np.inf), 0.0)
     opens = entries[sum_at_risk(sample, counts, just_after)[0] >= least * (1 - 1e-9)]
     closes = sample.time[sum_at_risk(sample, counts, sample.time)[0] >= least * (1 - 1e-9)]
@@ -73,7 +80,7 @@ class ProductLimit:
     def survival(self) -> FloatArray:
         return np.cumprod(1 - self.hazard, axis=1, dtype=np.float64)
 
-    @property
+    @cached_property
     def jumps(self) -> FloatArray:
         """The drop of the curve at each event time."""
         return -np.diff(self.survival, axis=1, prepend=1.0)
@@ -95,12 +102,16 @@ class ProductLimit:
 
 def product_limit(sample: Sample, counts: FloatArray, min_at_risk: float = 0) -> ProductLimit:
     """Fit each row of `counts`, skipping event times with under `min_at_risk` subjects at risk."""
-    starts = run_starts(sample.time[sample.event])
-    times = sample.time[sample.event][starts]
+    exits = np.flatnonzero(sample.event)
+    starts = run_starts(sample.time[exits])
+    first = exits[starts]  # events precede censorings, so no earlier row has this time
+    times = sample.time[first]
 
     def tally(weights: FloatArray) -> tuple[FloatArray, FloatArray]:
-        events = np.add.reduceat(weights[:, sample.event], starts, axis=1)
-        return events, sum_at_risk(sample, weights, times)
+        events, at_risk = weights.take(exits, 1), sums_from(weights).take(first, 1)
+        if sample.late_in_order.size:
+            at_risk -= sum_yet_to_enter(sample, weights, times)
+        return totals_of_runs(events, starts), at_risk
 
     events, at_risk = tally(counts)
     lost, exposed = tally(counts * sample.weight) if sample.surveyed else (events, at_risk)
@@ -128,7 +139,7 @@ class Jumps:
     def deviation(self) -> float:
         return weighted_deviation(self.times, self.mass, self.effective_size)
 
-    @property
+    @cached_property
     def spread(self) -> float:
         """The lesser of the standard deviation and IQR / 1.34, ignoring an IQR of 0."""
         lower, upper = self.quantile(np.array([0.25, 0.75]))
@@ -143,21 +154,24 @@ def weighted_deviation(values: FloatArray, mass: FloatArray, size: float) -> flo
     return float(np.sqrt(variance * (size / (size - 1) if size > 1 + 1e-9 else 1)))
 
 
-def sample_jumps(sample: Sample, min_at_risk: float = 0) -> Jumps:
-    fit = product_limit(sample, sample.count[np.newaxis], min_at_risk)
-    events, mass = sample.take(sample.event), fit.jumps[0]
-    starts = run_starts(events.time)
-    squares = np.add.reduceat(events.count * events.weight**2, starts)
-    concentration = squares / np.add.reduceat(events.count * events.weight, starts) ** 2
+def sample_jumps(sample: Sample, fit: ProductLimit | None = None) -> Jumps:
+    """`fit` is the sample's product-limit curve, if the caller has it already."""
+    fit = fit or product_limit(sample, sample.count[np.newaxis])
+    mass, concentration = fit.jumps[0], 1 / fit.events[0]
+    if sample.surveyed:
+        events = sample.take(sample.event)
+        weights = events.count * events.weight ** np.array([[1], [2]])
+        totals, squares = totals_of_runs(weights, run_starts(events.time))
+        concentration = squares / totals**2
     kept = mass > 0
     size = mass.sum() ** 2 / np.sum(mass**2 * concentration) if kept.any() else 0.0
     return Jumps(fit.times[kept], mass[kept], fit.events[0, kept], float(size))
 
 
-def jumps_for_rules(sample: Sample, min_at_risk: float = 0) -> Jumps:
+def jumps_for_rules(sample: Sample, fit: ProductLimit | None = None) -> Jumps:
     """The jumps, unless the curve collapses onto one time: then those that ignore entry."""
-    at_risk = sample.take(~sample.never_at_risk)
-    if at_risk.event.any() and (jumps := sample_jumps(at_risk, min_at_risk)).times.size > 1:
+    at_risk = sample if fit else sample.only(~sample.never_at_risk)
+    if at_risk.event.any() and (jumps := sample_jumps(at_risk, fit)).times.size > 1:
         return jumps
     return sample_jumps(replace(sample, entry=np.zeros(sample.time.size)))
 

@@ -7,7 +7,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from recsurv._state import stored_as
 from recsurv._typing import FloatArray
-from recsurv.numerics.sample import Sample, run_starts, snap
+from recsurv.numerics.ordering import order_of
+from recsurv.numerics.sample import Sample, run_starts, snap, totals_of_runs
 
 ROUNDINGS = ("auto", "down", "nearest", "up", "none")
 _TO_MIDDLE = {"down": 0.5, "nearest": 0.0, "up": -0.5}
@@ -46,7 +47,7 @@ class Grain:
 def _tally_events(sample: Sample) -> tuple[FloatArray, FloatArray]:
     times = sample.time[sample.event]
     starts = run_starts(times)
-    return times[starts], np.add.reduceat(sample.count[sample.event], starts)
+    return times[starts], totals_of_runs(sample.count[sample.event], starts)
 
 
 def find_grain(sample: Sample, resolution: float = 0.0, *, rounded: bool = False) -> Grain:
@@ -62,8 +63,10 @@ def find_grain(sample: Sample, resolution: float = 0.0, *, rounded: bool = False
     if not gaps.size or not tied.any():
         return Grain(step, 0.0, np.empty(0), np.empty(0))
     nearest_gap = np.minimum(np.append(gaps, np.inf), np.insert(gaps, 0, np.inf))
-    by_gap = np.argsort(nearest_gap * tied)
-    middle = by_gap[np.searchsorted(np.cumsum(count[by_gap]), count.sum() / 2)]
+    by_gap = np.flatnonzero(tied)[order_of(nearest_gap[tied])]
+    short_of_half = count.sum() / 2 - count[~tied].sum()
+    middle = by_gap[np.searchsorted(np.cumsum(count[by_gap]), short_of_half)]
+    typical_gap = float(nearest_gap[middle]) if short_of_half > 0 else 0.0
 
     # A heap is as wide as the stretch that would hold its subjects at its neighbours' density.
     cell = np.gradient(values)
@@ -72,7 +75,7 @@ def find_grain(sample: Sample, resolution: float = 0.0, *, rounded: bool = False
     widths = count[tied] / np.median(np.delete(around, _NEIGHBOURS, axis=1), axis=1)
     widths = np.minimum(widths, np.minimum(values[tied], values[-1] - values[0]))
     widths = np.maximum(widths, np.maximum(nearest_gap[tied], step))
-    return Grain(step, float(nearest_gap[middle] * tied[middle]), values[tied], widths)
+    return Grain(step, typical_gap, values[tied], widths)
 
 
 def _lattice_step(values: FloatArray, gaps: FloatArray) -> float:

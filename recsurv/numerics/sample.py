@@ -5,12 +5,14 @@ computed from it can depend on them. A resample is another vector of counts on t
 """
 
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from recsurv._state import stored_as
 from recsurv._typing import BoolArray, FloatArray, IntArray
+from recsurv.numerics.ordering import order_of
 
 #: Times whose relative difference is below this are equal but for rounding error.
 TIE_TOLERANCE = 1e-10
@@ -32,13 +34,13 @@ class Sample:
     def size(self) -> float:
         return float(self.count.sum())
 
-    @property
+    @cached_property
     def mass(self) -> FloatArray:
         """Each row's share of the weighted sample."""
         total = self.count * self.weight
         return total / total.sum()
 
-    @property
+    @cached_property
     def effective_size(self) -> float:
         """Kish's size: that of an unweighted sample whose mean is as precise."""
         return float(1 / np.sum(self.mass**2 / self.count))
@@ -71,12 +73,24 @@ class Sample:
         """The rows that leave as they enter. An entry of 0 is at risk at time 0."""
         return (self.entry > 0) & (self.time - self.entry <= 2 * TIE_TOLERANCE * self.time)
 
+    @cached_property
+    def late_in_order(self) -> IntArray:
+        """The rows that enter after time 0, by entry."""
+        late = np.flatnonzero(self.entry)
+        return late[order_of(self.entry[late])]
+
     def as_counts(self, subjects: FloatArray) -> np.ndarray:
         """Numbers of subjects as integers, unless frequencies are fractional."""
         return subjects if np.any(self.count % 1) else np.rint(subjects).astype(np.int64)
 
     def take(self, rows: BoolArray | IntArray | slice) -> Self:
+        if isinstance(rows, np.ndarray) and rows.dtype == bool:
+            rows = np.flatnonzero(rows)  # a mask would be searched again for each column
         return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    def only(self, rows: BoolArray) -> Self:
+        """As `take`, but with no copy if that is every row."""
+        return self if rows.all() else self.take(rows)
 
 
 def run_starts(*columns: np.ndarray) -> IntArray:
@@ -95,13 +109,22 @@ def sums_from(values: FloatArray) -> FloatArray:
     return sums
 
 
+def totals_of_runs(values: FloatArray, starts: IntArray) -> FloatArray:
+    """Along the last axis, the sum from each start to the next."""
+    return values if starts.size == values.shape[-1] else np.add.reduceat(values, starts, axis=-1)
+
+
 def totals_by(group: IntArray, values: FloatArray, size: int) -> FloatArray:
     return np.bincount(group, values, size).astype(float, copy=False)
 
 
 def _merge_near_ties(ordered: FloatArray) -> FloatArray:
-    apart = np.diff(ordered, prepend=-np.inf) > TIE_TOLERANCE * ordered
-    return np.maximum.accumulate(np.where(apart, ordered, -np.inf))
+    """Each value takes that of the first in its run of near neighbours."""
+    close = np.flatnonzero(np.diff(ordered) <= TIE_TOLERANCE * ordered[1:]) + 1
+    heads = np.maximum.accumulate(np.where(np.diff(close, prepend=-1) > 1, close - 1, 0))
+    merged = ordered.copy()
+    merged[close] = ordered[heads]
+    return merged
 
 
 def snap(values: FloatArray, targets: FloatArray) -> FloatArray:
@@ -115,43 +138,65 @@ def snap(values: FloatArray, targets: FloatArray) -> FloatArray:
 
 def with_ties_merged(rows: Sample) -> Sample:
     """The rows in their own order, with times that differ by rounding error made equal."""
-    order, time = np.argsort(rows.time), np.empty(rows.time.size)
+    order, time = order_of(rows.time), np.empty(rows.time.size)
     time[order] = _merge_near_ties(rows.time[order])
     return replace(rows, time=time, entry=snap(rows.entry, time[order]))
 
 
 def canonical(rows: Sample) -> Sample:
     """Sort and merge rows given in any order. Those that weigh nothing are left out."""
-    kept = np.flatnonzero(rows.counted)
-    rows = rows.take(kept[np.argsort(rows.time[kept])])
-    time = _merge_near_ties(rows.time)
-    entry = snap(rows.entry, time) if rows.entry.any() else rows.entry
+    rows = rows.only(rows.counted)
+    order = order_of(rows.time)
+    time, entry = _merge_near_ties(rows.time[order]), _reordered(rows.entry, order)
+    late = np.flatnonzero(entry)
+    late = late[order_of(entry[late])]
+    entry[late] = snap(entry[late], time)
+    others = (_reordered(column, order) for column in (rows.incident, rows.weight, rows.count))
+    incident, weight, count = others
+    rows = Sample(time, rows.event[order], entry, incident, weight / weight.max(), count)
 
     # Sorting on every column is slow, and only tied rows need it.
-    order = np.arange(time.size)
-    tied = np.flatnonzero((np.diff(time, prepend=-1) == 0) | (np.diff(time, append=-1) == 0))
-    keys = (rows.weight, rows.incident, entry, ~rows.event, time)
-    order[tied] = tied[np.lexsort([key[tied] for key in keys])]
+    same = np.append(False, time[1:] == time[:-1])
+    tied = np.flatnonzero(same | np.roll(same, -1))
+    keys = [rows.weight[tied], incident[tied], entry[tied], ~rows.event[tied], time[tied]]
+    within = np.arange(tied.size)
+    for key in (key for key in keys if np.any(key != key[:1])):
+        within = within[order_of(key[within])]
+    starts = run_starts(*(key[within] for key in keys))
+    first = tied[within[starts]]
+    for column in (rows.event, entry, incident, rows.weight):
+        column[tied[starts]] = column[first]
+    if tied.size:
+        count[tied[starts]] = np.add.reduceat(count[tied[within]], starts)
+    kept = np.ones(time.size, dtype=bool)
+    kept[tied], kept[tied[starts]] = False, True
+    sample = rows.only(kept)
+    if kept.all():  # the entries' order is known already, but for the rows that moved
+        place = np.arange(time.size)
+        place[first] = tied
+        vars(sample)["late_in_order"] = place[late]
+    return sample
 
-    starts = run_starts(*(key[order] for key in keys))
-    first = order[starts]
-    weight = rows.weight[first]
-    return Sample(
-        time=time[first],
-        event=rows.event[first],
-        entry=entry[first],
-        incident=rows.incident[first],
-        weight=weight / weight.max(),
-        count=np.add.reduceat(rows.count[order], starts),
-    )
+
+def _reordered(column: np.ndarray, order: IntArray) -> np.ndarray:
+    """Many columns hold one value, and copying is faster than fetching at random."""
+    return column.copy() if np.all(column == column[0]) else column[order]
 
 
 def weighted_quantile(
     values: FloatArray, mass: FloatArray, count: FloatArray, p: FloatArray | float
 ) -> FloatArray:
     """Quantiles of sorted values; with equal mass per subject, those of `numpy.quantile`."""
-    half_subject = mass / np.maximum(count, 1) / 2
     upto = np.cumsum(mass)
-    position = np.column_stack([upto - mass + half_subject, upto - half_subject]).ravel()
-    wanted = position[0] + np.asarray(p) * (position[-1] - position[0])
-    return np.interp(wanted, np.maximum.accumulate(position), np.repeat(values, 2))
+
+    def positions(rows: IntArray) -> FloatArray:
+        """Those of each row's first and last subject."""
+        half_subject = mass[rows] / np.maximum(count[rows], 1) / 2
+        ends = upto[rows] - mass[rows] + half_subject, upto[rows] - half_subject
+        return np.maximum.accumulate(np.column_stack(ends).ravel())
+
+    first, last = positions(np.array([0, values.size - 1]))[[0, -1]]
+    wanted = first + np.asarray(p) * (last - first)
+    near = np.add.outer(np.searchsorted(upto, wanted), [-1, 0, 1])
+    near = np.unique(np.clip(near, 0, values.size - 1))
+    return np.interp(wanted, positions(near), np.repeat(values[near], 2))

@@ -1,7 +1,6 @@
 """Kernel sums over weighted points, and the knots that a smooth curve is tabulated on."""
 
 import numpy as np
-from scipy import sparse
 from scipy.optimize import isotonic_regression
 
 from recsurv._typing import FloatArray
@@ -27,20 +26,18 @@ def condense(
     step = bandwidth / kernel.bins
     position = (atoms - atoms[0]) / step
     left = np.floor(position)
-    occupied = left[run_starts(left)]
+    starts = run_starts(left)
+    occupied = left[starts]
     edges = np.union1d(occupied, occupied + 1)
     if 2 * edges.size > atoms.size:
         return atoms, mass
-    column, share = np.searchsorted(edges, left), position - left
-    shares = sparse.csr_matrix(
-        (
-            np.column_stack([1 - share, share]).ravel(),
-            np.column_stack([column, column + 1]).ravel(),
-            np.arange(0, 2 * atoms.size + 1, 2),
-        ),
-        shape=(atoms.size, edges.size),
-    )
-    return atoms[0] + edges * step, mass @ shares
+    column = np.repeat(np.searchsorted(edges, occupied), np.diff(starts, append=atoms.size))
+    share = position - left
+    binned = [
+        np.bincount(column, row - right, edges.size) + np.bincount(column + 1, right, edges.size)
+        for row, right in zip(mass, mass * share, strict=True)
+    ]
+    return atoms[0] + edges * step, np.array(binned)
 
 
 def kernel_sums(

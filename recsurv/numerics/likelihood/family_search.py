@@ -27,7 +27,7 @@ _LOG_STRETCHES = (-1.6, 0.7, 1.4)
 
 def first_guess(family: Family, sample: Records) -> FloatArray:
     """The moments of the log times as recorded, but wide enough to reach the longest."""
-    rows = sample.take(sample.typical_time > 0)
+    rows = sample.only(sample.typical_time > 0)
     if family.size == 1:
         return np.log([rows.mass @ rows.typical_time])
     logs = np.log(rows.typical_time)

@@ -15,6 +15,7 @@ from recsurv._typing import FloatArray, IntArray
 from recsurv.numerics.likelihood import lifetime
 from recsurv.numerics.likelihood.jets import Jet, Slopes, gram, mix, stack
 from recsurv.numerics.likelihood.lifetime import Baseline, Landmarks
+from recsurv.numerics.ordering import ranked
 
 _LARGEST_ETA = 200.0  # the square of its exponential is still finite
 _MIDDLE_LEVELS = np.array([0.02, 0.05, 0.5, 3, 95])
@@ -84,7 +85,7 @@ class Accelerated(_Linked):
         return np.exp(np.log(area) + self.eta)
 
     def log_time_reaching(self, parameters: FloatArray, levels: FloatArray) -> FloatArray:
-        distinct, index = np.unique(levels, return_inverse=True)
+        distinct, index = ranked(levels)
         return lifetime.log_time_reaching(self.baseline, parameters, distinct)[index] + self.eta
 
 
@@ -118,11 +119,11 @@ class Proportional(_Linked):
         )
 
     def log_survival(self, parameters: FloatArray, log_times: FloatArray) -> Jet:
-        distinct, index = np.unique(log_times, return_inverse=True)
+        distinct, index = ranked(log_times)
         return self._raised(self.baseline.log_survival(parameters, distinct).take(index))
 
     def log_density(self, parameters: FloatArray, log_times: FloatArray) -> Jet:
-        distinct, index = np.unique(log_times, return_inverse=True)
+        distinct, index = ranked(log_times)
         hazard = self.baseline.hazard_jet(parameters, distinct).take(index)
         own = self._raised(self.baseline.log_survival(parameters, distinct).take(index))
         return Jet(
@@ -133,7 +134,7 @@ class Proportional(_Linked):
         )
 
     def log_hazard(self, parameters: FloatArray, log_times: FloatArray) -> FloatArray:
-        distinct, index = np.unique(log_times, return_inverse=True)
+        distinct, index = ranked(log_times)
         return self.baseline.log_hazard(parameters, distinct)[index] + self.eta
 
     def log_time_reaching(self, parameters: FloatArray, levels: FloatArray) -> FloatArray:

@@ -6,10 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from recsurv._typing import BoolArray, FloatArray, IntArray
+from recsurv.numerics.likelihood.design import Design
 from recsurv.numerics.likelihood.jets import Jet, quietly
 from recsurv.numerics.likelihood.lifetime import Baseline
 from recsurv.numerics.likelihood.misreports import stretched
 from recsurv.numerics.likelihood.newton import Surface
+from recsurv.numerics.likelihood.plain_rows import PlainRows
 from recsurv.numerics.likelihood.quadrature import Mesh, suits
 from recsurv.numerics.likelihood.records import Records, Subjects
 from recsurv.numerics.likelihood.regression import Regression
@@ -26,21 +28,24 @@ class Likelihood:
 
     def __init__(self, model: Baseline, scheme: Scheme, rows: Records, near: FloatArray) -> None:
         self.model, self.scheme, self.rows = model, scheme, rows
+        self._plain = PlainRows(scheme, rows)
         self._lay_out(near)
 
     @quietly
     def _lay_out(self, near: FloatArray) -> None:
-        mesh = Mesh.around(self.model, near)
         self._mesh: Mesh | None = None
-        self._blocks = []
-        for start in range(0, self.rows.count.size, _ROWS_AT_ONCE):
-            block = slice(start, start + _ROWS_AT_ONCE)
+        self._blocks: list[tuple[IntArray, Design, IntArray]] = []
+        others = np.flatnonzero(~self._plain.which)
+        if not others.size:
+            return
+        mesh = Mesh.around(self.model, near)
+        for block in np.array_split(others, -(-others.size // _ROWS_AT_ONCE)):
             builder, sampled = self.scheme.collect(self.rows.take(block), mesh)
             self._blocks.append((block, builder.build(), sampled))
             if builder.integrates:
                 self._mesh = mesh
 
-    def _sums(self, parameters: FloatArray) -> Iterator[tuple[slice, Jet, IntArray]]:
+    def _sums(self, parameters: FloatArray) -> Iterator[tuple[IntArray, Jet, IntArray]]:
         if self._mesh is not None and not suits(self._mesh.marks, self.model, parameters):
             self._lay_out(parameters)
         for block, design, sampled in self._blocks:
@@ -49,31 +54,41 @@ class Likelihood:
     @property
     def impossible(self) -> BoolArray:
         """The rows that the scheme rules out, whatever the law of lifetimes."""
-        parts = []
-        for _, design, sampled in self._blocks:
+        result = np.zeros(self.rows.count.size, dtype=bool)
+        for block, design, sampled in self._blocks:
             empty = design.empty
-            parts.append(empty[: sampled.size] | empty[sampled])
-        return np.concatenate(parts)
+            result[block] = empty[: sampled.size] | empty[sampled]
+        return result
 
     @quietly
+    def _for_each_row(self, parameters: FloatArray, part: str, *shape: int) -> FloatArray:
+        result = np.zeros((self.rows.count.size, *shape))
+        for rows, signs, jet in self._plain.by_term(self.model, parameters):
+            np.add.at(result, rows, (signs * getattr(jet, part).T).T)
+        for block, sums, sampled in self._sums(parameters):
+            result[block] = getattr(sums, part)[: sampled.size] - getattr(sums, part)[sampled]
+        return result
+
     def by_row(self, parameters: FloatArray) -> FloatArray:
-        return np.concatenate(
-            [sums.value[: at.size] - sums.value[at] for _, sums, at in self._sums(parameters)]
-        )
+        return self._for_each_row(parameters, "value")
 
-    @quietly
     def gradient_by_row(self, parameters: FloatArray) -> FloatArray:
-        return np.concatenate(
-            [sums.gradient[: at.size] - sums.gradient[at] for _, sums, at in self._sums(parameters)]
-        )
+        return self._for_each_row(parameters, "gradient", parameters.size)
+
+    def _weighed(
+        self, parameters: FloatArray, weights: FloatArray
+    ) -> Iterator[tuple[FloatArray, Jet]]:
+        yield from self._plain.weighed(self.model, parameters, weights)
+        for block, sums, sampled in self._sums(parameters):
+            signed = -totals_by(sampled, weights[block], sums.value.size)
+            signed[: sampled.size] = weights[block]
+            yield signed, sums
 
     @quietly
     def surface(self, parameters: FloatArray, weights: FloatArray) -> Surface:
         size = parameters.size
         value, gradient, information = 0.0, np.zeros(size), np.zeros((size, size))
-        for block, sums, sampled in self._sums(parameters):
-            signed = -totals_by(sampled, weights[block], sums.value.size)
-            signed[: sampled.size] = weights[block]
+        for signed, sums in self._weighed(parameters, weights):
             value += float(signed @ sums.value)
             if not np.isfinite(value):
                 break

@@ -1,12 +1,14 @@
 """Rows that give each duration as a range, which may be one point or have no end."""
 
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
 
 from recsurv._state import stored_as
 from recsurv._typing import BoolArray, FloatArray, IntArray
+from recsurv.numerics.ordering import order_of
 from recsurv.numerics.sample import Sample, totals_by
 
 
@@ -52,7 +54,7 @@ class Records(Sample):
         point = (self.time == self.time_upper) | ~self.event
         return (self.entry == self.entry_upper) & point & self.followed
 
-    @property
+    @cached_property
     def typical_time(self) -> FloatArray:
         """The middle of each lifetime's range, or failing that, of its one recurrence time."""
         alone = np.where(self.followed, self.entry + self.forward_upper, self.entry_upper)
@@ -65,7 +67,7 @@ class Records(Sample):
         ended = np.isfinite(np.minimum(self.time_upper, self.forward_upper))
         return ended | (~self.followed & np.isfinite(self.entry_upper))
 
-    @property
+    @cached_property
     def fitting_weight(self) -> FloatArray:
         """Each subject's weight, scaled so that the likelihood holds the effective size."""
         return self.weight * self.effective_size / (self.count @ self.weight)
@@ -78,7 +80,7 @@ class Subjects(Records):
 
     @classmethod
     def of(cls, rows: Records, covariates: FloatArray) -> "Subjects":
-        return cls(**vars(rows), covariates=covariates)
+        return cls(**{f.name: getattr(rows, f.name) for f in fields(rows)}, covariates=covariates)
 
 
 R = TypeVar("R", bound=Records)
@@ -94,7 +96,7 @@ def group_equal(*columns: np.ndarray) -> tuple[IntArray, IntArray]:
             continue
         # Only the rows that are tied so far need sorting.
         tied = np.flatnonzero(~(opens & np.append(opens[1:], True)))
-        by_value = tied[np.argsort(values[tied])]
+        by_value = tied[order_of(values[tied])]
         kinds = np.cumsum(opens, dtype=np.min_scalar_type(np.count_nonzero(opens)))
         moved = by_value[np.argsort(kinds[by_value], kind="stable")]
         order[tied], values[tied] = order[moved], values[moved]
@@ -108,7 +110,7 @@ def group_equal(*columns: np.ndarray) -> tuple[IntArray, IntArray]:
 
 def merged(rows: R) -> R:
     """Sort the rows and merge equal ones. Those that weigh nothing are left out."""
-    rows = rows if rows.counted.all() else rows.take(rows.counted)
+    rows = rows.only(rows.counted)
     names = [field.name for field in fields(rows) if field.name != "count"]
     first, kind = group_equal(*(c for name in names for c in np.atleast_2d(getattr(rows, name).T)))
     weight = rows.weight[first]

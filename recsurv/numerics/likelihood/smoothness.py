@@ -14,6 +14,7 @@ from recsurv._typing import FloatArray
 from recsurv.numerics.likelihood.fitting import Penalty
 from recsurv.numerics.likelihood.records import Records
 from recsurv.numerics.likelihood.spline import HazardSpline
+from recsurv.numerics.ordering import order_of
 from recsurv.numerics.sample import weighted_quantile
 
 _REACH = 4.0  # the last knot over the last time; a cross-section's likelihood needs a free tail
@@ -48,7 +49,7 @@ def _rough_scales(sample: Records) -> tuple[float, float, float]:
     """
     positive = sample.typical_time > 0
     rows = sample.take(positive & sample.telling if np.any(positive & sample.telling) else positive)
-    rows = rows.take(np.argsort(rows.typical_time, kind="stable"))
+    rows = rows.take(order_of(rows.typical_time))
     times = rows.typical_time
     vagueness = (times - rows.time) / weighted_quantile(times, rows.mass, rows.count, 0.25)
     mass, p = rows.mass / (1 + (2 * vagueness) ** 2), np.array([0.025, 0.1, 0.5, 0.9])

@@ -1,0 +1,89 @@
+"""The short cuts that only a large sample takes, each against the slow way."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+
+from recsurv import DataWarning, KaplanMeier, ParametricSurvival, SplineSurvival
+from recsurv.datasets import make_recurrence_times
+from recsurv.numerics.ordering import order_of, ranked
+from recsurv.numerics.sample import Sample, canonical
+
+N = 40_000
+
+
+def many_values(kind, rng):
+    return {
+        "continuous": rng.gamma(2, size=N),
+        "tied": np.floor(rng.gamma(2, 5, size=N)),
+        "every magnitude": 10.0 ** rng.uniform(-300, 300, N),
+        "last bits": 1 + rng.integers(0, 50, N) * np.finfo(float).eps,
+        "signed": np.append(rng.normal(size=N), [0.0, -0.0, np.inf, -np.inf]),
+        "zeros": np.zeros(N),
+    }[kind]
+
+
+@pytest.mark.parametrize(
+    "kind", ["continuous", "tied", "every magnitude", "last bits", "signed", "zeros"]
+)
+def test_sorting_is_numpys(kind):
+    values = many_values(kind, np.random.default_rng(0))
+    assert_array_equal(order_of(values), np.argsort(values, kind="stable"))
+    for ours, wanted in zip(ranked(values), np.unique(values, return_inverse=True), strict=True):
+        assert_array_equal(ours, wanted)
+
+
+@pytest.mark.parametrize("entry_digits", [0, 12])
+@pytest.mark.parametrize("time_digits", [0, 3, 12])
+def test_equal_rows_are_merged_as_pandas_would(time_digits, entry_digits):
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame(
+        {
+            "time": 10 + rng.gamma(2, 5, size=6000).round(time_digits),
+            "event": rng.random(6000) < 0.7,
+            "entry": rng.uniform(0, 5, 6000).round(entry_digits),
+            "incident": False,
+            "weight": rng.choice([0.5, 1.0], 6000),
+            "count": rng.integers(1, 4, 6000).astype(float),
+        }
+    )
+    sample = canonical(Sample(*(rows[name].to_numpy() for name in rows)))
+    wanted = rows.groupby(list(rows)[:-1], as_index=False).sum()
+    wanted = wanted.sort_values(["time", "event", "entry", "weight"], ascending=[1, 0, 1, 1])
+    for name in rows:
+        assert_array_equal(getattr(sample, name), wanted[name])
+    assert_array_equal(sample.entry[sample.late_in_order], np.sort(sample.entry[sample.entry > 0]))
+
+
+@pytest.mark.parametrize(
+    "law", [stats.gamma(3), stats.weibull_min(40), stats.lognorm(2)], ids=["usual", "tight", "wide"]
+)
+@pytest.mark.parametrize(
+    ("model", "columns"),
+    [
+        (ParametricSurvival(), ["entry", "time", "event"]),
+        (ParametricSurvival("lognormal", sampling="stationary"), ["forward", "event"]),
+        (SplineSurvival(smoothing=1), ["entry", "time", "event"]),
+    ],
+    ids=["weibull", "forward", "spline"],
+)
+def test_the_lattice_gives_the_sum_over_rows(model, columns, law):
+    censoring = stats.expon(scale=3 * law.mean())
+    cohort = make_recurrence_times(N, law, censoring=censoring, random_state=0).cohort
+    recipe = model.fit(cohort[columns])._recipe
+    likelihood, weights = recipe.likelihood(recipe.sample), recipe.sample.count
+    surface = likelihood.surface(recipe.parameters, weights)
+    assert surface.value == pytest.approx(weights @ likelihood.by_row(recipe.parameters), abs=1e-3)
+    # The step that the lattice's error would cause, in standard errors.
+    error = surface.gradient - weights @ likelihood.gradient_by_row(recipe.parameters)
+    assert_allclose(np.sqrt(error @ recipe.covariance @ error), 0, atol=1e-3)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1, 1.9, 1e9])
+def test_a_sentinel_is_found_among_many_times(unit):
+    times = np.random.default_rng(0).uniform(1, 2, N) * unit
+    KaplanMeier().fit(times)
+    with pytest.warns(DataWarning, match="far beyond|times the"):
+        KaplanMeier().fit(np.append(times, 9999 * unit))
