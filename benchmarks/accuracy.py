@@ -25,6 +25,9 @@ class GammaMixture:
     def sf(self, t: np.ndarray) -> np.ndarray:
         return stats.gamma.sf(np.asarray(t)[..., None], self.shape, scale=self.scale) @ self.share
 
+    def pdf(self, t: np.ndarray) -> np.ndarray:
+        return stats.gamma.pdf(np.asarray(t)[..., None], self.shape, scale=self.scale) @ self.share
+
     def isf(self, p: float) -> float:
         return optimize.brentq(lambda t: self.sf(t) - p, 0, 1e4)
 

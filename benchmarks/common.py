@@ -18,7 +18,10 @@ sys.path.append(str(Path(__file__).parents[1] / "tests"))
 
 
 def read_arguments(
-    description: str | None, repetitions: int, sizes: list[int] | None = None
+    description: str | None,
+    repetitions: int,
+    sizes: list[int] | None = None,
+    parts: list[str] | None = None,
 ) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--repetitions", type=int, default=repetitions, help="samples per cell")
@@ -26,6 +29,8 @@ def read_arguments(
     parser.add_argument("--jobs", type=int, default=-1)
     if sizes:
         parser.add_argument("--sizes", type=int, nargs="+", default=sizes)
+    if parts:
+        parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     return parser.parse_args()
 
 
@@ -55,4 +60,7 @@ def best_times(repetitions: int, *tasks: Callable[[], Any]) -> list[float]:
 
 
 def show(title: str, table: pd.DataFrame, digits: int = 3) -> None:
-    print(f"\n{title}\n{table.to_string(float_format=lambda x: f'{x:.{digits}f}', na_rep='')}")
+    print(
+        f"\n{title}\n{table.to_string(float_format=lambda x: f'{x:.{digits}f}', na_rep='')}",
+        flush=True,
+    )

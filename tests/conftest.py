@@ -16,6 +16,8 @@ def pytest_configure(config):
     """A warning is part of the result: a test either expects it or fails."""
     for category in ("UserWarning", "RuntimeWarning"):
         config.addinivalue_line("filterwarnings", f"error::{category}")
+    # joblib renews a worker that has grown. As an error, its notice would stall the whole pool.
+    config.addinivalue_line("filterwarnings", "ignore:A worker stopped while:UserWarning")
 
 
 @pytest.fixture(params=CASES, ids=lambda case: case.name)

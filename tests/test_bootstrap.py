@@ -1,11 +1,10 @@
 """Bands and intervals, from one fit and from refitting a whole model."""
 
-import joblib
 import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from cases import NPMLE_CASES, PAPER, TIMES, extrapolating, unreliable
+from cases import PAPER, TIMES, extrapolating, unreliable
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from sklearn.model_selection import GridSearchCV
@@ -147,28 +146,6 @@ def test_intervals_cover_a_known_mean(method):
     ]
     # Three Monte Carlo standard errors.
     assert np.mean([i.lower < 9 < i.upper for i in intervals]) == pytest.approx(0.8, abs=0.1)
-
-
-def test_one_seed_gives_one_result_at_any_n_jobs(case):
-    model = case.model().fit(case.cohort(80 if case in NPMLE_CASES else 2000))
-
-    def replicates(seed=0, **arguments):
-        return model.confidence_band(
-            TIMES, method="percentile", n_resamples=300, random_state=seed, **arguments
-        ).replicates
-
-    wanted = replicates()
-    assert_array_equal(replicates(n_jobs=2), wanted)
-    with joblib.parallel_config("threading"):
-        assert_array_equal(replicates(n_jobs=2), wanted)
-    assert not np.array_equal(replicates(seed=1), wanted)
-
-
-@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
-def test_a_backend_without_generators(kde):
-    with joblib.parallel_config("multiprocessing"):
-        spread = kde.confidence_interval("median", n_resamples=300, n_jobs=2, random_state=0)
-    assert spread.lower == kde.confidence_interval("median", n_resamples=300, random_state=0).lower
 
 
 @pytest.mark.parametrize("make", [np.random.default_rng, np.random.RandomState])

@@ -79,7 +79,7 @@ class KnottedCurves(Curves):
         level = 1 - p + QUANTILE_TOLERANCE
         lowest = np.minimum.accumulate(self.values, axis=1)
         reached = np.array([np.searchsorted(-row, -level) for row in lowest])
-        with np.errstate(divide="ignore", invalid="ignore"):
+        with np.errstate(all="ignore"):
             wait = np.log(self.values[:, -1:] / (1 - p)) / self._tail_hazard
         past = self.end + (0.0 if self.tail == "efron" else wait)
         result = np.where(reached == self.knots.size, past, self._crossing(reached, level))

@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+from scipy.interpolate import make_interp_spline
 
 from recsurv._state import stored_as
 from recsurv._typing import FloatArray, IntArray
@@ -48,7 +48,7 @@ class GridCurves(KnottedCurves):
         By default the exponential tail is the one that starts from 1 at the first knot.
         """
         if slopes is None:
-            slopes = CubicSpline(knots, np.nan_to_num(values), axis=1)(knots, 1)
+            slopes = make_interp_spline(knots, values, axis=1, check_finite=False)(knots, 1)
         secants = np.pad(np.diff(values, axis=1) / np.diff(knots), ((0, 0), (1, 1)), mode="edge")
         before, after = secants[:, :-1], secants[:, 1:]
         low = 3 * np.minimum(np.maximum(before, after), 0)

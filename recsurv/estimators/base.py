@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from typing import Any, Self
 
-import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
@@ -16,7 +15,7 @@ from recsurv.cohort.observations import Observations, check_unit_known, read_obs
 from recsurv.curves.base import TAILS
 from recsurv.estimators.notes import FitNotes
 from recsurv.estimators.reports import ReportSurface
-from recsurv.inference.recipe import Recipe, ScoredRecipe
+from recsurv.inference.recipe import ScoredRecipe
 from recsurv.inference.scores import Scorer, mean_score
 from recsurv.intake import as_rows
 
@@ -64,10 +63,6 @@ class Estimator(ReportSurface, FitNotes, VersionedState, BaseEstimator, ABC):
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "n_features_in_")
-
-    def _adopt(self, recipe: Recipe) -> None:
-        """Fit the sample itself."""
-        self._recipe, self._curves = recipe, recipe.curves(recipe.sample.count[np.newaxis])
 
     def _score_rows(
         self, X: TableLike, y: Any, sample_weight: Any

@@ -2,21 +2,24 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
 from recsurv._state import stored_as
 from recsurv._typing import Distribution, FloatArray
 from recsurv.curves.grid import GridCurves
+from recsurv.estimators.smoothing_recipe import SmoothingRecipe
 from recsurv.inference.scores import Scorer
 from recsurv.numerics.boundary import KernelSmooth
-from recsurv.numerics.deconvolution import NODES_PER_DEVIATION, MixtureProblem
-from recsurv.numerics.fourier import TabulatedKernel, deconvolution_kernel
+from recsurv.numerics.deconvolution import NODES_PER_DEVIATION, MixtureProblem, choose_bandwidth
+from recsurv.numerics.fourier import TabulatedKernel, deconvolution_kernel, reference_bandwidth
 from recsurv.numerics.kernel_basis import KernelBasis
 from recsurv.numerics.kernels import Kernel
 from recsurv.numerics.mixture.solver import MixtureFit
 from recsurv.numerics.onset_error import Reporting
-from recsurv.numerics.product_limit import product_limit
+from recsurv.numerics.product_limit import ProductLimit
+from recsurv.numerics.rounding import Grain
 from recsurv.numerics.sample import Sample
 from recsurv.numerics.smoothing import condense, place_knots
 
@@ -51,6 +54,8 @@ class _ScoredAsReported:
 @stored_as("mixture_recipe")
 @dataclass(frozen=True)
 class MixtureRecipe(_ScoredAsReported):
+    vectorised: ClassVar[bool] = False
+
     sample: Sample
     basis: KernelBasis
     reporting: Reporting
@@ -60,8 +65,22 @@ class MixtureRecipe(_ScoredAsReported):
     max_iter: int
     weights: FloatArray | None = None  #: the sample's own, from which a resample starts
 
+    @property
+    def kernel(self) -> Kernel:
+        return self.basis.kernel
+
     def with_bandwidth(self, bandwidth: float) -> "MixtureRecipe":
         return replace(self, basis=replace(self.basis, bandwidth=bandwidth), weights=None)
+
+    def automatic_bandwidth(self, grain: Grain) -> float:
+        if self.sample.time[0] == self.sample.time[-1]:
+            return 0.0
+        return choose_bandwidth(self.sample, self.reporting, self.basis, grain.least_bandwidth)
+
+    def fitted(self) -> tuple["MixtureRecipe", MixtureFit]:
+        """The sample's own fit, and the recipe that starts from it."""
+        fit = self.solve(self.sample.count)
+        return replace(self, weights=fit.weights), fit
 
     @cached_property
     def _problem(self) -> MixtureProblem:
@@ -73,6 +92,11 @@ class MixtureRecipe(_ScoredAsReported):
     def curves(self, counts: FloatArray) -> GridCurves:
         fits = [self.solve(row) for row in counts]
         return self.mix(np.array([fit.weights * (1 if fit.converged else np.nan) for fit in fits]))
+
+    def curves_beside(
+        self, rougher: "MixtureRecipe", counts: FloatArray
+    ) -> tuple[GridCurves, GridCurves]:
+        return self.curves(counts), rougher.curves(counts)
 
     def mix(self, weights: FloatArray) -> GridCurves:
         data_end = true_end(self.sample, self.reporting, self.basis.origin)
@@ -86,17 +110,16 @@ class MixtureRecipe(_ScoredAsReported):
 
 @stored_as("fourier_recipe")
 @dataclass(frozen=True)
-class FourierRecipe(_ScoredAsReported):
-    sample: Sample
-    bandwidth: float
-    kernel: Kernel
+class FourierRecipe(_ScoredAsReported, SmoothingRecipe):
     error: Distribution
     reporting: Reporting
     zeros_are_incident: bool
     tail: str
 
-    def with_bandwidth(self, bandwidth: float) -> "FourierRecipe":
-        return replace(self, bandwidth=bandwidth)
+    def bandwidth_from(self, fit: ProductLimit, grain: Grain) -> float:
+        jumps = self.jumps(fit)
+        spread, size = jumps.spread, jumps.effective_size
+        return spread and reference_bandwidth(self.error, self.reporting.error, spread, size)
 
     @cached_property
     def deconvolving(self) -> tuple[TabulatedKernel, bool]:
@@ -104,8 +127,8 @@ class FourierRecipe(_ScoredAsReported):
         law, size = self.reporting.error, self.sample.effective_size
         return deconvolution_kernel(self.kernel, self.bandwidth, self.error, law, size)
 
-    def curves(self, counts: FloatArray) -> GridCurves:
-        fit, kernel = product_limit(self.sample, counts), self.deconvolving[0]
+    def curves_from(self, fit: ProductLimit, *, coarse: bool = False) -> GridCurves:
+        kernel = self.deconvolving[0]
         atoms = fit.times - self.reporting.error.quantile(0.5)
         data_end = true_end(self.sample, self.reporting, 0.0)
         last = max(atoms[-1], 0) + kernel.reach * self.bandwidth
@@ -115,7 +138,7 @@ class FourierRecipe(_ScoredAsReported):
             KernelSmooth(
                 *condense(atoms, fit.jumps, self.bandwidth, kernel), self.bandwidth, kernel
             ),
-            place_knots(atoms, 0.0, last, self.bandwidth, kernel),
+            place_knots(atoms, 0.0, last, self.bandwidth, kernel, coarse=coarse),
             fit.mass_left,
             leaks=True,
             tail=self.tail,

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
@@ -19,9 +20,8 @@ from recsurv.estimators.onset_scheme import (
     refuse_impossible_reports,
     settle_scheme,
 )
+from recsurv.inference.recipe import KernelRecipe
 from recsurv.intake import as_rows, rows_at_risk, sample_to_fit
-from recsurv.numerics.deconvolution import choose_bandwidth
-from recsurv.numerics.fourier import reference_bandwidth
 from recsurv.numerics.kernels import Kernel
 from recsurv.numerics.onset_error import EntryLaw, ErrorLaw, Reporting
 from recsurv.numerics.product_limit import jumps_for_rules
@@ -95,6 +95,8 @@ class DeconvolvedKDE(KernelEstimator):
 
     _duration = "time"
     _predicts = "density"
+    _undersmoothing = 0.67  # a mixture's bias goes once its kernels are narrow enough
+    _recipe: Any  #: a `MixtureRecipe` or a `FourierRecipe`
 
     def __init__(
         self,
@@ -164,24 +166,16 @@ class DeconvolvedKDE(KernelEstimator):
         draft = FourierRecipe(
             sample, np.nan, Kernel(self.kernel), self.error, reporting, incident, self.tail
         )
-        jumps = partial(jumps_for_rules, sample)
-
-        def automatic() -> float:
-            found = jumps()
-            spread, size = found.spread, found.effective_size
-            return spread and reference_bandwidth(self.error, reporting.error, spread, size)
-
-        grain = find_grain(sample, observations.resolution)
-        recipe = draft.with_bandwidth(self._settle(draft, grain, jumps, automatic))
-        if not recipe.deconvolving[1]:
+        steps = draft.steps(sample.count[np.newaxis])
+        bandwidth = self._smooth(draft, find_grain(sample, observations.resolution), steps)
+        if not self._recipe.deconvolving[1]:
             warn(
                 f"No deconvolution kernel exists for this `error` with the {self.kernel} kernel at "
-                f"a bandwidth of {recipe.bandwidth:g}, so the frequencies that the error wipes out "
+                f"a bandwidth of {bandwidth:g}, so the frequencies that the error wipes out "
                 "were damped. Use `method='likelihood'`, or the Gaussian kernel with a `bandwidth` "
                 "above the error's standard deviation.",
                 ReliabilityWarning,
             )
-        self._adopt(recipe)
         return "incident cohort" + " (NOT MET)" * bool(sample.entry.any())
 
     def _fit_mixture(self, observations: Observations, reporting: Reporting, incident: bool) -> str:
@@ -194,23 +188,17 @@ class DeconvolvedKDE(KernelEstimator):
             sample, basis, reporting, incident, self.tail, float(self.tol), int(self.max_iter)
         )
         grain = find_grain(sample, observations.resolution)
-
-        def automatic() -> float:
-            if sample.time[0] == sample.time[-1]:
-                return 0.0
-            return choose_bandwidth(sample, reporting, basis, grain.least_bandwidth)
-
-        recipe = draft.with_bandwidth(
-            self._settle(draft, grain, partial(jumps_for_rules, sample), automatic)
+        jumps, automatic = (
+            partial(jumps_for_rules, sample),
+            partial(draft.automatic_bandwidth, grain),
         )
-        fit = recipe.solve(sample.count)
+        recipe, fit = draft.with_bandwidth(self._settle(draft, grain, jumps, automatic)).fitted()
         if not np.isfinite(fit.log_likelihood):
             raise ValueError(
                 "No mixture of these kernels can give every reported time. Check `error` and "
                 "`entry_distribution`, or use a larger `bandwidth` or the Gaussian kernel."
             )
-        self._recipe = replace(recipe, weights=fit.weights)
-        self._curves = recipe.mix(fit.weights[np.newaxis])
+        self._recipe, self._curves = recipe, recipe.mix(fit.weights[np.newaxis])
         self.converged_, self.n_iter_ = fit.converged, fit.n_iter
         self.log_likelihood_ = fit.log_likelihood
         if not fit.converged:
@@ -219,6 +207,10 @@ class DeconvolvedKDE(KernelEstimator):
                 ConvergenceWarning,
             )
         return self._describe_sampling(sample, reporting, basis.origin)
+
+    def _rougher_recipe(self) -> KernelRecipe | None:
+        rougher = super()._rougher_recipe()
+        return rougher.fitted()[0] if isinstance(rougher, MixtureRecipe) else rougher
 
     def _describe_sampling(self, sample: Sample, reporting: Reporting, origin: float) -> str:
         if origin > 0:

@@ -1,18 +1,20 @@
 """How every kernel estimator checks and chooses its bandwidth."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
 
 from recsurv._arguments import check_choice, is_number, listed
 from recsurv.estimators.base import PointEstimator
+from recsurv.estimators.smoothing_recipe import SmoothingRecipe
 from recsurv.inference.recipe import KernelRecipe
 from recsurv.inference.scores import Scorer
 from recsurv.inference.selection import cross_validated_bandwidth
 from recsurv.numerics import bandwidth as rules
 from recsurv.numerics.kernels import KERNELS, Kernel
-from recsurv.numerics.product_limit import Jumps
+from recsurv.numerics.product_limit import Jumps, ProductLimit
 from recsurv.numerics.rounding import Grain
 
 #: The multiples of the automatic bandwidth that `bandwidth="cv"` tries.
@@ -20,13 +22,17 @@ _CV_MULTIPLES = 2.0 ** (np.arange(-6, 6) / 3)
 
 
 class KernelEstimator(PointEstimator):
-    """A subclass's `_fit` chooses the bandwidth with `_settle`."""
+    """A subclass's `_fit` calls `_smooth`, or else chooses the bandwidth with `_settle`."""
 
     bandwidth: float | str
     kernel: str
 
     #: The rules that start from the estimator's own bandwidth.
     _own_rules: ClassVar[tuple[str, ...]] = ("auto", "cv")
+    #: The share of the bandwidth at which the default limits fit each resample a second time.
+    _undersmoothing: ClassVar[float] = 0.5
+
+    _recipe: KernelRecipe
 
     def _check_arguments(self) -> None:
         super()._check_arguments()
@@ -75,3 +81,18 @@ class KernelEstimator(PointEstimator):
         how = self.kernel + f", {rule} rule" * isinstance(rule, str)
         self._facts["bandwidth"] = (self.bandwidth_, how)
         return self.bandwidth_
+
+    def _smooth(self, draft: SmoothingRecipe, grain: Grain, steps: ProductLimit) -> float:
+        """Settle the bandwidth, and smooth the sample's own steps with it."""
+        jumps, automatic = partial(draft.jumps, steps), partial(draft.bandwidth_from, steps, grain)
+        recipe = draft.with_bandwidth(self._settle(draft, grain, jumps, automatic))
+        self._recipe, self._curves = recipe, recipe.curves_from(steps)
+        return recipe.bandwidth
+
+    def _rougher_recipe(self) -> KernelRecipe | None:
+        """A fit with little bias, however smooth the user's own; None if that is rough already."""
+        grain, scale = self._scorer.grain, self._recipe.kernel.gaussian_equivalent
+        automatic = scale * self._recipe.automatic_bandwidth(grain) or self.bandwidth_
+        wanted = self._undersmoothing * min(self.bandwidth_, automatic)
+        wanted = max(wanted, self._undersmoothing**2 * automatic, scale * grain.least_bandwidth)
+        return self._recipe.with_bandwidth(wanted) if wanted < 0.99 * self.bandwidth_ else None

@@ -1,6 +1,6 @@
 """A kernel estimate of the hazard under delayed entry and censoring."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,17 +11,17 @@ from recsurv.curves.grid import GridCurves
 from recsurv.curves.hazard import HazardCurves
 from recsurv.estimators.risk_sets import RiskSets
 from recsurv.estimators.risk_smoother import RiskSetSmoother
+from recsurv.estimators.smoothing_recipe import SmoothingRecipe
 from recsurv.inference.scores import Scorer
 from recsurv.numerics.boundary import corrected_smooth, log_slope_at_origin
 from recsurv.numerics.hazard_bandwidth import plugin_bandwidth
 from recsurv.numerics.kernels import Kernel
 from recsurv.numerics.product_limit import (
     ProductLimit,
-    jumps_for_rules,
     product_limit,
     span_at_risk,
 )
-from recsurv.numerics.rounding import find_grain
+from recsurv.numerics.rounding import Grain, find_grain
 from recsurv.numerics.sample import Sample
 from recsurv.numerics.smoothing import place_knots
 
@@ -30,10 +30,7 @@ _FEWEST_TO_SHOW = 10  # at risk, within the default range of a band or plot of t
 
 @stored_as("hazard_recipe")
 @dataclass(frozen=True)
-class HazardRecipe:
-    sample: Sample
-    bandwidth: float
-    kernel: Kernel
+class HazardRecipe(SmoothingRecipe):
     boundary: str
     start: float
     min_at_risk: float
@@ -42,19 +39,19 @@ class HazardRecipe:
     first: float
     last: float
 
-    def with_bandwidth(self, bandwidth: float) -> "HazardRecipe":
-        return replace(self, bandwidth=bandwidth)
-
     @property
     def origin(self) -> float:
         """Where the curve begins: at `start`, unless the first boundary is far from it."""
         far = self.first - self.start > self.bandwidth * self.kernel.deviation
         return self.first if far and self.boundary != "none" else self.start
 
-    def curves(self, counts: FloatArray) -> GridCurves:
-        return self.curves_from(product_limit(self.sample, counts, self.min_at_risk))
+    def steps(self, counts: FloatArray) -> ProductLimit:
+        return product_limit(self.sample, counts, self.min_at_risk)
 
-    def curves_from(self, fit: ProductLimit) -> GridCurves:
+    def bandwidth_from(self, fit: ProductLimit, grain: Grain) -> float:
+        return plugin_bandwidth(self.sample, fit, grain.spacing)
+
+    def curves_from(self, fit: ProductLimit, *, coarse: bool = False) -> GridCurves:
         atoms, mass = fit.times, fit.untied_increments()
         first, last, upper = self.first, self.last, self.last
         if self.boundary == "none":
@@ -75,7 +72,9 @@ class HazardRecipe:
             upper=upper,
             slope=self._log_slope(atoms - first, mass) if self.boundary == "transform" else None,
         )
-        knots = place_knots(fit.times, self.origin, last, self.bandwidth, self.kernel)
+        knots = place_knots(
+            fit.times, self.origin, last, self.bandwidth, self.kernel, coarse=coarse
+        )
         return HazardCurves.from_hazard(smooth, knots, first, tail=self.tail, data_end=self.last)
 
     def _log_slope(self, atoms: FloatArray, mass: FloatArray) -> FloatArray:
@@ -131,6 +130,7 @@ class KernelHazard(RiskSetSmoother):
     """
 
     _predicts = "hazard"
+    _recipe: HazardRecipe
     _own_rules = ("auto", "cv", "plugin")
 
     def _fit(self, observations: Observations) -> None:
@@ -143,16 +143,8 @@ class KernelHazard(RiskSetSmoother):
         draft = HazardRecipe(
             sample, np.nan, Kernel(self.kernel), boundary, *guards, self.tail, first, last
         )
-        grain = find_grain(sample, observations.resolution)
-        bandwidth = self._settle(
-            draft,
-            grain,
-            lambda: jumps_for_rules(sample, risk.steps),
-            lambda: plugin_bandwidth(sample, risk.steps, grain.spacing),
-        )
-        recipe = draft.with_bandwidth(bandwidth)
-        self._recipe, self._curves = recipe, recipe.curves_from(risk.steps)
-        self._facts |= risk.facts(recipe.origin)
+        self._smooth(draft, find_grain(sample, observations.resolution), risk.steps)
+        self._facts |= risk.facts(self._recipe.origin)
         self._state_assumptions(sampling="independent entry")
 
     def _default_range(self, curve: str) -> tuple[float, float]:

@@ -1,6 +1,7 @@
 """A lifetime model fitted by likelihood, with every choice settled."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from recsurv.curves.base import Curves
 from recsurv.curves.grid import GridCurves
 from recsurv.curves.model import ModelCurves
 from recsurv.curves.regression import RegressionCurves
-from recsurv.numerics.likelihood.fitting import Penalty, Solver
+from recsurv.numerics.likelihood.fitting import Penalty, Solver, covariance_of
 from recsurv.numerics.likelihood.newton import Maximum
 from recsurv.numerics.likelihood.objective import (
     Model,
@@ -28,6 +29,8 @@ _TABLE_SHARES = np.union1d(np.linspace(0, 1, 401), np.geomspace(1e-9, 1, 400, en
 @stored_as("likelihood_recipe")
 @dataclass(frozen=True)
 class LikelihoodRecipe:
+    vectorised: ClassVar[bool] = False
+
     sample: Records
     scheme: Scheme
     model: Model
@@ -66,6 +69,17 @@ class LikelihoodRecipe:
             if found.converged:
                 fitted[row] = found.parameters
         return self.curves_at(fitted)
+
+    def loosened(self, share: float) -> "LikelihoodRecipe | None":
+        """The fit under this share of the penalty; None if it does not converge."""
+        assert self.penalty is not None
+        penalty = Penalty(self.penalty.root * share**0.5, self.penalty.target * share**0.5)
+        likelihood = self.likelihood(self.sample)
+        found = self.solver.climb(likelihood, self.parameters, penalty)
+        if not found.converged:
+            return None
+        covariance = covariance_of(likelihood, found.parameters, found.surface.information, penalty)
+        return replace(self, parameters=found.parameters, covariance=covariance, penalty=penalty)
 
     def curves_at(self, parameters: FloatArray) -> Curves:
         if isinstance(self.model, Regression):

@@ -1,7 +1,6 @@
 """A kernel density of lifetimes under delayed entry and censoring."""
 
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,30 +10,25 @@ from recsurv.cohort.observations import Observations
 from recsurv.curves.grid import GridCurves
 from recsurv.estimators.risk_sets import RiskSets
 from recsurv.estimators.risk_smoother import RiskSetSmoother
+from recsurv.estimators.smoothing_recipe import SmoothingRecipe
 from recsurv.inference.scores import Scorer
 from recsurv.numerics.bandwidth import plugin
 from recsurv.numerics.boundary import corrected_smooth
 from recsurv.numerics.kernels import Kernel
-from recsurv.numerics.product_limit import ProductLimit, jumps_for_rules, product_limit
-from recsurv.numerics.rounding import find_grain
+from recsurv.numerics.product_limit import ProductLimit, product_limit
+from recsurv.numerics.rounding import Grain, find_grain
 from recsurv.numerics.sample import Sample
 from recsurv.numerics.smoothing import place_knots
 
 
 @stored_as("lynden_bell_recipe")
 @dataclass(frozen=True)
-class LyndenBellRecipe:
-    sample: Sample
-    bandwidth: float
-    kernel: Kernel
+class LyndenBellRecipe(SmoothingRecipe):
     boundary: str
     start: float
     min_at_risk: float
     tail: str
     data_end: float
-
-    def with_bandwidth(self, bandwidth: float) -> "LyndenBellRecipe":
-        return replace(self, bandwidth=bandwidth)
 
     @property
     def origin(self) -> float:
@@ -43,10 +37,13 @@ class LyndenBellRecipe:
         far = first_entry - self.start > self.bandwidth * self.kernel.deviation
         return first_entry if self.boundary == "auto" and far else self.start
 
-    def curves(self, counts: FloatArray) -> GridCurves:
-        return self.curves_from(product_limit(self.sample, counts, self.min_at_risk))
+    def steps(self, counts: FloatArray) -> ProductLimit:
+        return product_limit(self.sample, counts, self.min_at_risk)
 
-    def curves_from(self, fit: ProductLimit) -> GridCurves:
+    def bandwidth_from(self, fit: ProductLimit, grain: Grain) -> float:
+        return plugin(self.jumps(fit))
+
+    def curves_from(self, fit: ProductLimit, *, coarse: bool = False) -> GridCurves:
         origin, last = self.origin, fit.times[-1] + self.kernel.reach * self.bandwidth
         unfinished = origin < self.data_end < np.inf
         corrected = unfinished and self.boundary == "auto"
@@ -64,7 +61,7 @@ class LyndenBellRecipe:
         )
         return GridCurves.from_density(
             smooth,
-            place_knots(fit.times, origin, last, self.bandwidth, self.kernel),
+            place_knots(fit.times, origin, last, self.bandwidth, self.kernel, coarse=coarse),
             fit.mass_left,
             leaks=self.boundary == "none",
             tail=self.tail,
@@ -119,6 +116,7 @@ class LyndenBellKDE(RiskSetSmoother):
     """
 
     _predicts = "density"
+    _recipe: LyndenBellRecipe
 
     def _fit(self, observations: Observations) -> None:
         risk = RiskSets.gather(observations, self.start, self.min_at_risk)
@@ -127,9 +125,6 @@ class LyndenBellKDE(RiskSetSmoother):
         draft = LyndenBellRecipe(
             sample, np.nan, kernel, self.boundary, risk.start, risk.min_at_risk, self.tail, data_end
         )
-        jumps = partial(jumps_for_rules, sample, risk.steps)
-        grain = find_grain(sample, observations.resolution)
-        recipe = draft.with_bandwidth(self._settle(draft, grain, jumps, lambda: plugin(jumps())))
-        self._recipe, self._curves = recipe, recipe.curves_from(risk.steps)
-        self._facts |= risk.facts(recipe.origin)
+        self._smooth(draft, find_grain(sample, observations.resolution), risk.steps)
+        self._facts |= risk.facts(self._recipe.origin)
         self._state_assumptions(sampling="independent entry")

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 from recsurv._arguments import check_choice, check_count, check_number
 from recsurv._typing import FloatArray
@@ -19,6 +20,8 @@ Fitter = Callable[[Sample, bool], Masses]
 
 @dataclass(frozen=True)
 class MassRecipe(ABC):
+    vectorised: ClassVar[bool] = False
+
     sample: Sample
     stopping: Stopping
     tail: str

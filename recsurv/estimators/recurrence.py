@@ -13,6 +13,7 @@ from recsurv._warnings import warn
 from recsurv.cohort.observations import Observations
 from recsurv.curves.grid import GridCurves
 from recsurv.estimators.kernel_base import KernelEstimator
+from recsurv.estimators.smoothing_recipe import SmoothingRecipe
 from recsurv.inference.scores import RecurrenceLaw, Scorer
 from recsurv.intake import as_rows, sample_to_fit
 from recsurv.numerics.bandwidth import recurrence_rule
@@ -20,13 +21,14 @@ from recsurv.numerics.boundary import BOUNDARIES, KernelSmooth, corrected_smooth
 from recsurv.numerics.kernels import Kernel
 from recsurv.numerics.local_likelihood import Exposure, local_log_linear
 from recsurv.numerics.product_limit import (
+    Jumps,
     ProductLimit,
     censoring_survival,
-    product_limit,
     sample_jumps,
 )
 from recsurv.numerics.rounding import (
     ROUNDINGS,
+    Grain,
     cell_middles,
     find_grain,
     guess_rounding,
@@ -42,10 +44,7 @@ _FOLLOW_UP_SPENT = 0.1
 
 @stored_as("recurrence_recipe")
 @dataclass(frozen=True)
-class RecurrenceRecipe:
-    sample: Sample
-    bandwidth: float
-    kernel: Kernel
+class RecurrenceRecipe(SmoothingRecipe):
     boundary: str
     monotone: bool
     end_correction: bool
@@ -56,9 +55,6 @@ class RecurrenceRecipe:
     step: float
     rounding: str  #: how the times were rounded to multiples of `step`
     unround: bool  #: whether the fit, like the score, moves them into their cells
-
-    def with_bandwidth(self, bandwidth: float) -> "RecurrenceRecipe":
-        return replace(self, bandwidth=bandwidth)
 
     def place(self, times: FloatArray) -> FloatArray:
         return cell_middles(times, self.step, self.rounding) if self.unround else times
@@ -73,17 +69,21 @@ class RecurrenceRecipe:
         last_cell = self.place(sample.time[sample.event][-1:]) + self.unround * self.step / 2
         return max(float(sample.time[-1]), last_cell.item())
 
-    def curves(self, counts: FloatArray) -> GridCurves:
-        return self.curves_from(product_limit(self.sample, counts))
+    def jumps(self, fit: ProductLimit) -> Jumps:
+        jumps = sample_jumps(self.sample, fit)
+        return replace(jumps, times=self.place(jumps.times))
 
-    def curves_from(self, fit: ProductLimit) -> GridCurves:
+    def bandwidth_from(self, fit: ProductLimit, grain: Grain) -> float:
+        return recurrence_rule(self.jumps(fit), self.sample.effective_size, self.sample.time[-1])
+
+    def curves_from(self, fit: ProductLimit, *, coarse: bool = False) -> GridCurves:
         atoms, jumps, data_end = self.place(fit.times), fit.jumps, self.data_end
         if self.unround:
             deviation = self.bandwidth * self.kernel.deviation
             atoms, jumps = spread_over_cells(atoms, jumps, self.step, deviation)
         end = data_end if self.end_correction else np.inf
         last = end if np.isfinite(end) else atoms[-1] + self.kernel.reach * self.bandwidth
-        knots = place_knots(atoms, 0.0, last, self.bandwidth, self.kernel)
+        knots = place_knots(atoms, 0.0, last, self.bandwidth, self.kernel, coarse=coarse)
         weights = trapezoid_weights(knots)
 
         formula = None
@@ -220,15 +220,8 @@ class RecurrenceSurvival(KernelEstimator):
             rounding=rounding,
             unround=rounding != "none" and (stated or self.boundary == "auto"),
         )
-        steps = product_limit(sample, sample.count[np.newaxis])
-        jumps = sample_jumps(sample, steps)
-        jumps = replace(jumps, times=draft.place(jumps.times))
-        size = sample.effective_size
-        bandwidth = self._settle(
-            draft, grain, lambda: jumps, lambda: recurrence_rule(jumps, size, sample.time[-1])
-        )
-        self._recipe = recipe = draft.with_bandwidth(bandwidth)
-        self._curves = recipe.curves_from(steps)
+        steps = draft.steps(sample.count[np.newaxis])
+        bandwidth = self._smooth(draft, grain, steps)
         if not np.isfinite(self._curves.mean()).all():
             raise ValueError(
                 f"No observation lies near zero at a bandwidth of {bandwidth:g}, so g(0) is 0 and "
@@ -242,7 +235,7 @@ class RecurrenceSurvival(KernelEstimator):
         placed = replace(sample, time=draft.place(sample.time))
         deviation = bandwidth * draft.kernel.deviation
         diagnostics.warn_if_few_near_zero(placed, deviation, self._curves.mean().item(), grain)
-        diagnostics.warn_if_density_rises(jumps, size)
+        diagnostics.warn_if_density_rises(draft.jumps(steps), sample.effective_size)
         if draft.unround and grain.step > bandwidth / 20:  # a finer step changes nothing visible
             self._facts["rounding"] = (grain.step, self.rounding_)
         self._state_assumptions(sampling="constant onset rate")

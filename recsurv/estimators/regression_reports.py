@@ -15,7 +15,8 @@ from recsurv.curves.base import CURVES
 from recsurv.estimators.likelihood_fit import LikelihoodFit
 from recsurv.estimators.subject_surface import SubjectSurface
 from recsurv.inference.delta import open_limits
-from recsurv.inference.fitted import resample_fit
+from recsurv.inference.fitted import replicate_fit
+from recsurv.inference.limits import bootstrap_limits
 from recsurv.inference.resampling import METHODS, Plan
 from recsurv.inference.results import Band, Interval, Limits
 from recsurv.inference.subjects import Coefficients, SubjectTarget
@@ -48,7 +49,8 @@ class RegressionReports(SubjectSurface, LikelihoodFit):
             return [open_limits(target, self._curves, plan) for target in targets]
         if plan.analytic:
             return self._delta_limits(targets, plan)
-        return resample_fit(self._recipe, self._curves, targets, plan)
+        replicates = replicate_fit(self._recipe, self._curves, targets, plan)
+        return bootstrap_limits(targets, self._curves, replicates, plan)
 
     def _band_target(
         self, X: TableLike, times: Any, curve: str | None, given: Any = None

@@ -15,8 +15,9 @@ from recsurv._warnings import ReliabilityWarning, warn
 from recsurv.curves.base import CURVES
 from recsurv.estimators.surface import NO_DENSITY, CurveSurface
 from recsurv.inference.delta import open_limits
-from recsurv.inference.fitted import resample_fit
-from recsurv.inference.recipe import Recipe
+from recsurv.inference.fitted import replicate_fit
+from recsurv.inference.limits import bootstrap_limits
+from recsurv.inference.recipe import KernelRecipe, Recipe
 from recsurv.inference.resampling import Plan
 from recsurv.inference.results import Band, Interval, Limits
 from recsurv.inference.summary import Fact, Line, summarise
@@ -59,7 +60,13 @@ class ReportSurface(CurveSurface):
         return [open_limits(target, self._curves, plan) for target in targets]
 
     def _find_limits(self, targets: Sequence[Target], plan: Plan) -> list[Limits]:
-        return resample_fit(self._recipe, self._curves, targets, plan)
+        rougher = self._rougher_recipe() if plan.method == "auto" else None
+        replicates = replicate_fit(self._recipe, self._curves, targets, plan, rougher)
+        return bootstrap_limits(targets, self._curves, replicates, plan)
+
+    def _rougher_recipe(self) -> KernelRecipe | None:
+        """A fit with less smoothing bias, whose bootstrap limits the default ones must hold."""
+        return None
 
     def _parameter_limits(self, plan: Plan) -> dict[str, Line]:
         return {}

@@ -1,17 +1,25 @@
 """A smooth hazard of any shape, fitted to any mix of rows."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 from recsurv._arguments import check_choice
 from recsurv._typing import Distribution
+from recsurv._warnings import ReliabilityWarning, warn
 from recsurv.curves.base import TAILS
 from recsurv.estimators.likelihood_base import LikelihoodEstimator
 from recsurv.estimators.likelihood_fit import LayOut
 from recsurv.estimators.likelihood_recipe import LikelihoodRecipe
 from recsurv.estimators.spline_fit import SplineFit
+from recsurv.inference.delta import DeltaLimits
+from recsurv.inference.resampling import Plan
+from recsurv.inference.results import Limits
+from recsurv.inference.targets import Target
 from recsurv.numerics.likelihood.objective import ModelLikelihood
 from recsurv.numerics.likelihood.records import Records
 from recsurv.numerics.likelihood.smoothness import SplinePrior
+
+_SHARE_OF_PENALTY = 0.08
 
 
 class SplineSurvival(LikelihoodEstimator, SplineFit):
@@ -116,3 +124,23 @@ class SplineSurvival(LikelihoodEstimator, SplineFit):
 
     def _describe(self) -> None:
         self._describe_spline()
+
+    def _find_limits(self, targets: Sequence[Target], plan: Plan) -> list[Limits]:
+        """The default limits also hold those of a rougher fit, in case the prior is wrong."""
+        if plan.method != "auto":
+            return super()._find_limits(targets, plan)
+        rougher = self._recipe.loosened(_SHARE_OF_PENALTY)
+        if rougher is None:
+            warn(
+                "The fit with less smoothing did not converge, so these limits rest on the "
+                "smooth fit alone, and may be too narrow.",
+                ReliabilityWarning,
+            )
+        first, second = (
+            DeltaLimits(fit.curves_at, fit.parameters, fit.covariance, plan)
+            for fit in (self._recipe, rougher or self._recipe)
+        )
+        return [
+            replace(first.by_inversion(each).widened_to(second.by_inversion(each)), method="auto")
+            for each in targets
+        ]

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -31,6 +31,8 @@ from recsurv.numerics.step_variance import StepVariance
 @stored_as("step_recipe")
 @dataclass(frozen=True)
 class StepRecipe:
+    vectorised: ClassVar[bool] = True
+
     sample: Sample
     #: "greenwood" gives the product-limit curve; "poisson" and "binomial", the sum of hazards.
     form: str

@@ -13,9 +13,12 @@ from recsurv.inference.results import Limits
 from recsurv.inference.targets import Target
 from recsurv.inference.transforms import cumulative_limits, scale_of_survival
 from recsurv.numerics.band_constants import pointwise_constant
+from recsurv.numerics.likelihood.lifetime import subdivide
 
 _STEP = 1e-4
 _DRAWS = 20_000
+#: Where a quantile's limits are looked for: the log of the cumulative hazard over its own.
+_LOG_LEVELS_OUTWARD = np.geomspace(1e-3, 12, 40)
 _MOST_POINTS_COMPARED = 400
 
 
@@ -69,6 +72,29 @@ class DeltaLimits:
         least, most = target.range(curves)
         lower, upper = np.clip(lower, least, most), np.clip(upper, least, most)
         return Limits.by_formula(lower, upper, np.where(finite, error, np.inf), method, constant)
+
+    def by_inversion(self, target: Target) -> Limits:
+        """A quantile's limits as the times at which those of survival reach its level.
+
+        The delta method takes the curve for straight between them, and between two modes it is not.
+        """
+        limits, fit = self(target), self.curves_at(self.parameters[np.newaxis])
+        if target.name != "quantile" or not 0 < (estimate := target(fit).item()) < np.inf:
+            return limits
+        level = -np.log1p(-target.points.item())
+        ends = []
+        for sign, beyond in ((-1, 0.0), (1, np.inf)):
+            marks = fit.quantile(-np.expm1(-level * np.exp(sign * _LOG_LEVELS_OUTWARD)))[0]
+            marks = np.log(np.append(estimate, marks[(marks > 0) & (marks < np.inf)]))
+            x = subdivide(marks, np.full(marks.size - 1, 4))
+            band = self(Target("cumulative_hazard", np.exp(x)))
+            with np.errstate(divide="ignore"):
+                excess = sign * np.log((band.lower if sign > 0 else band.upper) / level)
+            k = int(np.argmax(excess > 0))
+            pair = slice(max(k - 1, 0), k + 1)
+            crossing = np.exp(np.interp(0, excess[pair].clip(-50, 50), x[pair]))
+            ends.append(np.array([crossing if excess[k] > 0 else beyond]))
+        return replace(limits, lower=ends[0], upper=ends[1])
 
     def _constant(self, directions: FloatArray) -> float:
         """For a whole band, the quantile of the largest standardised error over the points.

@@ -1,7 +1,7 @@
 """From bootstrap replicates to confidence limits."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 from scipy import stats
@@ -45,28 +45,21 @@ def _standardised(deviations: FloatArray, errors: FloatArray) -> FloatArray:
     return np.divide(deviations, errors, out=np.zeros_like(deviations), where=usable)
 
 
-def bootstrap_limits(target: Target, curves: Curves, replicates: Replicates, plan: Plan) -> Limits:
-    """Limits that hold each of the target's extremes, whose replicates lie side by side."""
-    size = target.points.size
-    first, *others = (
-        _limits_of(extreme, curves, replicates.columns(slice(k * size, (k + 1) * size)), plan)
-        for k, extreme in enumerate(target.extremes(curves))
-    )
-    for other in others:
-        lower, upper = np.minimum(first.lower, other.lower), np.maximum(first.upper, other.upper)
-        first = replace(first, lower=lower, upper=upper)
-    return first
-
-
-def limits_side_by_side(
+def bootstrap_limits(
     targets: Sequence[Target], curves: Curves, replicates: Replicates, plan: Plan
 ) -> list[Limits]:
-    """The limits of each target, from replicates that hold one after another."""
-    ends = np.cumsum([len(each.extremes(curves)) * each.points.size for each in targets]).tolist()
-    return [
-        bootstrap_limits(target, curves, replicates.columns(slice(a, b)), plan)
-        for target, a, b in zip(targets, [0, *ends], ends, strict=False)
-    ]
+    """The limits of each target, which hold those of all its extremes under every fit.
+
+    The replicates' columns run over fits, then targets, then extremes, then points.
+    """
+    found: list[list[Limits]] = [[] for _ in targets]
+    start = 0
+    while start < replicates.values.shape[1]:
+        for own, target in zip(found, targets, strict=True):
+            for extreme in target.extremes(curves):
+                columns = slice(start, start := start + target.points.size)
+                own.append(_limits_of(extreme, curves, replicates.columns(columns), plan))
+    return [reduce(Limits.widened_to, own) for own in found]
 
 
 def _limits_of(target: Target, curves: Curves, replicates: Replicates, plan: Plan) -> Limits:

@@ -17,7 +17,8 @@ from recsurv.cohort.checks import RowChecks
 from recsurv.cohort.covariates import outcome_table
 from recsurv.cohort.observations import read_sample_weight
 from recsurv.cohort.values import read_weights
-from recsurv.inference.limits import bootstrap_limits, limits_side_by_side
+from recsurv.inference.fitted import values_of
+from recsurv.inference.limits import bootstrap_limits
 from recsurv.inference.resampling import Plan, resample
 from recsurv.inference.results import Band, Interval
 from recsurv.inference.targets import Target
@@ -108,7 +109,7 @@ def bootstrap(
         estimate = own.estimate(curves)
         measure = _Refit(clone(model), data, [own], get_config(), subjects)
         replicates = resample(measure, data.count, measure.size, _REFITS_PER_BATCH, plan)
-        pieces = limits_side_by_side(own.pieces(plan), curves, replicates, plan)
+        pieces = bootstrap_limits(own.pieces(plan), curves, replicates, plan)
         if statistic is None:
             return own.band(pieces, estimate, plan)
         return own.interval(pieces, statistic, estimate, plan)
@@ -118,9 +119,10 @@ def bootstrap(
     else:
         target = Target.statistic(statistic, p, tau)
     estimate = target.estimate(curves)
-    measure = _Refit(clone(model), data, target.extremes(curves), get_config())
+    twice = method == "auto" and fitted._rougher_recipe() is not None
+    measure = _Refit(clone(model), data, target.extremes(curves), get_config(), twice=twice)
     replicates = resample(measure, data.count, measure.size, _REFITS_PER_BATCH, plan)
-    limits = bootstrap_limits(target, curves, replicates, plan)
+    (limits,) = bootstrap_limits([target], curves, replicates, plan)
     if statistic is None:
         return limits.band(target, curves, estimate, plan)
     return limits.interval(statistic, estimate, plan)
@@ -218,13 +220,14 @@ class _Refit:
     targets: list[Any]
     config: dict[str, Any]
     subjects: TableLike = None
+    twice: bool = False  #: whether each refit is also measured with less smoothing
 
     @property
     def size(self) -> int:
         return sum(target.points.size for target in self.targets)
 
     def __call__(self, counts: FloatArray) -> FloatArray:
-        values = np.full((len(counts), self.size), np.nan)
+        values = np.full((len(counts), self.size * (1 + self.twice)), np.nan)
         # The fit to the data has raised its warnings once; resamples would only repeat them.
         with config_context(**self.config), muted():
             for k, row in enumerate(counts):
@@ -237,10 +240,13 @@ class _Refit:
                     if self.subjects is not None:  # each refit has its own columns and scales
                         own, _ = final._covariates(input_of_estimator(model, self.subjects))
                         targets = [replace(target, covariates=own) for target in targets]
+                    fits = [final._curves] * (1 + self.twice)
+                    if self.twice and (rougher := final._rougher_recipe()):
+                        fits[1] = rougher.curves(rougher.sample.count[np.newaxis])
                 except ValueError:
                     continue
                 if getattr(final, "converged_", True):
-                    values[k] = np.hstack([target(final._curves)[0] for target in targets])
+                    values[k] = values_of(fits, targets)[0]
         return values
 
 

@@ -1,19 +1,18 @@
-"""Drawing resamples as vectors of counts, in batches that joblib spreads."""
+"""Drawing resamples as vectors of counts, in batches."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import cache
+from functools import partial
 from numbers import Integral
 from typing import Any
 
 import numpy as np
-from joblib import Parallel, delayed
-from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
 from recsurv._arguments import check_choice, check_count, check_flag_or_auto, check_number, listed
 from recsurv._typing import FloatArray, Seed
 from recsurv._warnings import ReliabilityWarning, warn
+from recsurv.inference.workers import run_all
 
 METHODS = ("auto", "normal", "percentile", "basic", "studentized")
 KINDS = ("pointwise", "simultaneous")
@@ -25,6 +24,7 @@ CLASSICAL_KINDS = ("equal-precision", "hall-wellner")
 INNER_RESAMPLES = 30
 MAX_REPLICATE_VALUES = 100_000_000
 _SECONDS_BEFORE_PROGRESS = 2.0
+_MOST_DRAWN_SINGLY = 3  # subjects a row; past it, one binomial draw a row is faster
 
 #: From counts (resamples by rows) to values (resamples by points), with NaN for a failure.
 Measure = Callable[[FloatArray], FloatArray]
@@ -93,18 +93,16 @@ def standard_error(values: FloatArray) -> FloatArray:
 
 def _draw(rng: np.random.Generator, count: FloatArray, size: int) -> FloatArray:
     """Resample subjects: a row of frequency 10 is ten of them."""
-    total = count.sum()
-    return rng.multinomial(max(round(total), 1), count / total, size=size).astype(float)
-
-
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-def _one_blas_thread() -> Any:
-    """A matrix product's last digits depend on its threads, and joblib gives workers fewer."""
-    return _thread_pools().limit(limits=1, user_api="blas")
+    total = max(round(count.sum()), 1)
+    if total > _MOST_DRAWN_SINGLY * count.size or np.any(count % 1):
+        return rng.multinomial(total, count / count.sum(), size=size).astype(float)
+    rows = rng.integers(total, size=(size, total), dtype=np.uint32)
+    if np.any(count != 1):
+        rows = np.repeat(np.arange(count.size, dtype=np.uint32), count.astype(int))[rows]
+    counts = np.empty((size, count.size))
+    for resample, drawn in zip(counts, rows, strict=True):
+        resample[:] = np.bincount(drawn, minlength=count.size)
+    return counts
 
 
 def _run_batch(
@@ -113,8 +111,9 @@ def _run_batch(
     rng = np.random.default_rng(seed)
     counts = _draw(rng, count, size)
     inner = [_draw(rng, row, INNER_RESAMPLES) for row in counts] if nested else []
-    with _one_blas_thread():
-        values, inner_values = np.split(measure(np.concatenate([counts, *inner])), [size])
+    values, inner_values = np.split(
+        measure(np.vstack([counts, *inner]) if nested else counts), [size]
+    )
     if not nested:
         return values, None
     errors = np.full_like(values, np.nan)
@@ -126,7 +125,13 @@ def _run_batch(
 
 
 def resample(
-    measure: Measure, count: FloatArray, n_points: int, batch_size: int, plan: Plan
+    measure: Measure,
+    count: FloatArray,
+    n_points: int,
+    batch_size: int,
+    plan: Plan,
+    *,
+    vectorised: bool = False,
 ) -> Replicates:
     """Measure `plan.n_resamples` resamples.
 
@@ -140,12 +145,11 @@ def resample(
     nested = plan.method == "studentized"
     step = max(batch_size // (INNER_RESAMPLES + 1 if nested else 1), 1)
     sizes = [min(step, plan.n_resamples - start) for start in range(0, plan.n_resamples, step)]
-    tasks = (
-        delayed(_run_batch)(measure, count, size, nested, seed)
+    tasks = [
+        partial(_run_batch, measure, count, size, nested, seed)
         for size, seed in zip(sizes, plan.seeds(len(sizes)), strict=True)
-    )
-    with _one_blas_thread():  # here too, or a thread that finishes would lift the others' limit
-        batches = list(_with_progress(_parallel(plan.n_jobs)(tasks), plan))
+    ]
+    batches = list(_with_progress(run_all(tasks, plan.n_jobs, threads=vectorised), plan))
 
     values = np.concatenate([batch[0] for batch in batches])
     errors = np.concatenate([batch[1] for batch in batches]) if nested else None
@@ -157,13 +161,6 @@ def resample(
     if n_failed:
         warn(f"{failures}, and are left out. The limits may be too narrow.", ReliabilityWarning)
     return Replicates(values[fitted], None if errors is None else errors[fitted], n_failed)
-
-
-def _parallel(n_jobs: int | None) -> Parallel:
-    try:
-        return Parallel(n_jobs=n_jobs, return_as="generator")
-    except ValueError:  # a backend that returns its results only all at once
-        return Parallel(n_jobs=n_jobs)
 
 
 def _with_progress(batches: Iterable[Any], plan: Plan) -> Iterable[Any]:

@@ -143,6 +143,10 @@ class Limits:
         none = np.empty((0, lower.size))
         return cls(lower, upper, std_error, method, none, critical_value=constant)
 
+    def widened_to(self, other: "Limits") -> "Limits":
+        lower, upper = np.minimum(self.lower, other.lower), np.maximum(self.upper, other.upper)
+        return replace(self, lower=lower, upper=upper)
+
     def band(self, target: Target, curves: Curves, estimate: FloatArray, plan: Plan) -> Band:
         return Band(
             times=target.points,

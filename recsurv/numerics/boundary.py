@@ -42,8 +42,9 @@ class KernelSmooth:
     def __call__(self, points: FloatArray) -> FloatArray:
         corrected = np.isfinite(self.lower) or np.isfinite(self.upper)
         sums = self._sums(points, orders=2 if corrected else 1)
-        if not corrected:
-            return sums[0]
+        return self._corrected(points, sums) if corrected else sums[0]
+
+    def _corrected(self, points: FloatArray, sums: FloatArray) -> FloatArray:
         assert isinstance(self.kernel, Kernel)
         ends = (points - self.lower) / self.bandwidth, (points - self.upper) / self.bandwidth
         a0, a1, a2 = (
@@ -74,16 +75,16 @@ class KernelSmooth:
         rescaling, one early jump would shift the whole survival curve.
         """
         assert isinstance(self.kernel, Kernel)
-        uncorrected = replace(self, lower=-np.inf, upper=np.inf)
         depth = min(8 * self.bandwidth * self.kernel.deviation, self.upper - self.lower)
         inward = np.linspace(0, depth, 129)
         lift = np.zeros((2, len(self.mass)))
         for k, (edge, sign) in enumerate([(self.lower, 1), (self.upper, -1)]):
             if np.isfinite(edge):
                 points = edge + sign * inward
-                density = self(points)
+                sums = self._sums(points, orders=2)
+                density = self._corrected(points, sums)
                 own_half = inward <= (self.upper - self.lower) / 2
-                added = simpson((density - uncorrected(points)) * own_half, x=inward)
+                added = simpson((density - sums[0]) * own_half, x=inward)
                 spilt = self.mass @ self.kernel.cdf(sign * (edge - self.atoms) / self.bandwidth)
                 nearby = simpson(density * self._nearness(inward), x=inward)
                 np.divide(spilt - added, nearby, out=lift[k], where=nearby > 1e-9)

@@ -68,12 +68,25 @@ class MixtureProblem:
     numerator: FloatArray
     denominator: FloatArray
     pooling: sparse.csr_matrix
+    rows: Sample
+    table: tuple[FloatArray, FloatArray, FloatArray]  #: nodes, and densities and survivals there
 
     @classmethod
     def build(cls, sample: Sample, reporting: Reporting, basis: KernelBasis) -> "MixtureProblem":
         nodes = quadrature_nodes(basis, reporting.entry)
         rows, pooling = pool_rows(sample, _pool_edges(nodes))
-        return cls(*reporting.terms(rows, nodes, *basis.tabulate(nodes)), pooling)
+        table = (nodes, *basis.tabulate(nodes))
+        return cls(*reporting.terms(rows, *table), pooling, rows, table)
+
+    def shortened(self, reporting: Reporting) -> "MixtureProblem":
+        """The same problem with a shorter window of steady onsets. Few numerators reach its end."""
+        prevalent, entry = ~self.rows.incident, self.rows.entry
+        reaching = prevalent & (entry - reporting.error.points[0] > reporting.entry.high)
+        reaching[np.argmax(prevalent)] = True  # any one gives the denominator that all share
+        numerator, denominator = self.numerator.copy(), self.denominator.copy()
+        numerator[reaching], shared = reporting.terms(self.rows.take(reaching), *self.table)
+        denominator[prevalent] = shared[0]
+        return replace(self, numerator=numerator, denominator=denominator)
 
     def solve(
         self, counts: FloatArray, start: FloatArray | None = None, **stopping: Any
@@ -86,6 +99,11 @@ class MixtureProblem:
         return maximise_mixture(
             self.numerator, self.denominator, counts @ self.pooling, start, **stopping
         )
+
+    def solve_near(self, counts: FloatArray, near: MixtureFit | None) -> MixtureFit:
+        """Start if possible from a fit on the same basis."""
+        fit = self.solve(counts, near.weights) if near and near.converged else None
+        return fit if fit and fit.converged else self.solve(counts)
 
 
 def quadrature_nodes(basis: KernelBasis, entry: EntryLaw) -> FloatArray:
@@ -100,10 +118,7 @@ def quadrature_nodes(basis: KernelBasis, entry: EntryLaw) -> FloatArray:
 def _fit(
     sample: Sample, reporting: Reporting, basis: KernelBasis, near: MixtureFit | None = None
 ) -> MixtureFit:
-    """A pilot fit, started if possible from a `near` one on the same basis."""
-    problem = MixtureProblem.build(sample, reporting, basis)
-    fit = problem.solve(sample.count, near.weights) if near and near.converged else None
-    return fit if fit and fit.converged else problem.solve(sample.count)
+    return MixtureProblem.build(sample, reporting, basis).solve_near(sample.count, near)
 
 
 def first_basis(sample: Sample, reporting: Reporting, origin: float) -> KernelBasis:
@@ -174,13 +189,14 @@ def estimate_window(sample: Sample, reporting: Reporting, basis: KernelBasis) ->
     def window(position: float) -> EntryLaw:
         return EntryLaw(high=float(widest * (shortest / widest) ** position))
 
-    first = _fit(sample, reporting, basis)
+    problem = MixtureProblem.build(sample, reporting, basis)
+    fits = {0.0: problem.solve(sample.count)}
 
     def loss(position: float) -> float:
-        value = _fit(
-            sample, replace(reporting, entry=window(position)), basis, first
-        ).log_likelihood
-        return -value if np.isfinite(value) else np.inf
+        near = fits[min(fits, key=lambda tried: abs(tried - position))]
+        shorter = problem.shortened(replace(reporting, entry=window(position)))
+        fits[position] = fit = shorter.solve_near(sample.count, near)
+        return -fit.log_likelihood if np.isfinite(fit.log_likelihood) else np.inf
 
     # Golden sections only compare losses, so they give one answer in every unit of time.
     low, high, golden = 0.0, 1.0, (np.sqrt(5) - 1) / 2

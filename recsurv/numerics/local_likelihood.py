@@ -77,8 +77,9 @@ def local_log_linear(
         b += nearness * (slope * bandwidth - b)
     else:
         doubt = (_HALF_KEPT_AT**2 * nearness * window.slope_variance(kernel)) ** 3
-        evidence = (b * b * size * bandwidth * observed_mass) ** 3
-        b *= np.divide(evidence, evidence + doubt, out=np.ones_like(b), where=doubt > 0)
+        near = slice(np.flatnonzero(doubt).max(initial=-1) + 1)
+        evidence = (b[:, near] ** 2 * size * bandwidth * observed_mass[:, near]) ** 3
+        b[:, near] *= evidence / np.maximum(evidence + doubt[near], np.finfo(float).tiny)
     return observed_mass * np.exp(-table.log_mass_at(b))
 
 
@@ -138,7 +139,7 @@ class _Moments:
     def log_mass_at(self, b: FloatArray) -> FloatArray:
         b = np.clip(b, self.slopes[0], 0)
         cell = np.clip(np.searchsorted(self.slopes, b) - 1, 0, self.slopes.size - 2)
-        knot, past = np.arange(self.mean.shape[0]), b - self.slopes[cell]
-        mean = self.mean[knot, cell]
-        curvature = (self.mean[knot, cell + 1] - mean) / np.diff(self.slopes)[cell]
-        return self.log_mass[knot, cell] + past * (mean + past * curvature / 2)
+        past = b - self.slopes[cell]
+        cell += self.slopes.size * np.arange(len(self.mean))
+        bend = np.diff(self.mean, append=0) / np.diff(self.slopes, append=np.inf) / 2
+        return self.log_mass.take(cell) + past * (self.mean.take(cell) + past * bend.take(cell))

@@ -130,15 +130,17 @@ class Reporting:
                 total = tilted.sum(axis=1, keepdims=True)
                 weights = tilted * weights.sum(axis=1, keepdims=True) / np.maximum(total, 1e-300)
             numerator[part] = _apply(weights, rows.event[part], density, survival)
+        if not (self.conditional or rows.incident.all()):
+            denominator[~rows.incident] = self._selection_weights(nodes) @ survival
         for part in _chunks(np.flatnonzero(~rows.incident), nodes.size):
             reported, forward = rows.entry[part], rows.time[part] - rows.entry[part]
-            weights = self._weights(reported, forward, nodes, self.entry)
-            numerator[part] = _apply(weights, rows.event[part], density, survival)
+            # No error puts a true time beyond this, and in a sorted sample that spares most nodes.
+            near = slice(np.searchsorted(nodes, rows.time[part].max() - self.error.points[0]) + 2)
+            weights = self._weights(reported, forward, nodes[near], self.entry)
+            numerator[part] = _apply(weights, rows.event[part], density[near], survival[near])
             if self.conditional:
-                weights = self._weights(reported, 0 * forward, nodes, self.entry)
-            else:
-                weights = self._selection_weights(nodes)
-            denominator[part] = weights @ survival
+                weights = self._weights(reported, 0 * forward, nodes[near], self.entry)
+                denominator[part] = weights @ survival[near]
         return numerator, denominator
 
     def incident_weights(self, reported: FloatArray, nodes: FloatArray) -> FloatArray:
@@ -180,7 +182,9 @@ def _chunks(rows: np.ndarray, n_nodes: int) -> Iterator[np.ndarray]:
 def _apply(
     weights: FloatArray, event: np.ndarray, density: FloatArray, survival: FloatArray
 ) -> FloatArray:
-    return np.where(event[:, np.newaxis], weights @ density, weights @ survival)
+    result = np.empty((event.size, density.shape[1]))
+    result[event], result[~event] = weights[event] @ density, weights[~event] @ survival
+    return result
 
 
 def _share_out(mass: FloatArray, centroid: FloatArray, nodes: FloatArray) -> FloatArray:

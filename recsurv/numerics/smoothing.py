@@ -66,10 +66,16 @@ def kernel_sums(
 
 
 def place_knots(
-    atoms: FloatArray, start: float, stop: float, bandwidth: float, kernel: Smoother
+    atoms: FloatArray,
+    start: float,
+    stop: float,
+    bandwidth: float,
+    kernel: Smoother,
+    *,
+    coarse: bool = False,
 ) -> FloatArray:
     """Even knots from `start` to `stop`, less the stretches that no atom's kernel reaches."""
-    spacing = bandwidth * kernel.deviation / _KNOTS_PER_DEVIATION
+    spacing = bandwidth * kernel.deviation / _KNOTS_PER_DEVIATION * (1 + coarse)
     cells = max(np.ceil((stop - start) / spacing - 1e-6), _FEWEST_KNOTS)
     spacing = (stop - start) / cells
     margin = np.ceil(kernel.reach * bandwidth / spacing - 1e-6) + 2
@@ -96,7 +102,15 @@ def trapezoid_weights(knots: FloatArray) -> FloatArray:
 
 def make_decreasing(curves: FloatArray, weights: FloatArray) -> FloatArray:
     """Each row's nearest non-increasing curve, which has the same weighted sum."""
-    result = curves.copy()
-    for row in np.flatnonzero((np.diff(curves, axis=1) > 0).any(axis=1)):
-        result[row] = isotonic_regression(curves[row], weights=weights, increasing=False).x
+    result, rows = curves.copy(), np.flatnonzero((np.diff(curves, axis=1) > 0).any(axis=1))
+    if not rows.size:
+        return result
+    # One call serves every row, if each is laid wholly below the one before.
+    rising = curves[rows]
+    scale = np.abs(rising).max(axis=1, keepdims=True)
+    laid_out = (rising / scale - 3 * np.arange(rows.size)[:, np.newaxis]).ravel()
+    found = isotonic_regression(laid_out, weights=np.tile(weights, rows.size), increasing=False)
+    means = np.add.reduceat((rising * weights).ravel(), found.blocks[:-1]) / found.weights
+    pooled = np.repeat(means, np.diff(found.blocks)).reshape(rising.shape)
+    result[rows] = np.minimum.accumulate(pooled, axis=1)
     return result

@@ -36,9 +36,11 @@ def constrained_step(point: Point, moving: IntArray, scale: FloatArray) -> Point
     gram, scale = np.ones((moving.size, moving.size)), scale[moving]
     root_share = np.sqrt(point.share)
     above, below = (root_share / part for part in (point.numerator, point.denominator))
-    blocks = (design.columns(moving).blocks() for design in (point.a, point.b))
-    for (rows, a), (_, b) in zip(*blocks, strict=True):
-        scores = (a * above[rows, np.newaxis] - b * below[rows, np.newaxis]) / scale
+    designs = (d if moving.size == point.w.size else d.columns(moving) for d in (point.a, point.b))
+    for (rows, a), (_, b) in zip(*(design.blocks() for design in designs), strict=True):
+        scores = a * above[rows, np.newaxis]
+        scores -= b * below[rows, np.newaxis]
+        scores /= scale
         gram += scores.T @ scores
     norms = np.sqrt(np.diag(gram))
     root = linalg.cholesky(gram / norms / norms[:, None] + _DAMPING * np.eye(norms.size))

@@ -17,6 +17,7 @@ from recsurv.numerics.mixture.designs import Dense, Design, Profile, Repeated, c
 from recsurv.numerics.sample import sums_from, totals_by
 
 _FASTER_STORED = 40_000  # entries, up to which a plain product wins
+_ROWS_AT_ONCE = 20_000
 
 
 @dataclass(frozen=True)
@@ -96,6 +97,9 @@ class Pieces(Design):
     def _differences(self) -> sparse.csr_array:
         """From the weights, their sums, and the sums of weight times time, to the product."""
         (size, width), first, stop = self.shape, self.ends[:-1], self.ends[1:]
+        if size > _ROWS_AT_ONCE:
+            parts = (slice(k, k + _ROWS_AT_ONCE) for k in range(0, size, _ROWS_AT_ONCE))
+            return sparse.vstack([self.rows(part)._differences for part in parts], format="csr")
         # A piece of one column reads its weight, which a difference of sums would round off.
         single, long = stop - first == 1, stop - first > 1
         own = self.level + self.slope * (self.times[np.minimum(first, width - 1)] - self.anchor)
@@ -106,7 +110,8 @@ class Pieces(Design):
         data, indices = np.concatenate(values).T, np.concatenate(places).T
         used = data != 0
         starts = np.append(0, np.cumsum(used.sum(axis=1)))
-        return sparse.csr_array((data[used], indices[used], starts), shape=(size, 3 * width + 2))
+        layout = indices[used].astype(np.int32), starts.astype(np.int32)
+        return sparse.csr_array((data[used], *layout), shape=(size, 3 * width + 2))
 
     @cached_property
     def _edges(self) -> tuple[IntArray, IntArray]:
@@ -117,7 +122,13 @@ class Pieces(Design):
 
     def dot(self, w: FloatArray) -> FloatArray:
         if self.sloping:
-            return self._differences @ np.append(w, sums_from(np.array([w, w * self.times])))
+            terms = np.zeros(3 * w.size + 2)
+            terms[: w.size], sums = w, terms[w.size :].reshape(2, -1)[:, :-1]
+            sums[0] = w
+            np.multiply(w, self.times, out=sums[1])
+            for backwards in sums[:, ::-1]:
+                np.cumsum(backwards, out=backwards)
+            return self._differences @ terms
         terms, (plus, minus) = np.append(w, sums_from(w)), self._edges
         return (terms.take(plus) - terms.take(minus)) * self.middles
 
@@ -128,7 +139,9 @@ class Pieces(Design):
         else:
             v = v * self.middles
             terms = np.subtract(*(totals_by(edge, v, 2 * width + 1) for edge in self._edges))
-        own, sums = terms[:width], np.cumsum(terms[width:].reshape(-1, width + 1)[:, :-1], axis=1)
+        own, sums = terms[:width], terms[width:].reshape(-1, width + 1)[:, :-1]
+        for row in sums:
+            np.cumsum(row, out=row)
         return own + sums[0] + sums[1] * self.times if self.sloping else own + sums[0]
 
     @cached_property

@@ -36,7 +36,8 @@ def lay_out(rows: DatedRecords, step: float = 0.0, law: Distribution = None) -> 
     kept = corners.column(corners.values, AT) if step else np.arange(corners.times.size)
     if step:
         uniform = [design.columns(kept) for design in uniform]
-    designs: list[Design] = [*uniform, Repeated(np.ones(kept.size), rows.count.size)][:2]
+    ones = np.broadcast_to(1.0, kept.size)
+    designs: list[Design] = [*uniform, Repeated(ones, rows.count.size)][:2]
     if shaped:
         tried = _worth_trying(
             uniform[0], designs[1], np.searchsorted(kept, corners.column(grid, AT))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from recsurv._state import stored_as
-from recsurv._typing import BoolArray, FloatArray
+from recsurv._typing import BoolArray, FloatArray, IntArray
 from recsurv.numerics.mixture.designs import Design
 from recsurv.numerics.mixture.point import Point
 from recsurv.numerics.mixture.reduction import Reduction
@@ -85,10 +85,13 @@ def fit_masses(
     if not (present := sample.counted).all():
         a, b, sample = a.rows(present), b.rows(present), sample.take(present)
     reduction, share = Reduction.of(a, b), sample.mass
-    earliest = times[reduction.firsts]
-    earliest = np.where(after[reduction.firsts], _just_after(earliest), earliest)
-    latest = np.maximum(earliest, times[reduction.lasts])
-    later = (latest > start * (1 + TIE_TOLERANCE)) | (start == 0)
+
+    def span(columns: IntArray | slice) -> tuple[FloatArray, FloatArray]:
+        firsts, lasts = reduction.firsts[columns], reduction.lasts[columns]
+        earliest = np.where(after[firsts], _just_after(times[firsts]), times[firsts])
+        return earliest, np.maximum(earliest, times[lasts])
+
+    later = (span(slice(None))[1] > start * (1 + TIE_TOLERANCE)) | (start == 0)
     fits, stranded, chosen = [], 0.0, None
     for block in reduction.blocks():
         counts = share[block.rows]
@@ -115,16 +118,17 @@ def fit_masses(
     point = precise(Point(block.a, block.b, sample.count[block.rows], w))
     kept = np.flatnonzero((w > 0) & later[block.columns])[:: -1 if reduction.mirrored else 1]
     columns = block.columns[kept]
+    earliest, latest = span(columns)
     return replace(
         masses,
         lower=np.maximum(times[reduction.firsts[columns]], start),
         upper=times[reduction.lasts[columns]],
-        first=np.maximum(earliest[columns], _just_after(start) * (start > 0)),
-        last=latest[columns],
+        first=np.maximum(earliest, _just_after(start) * (start > 0)),
+        last=latest,
         mass=w[kept] / w[kept].sum(),
         subjects=(w * (point.gradient + point.exposure))[kept],
         exposure=point.exposure[kept] / sample.size * w[kept].sum(),
-        straddles=bool(earliest[columns[0]] <= start * (1 + TIE_TOLERANCE) and start > 0),
+        straddles=bool(earliest[0] <= start * (1 + TIE_TOLERANCE) and start > 0),
         stranded=stranded + _vanishing(point, w[kept].sum()),
     )
 
