@@ -73,11 +73,11 @@ def measure(name: str, sizes: list[int], seed: int, repetitions: int) -> list[fl
         data = simulate(n, seed)
         seconds += best_times(repetitions, lambda data=data: model.fit(*data))
     subjects, start = [data[0].head(2)] * (len(data) - 1), perf_counter()
-    model.confidence_band(*subjects, method="percentile", n_resamples=4, random_state=seed)
+    model.confidence_band(*subjects, method="percentile", n_resamples=2, random_state=seed)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
         1 if sys.platform == "darwin" else 1024
     )
-    return [*seconds, seconds[-1] / seconds[0], (perf_counter() - start) / 4, peak / 1e9]
+    return [*seconds, seconds[-1] / seconds[0], (perf_counter() - start) / 2, peak / 1e9]
 
 
 def main() -> None:

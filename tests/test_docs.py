@@ -38,7 +38,24 @@ def test_manual_examples(page, tmp_path, monkeypatch):
     namespace = {}
     exec("\n".join(CODE.findall(page.read_text())), namespace)
     pyplot.close("all")
-    assert len(namespace["cohort"]) > 0
+    assert len(namespace["study" if page.stem == "pipelines" else "cohort"]) > 0
+
+
+def test_the_reference_lists_every_public_name():
+    listed = re.findall(r"::: recsurv\.(\w+)", (ROOT / "docs" / "api.md").read_text())
+    assert sorted(listed) == sorted(recsurv.__all__)
+
+
+def test_the_dementia_workflow(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    result = runpy.run_path(str(ROOT / "docs" / "examples" / "dementia.py"))
+    pyplot.close("all")
+    page = (ROOT / "docs" / "examples.md").read_text()
+    for table in result["tables"].values():
+        for diagnosis, law in result["truth"].items():
+            _, lower, upper = map(float, re.findall(r"[\d.]+", table.loc["median", diagnosis]))
+            assert lower < law.median() < upper
+        assert table.loc["median", "all"].split()[0] in page
 
 
 def test_the_quick_start(tmp_path, monkeypatch, capsys):

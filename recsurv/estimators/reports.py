@@ -138,9 +138,8 @@ class ReportSurface(CurveSurface):
     ) -> Band:
         """Confidence limits for a curve.
 
-        A kernel estimator is bootstrapped with its bandwidth held at `bandwidth_`, so its limits
-        show sampling noise but not the bias of smoothing. The step curves, `SplineSurvival` and
-        `ParametricSurvival` use formulas unless a bootstrap method is named.
+        `KaplanMeier`, `NelsonAalen`, `SplineSurvival` and `ParametricSurvival` use formulas unless
+        a bootstrap method is named. The others are bootstrapped, with any bandwidth held fixed.
 
         Parameters
         ----------
@@ -158,7 +157,8 @@ class ReportSurface(CurveSurface):
             long. Formulas: "log-log", "linear", "log", "arcsine" or "logit". Where there are
             formulas, "auto" is "log-log" ("log" for a density or a hazard), but for the band of a
             step curve "arcsine", widened to hold the pointwise limits. Otherwise it is
-            "percentile", widened to hold the estimate.
+            "percentile", widened to hold the estimate. For the kernel estimators and the spline,
+            "auto" also holds the limits of a rougher fit, to allow for the bias of smoothing.
         n_resamples : int, default=1000
         n_jobs : int, optional
             joblib workers. The result does not depend on it.
@@ -188,7 +188,8 @@ class ReportSurface(CurveSurface):
 
         By formula, a step curve's quantile has as limits the times at which the pointwise limits
         of survival reach 1 - p, and "auto" is "linear" for its two means. `SplineSurvival` and
-        `ParametricSurvival` put every statistic on the "log" scale, unless "linear" is named.
+        `ParametricSurvival` put every statistic on the "log" scale, unless "linear" is named;
+        but with "auto", the spline's quantiles are treated as a step curve's.
 
         Parameters
         ----------
