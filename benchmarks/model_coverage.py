@@ -1,4 +1,4 @@
-"""How often the 95% limits by formula of the two likelihood estimators hold a simulated truth.
+"""How often the 95% limits by formula of the parametric families hold a simulated truth.
 
 Pointwise coverage is the mean over nine times, the deciles of the lifetime. A band must hold the
 truth at all nine.
@@ -6,11 +6,10 @@ truth at all nine.
 
 import numpy as np
 import pandas as pd
-from accuracy import OTHER_LAWS, YARDSTICK, cross_section
 from common import read_arguments, repeat, show
 from scipy import stats
 
-from recsurv import ParametricSurvival, SplineSurvival
+from recsurv import ParametricSurvival
 from recsurv.datasets import make_recurrence_times
 
 DECILES = np.linspace(0.1, 0.9, 9)
@@ -30,12 +29,6 @@ def covered(model, law) -> list[float]:
     pointwise, whole = ((band.lower <= DECILES) & (band.upper >= DECILES) for band in bands)
     median = model.confidence_interval("median")
     return [pointwise.mean(), whole.all(), median.lower <= times[4] <= median.upper]
-
-
-def spline_trial(law, n: int, seed: int) -> list[float]:
-    cohort = cross_section(law, n, seed)
-    forward_only = SplineSurvival(sampling="stationary").fit(cohort[["forward"]])
-    return covered(forward_only, law) + covered(SplineSurvival().fit(cohort), law)
 
 
 def family_trial(family: str, n: int, seed: int) -> list[float]:
@@ -60,10 +53,6 @@ def table_of(results: np.ndarray, rows: list[str], designs: list[str]) -> pd.Dat
 def main() -> None:
     arguments = read_arguments(__doc__, repetitions=200, sizes=[500])
     for n in arguments.sizes:
-        for title, laws in (("the ten laws", YARDSTICK), ("eight other laws", OTHER_LAWS)):
-            results = repeat(spline_trial, [(law, n) for law in laws.values()], arguments)
-            table = table_of(results, list(laws), ["forward times", "delayed entry"])
-            show(f"SplineSurvival, {title}, n = {n}", table, 1)
         results = repeat(family_trial, [(family, n) for family in FAMILIES], arguments)
         table = table_of(results, list(FAMILIES), ["unweighted", "survey weights"])
         show(f"ParametricSurvival, the right family, n = {n}", table, 1)

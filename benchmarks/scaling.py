@@ -2,7 +2,7 @@
 
 Each estimator gets a process of its own, on one core. Memory is that process's peak, with the data,
 the fits and a bootstrap of the larger one. Batches are of a fixed size, so more resamples would
-take no more.
+take no more. A fit of under three seconds is timed again, and its best time is kept.
 """
 
 import resource
@@ -56,6 +56,10 @@ CASES = {
         recsurv.DoublyCensoredNPMLE(),
         lambda n, seed: (doubly_censored(n, seed=seed),),
     ),
+    "DoublyCensoredNPMLE, tenths": (
+        recsurv.DoublyCensoredNPMLE(),
+        lambda n, seed: (doubly_censored(n, seed=seed, step=0.1),),
+    ),
     "ParametricSurvival": (recsurv.ParametricSurvival(), followed),
     "SplineSurvival": (recsurv.SplineSurvival(), followed),
     "SplineSurvival, forward times": (recsurv.SplineSurvival(sampling="stationary"), forward),
@@ -71,7 +75,9 @@ def measure(name: str, sizes: list[int], seed: int, repetitions: int) -> list[fl
     seconds = []
     for n in sizes:
         data = simulate(n, seed)
-        seconds += best_times(repetitions, lambda data=data: model.fit(*data))
+        (once,) = best_times(1, lambda data=data: model.fit(*data))
+        again = best_times(repetitions, lambda data=data: model.fit(*data)) if once < 3 else []
+        seconds.append(min([once, *again]))
     subjects, start = [data[0].head(2)] * (len(data) - 1), perf_counter()
     model.confidence_band(*subjects, method="percentile", n_resamples=2, random_state=seed)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
@@ -81,7 +87,7 @@ def measure(name: str, sizes: list[int], seed: int, repetitions: int) -> list[fl
 
 
 def main() -> None:
-    arguments = read_arguments(__doc__, repetitions=2, sizes=[100_000, 1_000_000])
+    arguments = read_arguments(__doc__, repetitions=4, sizes=[100_000, 1_000_000])
     rows = {}
     for name in CASES:
         with ProcessPoolExecutor(1, get_context("spawn")) as pool:

@@ -3,6 +3,7 @@
 It needs the packages in `peers.txt`. Each time is the best of several, on one core unless stated.
 """
 
+import sys
 import warnings
 
 import lifelines
@@ -10,6 +11,8 @@ import numpy as np
 import pandas as pd
 import surpyval
 from common import best_times, read_arguments, show
+from joblib import parallel_config
+from joblib.externals.loky import get_reusable_executor
 from scipy import stats
 from statsmodels.duration.survfunc import SurvfuncRight
 from threadpoolctl import threadpool_limits
@@ -48,6 +51,25 @@ def large_curves(seed: int, repetitions: int) -> Rows:
     return result
 
 
+def binning_errors(seed: int) -> pd.Series:
+    """The largest error, over the peak, against kernel sums on statsmodels' product-limit curve."""
+    cohort, points, errors = cross_section(1_000_000, seed), np.linspace(0, 10, 41), {}
+    paper = {"boundary": "reflect", "monotone": False}
+    for model, time, event, entry in (
+        (recsurv.ForwardRecurrenceSurvival(end_correction=False, **paper), "forward", True, False),
+        (recsurv.BackwardRecurrenceSurvival(**paper), "entry", False, False),
+        (recsurv.LyndenBellKDE(boundary="reflect"), "time", True, True),
+    ):
+        seen = cohort["event"].to_numpy() if event else np.ones(len(cohort))
+        steps = SurvfuncRight(cohort[time], seen, entry=cohort["entry"] if entry else None)
+        h, jumps = model.fit(cohort).bandwidth_, -np.diff(steps.surv_prob, prepend=1)
+        atoms = np.array([steps.surv_times, -steps.surv_times])
+        direct = np.array([stats.norm.pdf(x, atoms, h).sum(axis=0) @ jumps for x in points])
+        direct /= 1 if entry else direct[0]
+        errors[type(model).__name__] = np.abs(model.predict(points) - direct).max() / direct.max()
+    return pd.Series(errors)
+
+
 def looped_band(cohort: pd.DataFrame, points: np.ndarray, bandwidth: float) -> np.ndarray:
     """The paper's bootstrap as a user of lifelines would write it."""
     rng, curves = np.random.default_rng(0), []
@@ -84,12 +106,12 @@ def bands(seed: int, repetitions: int) -> Rows:
 
 def two_workers(seed: int, repetitions: int) -> Rows:
     """Workers start anew for each long run, as they would for a user's first."""
-    from joblib.externals.loky import get_reusable_executor
-
     result, points = {}, np.linspace(0, 8, 100)
     for name, model, n, resamples in (
         ("kernel, n = 1000", recsurv.ForwardRecurrenceSurvival(), 1000, 1000),
-        ("kernel, n = 100,000", recsurv.ForwardRecurrenceSurvival(), 100_000, 1500),
+        ("kernel, n = 100,000", recsurv.ForwardRecurrenceSurvival(), 100_000, 1200),
+        ("kernel, n = 1000, many resamples", recsurv.ForwardRecurrenceSurvival(), 1000, 60_000),
+        ("spline, n = 300, few resamples", recsurv.SplineSurvival(), 300, 200),
         ("spline, n = 1000", recsurv.SplineSurvival(), 1000, 1500),
     ):
         model.fit(cross_section(n, seed))
@@ -101,6 +123,11 @@ def two_workers(seed: int, repetitions: int) -> Rows:
         one, cold, warm = best_times(1, lambda: run(1), lambda: run(2), lambda: run(2))
         result[f"Two workers, {name}, first call, against one"] = cold, one
         result[f"Two workers, {name}, later calls, against one"] = warm, one
+    if sys.platform == "linux":
+        get_reusable_executor().shutdown()
+        with parallel_config("multiprocessing"):
+            (forked,) = best_times(1, lambda: run(2))
+        result[f"Two workers, {name}, forked, against one"] = forked, one
     return result
 
 
@@ -137,6 +164,7 @@ def main() -> None:
             rows |= part(arguments.seed, arguments.repetitions)
     table = pd.DataFrame(rows, index=["seconds", "the other's"]).T
     show("Speed", table.assign(**{"times as fast": table["the other's"] / table["seconds"]}))
+    show("Error at n = 1e6, in millionths", 1e6 * binning_errors(arguments.seed).to_frame("error"))
 
 
 if __name__ == "__main__":

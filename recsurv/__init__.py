@@ -3,22 +3,22 @@
 from recsurv import datasets, metrics
 from recsurv._warnings import DataWarning, ExtrapolationWarning, ReliabilityWarning
 from recsurv.cohort.transformer import CohortTransformer, as_cohort
-from recsurv.estimators.accelerated import AcceleratedFailureTime
-from recsurv.estimators.backward import BackwardRecurrenceSurvival
-from recsurv.estimators.deconvolved import DeconvolvedKDE
-from recsurv.estimators.doubly_censored import DoublyCensoredNPMLE
+from recsurv.estimators.classical.kaplan_meier import KaplanMeier
+from recsurv.estimators.classical.nelson_aalen import NelsonAalen
 from recsurv.estimators.features import SurvivalFeatures
-from recsurv.estimators.forward import ForwardRecurrenceSurvival
-from recsurv.estimators.kaplan_meier import KaplanMeier
-from recsurv.estimators.kernel_hazard import KernelHazard
-from recsurv.estimators.length_biased import LengthBiasedNPMLE
-from recsurv.estimators.lynden_bell import LyndenBellKDE
-from recsurv.estimators.nelson_aalen import NelsonAalen
-from recsurv.estimators.parametric import ParametricSurvival
-from recsurv.estimators.proportional import ProportionalHazards
-from recsurv.estimators.spline import SplineSurvival
+from recsurv.estimators.kernel.backward import BackwardRecurrenceSurvival
+from recsurv.estimators.kernel.deconvolved import DeconvolvedKDE
+from recsurv.estimators.kernel.forward import ForwardRecurrenceSurvival
+from recsurv.estimators.kernel.hazard import KernelHazard
+from recsurv.estimators.kernel.lynden_bell import LyndenBellKDE
+from recsurv.estimators.likelihood.parametric import ParametricSurvival
+from recsurv.estimators.likelihood.spline import SplineSurvival
+from recsurv.estimators.npmle.doubly_censored import DoublyCensoredNPMLE
+from recsurv.estimators.npmle.length_biased import LengthBiasedNPMLE
+from recsurv.estimators.npmle.turnbull import Turnbull
+from recsurv.estimators.regression.accelerated import AcceleratedFailureTime
+from recsurv.estimators.regression.proportional import ProportionalHazards
 from recsurv.estimators.stratified import Stratified
-from recsurv.estimators.turnbull import Turnbull
 from recsurv.inference.assumptions import StationarityResult, missing_onset_test, stationarity_test
 from recsurv.inference.logrank import LogRankResult, logrank_test
 from recsurv.inference.refit import bootstrap

@@ -17,7 +17,7 @@ from recsurv import (
     bootstrap,
 )
 from recsurv.datasets import make_recurrence_times
-from recsurv.estimators.likelihood_recipe import LikelihoodRecipe
+from recsurv.estimators.likelihood.recipe import LikelihoodRecipe
 from recsurv.numerics.smoothing import make_decreasing
 
 OPTIONS = {"n_resamples": 100, "random_state": 0}

@@ -17,6 +17,7 @@ from schemes import NORMAL, RISING, everything, misreported
 from scipy import stats
 from sklearn.pipeline import make_pipeline
 
+import recsurv
 from recsurv import (
     AcceleratedFailureTime,
     CohortTransformer,
@@ -66,6 +67,13 @@ def test_stored_models(version):
         interval = model.confidence_interval(*request, "median", n_resamples=40, random_state=0)
         for each in interval.values() if isinstance(interval, dict) else [interval]:
             assert each.lower < each.upper
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_every_estimator_is_stored():
+    pairs = (pair for file in FOLDER.glob("*.pickle") for pair in pickle.loads(file.read_bytes()))
+    stored = {type(step).__name__ for pipeline, _ in pairs for step in pipeline}
+    assert stored >= {name for name in recsurv.__all__ if hasattr(getattr(recsurv, name), "fit")}
 
 
 if __name__ == "__main__":

@@ -1,1 +1,4 @@
-"""The estimators: arguments, documentation and recipe."""
+"""The estimators: arguments, documentation and recipe.
+
+Each family of them has a package. What several families share is here, starting from `base`.
+"""

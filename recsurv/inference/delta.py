@@ -79,9 +79,12 @@ class DeltaLimits:
         The delta method takes the curve for straight between them, and between two modes it is not.
         """
         limits, fit = self(target), self.curves_at(self.parameters[np.newaxis])
-        if target.name != "quantile" or not 0 < (estimate := target(fit).item()) < np.inf:
+        if target.name != "quantile":
             return limits
-        level = -np.log1p(-target.points.item())
+        p, estimate = target.points.item(), target(fit).item()
+        if p == 1 or not 0 < estimate < np.inf:
+            return limits
+        level = -np.log1p(-p)
         ends = []
         for sign, beyond in ((-1, 0.0), (1, np.inf)):
             marks = fit.quantile(-np.expm1(-level * np.exp(sign * _LOG_LEVELS_OUTWARD)))[0]

@@ -7,10 +7,10 @@ from recsurv._arguments import check_choice
 from recsurv._typing import Distribution
 from recsurv._warnings import ReliabilityWarning, warn
 from recsurv.curves.base import TAILS
-from recsurv.estimators.likelihood_base import LikelihoodEstimator
-from recsurv.estimators.likelihood_fit import LayOut
-from recsurv.estimators.likelihood_recipe import LikelihoodRecipe
-from recsurv.estimators.spline_fit import SplineFit
+from recsurv.estimators.likelihood.base import LikelihoodEstimator
+from recsurv.estimators.likelihood.fit import LayOut
+from recsurv.estimators.likelihood.recipe import LikelihoodRecipe
+from recsurv.estimators.likelihood.spline_fit import SplineFit
 from recsurv.inference.delta import DeltaLimits
 from recsurv.inference.resampling import Plan
 from recsurv.inference.results import Limits

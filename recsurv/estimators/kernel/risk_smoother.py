@@ -1,7 +1,7 @@
 """The arguments of the estimators that smooth the steps of a product-limit curve."""
 
 from recsurv._arguments import check_choice
-from recsurv.estimators.kernel_base import KernelEstimator
+from recsurv.estimators.kernel.base import KernelEstimator
 from recsurv.numerics.boundary import BOUNDARIES
 
 

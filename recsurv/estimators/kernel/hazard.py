@@ -9,9 +9,9 @@ from recsurv._typing import FloatArray
 from recsurv.cohort.observations import Observations
 from recsurv.curves.grid import GridCurves
 from recsurv.curves.hazard import HazardCurves
+from recsurv.estimators.kernel.risk_smoother import RiskSetSmoother
+from recsurv.estimators.kernel.smoothing_recipe import SmoothingRecipe
 from recsurv.estimators.risk_sets import RiskSets
-from recsurv.estimators.risk_smoother import RiskSetSmoother
-from recsurv.estimators.smoothing_recipe import SmoothingRecipe
 from recsurv.inference.scores import Scorer
 from recsurv.numerics.boundary import corrected_smooth, log_slope_at_origin
 from recsurv.numerics.hazard_bandwidth import plugin_bandwidth

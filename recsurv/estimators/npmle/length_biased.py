@@ -9,8 +9,8 @@ from recsurv._state import stored_as
 from recsurv._typing import FloatArray, TableLike
 from recsurv.cohort.checks import RowChecks
 from recsurv.cohort.observations import Observations, observations_in, read_table
-from recsurv.estimators.mass_checks import warn_of_thin_steps
-from recsurv.estimators.npmle_base import Fitter, MassEstimator, MassRecipe
+from recsurv.estimators.npmle.base import Fitter, MassEstimator, MassRecipe
+from recsurv.estimators.npmle.mass_checks import warn_of_thin_steps
 from recsurv.inference.assumptions import warn_if_not_stationary
 from recsurv.inference.interval_scores import score_length_biased
 from recsurv.intake import as_rows, sample_to_fit, zeros_pile_up

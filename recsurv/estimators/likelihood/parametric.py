@@ -5,10 +5,10 @@ from sklearn.utils.validation import check_is_fitted
 
 from recsurv._arguments import check_choice
 from recsurv._typing import Distribution
-from recsurv.estimators.family_fit import FamilyFit
-from recsurv.estimators.likelihood_base import LikelihoodEstimator
-from recsurv.estimators.likelihood_fit import LayOut
-from recsurv.estimators.likelihood_recipe import LikelihoodRecipe
+from recsurv.estimators.likelihood.base import LikelihoodEstimator
+from recsurv.estimators.likelihood.family_fit import FamilyFit
+from recsurv.estimators.likelihood.fit import LayOut
+from recsurv.estimators.likelihood.recipe import LikelihoodRecipe
 from recsurv.inference.resampling import Plan
 from recsurv.inference.summary import Line
 from recsurv.numerics.likelihood.families import FAMILIES, Family

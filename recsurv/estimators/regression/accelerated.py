@@ -1,6 +1,6 @@
 """Covariates that stretch time."""
 
-from recsurv.estimators.regression_base import SurvivalRegressor
+from recsurv.estimators.regression.base import SurvivalRegressor
 
 
 class AcceleratedFailureTime(SurvivalRegressor):

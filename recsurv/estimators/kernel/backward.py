@@ -1,6 +1,6 @@
 """Survival from the time between onset and a survey."""
 
-from recsurv.estimators.recurrence import RecurrenceSurvival
+from recsurv.estimators.kernel.recurrence import RecurrenceSurvival
 
 
 class BackwardRecurrenceSurvival(RecurrenceSurvival):

@@ -14,11 +14,11 @@ from recsurv._warnings import DataWarning, warn
 from recsurv.cohort.covariates import outcome_table, warn_of_mismatch
 from recsurv.cohort.histories import Histories
 from recsurv.cohort.observations import check_unit_known
-from recsurv.estimators.family_fit import FamilyFit
-from recsurv.estimators.likelihood_fit import LayOut
-from recsurv.estimators.likelihood_recipe import LikelihoodRecipe
-from recsurv.estimators.regression_reports import RegressionReports
-from recsurv.estimators.spline_fit import SplineFit
+from recsurv.estimators.likelihood.family_fit import FamilyFit
+from recsurv.estimators.likelihood.fit import LayOut
+from recsurv.estimators.likelihood.recipe import LikelihoodRecipe
+from recsurv.estimators.likelihood.spline_fit import SplineFit
+from recsurv.estimators.regression.reports import RegressionReports
 from recsurv.inference.scores import mean_score
 from recsurv.inference.summary import Line
 from recsurv.numerics.likelihood.families import FAMILIES

@@ -8,7 +8,7 @@ import numpy as np
 
 from recsurv._arguments import check_choice, is_number, listed
 from recsurv.estimators.base import PointEstimator
-from recsurv.estimators.smoothing_recipe import SmoothingRecipe
+from recsurv.estimators.kernel.smoothing_recipe import SmoothingRecipe
 from recsurv.inference.recipe import KernelRecipe
 from recsurv.inference.scores import Scorer
 from recsurv.inference.selection import cross_validated_bandwidth

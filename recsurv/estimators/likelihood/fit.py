@@ -13,11 +13,12 @@ from recsurv._warnings import ReliabilityWarning, warn
 from recsurv.cohort.histories import Histories, read_histories
 from recsurv.cohort.tables import as_frame
 from recsurv.curves.base import Curves
-from recsurv.estimators import row_rules, scheme_checks
-from recsurv.estimators.likelihood_recipe import LikelihoodRecipe
+from recsurv.estimators import row_rules
+from recsurv.estimators.likelihood import scheme_checks
+from recsurv.estimators.likelihood.recipe import LikelihoodRecipe
+from recsurv.estimators.likelihood.tied_zeros import Cells
 from recsurv.estimators.notes import FitNotes
 from recsurv.estimators.onset_scheme import check_entry_distribution, incident_censoring
-from recsurv.estimators.tied_zeros import Cells
 from recsurv.inference.delta import DeltaLimits
 from recsurv.inference.resampling import Plan
 from recsurv.inference.results import Limits

@@ -13,8 +13,12 @@ from recsurv._typing import Distribution
 from recsurv._warnings import ReliabilityWarning, warn
 from recsurv.cohort.checks import RowChecks
 from recsurv.cohort.observations import Observations
-from recsurv.estimators.deconvolution_recipes import FourierRecipe, MixtureRecipe, mark_incident
-from recsurv.estimators.kernel_base import KernelEstimator
+from recsurv.estimators.kernel.base import KernelEstimator
+from recsurv.estimators.kernel.deconvolution_recipes import (
+    FourierRecipe,
+    MixtureRecipe,
+    mark_incident,
+)
 from recsurv.estimators.onset_scheme import (
     check_entry_distribution,
     refuse_impossible_reports,

@@ -9,7 +9,7 @@ import numpy as np
 from recsurv._state import stored_as
 from recsurv._typing import Distribution, FloatArray
 from recsurv.curves.grid import GridCurves
-from recsurv.estimators.smoothing_recipe import SmoothingRecipe
+from recsurv.estimators.kernel.smoothing_recipe import SmoothingRecipe
 from recsurv.inference.scores import Scorer
 from recsurv.numerics.boundary import KernelSmooth
 from recsurv.numerics.deconvolution import NODES_PER_DEVIATION, MixtureProblem, choose_bandwidth

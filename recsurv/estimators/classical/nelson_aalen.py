@@ -1,7 +1,7 @@
 """The cumulative hazard as a sum of steps."""
 
 from recsurv._arguments import check_choice
-from recsurv.estimators.step_base import StepEstimator
+from recsurv.estimators.classical.base import StepEstimator
 
 
 class NelsonAalen(StepEstimator):

@@ -13,8 +13,8 @@ from recsurv._typing import Distribution, FloatArray
 from recsurv._warnings import ReliabilityWarning, warn
 from recsurv.cohort.checks import RowChecks
 from recsurv.cohort.durations import off_lattice
-from recsurv.estimators.interval_base import IntervalEstimator, IntervalRecipe
-from recsurv.estimators.npmle_base import Fitter
+from recsurv.estimators.npmle.base import Fitter
+from recsurv.estimators.npmle.interval_base import IntervalEstimator, IntervalRecipe
 from recsurv.inference.interval_scores import OnsetChance
 from recsurv.numerics.npmle import joint
 from recsurv.numerics.npmle.masses import Masses

@@ -8,9 +8,9 @@ from recsurv._state import stored_as
 from recsurv._typing import FloatArray
 from recsurv.cohort.observations import Observations
 from recsurv.curves.grid import GridCurves
+from recsurv.estimators.kernel.risk_smoother import RiskSetSmoother
+from recsurv.estimators.kernel.smoothing_recipe import SmoothingRecipe
 from recsurv.estimators.risk_sets import RiskSets
-from recsurv.estimators.risk_smoother import RiskSetSmoother
-from recsurv.estimators.smoothing_recipe import SmoothingRecipe
 from recsurv.inference.scores import Scorer
 from recsurv.numerics.bandwidth import plugin
 from recsurv.numerics.boundary import corrected_smooth

@@ -1,6 +1,6 @@
 """Survival from the time between recruitment and exit."""
 
-from recsurv.estimators.recurrence import RecurrenceSurvival
+from recsurv.estimators.kernel.recurrence import RecurrenceSurvival
 
 
 class ForwardRecurrenceSurvival(RecurrenceSurvival):

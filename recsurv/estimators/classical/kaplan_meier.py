@@ -1,6 +1,6 @@
 """The product-limit survival curve."""
 
-from recsurv.estimators.step_base import StepEstimator
+from recsurv.estimators.classical.base import StepEstimator
 
 
 class KaplanMeier(StepEstimator):

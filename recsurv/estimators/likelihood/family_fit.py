@@ -9,8 +9,8 @@ from recsurv._typing import FloatArray
 from recsurv._warnings import ReliabilityWarning, warn
 from recsurv.cohort.checks import RowChecks
 from recsurv.cohort.histories import Histories
-from recsurv.estimators.likelihood_fit import LayOut, LikelihoodFit
-from recsurv.estimators.likelihood_recipe import LikelihoodRecipe
+from recsurv.estimators.likelihood.fit import LayOut, LikelihoodFit
+from recsurv.estimators.likelihood.recipe import LikelihoodRecipe
 from recsurv.inference.summary import Line
 from recsurv.numerics.band_constants import pointwise_constant
 from recsurv.numerics.likelihood.families import FAMILIES, Family

@@ -12,8 +12,8 @@ from recsurv._arguments import check_choice, check_number
 from recsurv._typing import FloatArray, Seed, TableLike
 from recsurv._warnings import ReliabilityWarning, warn
 from recsurv.curves.base import CURVES
-from recsurv.estimators.likelihood_fit import LikelihoodFit
-from recsurv.estimators.subject_surface import SubjectSurface
+from recsurv.estimators.likelihood.fit import LikelihoodFit
+from recsurv.estimators.regression.surface import SubjectSurface
 from recsurv.inference.delta import open_limits
 from recsurv.inference.fitted import replicate_fit
 from recsurv.inference.limits import bootstrap_limits

@@ -1,8 +1,8 @@
 """The steps of a fit that are the spline's own, with covariates or without."""
 
 from recsurv._arguments import is_number
-from recsurv.estimators.likelihood_fit import LikelihoodFit
-from recsurv.estimators.likelihood_recipe import LikelihoodRecipe
+from recsurv.estimators.likelihood.fit import LikelihoodFit
+from recsurv.estimators.likelihood.recipe import LikelihoodRecipe
 from recsurv.numerics.likelihood.averaging import Prior, fit_spline
 from recsurv.numerics.likelihood.fitting import Solver
 from recsurv.numerics.likelihood.objective import ModelLikelihood

@@ -1,7 +1,7 @@
 """Turnbull's estimator."""
 
 from recsurv.cohort.checks import RowChecks
-from recsurv.estimators.interval_base import IntervalEstimator
+from recsurv.estimators.npmle.interval_base import IntervalEstimator
 from recsurv.numerics.npmle.rows import DatedRecords
 
 

@@ -6,7 +6,7 @@ from recsurv._typing import FloatArray
 from recsurv.cohort.histories import least_lifetimes
 from recsurv.cohort.reader import Reading
 from recsurv.estimators.base import Estimator
-from recsurv.estimators.likelihood_fit import LikelihoodFit
+from recsurv.estimators.likelihood.fit import LikelihoodFit
 from recsurv.inference.resampling import Plan
 from recsurv.inference.results import Limits
 from recsurv.inference.targets import Target

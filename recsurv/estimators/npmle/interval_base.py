@@ -13,8 +13,9 @@ from recsurv._typing import Distribution, FloatArray, TableLike
 from recsurv.cohort.checks import RowChecks
 from recsurv.cohort.histories import Histories, least_lifetimes, read_histories
 from recsurv.cohort.reader import Reading
-from recsurv.estimators import mass_checks, row_rules
-from recsurv.estimators.npmle_base import Fitter, MassEstimator, MassRecipe
+from recsurv.estimators import row_rules
+from recsurv.estimators.npmle import mass_checks
+from recsurv.estimators.npmle.base import Fitter, MassEstimator, MassRecipe
 from recsurv.estimators.reports import DEFAULT_POINTS
 from recsurv.inference.interval_scores import OnsetChance, score_ranges
 from recsurv.inference.targets import Target

@@ -12,8 +12,8 @@ from recsurv._typing import FloatArray
 from recsurv._warnings import warn
 from recsurv.cohort.observations import Observations
 from recsurv.curves.grid import GridCurves
-from recsurv.estimators.kernel_base import KernelEstimator
-from recsurv.estimators.smoothing_recipe import SmoothingRecipe
+from recsurv.estimators.kernel.base import KernelEstimator
+from recsurv.estimators.kernel.smoothing_recipe import SmoothingRecipe
 from recsurv.inference.scores import RecurrenceLaw, Scorer
 from recsurv.intake import as_rows, sample_to_fit
 from recsurv.numerics.bandwidth import recurrence_rule

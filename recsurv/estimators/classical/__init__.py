@@ -1,0 +1,1 @@
+"""The Kaplan-Meier and Nelson-Aalen step curves."""

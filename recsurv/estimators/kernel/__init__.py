@@ -1,0 +1,1 @@
+"""Kernel smooths of a density or a hazard, and survival from recurrence times."""

@@ -1,0 +1,1 @@
+"""The spline and the families, fitted to any mix of rows."""

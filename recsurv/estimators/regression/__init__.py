@@ -1,0 +1,1 @@
+"""The same likelihood with covariates."""
