@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import linalg, optimize
 
-from recsurv._typing import FloatArray
+from recsurv._typing import FloatArray, IntArray
 from recsurv.numerics.mixture.banded import best_weights, curvature_band, factor, from_sums, in_sums
 from recsurv.numerics.mixture.dense_steps import support_and_peaks
 from recsurv.numerics.mixture.pieces import Pieces
@@ -50,6 +50,20 @@ def banded_step(point: Point, a: Pieces) -> Point:
 def conjugate_step(point: Point, a: Pieces, wide: bool) -> Point:
     """Newton's step on the support, by preconditioned conjugate gradients."""
     support = np.flatnonzero(point.w)
+    change, stiffness = _newton_change(point, a, support, wide)
+
+    def path(step: float) -> FloatArray:
+        trial = np.zeros_like(point.w)
+        trial[support] = _nearest(point.w[support] + step * change, stiffness)
+        return trial
+
+    return point.search(path)
+
+
+def _newton_change(
+    point: Point, a: Pieces, support: IntArray, wide: bool
+) -> tuple[FloatArray, FloatArray]:
+    """The change of the support's weights, and the curvature in each of their upper sums."""
     w, exposure, gradient = (part[support] for part in (point.w, point.exposure, point.gradient))
     a, above = a.columns(support).pooled(point.share / point.numerator**2)
     b, below = point.b.columns(support).pooled(point.share / point.denominator**2)
@@ -65,14 +79,7 @@ def conjugate_step(point: Point, a: Pieces, wide: bool) -> Point:
         sums = linalg.cho_solve_banded(root, in_sums(residual), check_finite=False)
         return from_sums(sums) + residual * w / exposure
 
-    change = _conjugate_gradients(curvature, precondition, gradient)
-
-    def path(step: float) -> FloatArray:
-        trial = np.zeros_like(point.w)
-        trial[support] = _nearest(w + step * change, band[0])
-        return trial
-
-    return point.search(path)
+    return _conjugate_gradients(curvature, precondition, gradient), band[0]
 
 
 def _conjugate_gradients(
