@@ -46,8 +46,8 @@ def warn_of_odd_values(observations: Observations) -> None:
 
 def _may_leap(time: FloatArray) -> bool:
     """With no sorting: a huge gap past the median leaves three powers of two in a row unused."""
-    powers = np.frexp(time[time > 0])[1]
-    used = np.bincount(powers - powers.min(initial=0))
+    powers = time[time > 0].view(np.int64) >> 52  # a float's exponent
+    used = np.bincount(powers)
     later = np.flatnonzero((used > 0) & (np.cumsum(used) >= powers.size - time.size / 2 - 1))
     return bool(np.any(np.diff(later) > 3))
 
@@ -96,16 +96,15 @@ def warn_if_collapsed(sample: Sample, remedy: str, fit: ProductLimit | None = No
 
     `fit` is the sample's product-limit curve, if the caller has it already.
     """
-    sample = sample.only(~sample.never_at_risk)
+    sample = sample if fit else sample.only(~sample.never_at_risk)
     if not (sample.entry.any() and sample.event.any()):
         return
     fit = fit or product_limit(sample, sample.count[np.newaxis])
-    before = np.append(1.0, fit.survival[0, :-1])
-    steep = np.flatnonzero((fit.jumps[0] > LARGE_DROP) | ((fit.survival[0] == 0) & (before > 0)))
+    steep = np.flatnonzero(fit.hazard[0] > LARGE_DROP)
     times, at_risk, survival = fit.times[steep], fit.at_risk[0, steep], fit.survival[0, steep]
-    before, late = before[steep], sample.entry > 0
+    before, late = np.where(steep > 0, fit.survival[0, steep - 1], 1.0), sample.entry > 0
     to_come = np.array([sample.count[late & (sample.entry >= time)].sum() for time in times])
-    wiped_out = (survival == 0) & (to_come > 0.5) & matters(before, to_come, sample)
+    wiped_out = (survival == 0) & (before > 0) & (to_come > 0.5) & matters(before, to_come, sample)
     thin = (at_risk <= SMALL_RISK_SET) & (before - survival > LARGE_DROP) & (to_come > 3 * at_risk)
     if (wiped_out | thin).any():
         k = np.argmax(wiped_out if wiped_out.any() else thin)

@@ -36,7 +36,7 @@ def read_guard(name: str, value: float | None) -> float:
 
 def gone_by(rows: Sample, start: float) -> BoolArray:
     """The rows that a curve given survival to `start` says nothing of."""
-    return (rows.time <= start * (1 + TIE_TOLERANCE)) & (start > 0)
+    return rows.time <= (start * (1 + TIE_TOLERANCE) if start > 0 else -np.inf)
 
 
 def warn_of_no_time_at_risk(never: BoolArray, index: pd.Index) -> None:

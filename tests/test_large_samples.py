@@ -8,7 +8,7 @@ from scipy import stats
 
 from recsurv import DataWarning, KaplanMeier, ParametricSurvival, SplineSurvival
 from recsurv.datasets import make_recurrence_times
-from recsurv.numerics.ordering import order_of, ranked
+from recsurv.numerics.ordering import order_of, ranked, search_in_order
 from recsurv.numerics.sample import Sample, canonical
 
 N = 40_000
@@ -21,18 +21,41 @@ def many_values(kind, rng):
         "every magnitude": 10.0 ** rng.uniform(-300, 300, N),
         "last bits": 1 + rng.integers(0, 50, N) * np.finfo(float).eps,
         "signed": np.append(rng.normal(size=N), [0.0, -0.0, np.inf, -np.inf]),
-        "zeros": np.zeros(N),
+        "zeros": np.zeros(N) * rng.choice([-1, 1], N),
+        "unbounded": np.append(np.inf, rng.gamma(2, size=N)),
     }[kind]
 
 
 @pytest.mark.parametrize(
-    "kind", ["continuous", "tied", "every magnitude", "last bits", "signed", "zeros"]
+    "kind", ["continuous", "tied", "every magnitude", "last bits", "signed", "zeros", "unbounded"]
 )
 def test_sorting_is_numpys(kind):
     values = many_values(kind, np.random.default_rng(0))
     assert_array_equal(order_of(values), np.argsort(values, kind="stable"))
     for ours, wanted in zip(ranked(values), np.unique(values, return_inverse=True), strict=True):
         assert_array_equal(ours, wanted)
+
+
+def test_missing_values_of_either_sign_sort_last():
+    values = np.append([np.nan, -np.nan], many_values("continuous", np.random.default_rng(0)))
+    assert order_of(values)[-2:].tolist() == [0, 1]
+
+
+@pytest.mark.parametrize("kind", ["continuous", "tied", "every magnitude"])
+def test_searching_by_blocks_is_numpys(kind):
+    targets, values = (np.sort(many_values(kind, np.random.default_rng(k))) for k in (0, 1))
+    assert_array_equal(search_in_order(targets, values), np.searchsorted(targets, values))
+
+
+@pytest.mark.parametrize("error", [0, 1e-14, -1e-14])
+def test_one_who_enters_at_anothers_event_is_not_at_risk_at_it(error):
+    rng = np.random.default_rng(0)
+    time = rng.permutation(np.arange(2.0, 6002))
+    entry = np.floor(time * rng.random(time.size)) + rng.choice([0, 0.5], time.size)
+    model = KaplanMeier().fit({"entry": entry * (1 + error), "time": time})
+    times = np.sort(time)
+    at_risk = np.array([np.sum((entry < t) & (t <= time)) for t in times])
+    assert_allclose(model.predict(times), np.cumprod(1 - 1 / at_risk), rtol=1e-10)
 
 
 @pytest.mark.parametrize("entry_digits", [0, 12])

@@ -21,17 +21,17 @@ from recsurv.numerics.sample import (
 )
 
 
-def sum_yet_to_enter(sample: Sample, weights: FloatArray, times: FloatArray) -> FloatArray:
-    """Sum each row of `weights` over the delayed entries at or after each t."""
-    late = sample.late_in_order
-    return sums_from(weights.take(late, 1)).take(np.searchsorted(sample.entry[late], times), 1)
+def _sum_yet_to_enter(sample: Sample, weights: FloatArray, entered: IntArray) -> FloatArray:
+    """Sum each row of `weights` over the delayed entries, less the first `entered` of them."""
+    return sums_from(weights.take(sample.late_in_order, 1)).take(entered, 1)
 
 
 def sum_at_risk(sample: Sample, weights: FloatArray, times: FloatArray) -> FloatArray:
     """Sum each row of `weights` over the subjects with entry < t <= time, at each t."""
     at_risk = sums_from(weights)[:, np.searchsorted(sample.time, times)]
     if sample.entry.any():
-        at_risk -= sum_yet_to_enter(sample, weights, times)
+        entered = np.searchsorted(sample.entry[sample.late_in_order], times)
+        at_risk -= _sum_yet_to_enter(sample, weights, entered)
     return at_risk
 
 
@@ -110,7 +110,7 @@ def product_limit(sample: Sample, counts: FloatArray, min_at_risk: float = 0) ->
     def tally(weights: FloatArray) -> tuple[FloatArray, FloatArray]:
         events, at_risk = weights.take(exits, 1), sums_from(weights).take(first, 1)
         if sample.late_in_order.size:
-            at_risk -= sum_yet_to_enter(sample, weights, times)
+            at_risk -= _sum_yet_to_enter(sample, weights, sample.late_before[first])
         return totals_of_runs(events, starts), at_risk
 
     events, at_risk = tally(counts)

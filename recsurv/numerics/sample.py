@@ -12,7 +12,7 @@ import numpy as np
 
 from recsurv._state import stored_as
 from recsurv._typing import BoolArray, FloatArray, IntArray
-from recsurv.numerics.ordering import order_of
+from recsurv.numerics.ordering import order_of, search_in_order, sort_with_order
 
 #: Times whose relative difference is below this are equal but for rounding error.
 TIE_TOLERANCE = 1e-10
@@ -79,6 +79,11 @@ class Sample:
         late = np.flatnonzero(self.entry)
         return late[order_of(self.entry[late])]
 
+    @cached_property
+    def late_before(self) -> IntArray:
+        """How many of those rows enter before each row's time."""
+        return np.searchsorted(self.entry[self.late_in_order], self.time)
+
     def as_counts(self, subjects: FloatArray) -> np.ndarray:
         """Numbers of subjects as integers, unless frequencies are fractional."""
         return subjects if np.any(self.count % 1) else np.rint(subjects).astype(np.int64)
@@ -138,19 +143,17 @@ def snap(values: FloatArray, targets: FloatArray) -> FloatArray:
 
 def with_ties_merged(rows: Sample) -> Sample:
     """The rows in their own order, with times that differ by rounding error made equal."""
-    order, time = order_of(rows.time), np.empty(rows.time.size)
-    time[order] = _merge_near_ties(rows.time[order])
+    (ordered, order), time = sort_with_order(rows.time), np.empty(rows.time.size)
+    time[order] = _merge_near_ties(ordered)
     return replace(rows, time=time, entry=snap(rows.entry, time[order]))
 
 
 def canonical(rows: Sample) -> Sample:
     """Sort and merge rows given in any order. Those that weigh nothing are left out."""
     rows = rows.only(rows.counted)
-    order = order_of(rows.time)
-    time, entry = _merge_near_ties(rows.time[order]), _reordered(rows.entry, order)
-    late = np.flatnonzero(entry)
-    late = late[order_of(entry[late])]
-    entry[late] = snap(entry[late], time)
+    time, order = sort_with_order(rows.time)
+    time, entry = _merge_near_ties(time), _reordered(rows.entry, order)
+    late, exits_before = _place_entries(entry, time)
     others = (_reordered(column, order) for column in (rows.incident, rows.weight, rows.count))
     incident, weight, count = others
     rows = Sample(time, rows.event[order], entry, incident, weight / weight.max(), count)
@@ -175,7 +178,23 @@ def canonical(rows: Sample) -> Sample:
         place = np.arange(time.size)
         place[first] = tied
         vars(sample)["late_in_order"] = place[late]
+        vars(sample)["late_before"] = np.bincount(exits_before, None, time.size + 1)[:-1].cumsum()
     return sample
+
+
+def _place_entries(entry: FloatArray, time: FloatArray) -> tuple[IntArray, IntArray]:
+    """Snap `entry` to the sorted times, in place.
+
+    Return the rows that enter late, by entry, and how many times are at or before each of those.
+    """
+    ordered, late = sort_with_order(entry)
+    prompt = np.searchsorted(ordered, 0, "right")
+    ordered, late = ordered[prompt:], late[prompt:]
+    place = search_in_order(time, ordered * (1 - 2 * TIE_TOLERANCE))
+    near = np.flatnonzero(time.take(place, mode="clip") <= ordered * (1 + 2 * TIE_TOLERANCE))
+    entry[late[near]] = snapped = snap(ordered[near], time)
+    place[near] = np.searchsorted(time, snapped, "right")
+    return late, place
 
 
 def _reordered(column: np.ndarray, order: IntArray) -> np.ndarray:
