@@ -25,6 +25,8 @@ def small_batches(monkeypatch):
 def cluster():
     distributed = pytest.importorskip("distributed")
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    # The scheduler serves HTTP even with no dashboard, and parallel tests would vie for its port.
+    options["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}
     with (
         distributed.LocalCluster(n_workers=2, processes=True, **options) as cluster,
         distributed.Client(cluster) as client,
@@ -72,9 +74,12 @@ def test_processes_start_only_for_long_work(monkeypatch):
 
 
 @pytest.mark.parametrize("configured", [False, True])
-def test_array_work_goes_to_threads(configured):
+def test_long_array_work_goes_to_threads(configured, monkeypatch):
+    run = partial(workers.run_all, [place] * 5, None if configured else 2, threads=True)
     with joblib.parallel_config(n_jobs=2 if configured else None):
-        places = set(workers.run_all([place] * 5, None if configured else 2, threads=True))
+        assert set(run()) == {place()}
+        monkeypatch.setattr(workers, "_SECONDS_WORTH_THREADS", 0)
+        _, *places = run()
     assert place() not in places and {process for process, _ in places} == {os.getpid()}
 
 

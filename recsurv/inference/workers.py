@@ -13,6 +13,7 @@ T = TypeVar("T")
 
 #: A new process spends a second or two on imports, so shorter work is done sooner without it.
 _SECONDS_WORTH_PROCESSES = 3.5
+_SECONDS_WORTH_THREADS = 0.3
 
 
 @cache
@@ -40,11 +41,12 @@ def run_all(tasks: Sequence[Callable[[], T]], n_jobs: int | None, *, threads: bo
     if by_default:  # a preference would make joblib forget a configured `n_jobs`
         n_jobs = effective_n_jobs(n_jobs)
     with _one_blas_thread():  # here too, or a thread that finishes would lift the others' limit
-        if by_default and not threads and n_jobs != 1:
+        if by_default and n_jobs != 1:
             start = perf_counter()
             yield tasks[0]()
             tasks = tasks[1:]
-            if (perf_counter() - start) * len(tasks) < _SECONDS_WORTH_PROCESSES:
+            least = _SECONDS_WORTH_THREADS if threads else _SECONDS_WORTH_PROCESSES
+            if (perf_counter() - start) * len(tasks) < least:
                 n_jobs = 1
         try:
             parallel = Parallel(n_jobs=n_jobs, prefer=prefer, return_as="generator")
