@@ -2,16 +2,19 @@
 
 Each estimator gets a process of its own, on one core. Memory is that process's peak, with the data,
 the fits and a bootstrap of the larger one. Batches are of a fixed size, so more resamples would
-take no more. A fit of under three seconds is timed again, and its best time is kept.
+take no more. The sizes take turns, and the best times are kept; past
+15 seconds there is one turn.
 """
 
 import resource
 import sys
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from multiprocessing import get_context
 from time import perf_counter
 
+import numpy as np
 import pandas as pd
 from common import best_times, read_arguments, show
 from interval_cohorts import doubly_censored, inspected
@@ -72,12 +75,11 @@ def measure(name: str, sizes: list[int], seed: int, repetitions: int) -> list[fl
     warnings.simplefilter("ignore")
     threadpool_limits(1)
     model, simulate = CASES[name]
-    seconds = []
-    for n in sizes:
-        data = simulate(n, seed)
-        (once,) = best_times(1, lambda data=data: model.fit(*data))
-        again = best_times(repetitions, lambda data=data: model.fit(*data)) if once < 3 else []
-        seconds.append(min([once, *again]))
+    samples = [simulate(n, seed) for n in sizes]
+    fits, data = [partial(model.fit, *sample) for sample in samples], samples[-1]
+    seconds = best_times(1, *fits)
+    if seconds[-1] < 15:
+        seconds = np.minimum(seconds, best_times(repetitions, *fits))
     subjects, start = [data[0].head(2)] * (len(data) - 1), perf_counter()
     model.confidence_band(*subjects, method="percentile", n_resamples=2, random_state=seed)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
@@ -87,7 +89,7 @@ def measure(name: str, sizes: list[int], seed: int, repetitions: int) -> list[fl
 
 
 def main() -> None:
-    arguments = read_arguments(__doc__, repetitions=4, sizes=[100_000, 1_000_000])
+    arguments = read_arguments(__doc__, repetitions=3, sizes=[100_000, 1_000_000])
     rows = {}
     for name in CASES:
         with ProcessPoolExecutor(1, get_context("spawn")) as pool:

@@ -157,7 +157,7 @@ def models(seed: int, repetitions: int) -> Rows:
 
 
 def main() -> None:
-    arguments, rows = read_arguments(__doc__, repetitions=3), {}
+    arguments, rows = read_arguments(__doc__, repetitions=5), {}
     warnings.simplefilter("ignore")
     with threadpool_limits(1):
         for part in (large_curves, bands, models, two_workers):

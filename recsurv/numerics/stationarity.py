@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from recsurv._typing import BoolArray, FloatArray, IntArray
+from recsurv.numerics.ordering import ranked
 from recsurv.numerics.sample import TIE_TOLERANCE, sums_from, totals_by
 
 TIES = ("auto", "published", "rounded", "discrete")
@@ -46,12 +47,12 @@ class RecurrencePairs:
         mass = self.count * self.weight / (self.count @ self.weight)
         backward, forward, size = self._ranks
 
-        def tally(ranks: IntArray, values: FloatArray) -> FloatArray:
+        def tally(ranks: IntArray, values: FloatArray) -> tuple[FloatArray, ...]:
             """The totals below, at and above each rank."""
             at = totals_by(ranks, values, size)
-            return np.array([np.cumsum(at) - at, at, sums_from(at)[1:]])
+            return np.cumsum(at) - at, at, sums_from(at)[1:]
 
-        below, at, above = tally(backward, mass)[:, forward]
+        below, at, above = (totals[forward] for totals in tally(backward, mass))
         # An event in the cell of its own censoring time can outrank a backward time, but a backward
         # time in that cell cannot outrank the censoring. This share of such ties makes up for it.
         event, hidden = self.event, 1.0 * ~self.event * (ties != "published")
@@ -64,7 +65,7 @@ class RecurrencePairs:
         by_backward = (
             tally(forward, mass * event)[0]
             - tally(forward, mass)[2]
-            - tally(forward, mass * hidden)[1]
+            - totals_by(forward, mass * hidden, size)
         )[backward]
         excess = float(mass @ by_forward)
         variance = np.sum((mass * (by_forward + by_backward - 2 * excess)) ** 2 / self.count)
@@ -73,7 +74,7 @@ class RecurrencePairs:
     @cached_property
     def _ranks(self) -> tuple[IntArray, IntArray, int]:
         """Either time may be a difference, whose rounding error is on the scale of their sum."""
-        values, rank = np.unique(np.append(self.backward, self.forward), return_inverse=True)
+        values, rank = ranked(np.append(self.backward, self.forward))
         slack = TIE_TOLERANCE * values + 1e-14 * np.max(self.backward + self.forward)
         merged = np.cumsum(np.diff(values, prepend=-np.inf) > slack) - 1
         backward, forward = np.split(merged[rank], 2)

@@ -13,6 +13,7 @@ import numpy as np
 from recsurv._typing import BoolArray, FloatArray, IntArray
 from recsurv.numerics.mixture.pieces import Pieces
 from recsurv.numerics.npmle.rows import DatedRecords
+from recsurv.numerics.ordering import sort_with_order
 from recsurv.numerics.sample import TIE_TOLERANCE
 
 #: Each corner gives three columns: just before it, at it, and just after it.
@@ -48,8 +49,10 @@ class Corners:
 
     def column(self, times: FloatArray, side: int | IntArray) -> IntArray:
         """The column on that side of each corner; `BEYOND` is the first of the next corner."""
-        rank = np.searchsorted(self.values, times, "right") - 1
-        return np.clip(3 * rank + side - 1, 0, 3 * self.values.size - 2) * (rank >= 0)
+        ordered, order = sort_with_order(np.maximum(times, 0).ravel())
+        rank = np.empty(times.shape, dtype=np.intp)
+        rank.flat[order] = np.searchsorted(self.values, ordered, "right") - 1
+        return np.clip(3 * rank + side - 1, 0, 3 * self.values.size - 2) * (times >= 0)
 
 
 class Window(NamedTuple):
