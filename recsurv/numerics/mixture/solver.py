@@ -92,8 +92,8 @@ def _step(point: Point, scale: FloatArray, n_iter: int, *, slow: bool) -> Point:
         if moving.size > components or moving.size * a.shape[0] > entries:
             # Exact rows hold their columns apart, so that a narrow band will usually do.
             wide = a.sloping and (n_iter > _PATIENCE or 2 * a.pinned < np.flatnonzero(point.w).size)
-            moved = banded_step(point, a) if wide else minorant_step(point, a)
-            return conjugate_step(moved.self_consistent(), a, wide)
+            first_step = banded_step if wide else minorant_step
+            return conjugate_step(first_step(point, a).self_consistent(), a, wide)
     moved = constrained_step(point, moving, scale)
     if moved is point or (slow and np.array_equal(moved.w > 0, point.w > 0)):
         return exact_step(moved)
