@@ -168,6 +168,11 @@ class Computed(Design):
         return np.concatenate([block for _, block in self.blocks()])
 
 
+def index_type(width: int) -> type[np.signedinteger]:
+    """Half the memory for the numbers of columns, where small multiples of them still fit."""
+    return np.int32 if width < 2**28 else np.intp
+
+
 def covered(first: IntArray, stop: IntArray, size: int) -> BoolArray:
     """Whether each of `size` columns lies in any of the ranges from `first` up to `stop`."""
     some = first < stop

@@ -53,7 +53,7 @@ class Pieces(Design):
     def columns(self, which: IntArray) -> "Pieces":
         kept = np.zeros(self.times.size + 1, dtype=np.intp)
         kept[which + 1] = 1
-        ends = np.cumsum(kept)[self.ends]
+        ends = np.cumsum(kept, dtype=self.ends.dtype)[self.ends]
         if which.size < 2 or which[0] < which[1]:
             return replace(self, times=self.times[which], ends=ends)
         lines = (part[::-1] for part in (self.level, -self.slope, -self.anchor))

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from recsurv._typing import BoolArray, FloatArray, IntArray
-from recsurv.numerics.mixture.designs import Design, Profile, covered
+from recsurv.numerics.mixture.designs import Design, Profile, covered, index_type
 from recsurv.numerics.product_limit import sum_over_spells
 
 _SCATTERED = 30  # columns given a little weight at the start
@@ -27,8 +27,8 @@ def unbeaten(a: Profile, b: Profile) -> tuple[IntArray, IntArray]:
     """
     gain, loss = a.rises | b.falls, a.falls | b.rises
     gain[0] = True
-    firsts = np.flatnonzero(gain | loss)
-    lasts = np.append(firsts[1:], gain.size) - 1
+    edges = np.flatnonzero(np.append(gain | loss, True)).astype(index_type(gain.size))
+    firsts, lasts = edges[:-1], edges[1:] - 1
     possible = covered(a.first, a.stop, gain.size)[firsts]
     kept = gain[firsts] & np.append(loss[firsts[1:]], True) & possible
     return firsts[kept], lasts[kept]
@@ -49,7 +49,7 @@ class Block:
     """Rows and columns that have a likelihood of their own."""
 
     rows: IntArray
-    columns: IntArray  #: among those that were kept
+    columns: slice  #: among those that were kept
     a: Design
     b: Design
     first: IntArray  #: each row's first possible column
@@ -63,7 +63,7 @@ class Block:
 
         For exact and right-censored rows that is the maximum itself, however thin its tail.
         """
-        size, ended = self.columns.size, ~self.censored
+        size, ended = self.a.shape[1], ~self.censored
         chosen = piercing(self.first, self.stop, size)
         low, high = np.searchsorted(chosen, [self.first, self.stop])
         exit_ = chosen[(low + high - 1) // 2]
@@ -142,12 +142,13 @@ class Reduction:
         for rows, low, high in zip(members, bounds[:-1], bounds[1:], strict=True):
             if rows.size == 0:
                 continue
-            columns, a, b = np.arange(low, high), self.a, self.b
+            a, b = self.a, self.b
             if bounds.size > 2:
+                columns = np.arange(low, high)
                 a, b = (design.rows(rows).columns(columns).cheapest() for design in (a, b))
             yield Block(
                 rows,
-                columns,
+                slice(low, high),
                 a,
                 b,
                 first=seen.first[rows] - low,

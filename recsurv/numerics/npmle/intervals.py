@@ -47,7 +47,8 @@ def lay_out(rows: DatedRecords, step: float = 0.0, law: Distribution = None) -> 
             if k == 0 or uniform[k].sloping:  # otherwise sampling does not depend on the onset
                 designs[k] = known_onsets(law, rows, unit, window, uniform[k].columns(tried))
     a, b = (design.cheapest() if shaped else design for design in designs)
-    return Layout(a, b, corners.times[kept] * unit, corners.after[kept])
+    times = corners.times[kept] * unit if step or shaped else corners.times
+    return Layout(a, b, times, corners.after[kept], corners.endless * unit)
 
 
 def _worth_trying(a: Pieces, b: Design, grid: IntArray) -> IntArray:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from recsurv._typing import BoolArray, FloatArray, IntArray
+from recsurv.numerics.mixture.designs import index_type
 from recsurv.numerics.mixture.pieces import Pieces
 from recsurv.numerics.npmle.rows import DatedRecords
 from recsurv.numerics.ordering import sort_with_order
@@ -35,12 +36,12 @@ class Corners:
 
     @cached_property
     def times(self) -> FloatArray:
-        """The lifetime of each column. Nothing lies before 0, and one column stands for no end."""
-        return np.repeat(self.values, 3)[1:-1]
+        """The lifetime of each column. Nothing lies before 0, and `endless` stands for no end."""
+        return np.repeat(np.minimum(self.values, self.endless), 3)[1:-1]
 
-    @cached_property
-    def finite_times(self) -> FloatArray:
-        return np.minimum(self.times, 2 * self.values[-2] or 1.0)
+    @property
+    def endless(self) -> float:
+        return float(2 * self.values[-2] or 1.0)
 
     @property
     def after(self) -> BoolArray:
@@ -100,11 +101,11 @@ def uniform_onsets(rows: DatedRecords, window: Window, corners: Corners) -> Piec
     first, stop = corners.column(window.least, AFTER), corners.column(window.most, AFTER)
     # An interval no wider than rounding error is a point too.
     first = np.where(window.point | (first == stop), stop - 1, first)
-    times, vague = corners.finite_times, rows.vague
+    times, vague = corners.times, rows.vague
     if not vague.any():
         return Pieces.boxes(times, first, stop)
 
-    ends = np.array([first, first, stop, stop])
+    ends = np.array([first, first, stop, stop], dtype=index_type(times.size))
     level, slope, anchor = np.zeros((3, 3, vague.size))
     level[1] = 1
     shape, width = _trapezoid(rows, window), (rows.entry_upper - rows.entry)[vague]

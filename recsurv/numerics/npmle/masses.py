@@ -45,6 +45,11 @@ class Layout(NamedTuple):
     b: Design
     times: FloatArray
     after: BoolArray  #: the column lies just after its time
+    endless: float = np.inf  #: the time that stands for no end, so that `a` can share `times`
+
+    def times_at(self, columns: IntArray) -> FloatArray:
+        times = self.times[columns]
+        return np.where(times < self.endless, times, np.inf)
 
 
 @stored_as("masses")
@@ -81,15 +86,15 @@ def fit_masses(
 
     Unless `whole`, blocks that the curve does not need are left out of the likelihood.
     """
-    a, b, times, after = layout
+    a, b, times_at = layout.a, layout.b, layout.times_at
     if not (present := sample.counted).all():
         a, b, sample = a.rows(present), b.rows(present), sample.take(present)
     reduction, share = Reduction.of(a, b), sample.mass
 
     def span(columns: IntArray | slice) -> tuple[FloatArray, FloatArray]:
         firsts, lasts = reduction.firsts[columns], reduction.lasts[columns]
-        earliest = np.where(after[firsts], _just_after(times[firsts]), times[firsts])
-        return earliest, np.maximum(earliest, times[lasts])
+        earliest = np.where(layout.after[firsts], _just_after(times_at(firsts)), times_at(firsts))
+        return earliest, np.maximum(earliest, times_at(lasts))
 
     later = (span(slice(None))[1] > start * (1 + TIE_TOLERANCE)) | (start == 0)
     fits, stranded, chosen = [], 0.0, None
@@ -108,7 +113,7 @@ def fit_masses(
         log_likelihood=sum(fit.log_likelihood for fit in fits),
         n_iter=max(fit.n_iter for fit in fits),
         converged=all(fit.converged for fit in fits),
-        gaps=np.sort(times[reduction.gaps], axis=1),
+        gaps=np.sort(times_at(reduction.gaps), axis=1),
         stranded=stranded,
         mirrored=reduction.mirrored,
     )
@@ -117,12 +122,12 @@ def fit_masses(
     block, w = chosen
     point = precise(Point(block.a, block.b, sample.count[block.rows], w))
     kept = np.flatnonzero((w > 0) & later[block.columns])[:: -1 if reduction.mirrored else 1]
-    columns = block.columns[kept]
+    columns = block.columns.start + kept
     earliest, latest = span(columns)
     return replace(
         masses,
-        lower=np.maximum(times[reduction.firsts[columns]], start),
-        upper=times[reduction.lasts[columns]],
+        lower=np.maximum(times_at(reduction.firsts[columns]), start),
+        upper=times_at(reduction.lasts[columns]),
         first=np.maximum(earliest, _just_after(start) * (start > 0)),
         last=latest,
         mass=w[kept] / w[kept].sum(),
