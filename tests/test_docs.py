@@ -46,6 +46,13 @@ def test_the_reference_lists_every_public_name():
     assert sorted(listed) == sorted(recsurv.__all__)
 
 
+def test_the_manual_includes_every_example_script():
+    """A mark that is misspelt is shown as it stands, with no error from the build."""
+    page = (ROOT / "docs" / "examples.md").read_text()
+    included = re.findall(r'^--8<-- "(.+)"$', page, re.MULTILINE)
+    assert {ROOT / path for path in included} == set(ROOT.glob("docs/examples/*.py"))
+
+
 def test_the_dementia_workflow(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     result = runpy.run_path(str(ROOT / "docs" / "examples" / "dementia.py"))
