@@ -5,6 +5,7 @@ It needs the packages in `peers.txt`. Each time is the best of several, on one c
 
 import sys
 import warnings
+from functools import partial
 
 import lifelines
 import numpy as np
@@ -104,6 +105,10 @@ def bands(seed: int, repetitions: int) -> Rows:
     return result
 
 
+def stop_workers() -> None:
+    get_reusable_executor().shutdown()
+
+
 def two_workers(seed: int, repetitions: int) -> Rows:
     """Workers start anew for each long run, as they would for a user's first."""
     result, points = {}, np.linspace(0, 8, 100)
@@ -119,14 +124,14 @@ def two_workers(seed: int, repetitions: int) -> Rows:
         def run(n_jobs: int, model=model, resamples=resamples) -> None:
             model.confidence_band(points, method="percentile", n_resamples=resamples, n_jobs=n_jobs)
 
-        get_reusable_executor().shutdown()
-        one, cold, warm = best_times(1, lambda: run(1), lambda: run(2), lambda: run(2))
+        runs = (partial(run, n_jobs) for n_jobs in (1, 2, 2))
+        _, one, cold, warm = best_times(repetitions, stop_workers, *runs)
         result[f"Two workers, {name}, first call, against one"] = cold, one
         result[f"Two workers, {name}, later calls, against one"] = warm, one
     if sys.platform == "linux":
-        get_reusable_executor().shutdown()
+        stop_workers()
         with parallel_config("multiprocessing"):
-            (forked,) = best_times(1, lambda: run(2))
+            (forked,) = best_times(repetitions, lambda: run(2))
         result[f"Two workers, {name}, forked, against one"] = forked, one
     return result
 
