@@ -95,7 +95,7 @@ def area_cells(marks: Landmarks, log_times: FloatArray, *, onward: bool) -> Floa
         else:  # past every level, where S is 0 to any precision
             edges = np.append(edges, last + 1e-9)
     else:
-        edges = edges[: max(np.searchsorted(edges, last), 1) + 1]
+        edges = edges[: max(int(np.searchsorted(edges, last)), 1) + 1]
     return subdivide(edges, np.abs(np.diff(edges - marks.level_at(edges))) / 5)
 
 

@@ -86,7 +86,7 @@ class SplinePrior:
         knots = np.append(0.0, _even_steps(x, fineness * (0.5 * x + 2.8 * stretched))[1:])
 
         exposure = sample.mass @ (sample.typical_time - sample.entry * sample.followed)
-        rate = sample.mass[sample.telling].sum() / max(exposure, 1e-3 * median)
+        rate = sample.mass[sample.telling].sum() / max(float(exposure), 1e-3 * median)
         spline = HazardSpline(float(median), float(offset), knots)
         return cls(spline, min(spread, 1.0), np.log(rate * median))
 

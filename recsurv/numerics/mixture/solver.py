@@ -64,7 +64,7 @@ def maximise_mixture(
             break
         n_iter += 1
         point = precise(point)
-        moved = _step(point, scale, n_iter, slow=excess > earlier / 10)
+        moved = _step(point, scale, n_iter, slow=bool(excess > earlier / 10))
         if moved is point or not moved.possible:
             break
         point = moved
