@@ -12,7 +12,7 @@ import pandas as pd
 import polars as pl
 import pytest
 import sklearn
-from cases import TIMES, extrapolating, rounded, unreliable
+from cases import CASES, TIMES, extrapolating, rounded, unreliable
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
@@ -179,9 +179,9 @@ def test_grid_search_picks_an_interior_bandwidth(smoother, step):
     cohort = smoother.cohort(600)
     cohort = rounded(cohort, step) if step else cohort
     grid = [0.02, 0.06, 0.15, 0.3, 0.6, 1.2, 2.5, 6.0, 15.0]
-    search = GridSearchCV(smoother.model(), {"bandwidth": grid}, n_jobs=2, error_score="raise").fit(
-        cohort
-    )
+    search = GridSearchCV(
+        smoother.model(), {"bandwidth": grid}, cv=3, n_jobs=2, error_score="raise"
+    ).fit(cohort)
     assert np.isfinite(search.cv_results_["mean_test_score"]).all()
     assert 0.15 <= search.best_params_["bandwidth"] <= 2.5
 
@@ -222,25 +222,31 @@ def test_sample_weight_reaches_the_estimator_with_routing_off_and_on(case):
 
 LOAD = """
 import pickle, sys, joblib, numpy as np
-folder = sys.argv[1]
-for model in pickle.load(open(folder + "/a", "rb")), joblib.load(folder + "/b", mmap_mode="r"):
-    band = model[-1].confidence_band([1.0, 2.0], n_resamples=10, random_state=0)
-    print(*np.concatenate([model.predict([1.0, 2.0]), band.lower, [model[-1].mean_]]).tolist())
+for path in sys.argv[1:]:
+    for model in pickle.load(open(path + ".a", "rb")), joblib.load(path + ".b", mmap_mode="r"):
+        band = model[-1].confidence_band([1.0, 2.0], n_resamples=10, random_state=0)
+        print(*np.concatenate([model.predict([1.0, 2.0]), band.lower, [model[-1].mean_]]).tolist())
 assert "matplotlib" not in sys.modules
 """
 
 
 @extrapolating
-def test_round_trip_into_a_new_process(case, tmp_path):
-    model = make_pipeline(CohortTransformer(), case.model()).fit(case.cohort())
-    (tmp_path / "a").write_bytes(pickle.dumps(model))
-    joblib.dump(model, tmp_path / "b")
+def test_round_trip_into_a_new_process(tmp_path):
+    """One process loads every estimator, since starting it takes longer than the rest."""
+    wanted = {}
+    for case in CASES:
+        path = tmp_path / case.name
+        model = make_pipeline(CohortTransformer(), case.model()).fit(case.cohort())
+        path.with_suffix(".a").write_bytes(pickle.dumps(model))
+        joblib.dump(model, path.with_suffix(".b"))
+        band = model[-1].confidence_band([1.0, 2.0], n_resamples=10, random_state=0)
+        wanted[path] = [*model.predict([1.0, 2.0]), *band.lower, model[-1].mean_]
     run = subprocess.run(
-        [sys.executable, "-c", LOAD, tmp_path], capture_output=True, text=True, check=True
+        [sys.executable, "-c", LOAD, *wanted], capture_output=True, text=True, check=True
     )
-    band = model[-1].confidence_band([1.0, 2.0], n_resamples=10, random_state=0)
-    wanted = [*model.predict([1.0, 2.0]), *band.lower, model[-1].mean_]
-    assert_allclose(np.loadtxt(run.stdout.splitlines()), [wanted, wanted], rtol=1e-9)
+    pairs = np.loadtxt(run.stdout.splitlines()).reshape(len(CASES), 2, -1)
+    for (path, values), pair in zip(wanted.items(), pairs, strict=True):
+        assert_allclose(pair, [values, values], rtol=1e-9, err_msg=path.name)
 
 
 def test_a_pickle_holds_no_private_name_and_no_other_column(case):

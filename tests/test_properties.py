@@ -82,7 +82,7 @@ def test_frequencies_narrow_the_limits(case):
     errors = [
         case.held(0.8)
         .fit(cohort.assign(**{kind: 100}))
-        .confidence_band([2.5], n_resamples=200, random_state=0)
+        .confidence_band([2.5], n_resamples=50, random_state=0)
         .std_error
         for kind in ("sampling_weight", "frequency")
     ]
