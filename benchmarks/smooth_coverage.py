@@ -19,11 +19,12 @@ from hazard import OTHERS, SLIDES
 from scipy import optimize
 
 import recsurv
+from recsurv._base import fit_result
+from recsurv._inference.bootstrap_bounds import bootstrap_bounds
+from recsurv._inference.intervals import replicate_fit
+from recsurv._inference.options import IntervalOptions
+from recsurv._inference.requests import band_estimand, statistic_estimand
 from recsurv.datasets import make_prevalent_cohort, make_staggered_study
-from recsurv.inference.fitted import replicate_fit
-from recsurv.inference.limits import bootstrap_limits
-from recsurv.inference.resampling import Plan
-from recsurv.inference.targets import Target
 
 DECILES = np.linspace(0.9, 0.1, 9)
 MEASURES = ["pointwise", "band", "median"]
@@ -35,13 +36,16 @@ HAZARDS = {
 
 def bootstrapped(model, times, seed: int, n_resamples: int = 1000) -> list:
     """What four public calls with one seed would give, for the cost of one bootstrap."""
-    targets = [Target(model._predicts, np.asarray(times)), Target.statistic("median")]
-    plan = Plan(0.95, "pointwise", "auto", n_resamples, None, seed, False)
-    found = replicate_fit(model._recipe, model._curves, targets, plan, model._rougher_recipe())
-    pointwise, middle = bootstrap_limits(targets, model._curves, found, plan)
-    whole, _ = bootstrap_limits(targets, model._curves, found, replace(plan, kind="simultaneous"))
-    own, plan = found.columns(slice(len(times))), replace(plan, method="percentile")
-    return [pointwise, whole, middle, *bootstrap_limits(targets[:1], model._curves, own, plan)]
+    result, options = (
+        fit_result(model),
+        IntervalOptions(n_resamples=n_resamples, random_state=seed, progress=False),
+    )
+    estimands = [band_estimand(result, times, None), statistic_estimand(result, "median")]
+    found, curves = replicate_fit(result, estimands, options), result.curves
+    pointwise, middle = bootstrap_bounds(estimands, curves, found, options)
+    whole, _ = bootstrap_bounds(estimands, curves, found, replace(options, kind="simultaneous"))
+    own, options = found.columns(slice(len(times))), replace(options, method="percentile")
+    return [pointwise, whole, middle, *bootstrap_bounds(estimands[:1], curves, own, options)]
 
 
 def by_formula(model, times) -> list:

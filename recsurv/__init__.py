@@ -1,32 +1,31 @@
 """Lifetime distributions from cross-sectional samples, in the style of scikit-learn."""
 
-from recsurv import datasets, metrics
-from recsurv._warnings import DataWarning, ExtrapolationWarning, ReliabilityWarning
-from recsurv.cohort.transformer import CohortTransformer, as_cohort
-from recsurv.estimators.classical.kaplan_meier import KaplanMeier
-from recsurv.estimators.classical.nelson_aalen import NelsonAalen
-from recsurv.estimators.features import SurvivalFeatures
-from recsurv.estimators.kernel.backward import BackwardRecurrenceSurvival
-from recsurv.estimators.kernel.deconvolved import DeconvolvedKDE
-from recsurv.estimators.kernel.forward import ForwardRecurrenceSurvival
-from recsurv.estimators.kernel.hazard import KernelHazard
-from recsurv.estimators.kernel.lynden_bell import LyndenBellKDE
-from recsurv.estimators.likelihood.parametric import ParametricSurvival
-from recsurv.estimators.likelihood.spline import SplineSurvival
-from recsurv.estimators.npmle.doubly_censored import DoublyCensoredNPMLE
-from recsurv.estimators.npmle.length_biased import LengthBiasedNPMLE
-from recsurv.estimators.npmle.turnbull import Turnbull
-from recsurv.estimators.regression.accelerated import AcceleratedFailureTime
-from recsurv.estimators.regression.proportional import ProportionalHazards
-from recsurv.estimators.stratified import Stratified
-from recsurv.inference.assumptions import StationarityResult, missing_onset_test, stationarity_test
-from recsurv.inference.logrank import LogRankResult, logrank_test
-from recsurv.inference.refit import bootstrap
-from recsurv.inference.results import Band, Interval
-from recsurv.inference.wrappers import predict_survival
-from recsurv.plotting.lifelines import plot_lifelines
+from recsurv import _compat, datasets, metrics
+from recsurv._data.transformer import CohortTransformer, as_cohort
+from recsurv._inference.hypothesis_tests import LogRankResult, StationarityResult
+from recsurv._inference.results import Band, Interval
+from recsurv._kernel.deconvolved import DeconvolvedKDE
+from recsurv._kernel.hazard import KernelHazard
+from recsurv._kernel.lynden_bell import LyndenBellKDE
+from recsurv._kernel.recurrence import BackwardRecurrenceSurvival, ForwardRecurrenceSurvival
+from recsurv._likelihood.estimators import ParametricSurvival, SplineSurvival
+from recsurv._likelihood.regressors import AcceleratedFailureTime, ProportionalHazards
+from recsurv._meta.bootstrap import bootstrap
+from recsurv._meta.features import SurvivalFeatures
+from recsurv._meta.prediction import predict_survival
+from recsurv._meta.stratified import Stratified
+from recsurv._npmle.doubly_censored import DoublyCensoredNPMLE
+from recsurv._npmle.length_biased import LengthBiasedNPMLE
+from recsurv._npmle.turnbull import Turnbull
+from recsurv._plotting.lifelines import plot_lifelines
+from recsurv._product_limit.assumptions import missing_onset_test, stationarity_test
+from recsurv._product_limit.estimators import KaplanMeier, NelsonAalen
+from recsurv._product_limit.logrank import logrank_test
+from recsurv._utils.state import pickle_under
+from recsurv._utils.warnings import DataWarning, ExtrapolationWarning, ReliabilityWarning
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
+
 
 __all__ = [
     "AcceleratedFailureTime",
@@ -64,7 +63,5 @@ __all__ = [
     "stationarity_test",
 ]
 
-# Pickles name a class by its module. The public name is the one that will not move.
-for _name in __all__:
-    if isinstance(globals()[_name], type):
-        globals()[_name].__module__ = __name__
+pickle_under(__name__)
+_compat.register_old_modules()

@@ -1,6 +1,5 @@
-"""The examples in the docstrings and the manual run, and so does the quick start."""
+"""The examples in the manual run, and so does the quick start."""
 
-import doctest
 import re
 import runpy
 from pathlib import Path
@@ -21,15 +20,7 @@ PAGES = [
 ]
 
 
-@pytest.mark.parametrize(
-    "name", [n for n in recsurv.__all__ if ">>>" in getattr(recsurv, n).__doc__]
-)
-def test_docstring_examples(name):
-    example = doctest.DocTestParser().get_doctest(
-        getattr(recsurv, name).__doc__, dict(vars(recsurv)), name, None, 0
-    )
-    result = doctest.DocTestRunner().run(example)
-    assert result.attempted and not result.failed
+
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -1,5 +1,6 @@
 """Seeded simulators. Each returns a cohort with the truth beside it."""
 
+from recsurv._utils.state import pickle_under
 from recsurv.datasets._cohorts import Simulation, make_prevalent_cohort, make_recurrence_times
 from recsurv.datasets._dementia import make_dementia_study
 from recsurv.datasets._regression import make_regression_cohort
@@ -14,4 +15,4 @@ __all__ = [
     "make_staggered_study",
 ]
 
-Simulation.__module__ = __name__
+pickle_under(__name__)

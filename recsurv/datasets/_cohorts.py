@@ -6,21 +6,48 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from recsurv._arguments import check_choice, check_count, check_distribution, check_number
-from recsurv._typing import Distribution, Seed
+from recsurv._utils.arguments import check_choice, check_count, check_distribution, check_number
+from recsurv._utils.docstrings import documented
+from recsurv._utils.typing import Distribution, Seed
 from recsurv.datasets._sampling import check_lifetime, generator, length_biased, survivors
+
+FOLLOW_UP_DOCS = """
+    censoring : frozen scipy.stats distribution, optional
+        The time from recruitment to loss from follow-up.
+    follow_up : float, optional
+        The time from recruitment to the end of the study.
+"""
 
 
 class Simulation(NamedTuple):
-    """A simulated table, and the lifetime law behind it as a frozen scipy distribution.
+    """A simulated table, and the lifetime distribution behind it.
 
-    Where there are groups, `truth` is a dict with one law for each.
+    Every simulator returns one. It is a named tuple, so it unpacks as ``cohort, truth``.
+
+    Parameters
+    ----------
+    cohort : DataFrame
+        One row per subject.
+    truth : frozen scipy.stats distribution or dict
+        The population's lifetime distribution. Where there are groups, there is one for each.
+
+    See Also
+    --------
+    make_recurrence_times : Simulate a cross-section.
+
+    Examples
+    --------
+    >>> from recsurv.datasets import make_recurrence_times
+    >>> cohort, truth = make_recurrence_times(100, random_state=0)
+    >>> len(cohort), float(truth.mean())
+    (100, 3.0)
     """
 
     cohort: pd.DataFrame
     truth: Any
 
 
+@documented(follow_up=FOLLOW_UP_DOCS)
 def make_recurrence_times(
     n: int = 500,
     lifetime: Distribution = None,
@@ -31,21 +58,32 @@ def make_recurrence_times(
 ) -> Simulation:
     """Simulate a cross-section of a population with a constant onset rate.
 
+    Lifetimes are sampled in proportion to their length, and recruitment is uniform within each.
+
     Parameters
     ----------
     n : int, default=500
+        The number recruited.
     lifetime : frozen scipy.stats distribution, default=gamma(3)
-        Any law of positive times with a finite mean.
-    censoring : frozen scipy.stats distribution, optional
-        The time from recruitment to loss from follow-up.
-    follow_up : float, optional
-        The time from recruitment to the end of the study.
-    random_state : int, Generator or RandomState, optional
+        Any distribution of positive times with a finite mean.
+    $follow_up
+    $random_state
 
     Returns
     -------
     Simulation
         The cohort has `entry` (the backward time), `forward`, `time` and `event`.
+
+    See Also
+    --------
+    make_prevalent_cohort : A cohort with a window of onsets, and onset error.
+
+    Examples
+    --------
+    >>> from recsurv.datasets import make_recurrence_times
+    >>> cohort, truth = make_recurrence_times(100, follow_up=2, random_state=0)
+    >>> list(cohort.columns), float(cohort["forward"].max())
+    (['entry', 'forward', 'time', 'event'], 2.0)
     """
     lifetime = stats.gamma(3) if lifetime is None else lifetime
     check_count("n", n, 1)
@@ -75,6 +113,7 @@ def _follow(entry: np.ndarray, forward: np.ndarray, limit: Any) -> pd.DataFrame:
     return pd.DataFrame({"entry": entry, "forward": seen, "time": entry + seen, "event": event})
 
 
+@documented(follow_up=FOLLOW_UP_DOCS)
 def make_prevalent_cohort(
     n: int = 500,
     lifetime: Distribution = None,
@@ -86,13 +125,16 @@ def make_prevalent_cohort(
     missing_onsets: float = 0.0,
     random_state: Seed = None,
 ) -> Simulation:
-    """Simulate the prevalent cohort of McVittie (2017, section 5.1).
+    """Simulate a prevalent cohort, whose onsets may be misreported or missing.
+
+    The design is that of McVittie (2017, section 5.1).
 
     Parameters
     ----------
     n : int, default=500
         The number recruited, all alive on one recruitment date.
     lifetime : frozen scipy.stats distribution, default=weibull_min(2, scale=2)
+        Any distribution of positive times.
     onsets : {"uniform", "exponential"} or frozen distribution, default="uniform"
         The time from onset to recruitment before selection: uniform on (0, 5), exponential with
         mean 5, or as given.
@@ -104,12 +146,28 @@ def make_prevalent_cohort(
         An onset reported after recruitment is set to that date, or its error is drawn again.
     missing_onsets : float, default=0
         The chance that an onset is unknown, which leaves `entry` and `time` missing.
-    random_state : int, Generator or RandomState, optional
+    $random_state
 
     Returns
     -------
     Simulation
         The cohort has `entry`, `forward`, `time` and `event` as reported, and `true_entry`.
+
+    See Also
+    --------
+    make_recurrence_times : A cross-section under a constant onset rate.
+
+    References
+    ----------
+    $mcvittie
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> from recsurv.datasets import make_prevalent_cohort
+    >>> cohort, truth = make_prevalent_cohort(100, error=stats.expon(scale=0.5), random_state=0)
+    >>> int(cohort["event"].sum()), bool((cohort["entry"] > cohort["true_entry"]).all())
+    (70, True)
     """
     lifetime = stats.weibull_min(2, scale=2) if lifetime is None else lifetime
     check_count("n", n, 1)

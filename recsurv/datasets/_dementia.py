@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
-from recsurv._arguments import check_count, check_number
-from recsurv._typing import Seed
+from recsurv._utils.arguments import check_count, check_number
+from recsurv._utils.docstrings import documented
+from recsurv._utils.typing import Seed
 from recsurv.datasets._cohorts import Simulation
 from recsurv.datasets._sampling import generator, length_biased
 
@@ -21,6 +22,7 @@ _RECRUITMENT = "1991-02-01", "1992-05-31"
 _LAST_CONTACT = "1996-01-01", "1997-05-31"
 
 
+@documented()
 def make_dementia_study(
     n: int = 900, *, missing_onsets: float = 0.09, random_state: Seed = None
 ) -> Simulation:
@@ -31,15 +33,31 @@ def make_dementia_study(
     Parameters
     ----------
     n : int, default=900
+        The number of patients.
     missing_onsets : float, default=0.09
         The share of onset dates that nobody could recall. Onsets longer ago go missing more often.
-    random_state : int, Generator or RandomState, optional
+    $random_state
 
     Returns
     -------
     Simulation
         The table has `diagnosis`, `onset_date`, `recruitment_date`, `exit_date` and `status`
-        ("dead" or "alive"). `truth` maps each diagnosis to its lifetime law, in years.
+        ("dead" or "alive"). `truth` maps each diagnosis to its lifetime distribution, in years.
+
+    See Also
+    --------
+    recsurv.as_cohort : Turn the dates into durations.
+
+    References
+    ----------
+    $zhang
+
+    Examples
+    --------
+    >>> from recsurv.datasets import make_dementia_study
+    >>> study, truth = make_dementia_study(random_state=0)
+    >>> len(study), int(study["onset_date"].isna().sum()), round(float(truth["vascular"].mean()), 1)
+    (900, 81, 4.7)
     """
     check_count("n", n, 1)
     check_number("missing_onsets", missing_onsets, 0, 1, closed=True)
@@ -51,8 +69,10 @@ def make_dementia_study(
         for name, (_, months) in _DIAGNOSES.items()
     }
     days = np.empty(n)
-    for name, law in truth.items():
-        days[diagnosis == name] = 365.25 * length_biased(law, int(np.sum(diagnosis == name)), rng)
+    for name, distribution in truth.items():
+        days[diagnosis == name] = 365.25 * length_biased(
+            distribution, int(np.sum(diagnosis == name)), rng
+        )
     elapsed = days * rng.random(n)
 
     def dates_within(span: tuple[str, str]) -> np.ndarray:

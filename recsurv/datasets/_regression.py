@@ -5,15 +5,17 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from recsurv._arguments import check_choice, check_count
-from recsurv._typing import Distribution, FloatArray, Seed
-from recsurv.datasets._cohorts import Simulation, caught_and_followed
+from recsurv._utils.arguments import check_choice, check_count
+from recsurv._utils.docstrings import documented
+from recsurv._utils.typing import Distribution, FloatArray, Seed
+from recsurv.datasets._cohorts import FOLLOW_UP_DOCS, Simulation, caught_and_followed
 from recsurv.datasets._sampling import check_lifetime, generator, length_biased
 
 _LEVELS = np.geomspace(1e-10, 700, 2000)  # of the baseline's cumulative hazard
 _ROWS_AT_ONCE = 500
 
 
+@documented(follow_up=FOLLOW_UP_DOCS)
 def make_regression_cohort(
     n: int = 500,
     lifetime: Distribution = None,
@@ -26,9 +28,12 @@ def make_regression_cohort(
 ) -> Simulation:
     """Simulate a cross-section with covariates, from a population with a constant onset rate.
 
+    Each subject's lifetime is sampled in proportion to its length, given the covariates.
+
     Parameters
     ----------
     n : int, default=500
+        The number recruited.
     lifetime : frozen scipy.stats distribution, default=weibull_min(1.5, scale=3)
         The law of a subject whose covariates are all 0.
     coef : array-like, default=(0.5, -0.3)
@@ -36,14 +41,24 @@ def make_regression_cohort(
         `x3`, ... are 0 or 1 with equal chances.
     effect : {"time", "hazard"}, default="time"
         What exp(x . coef) multiplies.
-    censoring, follow_up, random_state
-        As for `make_recurrence_times`.
+    $follow_up
+    $random_state
 
     Returns
     -------
     Simulation
         The cohort has `entry`, `forward`, `time`, `event` and the covariates. The truth is
         `lifetime`.
+
+    See Also
+    --------
+    make_recurrence_times : The same without covariates.
+
+    Examples
+    --------
+    >>> from recsurv.datasets import make_regression_cohort
+    >>> list(make_regression_cohort(100, coef=[0.5, -0.3], random_state=0).cohort.columns)
+    ['entry', 'forward', 'time', 'event', 'x0', 'x1']
     """
     lifetime = stats.weibull_min(1.5, scale=3) if lifetime is None else lifetime
     check_count("n", n, 1)

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.special import expit
 
-from recsurv._arguments import check_distribution
-from recsurv._typing import Distribution, FloatArray, Seed
+from recsurv._utils.arguments import check_distribution
+from recsurv._utils.typing import Distribution, FloatArray, Seed
 
-_MOST_CANDIDATES = 10_000  # per subject recruited
+_MAX_CANDIDATES = 10_000  # per subject recruited
 
 
 def generator(seed: Seed) -> np.random.Generator:
@@ -42,9 +42,11 @@ def survivors(
     """Draw onsets and lifetimes until `size` are alive at recruitment; return entry and time."""
     pairs, drawn, batch = np.empty((2, 0)), 0, max(2 * size, 1000)
     while pairs.shape[1] < size:
-        if drawn > _MOST_CANDIDATES * max(size, 100):
+        if drawn > _MAX_CANDIDATES * max(size, 100):
             raise ValueError("Almost nobody lives from onset to recruitment under these laws.")
-        candidates = np.array([law.rvs(batch, random_state=rng) for law in (entry, lifetime)])
+        candidates = np.array(
+            [distribution.rvs(batch, random_state=rng) for distribution in (entry, lifetime)]
+        )
         alive = (candidates[1] > candidates[0]) & (candidates[0] >= 0)
         pairs, drawn = np.hstack([pairs, candidates[:, alive]]), drawn + batch
     return pairs[0, :size], pairs[1, :size]

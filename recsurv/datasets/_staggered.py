@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from recsurv._arguments import check_count, check_distribution, check_number, is_number
-from recsurv._typing import Distribution, FloatArray, Seed
+from recsurv._utils.arguments import check_count, check_distribution, check_number, is_number
+from recsurv._utils.docstrings import documented
+from recsurv._utils.typing import Distribution, FloatArray, Seed
 from recsurv.datasets._cohorts import Simulation
-from recsurv.datasets._hazard_law import HazardLaw
+from recsurv.datasets._hazard_distribution import HazardDistribution
 from recsurv.datasets._sampling import generator, survivors
 
 
@@ -31,6 +32,7 @@ class _Lifetimes:
         )
 
 
+@documented()
 def make_staggered_study(
     n: int = 500,
     hazard: Callable[..., Any] | None = None,
@@ -40,13 +42,14 @@ def make_staggered_study(
     entry: Distribution = None,
     random_state: Seed = None,
 ) -> Simulation:
-    """Simulate a study that recruits over a period and ends on one date (Zelinka 2010).
+    """Simulate a study that recruits over a period and ends on one date.
 
-    The defaults are his first simulation, case A.
+    The defaults are Zelinka's first simulation, case A.
 
     Parameters
     ----------
     n : int, default=500
+        The number recruited.
     hazard : callable, default=t (2 - t)^2
         The hazard at a time since onset, or at an array of them. It may jump, be infinite at 0,
         or leave some alive for ever. Only times that the study can reach are asked for.
@@ -57,13 +60,28 @@ def make_staggered_study(
     entry : frozen scipy.stats distribution, optional
         The time from onset to recruitment before selection; only those still alive are recruited.
         By default, subjects are recruited at onset.
-    random_state : int, Generator or RandomState, optional
+    $random_state
 
     Returns
     -------
     Simulation
         The cohort has `entry`, `time`, `event`, and the date `recruited`. The truth is the law of
         lifetimes, found by numerical integration.
+
+    See Also
+    --------
+    recsurv.KernelHazard : Estimate the hazard.
+
+    References
+    ----------
+    $zelinka
+
+    Examples
+    --------
+    >>> from recsurv.datasets import make_staggered_study
+    >>> cohort, truth = make_staggered_study(100, lambda t: 2 * t, random_state=0)
+    >>> round(float(truth.sf(1)), 3)
+    0.368
     """
     hazard = _unimodal if hazard is None else hazard
     check_count("n", n, 1)
@@ -79,16 +97,18 @@ def make_staggered_study(
     else:
         recruited = _draw_dates(accrual, study_end, n, rng)
 
-    law, follow_up = HazardLaw(hazard), study_end - recruited
+    distribution, follow_up = HazardDistribution(hazard), study_end - recruited
     if entry is None:
-        entries, time = np.zeros(n), _Lifetimes(*law.table(follow_up.max())).rvs(n, rng)
+        entries, time = np.zeros(n), _Lifetimes(*distribution.table(follow_up.max())).rvs(n, rng)
     else:
         check_distribution("entry", entry, "scipy.stats.uniform(0, 5)")
-        lifetimes = _Lifetimes(*law.table(max(entry.isf(1e-12), 0) + follow_up.max()))
+        lifetimes = _Lifetimes(*distribution.table(max(entry.isf(1e-12), 0) + follow_up.max()))
         entries, time = survivors(lifetimes, entry, n, rng)
     limit = entries + follow_up
     columns = {"time": np.minimum(time, limit), "event": (time <= limit).astype(int)}
-    return Simulation(pd.DataFrame({"entry": entries, **columns, "recruited": recruited}), law())
+    return Simulation(
+        pd.DataFrame({"entry": entries, **columns, "recruited": recruited}), distribution()
+    )
 
 
 def _draw_dates(

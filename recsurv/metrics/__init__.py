@@ -1,5 +1,6 @@
 """Held-out measures that allow for entry and censoring, with scorers and folds for searches."""
 
+from recsurv._utils.state import pickle_under
 from recsurv.metrics._folds import EventStratifiedKFold
 from recsurv.metrics._measures import (
     brier_score,
@@ -26,6 +27,4 @@ __all__ = [
     "log_likelihood_scorer",
 ]
 
-# A search pickles its scorers and folds by their module, and this one will not move.
-for _name in set(__all__) - {"SCORERS"}:
-    globals()[_name].__module__ = __name__
+pickle_under(__name__)

@@ -9,22 +9,27 @@ from typing import Any
 
 import numpy as np
 from scipy.integrate import trapezoid
+from sklearn.base import is_regressor
+from sklearn.utils.validation import check_is_fitted
 
-from recsurv._typing import FloatArray, TableLike
-from recsurv._warnings import muted
-from recsurv.cohort.covariates import outcome_table
-from recsurv.cohort.observations import check_unit_known, observations_in, read_table, read_times
-from recsurv.inference.wrappers import (
-    fitted_estimator,
-    has_covariates,
-    input_of_estimator,
-    predict_survival,
-    steps_of,
-)
-from recsurv.intake import as_rows, warn_of_no_time_at_risk
-from recsurv.numerics.brier import brier_scores
-from recsurv.numerics.concordance import concordant_pairs
-from recsurv.numerics.sample import Sample, canonical, weighted_quantile, with_ties_merged
+from recsurv._base import BaseSurvivalEstimator, fit_result
+from recsurv._data.cohort import ParsedCohort, Rows
+from recsurv._data.cohort_format import CohortFormat
+from recsurv._data.covariates import outcome_table
+from recsurv._data.exact_rows import parse_exact
+from recsurv._data.reader import read_table
+from recsurv._data.risk_sets import drop_never_at_risk
+from recsurv._data.sample import sort_and_merge
+from recsurv._meta.prediction import fitted_estimator, predict_survival
+from recsurv._meta.stratified import Stratified
+from recsurv._meta.wrappers import final_step, input_of_estimator
+from recsurv._utils.arrays import weighted_quantile
+from recsurv._utils.docstrings import documented
+from recsurv._utils.sorting import merge_near_ties, snap, sort_with_order
+from recsurv._utils.typing import FloatArray, TableLike
+from recsurv._utils.warnings import muted
+from recsurv.metrics._brier import brier_scores
+from recsurv.metrics._concordance import concordant_pairs
 
 _DEFAULT_TIMES = 50
 _NEEDS_BOTH_ENDS = (
@@ -32,27 +37,63 @@ _NEEDS_BOTH_ENDS = (
     "evenly rounded, with no right truncation. `log_likelihood` takes every kind of row."
 )
 
+#: The text that the measures and their scorers share.
+MEASURE_DOCS = {
+    "arguments": """
+        model : fitted estimator, Pipeline or search
+            It must end in a recsurv estimator.
+        $held_out
+    """,
+    "time_range": """
+        times : array-like, optional
+            The times since onset to average over. By default there are 50, evenly from the 10th to
+            the 90th percentile of the held-out exits. Those with nobody to score are passed over.
+    """,
+    "example": """
+        Examples
+        --------
+        >>> from recsurv import ProportionalHazards, metrics
+        >>> from recsurv.datasets import make_regression_cohort
+        >>> train, test = (make_regression_cohort(random_state=seed).cohort for seed in (0, 1))
+        >>> model = ProportionalHazards().fit(train[["x0", "x1"]], train)
+    """,
+}
 
+
+@documented(**MEASURE_DOCS)
 def log_likelihood(model: Any, X: TableLike, y: Any = None, *, sample_weight: Any = None) -> float:
-    """The mean log-likelihood of the rows as they were observed. Higher is better.
+    """Compute the mean log-likelihood of held-out rows as they were observed. Higher is better.
 
     It takes every kind of row. Compare it only between models with the same `sampling` and
     `error`, since those decide how much of each row counts as observed.
 
     Parameters
     ----------
-    model : fitted estimator, Pipeline or search
-    X, y, sample_weight
-        Held-out rows, as for the model's `fit`.
+    $arguments
+    $sample_weight
+
+    Returns
+    -------
+    float
+        The mean over subjects, under both kinds of weight.
+
+    See Also
+    --------
+    log_likelihood_scorer : The same for the `scoring` of a search.
+
+    $example
+    >>> round(metrics.log_likelihood(model, test[["x0", "x1"]], test), 2)
+    -1.59
     """
     final = fitted_estimator(model)
     return final.score(input_of_estimator(model, X), y, sample_weight=sample_weight)
 
 
+@documented(**MEASURE_DOCS)
 def concordance_index(
     model: Any, X: TableLike, y: TableLike, *, sample_weight: Any = None
 ) -> float:
-    """The share of pairs that die in the order of their predicted lifetimes; 0.5 is chance.
+    """Compute the proportion of pairs that exit in the order of their predicted lifetimes.
 
     This is Harrell's index, but each event is compared only with those at risk at its time, so a
     subject who entered later earns nothing for having outlived it. Like his, it depends on the
@@ -62,10 +103,24 @@ def concordance_index(
     ----------
     model : fitted regressor, Pipeline or search
         Any whose `predict` is higher for a longer life.
-    X, y, sample_weight
-        Held-out covariates, and their cohort.
+    $covariates
+    $outcome
+    $sample_weight
+
+    Returns
+    -------
+    float
+        The index, which is 0.5 for predictions at random and 1 for a perfect order.
+
+    See Also
+    --------
+    concordance_scorer : The same for the `scoring` of a search.
+
+    $example
+    >>> round(metrics.concordance_index(model, test[["x0", "x1"]], test), 2)
+    0.66
     """
-    if not has_covariates(steps_of(model)[-1]):
+    if not is_regressor(final_step(model)):
         raise ValueError(
             "Concordance compares subjects, so `model` must be a regression that predicts "
             "lifetimes. For one curve use `log_likelihood` or `integrated_brier_score`."
@@ -75,15 +130,16 @@ def concordance_index(
         predicted = np.ravel(model.predict(X))
     _check_one_each(predicted, rows)
     concordant, comparable = concordant_pairs(rows, predicted)
-    if not comparable > 1e-9 * (rows.count * rows.weight).max() ** 2:
+    if not comparable > 1e-9 * rows.total_weight.max() ** 2:
         raise ValueError("No pair can be compared: nobody at risk is seen to outlive an event.")
     return float(np.clip(concordant / comparable, 0, 1))
 
 
+@documented(**MEASURE_DOCS)
 def brier_score(
     model: Any, X: TableLike, y: Any = None, *, times: Any, sample_weight: Any = None
 ) -> FloatArray:
-    """At each time since onset, the mean squared error of survival since entry. Lower is better.
+    """Compute the mean squared error of survival since entry, at each time. Lower is better.
 
     A subject who entered before t is predicted to be alive with chance S(t) / S(entry). The
     censored are made up for by weights, from a Kaplan-Meier curve of the held-out follow-up, so
@@ -93,27 +149,59 @@ def brier_score(
 
     Parameters
     ----------
-    model : fitted estimator, Pipeline or search
-        It ends in any recsurv estimator.
-    X, y, sample_weight
-        Held-out rows, as for the model's `fit`.
-    times : array-like
+    $arguments
+    $times
+    $sample_weight
+
+    Returns
+    -------
+    ndarray of shape (n_times,)
+        The Brier score at each time.
+
+    See Also
+    --------
+    integrated_brier_score : Its mean over time.
+
+    $example
+    >>> metrics.brier_score(model, test[["x0", "x1"]], test, times=[2, 4]).round(2)
+    array([0.19, 0.14])
     """
     rows = _held_out(model, X, y, sample_weight)
     return _brier(model, X, rows, _read_times(model, times))
 
 
+@documented(**MEASURE_DOCS)
 def integrated_brier_score(
     model: Any, X: TableLike, y: Any = None, *, times: Any = None, sample_weight: Any = None
 ) -> float:
-    """The mean of `brier_score` over time, by the trapezoid rule. Lower is better.
+    """Average the Brier score over time, by the trapezoid rule. Lower is better.
 
-    By default there are 50 even `times`, from the 10th to the 90th percentile of the held-out
-    exits. Times with nobody to score are passed over.
+    The Brier score is the mean squared error of survival since entry. Its weights for censoring
+    assume that censoring depends neither on the covariates nor on the entry.
+
+    Parameters
+    ----------
+    $arguments
+    $time_range
+    $sample_weight
+
+    Returns
+    -------
+    float
+        The mean over time.
+
+    See Also
+    --------
+    brier_score : The score at each time.
+    integrated_brier_scorer : Its negative, for the `scoring` of a search.
+
+    $example
+    >>> round(metrics.integrated_brier_score(model, test[["x0", "x1"]], test), 2)
+    0.13
     """
     rows = _held_out(model, X, y, sample_weight)
     if times is None:
-        exits = canonical(rows)
+        exits = sort_and_merge(rows)
         ends = weighted_quantile(exits.time, exits.mass, exits.count, np.array([0.1, 0.9]))
         times = np.linspace(ends[0], ends[1], _DEFAULT_TIMES)
     times = np.unique(_read_times(model, times))
@@ -125,51 +213,57 @@ def integrated_brier_score(
     return float(trapezoid(np.where(scored, scores, 0), times) / trapezoid(1.0 * scored, times))
 
 
-def _brier(model: Any, X: TableLike, rows: Sample, times: FloatArray) -> FloatArray:
+def _brier(model: Any, X: TableLike, rows: Rows, times: FloatArray) -> FloatArray:
     with muted():  # the held-out rows are the check on any extrapolation
         survival = predict_survival(model, X, times, given=np.where(rows.entry > 0, rows.entry, -1))
     _check_one_each(survival, rows)
     return brier_scores(rows, times, survival)
 
 
-def _innermost(model: Any) -> Any:
-    """The estimator that reads the rows; under `Stratified`, the first group's."""
-    final = steps_of(model)[-1]
-    groups = getattr(final, "estimators_", None)
-    return _innermost(next(iter(groups.values()))) if isinstance(groups, dict) else final
+def _cohort_format(model: Any) -> CohortFormat:
+    """That of the estimator that reads the rows; under `Stratified`, the first group's."""
+    final = final_step(model)
+    if isinstance(final, Stratified):
+        check_is_fitted(final)
+        return _cohort_format(next(iter(final.estimators_.values())))
+    if isinstance(final, BaseSurvivalEstimator):
+        return fit_result(final).cohort_format
+    return CohortFormat(dated=True)  # another library's regressor
 
 
 def _read_times(model: Any, times: Any) -> FloatArray:
-    times = read_times(times, "times", dated=getattr(_innermost(model), "_dated", True))
+    times = _cohort_format(model).read_times(times, "times")
     if not np.isfinite(times).all():
         raise ValueError("`times` must be finite.")
     return times
 
 
-def _held_out(model: Any, X: TableLike, y: Any, sample_weight: Any) -> Sample:
+def _held_out(model: Any, X: TableLike, y: Any, sample_weight: Any) -> ParsedCohort:
     """The rows in their own order, read as the model would read them."""
-    reader = _innermost(model)
-    if has_covariates(reader):
+    cohort_format = _cohort_format(model)
+    if is_regressor(final_step(model)):
         cohort, flags = outcome_table(y), None
     else:
         cohort, flags = input_of_estimator(model, X), y
-    reading = read_table(cohort, flags, getattr(reader, "_duration", "time"), fitting=False)
-    check_unit_known(reading.dated, getattr(reader, "_dated", True))
-    totals = getattr(reader, "_totals_are_length_biased", False)
+    table = read_table(cohort, flags, cohort_format.duration, fitting=False)
+    cohort_format.check_unit(table.dated)
     try:
-        read = observations_in(reading, flags, sample_weight, "time", length_biased=totals)
-        reading.checks.reject(np.isnan(read.entry), "`entry` (backward) is missing")
+        rows = parse_exact(
+            table, flags, sample_weight, "time", length_biased=cohort_format.length_biased
+        )
+        rows.reject(np.isnan(rows.entry), "`entry` (backward) is missing")
     except ValueError as error:
         raise ValueError(f"{_NEEDS_BOTH_ENDS} Here: {str(error).split('. ')[0]}.") from error
-    rows = with_ties_merged(as_rows(read))
-    warn_of_no_time_at_risk(rows.never_at_risk & rows.counted, read.index)
-    rows = replace(rows, count=np.where(rows.never_at_risk, 0.0, rows.count))
-    if not rows.counted.any():
+    (ordered, order), time = sort_with_order(rows.time), np.empty(rows.time.size)
+    time[order] = merge_near_ties(ordered)
+    rows = replace(rows, time=time, entry=snap(rows.entry, time[order]))
+    rows = drop_never_at_risk(rows, rows.never_at_risk & rows.has_weight)
+    if not rows.has_weight.any():
         raise ValueError("There is nothing to score: every row has zero weight or no time at risk.")
     return rows
 
 
-def _check_one_each(predicted: FloatArray, rows: Sample) -> None:
+def _check_one_each(predicted: FloatArray, rows: Rows) -> None:
     if len(predicted) != rows.time.size or np.isnan(predicted).any():
         raise ValueError(
             f"The model must predict a number for each of the cohort's {rows.time.size} rows; it "

@@ -18,7 +18,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
 TESTS = Path(__file__).parents[1]
-sys.path.append(str(TESTS))
+sys.path.append(str(TESTS / "support"))
 
 from answers import SEEDED, TIMES, answers, call, fit_and_list_warnings  # noqa: E402
 from cases import CASES, PAPER, mixed_cohort, rounded  # noqa: E402

@@ -1,0 +1,535 @@
+"""The estimator contract: what every fitted model answers, and what an estimator must supply.
+
+An estimator checks its arguments, says how its tables are read, and turns a `ParsedCohort` into
+a `FitResult`. Every public method here is a short call on that result.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from functools import partial
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.utils import Tags
+from sklearn.utils.metaestimators import available_if
+from sklearn.utils.validation import check_is_fitted
+
+from recsurv._curves.base import NO_DENSITY
+from recsurv._data.cohort import ParsedCohort
+from recsurv._data.cohort_format import CohortFormat
+from recsurv._data.diagnostics import warn_of_odd_values
+from recsurv._data.risk_sets import total_at_risk
+from recsurv._inference.estimands import Estimand
+from recsurv._inference.fitter import FitResult
+from recsurv._inference.intervals import checked_options, confidence_band, confidence_interval
+from recsurv._inference.requests import band_estimand, evaluate, statistic_estimand
+from recsurv._inference.results import Band, Interval, draw_band
+from recsurv._inference.scores import mean_score
+from recsurv._inference.tables import curve_summary
+from recsurv._plotting.curves import add_at_risk_row, draw_curve, mark_censorings, shade_band
+from recsurv._utils.arguments import check_flag, check_flag_or_auto
+from recsurv._utils.docstrings import documented
+from recsurv._utils.state import VersionedState, forget_fit
+from recsurv._utils.typing import DataFrame, FloatArray, Seed, TableLike
+
+#: With more censoring times than this, their marks would hide the curve.
+_MAX_AUTOMATIC_MARKS = 300
+_NO_RISK_SETS = (
+    "Recurrence times do not run from onset to exit, so there are no risk sets or censorings to "
+    "place on the lifetime curve."
+)
+
+
+class BaseSurvivalEstimator(VersionedState, BaseEstimator, ABC):
+    """The steps of a fit, with covariates or without."""
+
+    _duration: ClassVar[str] = "time"  #: the cohort column that the estimator is about
+    _predicts: ClassVar[str] = "survival"  #: its default curve
+
+    _result: FitResult
+
+    @abstractmethod
+    def _check_arguments(self) -> None: ...
+
+    @abstractmethod
+    def _fit(self, cohort: ParsedCohort) -> FitResult:
+        """Fit the rows, and set the public attributes that are the estimator's own."""
+
+    @abstractmethod
+    def _read(self, X: TableLike, y: Any, sample_weight: Any, *, fitting: bool) -> ParsedCohort: ...
+
+    def _cohort_format(self) -> CohortFormat:
+        """How the arguments say that tables are to be read."""
+        return CohortFormat(self._duration)
+
+    def _parse(self, cohort: TableLike, y: Any, sample_weight: Any, fitting: bool) -> ParsedCohort:
+        cohort_format = self._cohort_format() if fitting else fit_result(self).cohort_format
+        return cohort_format.parse(cohort, y, sample_weight, fitting=fitting)
+
+    def _read_and_fit(self, X: TableLike, y: Any, sample_weight: Any) -> Self:
+        forget_fit(self)
+        self._check_arguments()
+        cohort = self._read(X, y, sample_weight, fitting=True)
+        warn_of_odd_values(cohort)
+        cohort_format = replace(self._cohort_format(), dated=cohort.dated)
+        self._result = replace(
+            self._fit(cohort), cohort_format=cohort_format, predicts=self._predicts
+        )
+        if cohort.covariates is None:
+            self.n_features_in_ = cohort.n_columns
+        return self
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_result")
+
+
+def fit_result(estimator: BaseSurvivalEstimator) -> FitResult:
+    """What a fitted estimator holds. This and `score_rows` are all that a wrapper may use."""
+    check_is_fitted(estimator)
+    return estimator._result
+
+
+def score_rows(
+    estimator: BaseSurvivalEstimator, X: TableLike, y: Any, sample_weight: Any
+) -> tuple[FloatArray, FloatArray]:
+    """Each row's log-likelihood, and its weight in the mean."""
+    result, cohort = fit_result(estimator), estimator._read(X, y, sample_weight, fitting=False)
+    return result.log_likelihoods(cohort), cohort.total_weight
+
+
+def _is_smooth(estimator: "CurveEstimator") -> bool:
+    if estimator._steps:
+        raise AttributeError(NO_DENSITY)
+    return True
+
+
+def _has_risk_sets(estimator: "CurveEstimator") -> bool:
+    if estimator._duration != "time":
+        raise AttributeError(_NO_RISK_SETS)
+    return True
+
+
+@documented()
+class CurveEstimator(BaseSurvivalEstimator):
+    """An estimator of one lifetime distribution, which takes the cohort as `X`."""
+
+    _steps: ClassVar[bool] = False
+
+    def _read(self, X: TableLike, y: Any, sample_weight: Any, *, fitting: bool) -> ParsedCohort:
+        return self._parse(X, y, sample_weight, fitting)
+
+    def _evaluate(self, name: str, points: Any, argument: str) -> Any:
+        """A float for a scalar argument, as NumPy's own functions give."""
+        estimate = evaluate(fit_result(self), name, points, argument)
+        return estimate.item() if np.ndim(points) == 0 else estimate
+
+    def fit(self, X: TableLike, y: Any = None, sample_weight: Any = None) -> Self:
+        """Estimate the lifetime distribution.
+
+        Parameters
+        ----------
+        $X
+        $y
+        $sample_weight
+
+        $returns_self
+        """
+        return self._read_and_fit(X, y, sample_weight)
+
+    def predict(self, X: TableLike) -> FloatArray:
+        """Evaluate the estimator's own curve, which the docstring of its class names.
+
+        Parameters
+        ----------
+        X : float, array-like or table
+            Times since onset, or cohort rows. A row is read at the duration that was fitted, or
+            at its lower end if that is an interval.
+
+        Returns
+        -------
+        ndarray of shape (n_times,)
+            The survival, density, hazard or cumulative hazard at each time.
+        """
+        result = fit_result(self)
+        times = result.cohort_format.read_durations(X)
+        return Estimand(result.predicts, times).estimate(result.curves)
+
+    def predict_survival(self, times: Any, given: Any = None) -> FloatArray:
+        """Evaluate the survival function, S(t) = P(T > t).
+
+        Parameters
+        ----------
+        $times
+        given : float or array-like of shape (n_times,), optional
+            A time that has been survived to. The result is then P(T > t | T > given).
+
+        Returns
+        -------
+        ndarray of shape (n_times,)
+            The probability of lasting beyond each time.
+        """
+        result = fit_result(self)
+        if given is None:
+            return evaluate(result, "survival", times, "times")
+        read_times = result.cohort_format.read_times
+        times, given = read_times(times, "times"), read_times(given, "given")
+        if given.size != 1 and times.size not in (1, given.size):
+            raise ValueError(
+                f"`given` must be one time or one for each of the {times.size} `times`."
+            )
+        survived = evaluate(result, "survival", given, "given")
+        if np.any(survived == 0):
+            raise ValueError(
+                f"Nobody survives to `given={given[survived == 0][0]:g}` on this curve."
+            )
+        return evaluate(result, "survival", np.maximum(times, given), "times") / survived
+
+    @available_if(_is_smooth)
+    def predict_density(self, times: Any) -> FloatArray:
+        """Evaluate the density of lifetimes, f(t) = -S'(t). A step curve has none.
+
+        Parameters
+        ----------
+        $times
+
+        Returns
+        -------
+        ndarray of shape (n_times,)
+            The density at each time.
+        """
+        return evaluate(fit_result(self), "density", times, "times")
+
+    @available_if(_is_smooth)
+    def predict_hazard(self, times: Any) -> FloatArray:
+        """Evaluate the hazard, f(t) / S(t). A step curve has none.
+
+        Parameters
+        ----------
+        $times
+
+        Returns
+        -------
+        ndarray of shape (n_times,)
+            The hazard at each time. It is infinite where nobody survives.
+        """
+        return evaluate(fit_result(self), "hazard", times, "times")
+
+    def predict_cumulative_hazard(self, times: Any) -> FloatArray:
+        """Evaluate the cumulative hazard, H(t) = -log S(t).
+
+        Parameters
+        ----------
+        $times
+
+        Returns
+        -------
+        ndarray of shape (n_times,)
+            The cumulative hazard at each time.
+        """
+        return evaluate(fit_result(self), "cumulative_hazard", times, "times")
+
+    def quantile(self, p: Any) -> Any:
+        """Find the first time at which S(t) <= 1 - p.
+
+        Parameters
+        ----------
+        $p
+
+        Returns
+        -------
+        float or ndarray
+            The quantile for each `p`. It is infinite if the curve never falls so far.
+        """
+        return self._evaluate("quantile", p, "p")
+
+    def restricted_mean(self, tau: Any) -> Any:
+        """Compute the mean of min(T, tau), which is the area under S up to `tau`.
+
+        Parameters
+        ----------
+        $tau
+
+        Returns
+        -------
+        float or ndarray
+            The restricted mean for each `tau`.
+        """
+        return self._evaluate("restricted_mean", tau, "tau")
+
+    def remaining_life(self, at: Any) -> Any:
+        """Compute the mean residual life, which is the mean of T - at given T > at.
+
+        Parameters
+        ----------
+        $at
+
+        Returns
+        -------
+        float or ndarray
+            The expected remaining life at each time. It is 0 where nobody survives.
+        """
+        return self._evaluate("remaining_life", at, "at")
+
+    @property
+    def mean_(self) -> float:
+        """The mean lifetime."""
+        return self._evaluate("mean", 0.0, "")
+
+    @property
+    def median_(self) -> float:
+        """The median lifetime."""
+        return self._evaluate("quantile", 0.5, "p")
+
+    def score_samples(self, X: TableLike, y: Any = None) -> FloatArray:
+        """Compute the log-likelihood of each row as observed: censored, truncated or misreported.
+
+        The step and kernel estimators score an event at a value that was rounded or heaped in the
+        training data by its mean log-likelihood over the rounding interval.
+
+        Parameters
+        ----------
+        $X
+        $y
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+            The log-likelihoods, which are always finite.
+        """
+        return score_rows(self, X, y, None)[0]
+
+    def score(self, X: TableLike, y: Any = None, sample_weight: Any = None) -> float:
+        """Compute the mean log-likelihood of the rows, under both kinds of weight.
+
+        Parameters
+        ----------
+        $X
+        $y
+        $sample_weight
+
+        Returns
+        -------
+        float
+            The weighted mean of `score_samples`. Higher is better.
+        """
+        return mean_score(*score_rows(self, X, y, sample_weight))
+
+    @available_if(_has_risk_sets)
+    def at_risk(self, times: Any) -> np.ndarray:
+        """Count the subjects with entry < t <= time, whatever their sampling weight.
+
+        Those present from time 0, or from `start`, are at risk at that time too. Before it,
+        nobody is counted.
+
+        Parameters
+        ----------
+        $times
+
+        Returns
+        -------
+        ndarray of shape (n_times,)
+            The number at risk at each time.
+        """
+        result = fit_result(self)
+        times, sample = (
+            result.cohort_format.read_times(times, "times"),
+            result.fitter.exact_sample(),
+        )
+        return sample.as_counts(total_at_risk(sample, sample.count, times, result.fitter.start))
+
+    def confidence_band(
+        self,
+        times: Any = None,
+        *,
+        curve: str | None = None,
+        confidence_level: float = 0.95,
+        kind: str = "pointwise",
+        method: str = "auto",
+        n_resamples: int = 1000,
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+        progress: bool | str = "auto",
+    ) -> Band:
+        """Compute a confidence band for a curve.
+
+        A bootstrap holds any bandwidth or penalty fixed; `recsurv.bootstrap` chooses it again. By
+        formula, "auto" is "log-log" for survival and the cumulative hazard, and "log" for a density
+        or a hazard. For the whole band of a step curve it is "arcsine", widened to hold the
+        pointwise intervals.
+
+        Parameters
+        ----------
+        times : array-like, optional
+            Times since onset. By default they span the data, as 200 even points or every step.
+        $curve
+        $confidence_level
+        $kind
+        $resampling
+
+        Returns
+        -------
+        Band
+            The estimate with its `lower` and `upper` ends, and its `std_error`.
+        """
+        result = fit_result(self)
+        options = checked_options(
+            result, confidence_level, method, n_resamples, n_jobs, random_state, progress, kind
+        )
+        return confidence_band(result, band_estimand(result, times, curve), options)
+
+    def confidence_interval(
+        self,
+        statistic: str,
+        *,
+        p: float | None = None,
+        tau: Any = None,
+        confidence_level: float = 0.95,
+        method: str = "auto",
+        n_resamples: int = 1000,
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+        progress: bool | str = "auto",
+    ) -> Interval:
+        """Compute a confidence interval for a mean or a quantile.
+
+        By formula, the interval of a step curve's quantile holds the times at which the pointwise
+        interval of survival holds 1 - p, and "auto" is "linear" for its means. `SplineSurvival`
+        and `ParametricSurvival` use the "log" scale unless "linear" is named, but with "auto" the
+        spline's quantiles are treated as a step curve's.
+
+        Parameters
+        ----------
+        $statistic
+        $p_tau
+        $confidence_level
+        $resampling
+
+        Returns
+        -------
+        Interval
+            The estimate with its `lower` and `upper` ends, and its `std_error`.
+        """
+        result = fit_result(self)
+        options = checked_options(
+            result, confidence_level, method, n_resamples, n_jobs, random_state, progress
+        )
+        estimand = statistic_estimand(result, statistic, p, tau)
+        return confidence_interval(result, estimand, options, statistic)
+
+    def summary(
+        self,
+        times: Any = (),
+        *,
+        confidence_level: float = 0.95,
+        method: str = "auto",
+        n_resamples: int = 1000,
+        n_jobs: int | None = None,
+        random_state: Seed = 0,
+        progress: bool | str = "auto",
+    ) -> DataFrame:
+        """Tabulate the counts, the estimates with their confidence intervals, and the assumptions.
+
+        Parameters
+        ----------
+        times : array-like, optional
+            Times since onset at which to give the survival, beside the mean and the quartiles.
+        $confidence_level
+        $seeded_resampling
+
+        Returns
+        -------
+        DataFrame
+            A row for each quantity, with `estimate`, `lower`, `upper` and `note`. The note says
+            when an estimate depends on the curve past the end of the data.
+        """
+        result = fit_result(self)
+        options = checked_options(
+            result, confidence_level, method, n_resamples, n_jobs, random_state, progress
+        )
+        return curve_summary(result, result.cohort_format.read_times(times, "times"), options)
+
+    def plot(
+        self,
+        ax: Any = None,
+        *,
+        times: Any = None,
+        curve: str | None = None,
+        band: bool = True,
+        censor_marks: bool | str = "auto",
+        at_risk: bool = False,
+        confidence_level: float = 0.95,
+        kind: str = "pointwise",
+        method: str = "auto",
+        n_resamples: int = 1000,
+        n_jobs: int | None = None,
+        random_state: Seed = 0,
+        progress: bool | str = "auto",
+        **style: Any,
+    ) -> Any:
+        """Draw a curve with its confidence band.
+
+        Parameters
+        ----------
+        $ax
+        times : array-like, optional
+            Where to draw the curve. A step curve gets every step between the first and the last.
+        $curve
+        band : bool, default=True
+            Whether to shade the confidence band.
+        censor_marks : bool or "auto", default="auto"
+            Whether to tick the curve at each censoring time. "auto" does so on a step curve with
+            at most 300 of them.
+        at_risk : bool, default=False
+            Whether to print the number at risk under each tick of the time axis. Each curve
+            drawn on the same axes adds a row.
+        $confidence_level
+        $kind
+        $seeded_resampling
+        $style
+
+        $returns_axes
+        """
+        result = fit_result(self)
+        options = checked_options(
+            result, confidence_level, method, n_resamples, n_jobs, random_state, progress, kind
+        )
+        check_flag("band", band)
+        check_flag("at_risk", at_risk)
+        check_flag_or_auto("censor_marks", censor_marks)
+        fitter, curves = result.fitter, result.curves
+        marked = at_risk or censor_marks not in ("auto", False)
+        if self._duration != "time" and marked:
+            raise ValueError(_NO_RISK_SETS)
+        sample = fitter.exact_sample() if marked else fitter.sample
+        drawn = band_estimand(result, times, curve)
+        first, last = drawn.points.min(), drawn.points.max()
+        if self._steps:
+            knots = fitter.default_times(curves, drawn.name)
+            between = knots[(knots > first) & (knots < last)]
+            drawn = replace(drawn, points=np.union1d(drawn.points, between))
+        if band:
+            line = draw_band(confidence_band(result, drawn, options), ax, style)
+        else:
+            line = draw_curve(
+                ax, drawn.name, drawn.points, drawn.estimate(curves), self._steps, style
+            )
+        for other in drawn.extremes(curves)[1:]:  # the data fit every curve in between as well
+            shade_band(line, drawn.points, other(curves)[0], drawn(curves)[0], alpha=0.45)
+        lost = np.unique(
+            sample.time[~sample.event & (sample.time >= first) & (sample.time <= last)]
+        )
+        if censor_marks == "auto":
+            censor_marks = self._steps and lost.size <= _MAX_AUTOMATIC_MARKS
+        if censor_marks:
+            mark_censorings(line, lost, Estimand(drawn.name, lost)(curves)[0])
+        if at_risk:
+            count = partial(total_at_risk, sample, sample.count, start=fitter.start)
+            add_at_risk_row(line, count, fitter.start)
+        return line.axes
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.estimator_type = "density_estimator"
+        tags.input_tags.positive_only = True
+        return tags

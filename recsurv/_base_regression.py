@@ -1,0 +1,395 @@
+"""The regression contract: what every fitted model with covariates answers for each subject."""
+
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from sklearn.base import RegressorMixin
+from sklearn.utils import Tags
+
+from recsurv._base import BaseSurvivalEstimator, fit_result, score_rows
+from recsurv._data.cohort import ParsedCohort
+from recsurv._data.covariates import feature_names, outcome_table, read_subjects, warn_of_mismatch
+from recsurv._inference.intervals import checked_options, confidence_band, confidence_interval
+from recsurv._inference.options import BOOTSTRAP_METHODS
+from recsurv._inference.requests import band_estimand, evaluate, statistic_estimand
+from recsurv._inference.results import Band, Interval
+from recsurv._inference.scores import mean_score
+from recsurv._inference.tables import coefficient_summary, fit_summary
+from recsurv._plotting.coefficients import draw_ratios
+from recsurv._utils.arguments import check_choice, check_number
+from recsurv._utils.docstrings import documented
+from recsurv._utils.typing import DataFrame, FloatArray, Seed, TableLike
+
+
+@documented()
+class SurvivalRegressor(RegressorMixin, BaseSurvivalEstimator):
+    """An estimator that takes covariates as `X` and the cohort as `y`.
+
+    Its fitted curves must have the method `of`, which gives those of any subjects.
+    """
+
+    _link: ClassVar[str]  #: what the exponential of a coefficient multiplies: "time" or "hazard"
+
+    coef_: FloatArray
+    std_errors_: FloatArray
+    _left_out: list[str]  #: for each column, why it has no coefficient; empty if it has one
+
+    def _read(self, X: TableLike, y: Any, sample_weight: Any, *, fitting: bool) -> ParsedCohort:
+        covariates, outcome = read_subjects(self, X, fitting=fitting).covariates, outcome_table(y)
+        if len(outcome) != len(covariates):
+            raise ValueError(
+                f"`X` and `y` have inconsistent numbers of samples: {len(covariates)} and "
+                f"{len(outcome)}. If `as_cohort` dropped rows, pass `X.loc[cohort.index]`."
+            )
+        warn_of_mismatch(X, y, outcome)
+        return replace(self._parse(outcome, None, sample_weight, fitting), covariates=covariates)
+
+    def _at_times(self, name: str, X: TableLike, times: Any, given: Any = None) -> FloatArray:
+        return evaluate(fit_result(self), name, times, "times", read_subjects(self, X), given)
+
+    def _statistic(self, name: str, X: TableLike, points: Any, argument: str) -> FloatArray:
+        table = evaluate(fit_result(self), name, points, argument, read_subjects(self, X))
+        return table[:, 0] if np.ndim(points) == 0 else table
+
+    def fit(self, X: TableLike, y: TableLike, sample_weight: Any = None) -> Self:
+        """Estimate the coefficients and the baseline.
+
+        Parameters
+        ----------
+        $covariates
+        $outcome
+        $sample_weight
+
+        $returns_self
+        """
+        return self._read_and_fit(X, y, sample_weight)
+
+    def predict(self, X: TableLike) -> FloatArray:
+        """Predict each subject's median lifetime.
+
+        Parameters
+        ----------
+        $covariates
+
+        Returns
+        -------
+        ndarray of shape (n_subjects,)
+            The medians.
+        """
+        return self.quantile(X, 0.5)
+
+    def predict_survival(self, X: TableLike, times: Any, given: Any = None) -> FloatArray:
+        """Evaluate each subject's survival function, S(t) = P(T > t).
+
+        Parameters
+        ----------
+        $covariates
+        $subject_times
+        $given
+
+        Returns
+        -------
+        ndarray of shape (n_subjects, n_times)
+            P(T > t), or P(T > t | T > given).
+        """
+        return self._at_times("survival", X, times, given)
+
+    def predict_cumulative_hazard(self, X: TableLike, times: Any) -> FloatArray:
+        """Evaluate each subject's cumulative hazard, H(t) = -log S(t).
+
+        Parameters
+        ----------
+        $covariates
+        $subject_times
+
+        Returns
+        -------
+        ndarray of shape (n_subjects, n_times)
+            The cumulative hazards.
+        """
+        return self._at_times("cumulative_hazard", X, times)
+
+    def predict_hazard(self, X: TableLike, times: Any) -> FloatArray:
+        """Evaluate each subject's hazard, f(t) / S(t).
+
+        Parameters
+        ----------
+        $covariates
+        $subject_times
+
+        Returns
+        -------
+        ndarray of shape (n_subjects, n_times)
+            The hazards.
+        """
+        return self._at_times("hazard", X, times)
+
+    def predict_density(self, X: TableLike, times: Any) -> FloatArray:
+        """Evaluate each subject's density of lifetimes, f(t) = -S'(t).
+
+        Parameters
+        ----------
+        $covariates
+        $subject_times
+
+        Returns
+        -------
+        ndarray of shape (n_subjects, n_times)
+            The densities.
+        """
+        return self._at_times("density", X, times)
+
+    def quantile(self, X: TableLike, p: Any) -> FloatArray:
+        """Find the time at which each subject's survival is 1 - p.
+
+        Parameters
+        ----------
+        $covariates
+        $p
+            A 2-D array gives each subject its own.
+
+        Returns
+        -------
+        ndarray of shape (n_subjects,) or (n_subjects, n_probabilities)
+            One quantile for each subject, or for several `p`, a row.
+        """
+        return self._statistic("quantile", X, p, "p")
+
+    def restricted_mean(self, X: TableLike, tau: Any) -> FloatArray:
+        """Compute each subject's mean of min(T, tau).
+
+        Parameters
+        ----------
+        $covariates
+        $tau
+            A 2-D array gives each subject its own.
+
+        Returns
+        -------
+        ndarray of shape (n_subjects,) or (n_subjects, n_times)
+            One restricted mean for each subject, or for several `tau`, a row.
+        """
+        return self._statistic("restricted_mean", X, tau, "tau")
+
+    def remaining_life(self, X: TableLike, at: Any) -> FloatArray:
+        """Compute each subject's mean of T - at given T > at, which at 0 is the mean lifetime.
+
+        Parameters
+        ----------
+        $covariates
+        $at
+            A 2-D array gives each subject its own.
+
+        Returns
+        -------
+        ndarray of shape (n_subjects,) or (n_subjects, n_times)
+            One expected remaining life for each subject, or for several times, a row.
+        """
+        return self._statistic("remaining_life", X, at, "at")
+
+    def log_likelihoods(self, X: TableLike, y: TableLike) -> FloatArray:
+        """Compute the log-likelihood of each row as observed, given its covariates.
+
+        Parameters
+        ----------
+        $covariates
+        $outcome
+
+        Returns
+        -------
+        ndarray of shape (n_subjects,)
+            The log-likelihoods, which are always finite.
+        """
+        return score_rows(self, X, y, None)[0]
+
+    def score(self, X: TableLike, y: TableLike, sample_weight: Any = None) -> float:
+        """Compute the mean log-likelihood of the rows, under both kinds of weight.
+
+        Parameters
+        ----------
+        $covariates
+        $outcome
+        $sample_weight
+
+        Returns
+        -------
+        float
+            The weighted mean of `log_likelihoods`. Higher is better.
+        """
+        return mean_score(*score_rows(self, X, y, sample_weight))
+
+    def confidence_band(
+        self,
+        X: TableLike,
+        times: Any = None,
+        *,
+        curve: str | None = None,
+        given: Any = None,
+        confidence_level: float = 0.95,
+        kind: str = "pointwise",
+        method: str = "auto",
+        n_resamples: int = 1000,
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+        progress: bool | str = "auto",
+    ) -> Band:
+        """Compute a confidence band for each subject's curve.
+
+        Parameters
+        ----------
+        $covariates
+        $subject_times
+            By default there are 100, over the range of the curve at the covariate means.
+        curve : str, default="survival"
+            One of "survival", "cumulative_hazard", "hazard", "density" and "remaining_life".
+        $given
+        $confidence_level
+        kind : {"pointwise", "simultaneous"}, default="pointwise"
+            A simultaneous band holds at all times at once, for each subject separately.
+        $resampling
+
+        Returns
+        -------
+        Band
+            Its arrays have a row for each subject and a column for each time.
+        """
+        result = fit_result(self)
+        options = checked_options(
+            result, confidence_level, method, n_resamples, n_jobs, random_state, progress, kind
+        )
+        estimand = band_estimand(result, times, curve, read_subjects(self, X), given)
+        return confidence_band(result, estimand, options)
+
+    def confidence_interval(
+        self,
+        X: TableLike,
+        statistic: str = "median",
+        *,
+        p: float | None = None,
+        tau: Any = None,
+        confidence_level: float = 0.95,
+        method: str = "auto",
+        n_resamples: int = 1000,
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+        progress: bool | str = "auto",
+    ) -> Interval:
+        """Compute a confidence interval for each subject's mean or quantile.
+
+        Parameters
+        ----------
+        $covariates
+        $statistic
+            The default is the median.
+        $p_tau
+        $confidence_level
+        $resampling
+
+        Returns
+        -------
+        Interval
+            Its arrays have a value for each subject.
+        """
+        result = fit_result(self)
+        options = checked_options(
+            result, confidence_level, method, n_resamples, n_jobs, random_state, progress
+        )
+        estimand = statistic_estimand(result, statistic, p, tau, read_subjects(self, X))
+        return confidence_interval(result, estimand, options, statistic)
+
+    def summary(
+        self,
+        *,
+        confidence_level: float = 0.95,
+        method: str = "auto",
+        n_resamples: int = 1000,
+        n_jobs: int | None = None,
+        random_state: Seed = 0,
+        progress: bool | str = "auto",
+    ) -> DataFrame:
+        """Tabulate each coefficient and its ratio, with confidence intervals and a p-value.
+
+        The p-value is two-sided, from the ratio of `coef` to `std_error`. For the counts, the
+        baseline and the assumptions, see `fit_summary`.
+
+        Parameters
+        ----------
+        $confidence_level
+        $coefficient_resampling
+
+        Returns
+        -------
+        DataFrame
+            A row for each covariate, with `coef`, `std_error`, `lower`, `upper`, `time_ratio` or
+            `hazard_ratio`, `ratio_lower`, `ratio_upper`, `p_value` and `note`.
+        """
+        check_choice("method", method, BOOTSTRAP_METHODS)
+        result = fit_result(self)
+        options = checked_options(
+            result, confidence_level, method, n_resamples, n_jobs, random_state, progress
+        )
+        labels: Any = {"names": feature_names(self), "link": self._link, "left_out": self._left_out}
+        return coefficient_summary(result, self.coef_, self.std_errors_, options, **labels)
+
+    def fit_summary(self, *, confidence_level: float = 0.95) -> DataFrame:
+        """Tabulate the counts, the baseline's parameters, and the assumptions of the fit.
+
+        Parameters
+        ----------
+        $confidence_level
+
+        Returns
+        -------
+        DataFrame
+            A row for each quantity, with `estimate`, `lower`, `upper` and `note`.
+        """
+        check_number("confidence_level", confidence_level, 0, 1)
+        return fit_summary(fit_result(self), confidence_level, {})
+
+    def plot(
+        self,
+        ax: Any = None,
+        *,
+        confidence_level: float = 0.95,
+        method: str = "auto",
+        n_resamples: int = 1000,
+        n_jobs: int | None = None,
+        random_state: Seed = 0,
+        progress: bool | str = "auto",
+        **style: Any,
+    ) -> Any:
+        """Draw each covariate's ratio with its confidence interval, on a log scale.
+
+        For the subjects' curves, use ``confidence_band(X).plot()``.
+
+        Parameters
+        ----------
+        $ax
+        $confidence_level
+        $coefficient_resampling
+        $style
+
+        $returns_axes
+        """
+        table = self.summary(
+            confidence_level=confidence_level,
+            method=method,
+            n_resamples=n_resamples,
+            n_jobs=n_jobs,
+            random_state=random_state,
+            progress=progress,
+        )
+        ratio, lower, upper = (
+            table[[f"{self._link}_ratio", "ratio_lower", "ratio_upper"]].to_numpy().T
+        )
+        label = (
+            f"{self._link.capitalize()} ratio, with {100 * confidence_level:g}% confidence interval"
+        )
+        return draw_ratios(ax, list(table.index), ratio, lower, upper, label, style)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = tags.target_tags.positive_only = True
+        tags.regressor_tags.poor_score = True  # scikit-learn's checks take a score for an R squared
+        return tags

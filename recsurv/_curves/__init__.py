@@ -1,0 +1,1 @@
+"""Batches of fitted lifetime distributions: evaluate, invert, integrate."""

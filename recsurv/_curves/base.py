@@ -1,0 +1,136 @@
+"""What every fitted curve answers, and the tail and areas that those on knots share."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import exprel
+
+from recsurv._utils.typing import FloatArray, IntArray
+
+TAILS = ("gill", "efron", "exponential")
+CURVES = ("survival", "density", "hazard", "cumulative_hazard")
+QUANTILE_TOLERANCE = 1e-12
+NO_DENSITY = (
+    "A step curve has no density or hazard. Use KernelHazard or LyndenBellKDE, which smooth it."
+)
+
+
+def average_hazard(knots: FloatArray, cumulative: FloatArray) -> FloatArray:
+    """The rate at which a curve from the first knot would reach this cumulative hazard."""
+    return np.minimum(cumulative, 700) / (knots[-1] - knots[0] or np.inf)
+
+
+class Curves(ABC):
+    """A batch of survival curves. Every result has one row per curve."""
+
+    knots: FloatArray
+    tail: str
+    #: Results past this time are extrapolated. Infinite if the data leave no mass unplaced.
+    data_end: float
+    #: The means, where the data give them whatever the tail.
+    known_mean: FloatArray | None = None
+
+    @property
+    def end(self) -> float:
+        return float(self.knots[-1])
+
+    @property
+    def proper(self) -> bool:
+        """Whether the curves are sure to be distributions."""
+        return True
+
+    @abstractmethod
+    def survival(self, times: FloatArray) -> FloatArray: ...
+
+    @abstractmethod
+    def quantile(self, p: FloatArray) -> FloatArray: ...
+
+    @abstractmethod
+    def mean(self) -> FloatArray: ...
+
+
+@dataclass(frozen=True)
+class KnottedCurves(Curves):
+    """Curves given by their values on shared knots.
+
+    A curve is 1 before the first knot, and after the last follows `tail`: "gill" stays level,
+    "efron" drops to 0, and "exponential" falls at `tail_rate`.
+    """
+
+    knots: FloatArray
+    values: FloatArray
+    tail: str
+    tail_rate: FloatArray
+    data_end: float
+    known_mean: FloatArray | None = None
+
+    @abstractmethod
+    def _crossing(self, reached: IntArray, level: FloatArray) -> FloatArray:
+        """When each curve falls to `level`, given the first knot at which it has."""
+
+    @abstractmethod
+    def _area_to_end(self, times: FloatArray) -> FloatArray:
+        """The area under the curves from each time, or the first knot if later, to the last."""
+
+    def cumulative_hazard(self, times: FloatArray) -> FloatArray:
+        with np.errstate(divide="ignore"):
+            return 0.0 - np.log(self.survival(times))
+
+    def quantile(self, p: FloatArray) -> FloatArray:
+        """The first time at which S <= 1 - p; infinite if there is none."""
+        level = 1 - p + QUANTILE_TOLERANCE
+        lowest = np.minimum.accumulate(self.values, axis=1)
+        reached = np.array([np.searchsorted(-row, -level) for row in lowest])
+        with np.errstate(all="ignore"):
+            wait = np.log(self.values[:, -1:] / (1 - p)) / self._tail_hazard
+        past = self.end + (0.0 if self.tail == "efron" else wait)
+        result = np.where(reached == self.knots.size, past, self._crossing(reached, level))
+        return np.where(p == 0, 0.0, result) * self._ones
+
+    def restricted_mean(self, tau: FloatArray) -> FloatArray:
+        """The area under the curve from 0 to each tau."""
+        inside = self._area_to_end(self.knots[:1]) - self._area_to_end(tau)
+        return np.minimum(tau, self.knots[0]) + inside + self._tail_area(np.maximum(tau, self.end))
+
+    def mean(self) -> FloatArray:
+        if self.known_mean is not None:
+            return self.known_mean
+        return self._area_ahead(np.zeros(1))[:, 0]
+
+    def remaining_life(self, at: FloatArray) -> FloatArray:
+        """The mean time left to those alive at each time; 0 where there are none."""
+        area, survival = self._area_ahead(at), self.survival(at)
+        return np.divide(area, survival, out=np.zeros_like(area), where=survival != 0)
+
+    def _area_ahead(self, at: FloatArray) -> FloatArray:
+        """A level tail has no finite area, so under it the area is counted to the last knot."""
+        area = np.maximum(self.knots[0] - at, 0) + self._area_to_end(at)
+        if self.tail != "exponential":
+            return area
+        ahead = self._tail_survival(at)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return area + np.where(ahead > 0, ahead / self._tail_hazard, 0.0)
+
+    @property
+    def _ones(self) -> FloatArray:
+        """A column of 1, or of NaN for a curve that failed."""
+        return self.values[:, :1] * 0 + 1
+
+    @property
+    def _tail_hazard(self) -> FloatArray:
+        return self.tail_rate[:, np.newaxis] * (self.tail == "exponential")
+
+    def _tail_decay(self, times: FloatArray) -> FloatArray:
+        """The cumulative hazard from the last knot to each time; 0 before it."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            decay = self._tail_hazard * np.maximum(times - self.end, 0)
+        return np.where(self._tail_hazard == 0, 0.0, decay)
+
+    def _tail_survival(self, times: FloatArray) -> FloatArray:
+        """The tail at each time, and its starting level for times before it."""
+        return self.values[:, -1:] * np.exp(-self._tail_decay(times)) * (self.tail != "efron")
+
+    def _tail_area(self, upto: FloatArray) -> FloatArray:
+        length = upto - self.end
+        return self._tail_survival(np.zeros(1)) * length * exprel(-self._tail_hazard * length)

@@ -1,0 +1,238 @@
+"""The columns that describe a subject, and a cohort's validated rows in the caller's order."""
+
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from recsurv._data import values
+from recsurv._data.checks import RowChecks, name_rows
+from recsurv._data.durations import Columns
+from recsurv._data.values import one_per_row, read_sample_weight
+from recsurv._utils.sorting import TIE_TOLERANCE
+from recsurv._utils.typing import BoolArray, FloatArray, IntArray
+
+EVENT_REMEDY = (
+    "Flags are 1 for an event and 0 for censoring. For other codes, say which mean an event "
+    "with `event_values`, in `as_cohort` or `CohortTransformer`."
+)
+NO_EVENTS = (
+    "There are no events, so there is nothing to go on. Flags are 1 for an event and 0 "
+    "for censoring; check `event`, `y` and `event_values`."
+)
+#: An optional column that a cohort lacks. Only code that was promised the column reads it.
+_ABSENT: Any = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rows:
+    """The columns that `ParsedCohort` and `Sample` share, with one value for each row.
+
+    Every field that is an array is selected, sorted, merged and pickled with its row, so an
+    optional column needs no code beyond its line here.
+    """
+
+    time: FloatArray  #: the duration that the estimator is about; of an interval, the lower end
+    event: BoolArray  #: false where the subject was last seen alive
+    entry: FloatArray  #: when observation began; 0 for recurrence times
+    incident: BoolArray  #: followed from onset
+    weight: FloatArray  #: each subject's sampling weight
+    count: FloatArray  #: the number of subjects that the row stands for
+
+    # Intervals. The backward time, the forward time and their sum each lie in a range, which may
+    # be one point or have no end. An unknown onset is a backward time from 0 to infinity. For an
+    # incident case the latest possible onset stands in for recruitment, so its forward time may
+    # be negative.
+    entry_upper: FloatArray = _ABSENT
+    forward: FloatArray = _ABSENT
+    forward_upper: FloatArray = _ABSENT
+    time_upper: FloatArray = _ABSENT
+    max_forward: FloatArray = _ABSENT  #: right truncation on the calendar
+    max_time: FloatArray = _ABSENT  #: right truncation of the lifetime itself
+    followed: BoolArray = _ABSENT  #: something was recorded of the exit
+
+    # The calendar. The onset lies after `origin - entry_upper`, and by `origin - entry`.
+    origin: FloatArray = _ABSENT  #: NaN unless the onset has dates
+    may_be_instant: BoolArray = _ABSENT  #: the exit's interval holds an exact onset
+    onset_open: BoolArray = _ABSENT  #: the onset may be later than anything recorded
+
+    covariates: FloatArray = _ABSENT
+
+    @property
+    def columns(self) -> dict[str, np.ndarray]:
+        """The columns that are present."""
+        present = ((column.name, getattr(self, column.name)) for column in fields(Rows))
+        return {name: column for name, column in present if column is not None}
+
+    def take(self, rows: BoolArray | IntArray | slice) -> Self:
+        if isinstance(rows, np.ndarray) and rows.dtype == bool:
+            rows = np.flatnonzero(rows)  # a mask would be searched again for each column
+        selected: Any = {name: column[rows] for name, column in self.columns.items()}
+        return replace(self, **selected)
+
+    def only(self, rows: BoolArray) -> Self:
+        """As `take`, but with no copy if that is every row."""
+        return self if rows.all() else self.take(rows)
+
+    @property
+    def size(self) -> float:
+        return float(self.count.sum())
+
+    @cached_property
+    def mass(self) -> FloatArray:
+        """Each row's share of the weighted sample."""
+        total = self.total_weight
+        return total / total.sum()
+
+    @cached_property
+    def effective_size(self) -> float:
+        """Kish's size: that of an unweighted sample whose mean is as precise."""
+        return float(1 / np.sum(self.mass**2 / self.count))
+
+    @cached_property
+    def fitting_weight(self) -> FloatArray:
+        """Each subject's weight, scaled so that the likelihood holds the effective size."""
+        return self.weight * self.effective_size / (self.count @ self.weight)
+
+    @property
+    def total_weight(self) -> FloatArray:
+        return self.count * self.weight
+
+    @property
+    def has_weight(self) -> BoolArray:
+        return (self.count > 0) & (self.weight > 0)
+
+    @property
+    def has_sampling_weights(self) -> bool:
+        """Whether sampling weights differ. In a `Sample`, equal ones are all 1."""
+        return bool(np.any(self.weight != 1))
+
+    def as_counts(self, subjects: FloatArray) -> np.ndarray:
+        """Numbers of subjects as integers, unless frequencies are fractional."""
+        return subjects if np.any(self.count % 1) else np.rint(subjects).astype(np.int64)
+
+    @property
+    def never_at_risk(self) -> BoolArray:
+        """The rows that leave as they enter. An entry of 0 is at risk at time 0."""
+        return (self.entry > 0) & (self.time - self.entry <= 2 * TIE_TOLERANCE * self.time)
+
+    def exits_by(self, start: float) -> BoolArray:
+        """The rows that say nothing about a curve that is conditional on survival to `start`."""
+        return self.time <= (start * (1 + TIE_TOLERANCE) if start > 0 else -np.inf)
+
+    @property
+    def has_intervals(self) -> bool:
+        return self.entry_upper is not None
+
+    @property
+    def censored(self) -> BoolArray:
+        return self.followed & ~self.event if self.has_intervals else ~self.event
+
+    @property
+    def exact(self) -> BoolArray:
+        """The rows with one entry, and one time of an event or of censoring."""
+        if not self.has_intervals:
+            return ~np.isnan(self.entry)
+        point = (self.time == self.time_upper) | ~self.event
+        return (self.entry == self.entry_upper) & point & self.followed
+
+    # The rest need the intervals.
+
+    @property
+    def onset_unknown(self) -> BoolArray:
+        return (self.entry == 0) & np.isinf(self.entry_upper)
+
+    @property
+    def total_only(self) -> BoolArray:
+        """Prevalent cases of which the whole duration is known, and not where it was cut."""
+        bounded = (self.time > 0) | np.isfinite(self.time_upper)
+        return self.onset_unknown & (self.forward == 0) & np.isinf(self.forward_upper) & bounded
+
+    @property
+    def truncated(self) -> BoolArray:
+        return np.isfinite(self.max_time) | np.isfinite(self.max_forward)
+
+    @cached_property
+    def typical_time(self) -> FloatArray:
+        """The middle of each lifetime's range, or failing that, of its one recurrence time."""
+        alone = np.where(self.followed, self.entry + self.forward_upper, self.entry_upper)
+        upper = np.where(np.isfinite(self.time_upper), self.time_upper, alone)
+        return np.where(np.isfinite(upper), (self.time + upper) / 2, self.time)
+
+    @property
+    def informative(self) -> BoolArray:
+        """The rows that speak against lifetimes without end."""
+        ended = np.isfinite(np.minimum(self.time_upper, self.forward_upper))
+        return ended | (~self.followed & np.isfinite(self.entry_upper))
+
+    @property
+    def uncertain_onset(self) -> BoolArray:
+        return self.entry < self.entry_upper
+
+    @property
+    def latest_sampled(self) -> FloatArray:
+        return np.minimum(self.max_time, self.entry_upper + self.max_forward)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ParsedCohort(Rows):
+    """Validated rows in the caller's order, with what the table said beyond their values."""
+
+    index: pd.Index  #: the caller's labels, by which messages name rows
+    n_columns: int
+    dated: bool  #: dates or timedeltas set the unit, which is then days
+    has_event_flags: bool
+    marks_prevalent: bool  #: there is a `prevalent` column
+    resolution: float = 0.0  #: if above 0, `time` is the midpoint of an interval this wide
+    #: With intervals: the rows that are marked as incident, yet enter after their onset.
+    late_incident: BoolArray = _ABSENT
+
+    @classmethod
+    def from_columns(
+        cls, columns: Columns, checks: RowChecks, sample_weight: Any, **known: Any
+    ) -> Self:
+        """Add the columns that every estimator reads alike to the durations that are `known`."""
+        ones = np.ones(checks.valid.size)
+        count = columns.get("frequency", ones)
+        if sample_weight is not None:
+            count = count * read_sample_weight(sample_weight, checks)
+        return cls(
+            count=count,
+            weight=columns.get("sampling_weight", ones),
+            index=checks.index,
+            marks_prevalent="prevalent" in columns,
+            **known,
+        )
+
+    def take(self, rows: BoolArray | IntArray | slice) -> Self:
+        late = _ABSENT if self.late_incident is None else self.late_incident[rows]
+        return replace(super().take(rows), index=self.index[rows], late_incident=late)
+
+    def reject(self, bad: BoolArray, fault: str, remedy: str = "") -> None:
+        """Raise a `ValueError` that names the `bad` rows, if there are any."""
+        RowChecks(self.index).reject(bad, fault, remedy)
+
+    def name_rows(self, rows: BoolArray) -> str:
+        return name_rows(rows, self.index)
+
+    def refuse_if_empty(self, *, needs_events: bool, start: float = 0.0) -> None:
+        if not self.has_weight.any():
+            raise ValueError("There is nothing to fit: every row has zero weight or was left out.")
+        if needs_events and not self.event[self.has_weight].any():
+            late_start = start and self.event.any()
+            raise ValueError(
+                f"There are no events after `start={start:g}`." if late_start else NO_EVENTS
+            )
+
+
+def read_events(columns: Columns, y: Any, checks: RowChecks) -> BoolArray:
+    event = columns.get("event", np.ones(checks.valid.size))
+    if y is not None:
+        flags = values.read_flags(one_per_row(y, "y", checks), "`y`", checks, EVENT_REMEDY)
+        checks.reject(np.isnan(flags), "`y` is missing", "Every row needs an event flag.")
+        if "event" in columns:
+            checks.reject(flags != event, "`y` differs from `event`", "Give the flags only once.")
+        event = flags
+    return event == 1

@@ -1,0 +1,87 @@
+"""Which group each row of a table belongs to."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from recsurv._data import tables
+from recsurv._data.checks import RowChecks
+from recsurv._utils.typing import IntArray
+
+
+@dataclass(frozen=True)
+class Groups:
+    """Groups in sorted order, or in that of their categories."""
+
+    codes: IntArray  #: each row's position in `labels`
+    labels: list[Any]  #: tuples, if several columns make the groups
+    names: list[Hashable]  #: of those columns
+    rest: pd.DataFrame  #: the table without them, unless they are cohort columns too
+
+    def members(self) -> list[IntArray]:
+        """The positions of each group's rows."""
+        order = np.argsort(self.codes, kind="stable")
+        return np.split(order, np.cumsum(np.bincount(self.codes))[:-1])
+
+
+def as_column_names(by: Any) -> list[Hashable] | None:
+    """`by` as a list of column names, or None if it cannot be one."""
+    names = list(by) if isinstance(by, list | tuple) else [by]
+    named = all(isinstance(name, str | int | np.integer) for name in names)
+    return names if named and len(set(names)) == len(names) > 0 else None
+
+
+def read_groups(frame: pd.DataFrame, by: Any, argument: str) -> Groups:
+    """Read a column's name, a list of names, or one label for each row. None is one group."""
+    by = np.zeros(len(frame)) if by is None else by
+    names = as_column_names(by)
+    one_per_row = isinstance(by, list | tuple) and len(by) == len(frame)
+    headers = {label for label in frame.columns if isinstance(label, str)}
+    if names is None or (one_per_row and not headers.issuperset(names)):
+        return _number(_given_labels(by, argument, len(frame)), frame, argument)
+    return groups_in_columns(frame, names, argument)
+
+
+def groups_in_columns(frame: pd.DataFrame, names: list[Hashable], argument: str) -> Groups:
+    found = [tables.locate(frame, argument, name) for name in names]
+    kept = [k for k, name in enumerate(frame.columns) if k not in found or tables.role_of(name)]
+    return _number(frame.iloc[:, found], frame.iloc[:, kept], argument)
+
+
+def _given_labels(labels: Any, argument: str, size: int) -> pd.DataFrame:
+    # NumPy would turn a list of words and missing values into words alone.
+    keys = tables.as_frame(pd.Series(labels) if isinstance(labels, list | tuple) else labels)
+    if len(keys) != size:
+        raise ValueError(
+            f"`{argument}` must name a column, or hold a label for each of the {size} rows; got "
+            f"{len(keys)}. If rows were dropped from the table, name its column."
+        )
+    return keys.set_axis([argument] * keys.shape[1], axis=1)
+
+
+def _number(keys: pd.DataFrame, rest: pd.DataFrame, argument: str) -> Groups:
+    if len(keys) == 0:
+        raise ValueError("The table has no rows.")
+    RowChecks(rest.index).reject(
+        keys.isna().any(axis=1).to_numpy(),
+        f"`{argument}` is missing",
+        "Give those rows a group of their own, or remove them.",
+    )
+    columns = [keys.iloc[:, k] for k in range(keys.shape[1])]
+    codes = np.zeros(len(keys), dtype=np.int64)
+    for column in columns:
+        own, levels = pd.factorize(column, sort=True)
+        _, first, codes = np.unique(
+            codes * len(levels) + own, return_index=True, return_inverse=True
+        )
+    values = [column.iloc[first].tolist() for column in columns]
+    labels = values[0] if len(values) == 1 else list(zip(*values, strict=True))
+    return Groups(codes, labels, list(keys.columns), rest)
+
+
+def without_groups(first: Groups, second: Groups) -> pd.DataFrame:
+    """The table that both were read from, less the columns of both."""
+    return first.rest.loc[:, first.rest.columns.isin(second.rest.columns)]

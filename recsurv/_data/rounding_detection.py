@@ -1,0 +1,144 @@
+"""What ties and zeros reveal about rounding that was not declared."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from recsurv._data.cohort import ParsedCohort
+from recsurv._data.rounding import Rounding, lone_recurrence_times
+from recsurv._data.sample import Sample
+from recsurv._utils.arrays import totals_of_runs
+from recsurv._utils.sorting import order_of, run_starts
+from recsurv._utils.typing import FloatArray
+from recsurv._utils.warnings import DataWarning, warn
+
+#: With fewer exits than this in the first intervals, their counts are too noisy to show the
+#: direction of rounding. A larger number would leave more small samples at the default, "nearest".
+_MIN_TO_GUESS = 6
+#: A heap is compared with this many values on each side. More would be steadier, but less local.
+_NEIGHBOURS = 3
+#: A guess about fewer than this proportion of the subjects moves the curve too little to warn of.
+_NOTABLE_PROPORTION = 0.01
+
+
+def _tally_events(sample: Sample) -> tuple[FloatArray, FloatArray]:
+    times = sample.time[sample.event]
+    starts = run_starts(times)
+    return times[starts], totals_of_runs(sample.count[sample.event], starts)
+
+
+def detect_rounding(sample: Sample, resolution: float = 0.0, *, rounded: bool = False) -> Rounding:
+    """Find the lattice and the heaps in the tied events. A declared `resolution` is the lattice.
+
+    Without ties there is no sign of rounding, so a lattice is sought only if known `rounded`.
+    """
+    values, count = _tally_events(sample)
+    tied = count >= 2
+    gaps, step = np.diff(values), resolution
+    if not step and gaps.size and (rounded or tied.any()):
+        step = _lattice_step(values, gaps)
+    if not gaps.size or not tied.any():
+        return Rounding(step)
+    nearest_gap = np.minimum(np.append(gaps, np.inf), np.insert(gaps, 0, np.inf))
+    by_gap = np.flatnonzero(tied)[order_of(nearest_gap[tied])]
+    short_of_half = count.sum() / 2 - count[~tied].sum()
+    middle = by_gap[np.searchsorted(np.cumsum(count[by_gap]), short_of_half)]
+    typical_gap = float(nearest_gap[middle]) if short_of_half > 0 else 0.0
+
+    # A heap is as wide as the stretch that would hold its subjects at its neighbours' density.
+    cell = np.gradient(values)
+    padded = np.pad(count / cell, _NEIGHBOURS, mode="reflect")
+    around = sliding_window_view(padded, 2 * _NEIGHBOURS + 1)[tied]
+    widths = count[tied] / np.median(np.delete(around, _NEIGHBOURS, axis=1), axis=1)
+    widths = np.minimum(widths, np.minimum(values[tied], values[-1] - values[0]))
+    widths = np.maximum(widths, np.maximum(nearest_gap[tied], step))
+    return Rounding(step, typical_gap=typical_gap, heaps=values[tied], heap_widths=widths)
+
+
+def _lattice_step(values: FloatArray, gaps: FloatArray) -> float:
+    multiples = values / gaps.min()
+    if multiples[-1] > 1e7 or np.abs(multiples - np.round(multiples)).max() > 1e-3:
+        return 0.0
+    return float(values[-1] / np.round(multiples[-1]))
+
+
+def guess_direction(sample: Sample, step: float) -> str:
+    """Tell the direction of rounding from how many recurrence times are 0.
+
+    Their density is highest at 0. Rounding down puts a whole interval's count there, rounding to the
+    nearest value half of one, and rounding up none.
+    """
+    values, count = _tally_events(sample)
+    counts = np.bincount(np.minimum(np.round(values / step), 5).astype(int), count, minlength=6)
+    if max(counts[0], counts[1]) < _MIN_TO_GUESS:
+        return "nearest"
+    if counts[0] == 0:
+        return "up"
+    decay = np.clip(counts[2:5].sum() / max(counts[1:4].sum(), 1), 0.05, 1)
+    if_down, if_nearest = 1 / decay, 1 / (np.sqrt(decay) + decay)
+    return "down" if counts[0] > counts[1] * np.sqrt(if_down * if_nearest) else "nearest"
+
+
+def recurrence_rounding(sample: Sample, direction: str, resolution: float) -> Rounding:
+    """The rounding of recurrence times, under the `rounding` argument of their estimators."""
+    rounding = detect_rounding(sample, resolution, rounded=direction not in ("auto", "none"))
+    if direction == "none":
+        return rounding
+    if resolution:  # intervals arrive as their midpoints
+        direction = "nearest"
+    elif direction == "auto":
+        direction = guess_direction(sample, rounding.step) if rounding.step else "none"
+    elif not rounding.step:
+        raise ValueError(
+            f"`rounding={direction!r}` needs times that are multiples of one step, and "
+            "these are not. Use 'auto' or 'none'."
+        )
+    return replace(rounding, direction=direction)
+
+
+def rounding_behind_zeros(cohort: ParsedCohort, *, misreported: bool) -> Rounding:
+    """The rounding that explains several recurrence times of exactly 0, if there are several.
+
+    Taken as exact, they would reward a likelihood without bound for a curve that plunges at 0.
+    """
+    alone = np.logical_or(*lone_recurrence_times(cohort, misreported=misreported))
+    rows = cohort.only(alone & cohort.has_weight)
+    if not rows.time.any():
+        return Rounding()
+    sample, zeros = Sample.of_durations(rows.time, True, rows), rows.count[rows.time == 0].sum()
+    step = detect_rounding(sample).step
+    if zeros < 2:
+        _warn_if_rounded_up(sample, step)
+        return Rounding()
+    if not step:
+        rounding = Rounding(float(sample.time[sample.time > 0][0]), "down", upto=0.0)
+        how = f"They are read as lying below the next value, {rounding.step:.3g}"
+    elif guess_direction(sample, step) == "down":
+        rounding, how = (
+            Rounding(step, "down"),
+            f"All are read as rounded down to a step of {step:g}",
+        )
+    else:
+        rounding, how = (
+            Rounding(step, "nearest"),
+            f"All are read as rounded to the nearest {step:g}",
+        )
+    if not step or zeros >= _NOTABLE_PROPORTION * sample.size:
+        warn(
+            f"{zeros:.0f} recurrence times are exactly 0. {how}, which is a guess that moves "
+            "the whole curve. Give intervals, or `as_cohort(..., resolution=)`, to settle it.",
+            DataWarning,
+        )
+    return rounding
+
+
+def _warn_if_rounded_up(sample: Sample, step: float) -> None:
+    """With no zeros the times can be fitted as they stand, so they are."""
+    coarse = sample.mass[sample.time <= 1.5 * step].sum() >= 2 * _NOTABLE_PROPORTION
+    if step and coarse and guess_direction(sample, step) == "up":
+        warn(
+            f"The recurrence times are all multiples of {step:g}, and none is 0. They are taken as "
+            "exact. If they were rounded up, that makes the curve too high: give intervals.",
+            DataWarning,
+        )

@@ -1,0 +1,352 @@
+"""The public ways to make a cohort: a function, and the same as a pipeline step."""
+
+from collections.abc import Hashable
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn import get_config
+from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from recsurv._data import tables
+from recsurv._data.checks import RowChecks
+from recsurv._data.reader import CohortColumns, ReadOptions
+from recsurv._data.values import read_durations
+from recsurv._utils.arguments import check_choice
+from recsurv._utils.docstrings import documented
+from recsurv._utils.state import VersionedState
+from recsurv._utils.typing import TableLike
+
+_ARGUMENTS = """
+    entry, backward : column name, optional
+        The time from onset to recruitment, under either name. Missing means an unknown onset.
+    forward, time : column name, optional
+        The times from recruitment to exit, and from onset to exit. Any two durations give the
+        third.
+    event : column name, optional
+        Holds 1 if the exit was seen and 0 if it was censored. Without it, every exit was seen.
+    onset, recruitment, exit : column name, optional
+        The same facts on a calendar, as numbers, dates or text.
+    time_lower, time_upper : column name, optional
+        A lifetime known only to lie in (lower, upper]. A missing upper end is right-censored.
+    backward_lower, backward_upper, forward_lower, forward_upper : column name, optional
+        Such intervals for the backward and the forward time.
+    onset_lower, onset_upper, exit_lower, exit_upper : column name, optional
+        Such intervals on the calendar.
+    max_time, cutoff : column name, optional
+        Right truncation, as a duration or on the calendar.
+    prevalent : column name, optional
+        False marks the incident cases of a mixed cohort.
+    frequency : column name, optional
+        The number of subjects that the row stands for.
+    sampling_weight : column name, optional
+        A survey weight, which changes the estimate but not the sample size.
+    event_values : value or list, optional
+        The codes in `event` that mean an event. Every other code is censored.
+    unit : {"seconds", "minutes", "hours", "days", "weeks", "months", "years"}, optional
+        The unit of durations that are made from dates and timedeltas. The default is days.
+    resolution : float, optional
+        Durations were rounded down to multiples of this. They become interval columns.
+    date_format : str, optional
+        A `strptime` format, for dates whose text could be read in several ways.
+    on_invalid : {"raise", "drop"}, default="raise"
+        Whether to refuse invalid rows, or to leave them out with a warning that counts them.
+"""
+
+
+@documented(arguments=_ARGUMENTS)
+def as_cohort(
+    data: TableLike,
+    *,
+    entry: Hashable = None,
+    backward: Hashable = None,
+    forward: Hashable = None,
+    time: Hashable = None,
+    event: Hashable = None,
+    onset: Hashable = None,
+    recruitment: Hashable = None,
+    exit: Hashable = None,
+    time_lower: Hashable = None,
+    time_upper: Hashable = None,
+    backward_lower: Hashable = None,
+    backward_upper: Hashable = None,
+    forward_lower: Hashable = None,
+    forward_upper: Hashable = None,
+    onset_lower: Hashable = None,
+    onset_upper: Hashable = None,
+    exit_lower: Hashable = None,
+    exit_upper: Hashable = None,
+    max_time: Hashable = None,
+    cutoff: Hashable = None,
+    prevalent: Hashable = None,
+    frequency: Hashable = None,
+    sampling_weight: Hashable = None,
+    event_values: Any = None,
+    unit: str | None = None,
+    resolution: float | None = None,
+    date_format: str | None = None,
+    on_invalid: str = "raise",
+) -> pd.DataFrame:
+    """Read a table as a validated cohort.
+
+    Each keyword from `entry` to `sampling_weight` takes the name of the column that plays that
+    role. With no such keyword, columns are read by their own names; with any, only the mapped
+    columns are read.
+
+    Parameters
+    ----------
+    data : pandas or polars DataFrame, structured or plain array, or dict of columns
+        One row per subject. It is never modified.
+    $arguments
+
+    Returns
+    -------
+    pandas.DataFrame
+        The cohort's columns under their standard names, then the other columns of `data`
+        (less any that bear a standard name), on the index of `data`.
+
+    See Also
+    --------
+    CohortTransformer : The same as a step of a pipeline.
+
+    Examples
+    --------
+    >>> from recsurv import as_cohort
+    >>> table = {"age_in": [70, 75], "age_out": [81, 77], "status": ["dead", "alive"]}
+    >>> as_cohort(table, entry="age_in", time="age_out", event="status", event_values="dead")
+       entry  forward  time  event
+    0   70.0     11.0  81.0      1
+    1   75.0      2.0  77.0      0
+    """
+    arguments = dict(locals())
+    del arguments["data"]
+    table = _read(tables.as_frame(data), ReadOptions.from_arguments(arguments))
+    tables.warn_of_unread_events(table.frame, table.positions)
+    table.checks.report()
+    return table.to_frame()
+
+
+def _read(
+    frame: pd.DataFrame, options: ReadOptions, date_orders: dict[str, str | None] | None = None
+) -> CohortColumns:
+    return CohortColumns(frame, tables.find_columns(frame, options.mapping), options, date_orders)
+
+
+# scikit-learn's own output wrapping would insist on the cohort's columns for plain times too.
+@documented(arguments=_ARGUMENTS)
+class CohortTransformer(
+    VersionedState, TransformerMixin, BaseEstimator, auto_wrap_output_keys=None
+):  # type: ignore[call-arg]
+    """Read a table as a validated cohort, as a step of a pipeline.
+
+    Each argument from `entry` to `sampling_weight` takes the name of the column that plays that
+    role. With no such argument, columns are read by their own names; with any, only the mapped
+    columns are read.
+
+    `fit` learns whether each column of dates is day-first or month-first, so that a few rows
+    that could be either are later read like the rest. A single plain column stays a plain column,
+    so that a pipeline's `predict` takes times as well as rows.
+
+    Parameters
+    ----------
+    $arguments
+
+    Attributes
+    ----------
+    date_orders_ : dict
+        For each calendar column, "day" or "month" if its text put that first, and otherwise None.
+    $n_features_in_
+
+    See Also
+    --------
+    as_cohort : The same as a function.
+
+    Examples
+    --------
+    >>> from recsurv import CohortTransformer
+    >>> step = CohortTransformer(onset="ill", exit="died", unit="weeks")
+    >>> step.fit_transform({"ill": ["2020-03-01"], "died": ["2020-03-15"]})
+       time
+    0   2.0
+    """
+
+    _container: str | None = None
+
+    def __init__(
+        self,
+        *,
+        entry: Hashable = None,
+        backward: Hashable = None,
+        forward: Hashable = None,
+        time: Hashable = None,
+        event: Hashable = None,
+        onset: Hashable = None,
+        recruitment: Hashable = None,
+        exit: Hashable = None,
+        time_lower: Hashable = None,
+        time_upper: Hashable = None,
+        backward_lower: Hashable = None,
+        backward_upper: Hashable = None,
+        forward_lower: Hashable = None,
+        forward_upper: Hashable = None,
+        onset_lower: Hashable = None,
+        onset_upper: Hashable = None,
+        exit_lower: Hashable = None,
+        exit_upper: Hashable = None,
+        max_time: Hashable = None,
+        cutoff: Hashable = None,
+        prevalent: Hashable = None,
+        frequency: Hashable = None,
+        sampling_weight: Hashable = None,
+        event_values: Any = None,
+        unit: str | None = None,
+        resolution: float | None = None,
+        date_format: str | None = None,
+        on_invalid: str = "raise",
+    ) -> None:
+        self.entry = entry
+        self.backward = backward
+        self.forward = forward
+        self.time = time
+        self.event = event
+        self.onset = onset
+        self.recruitment = recruitment
+        self.exit = exit
+        self.time_lower = time_lower
+        self.time_upper = time_upper
+        self.backward_lower = backward_lower
+        self.backward_upper = backward_upper
+        self.forward_lower = forward_lower
+        self.forward_upper = forward_upper
+        self.onset_lower = onset_lower
+        self.onset_upper = onset_upper
+        self.exit_lower = exit_lower
+        self.exit_upper = exit_upper
+        self.max_time = max_time
+        self.cutoff = cutoff
+        self.prevalent = prevalent
+        self.frequency = frequency
+        self.sampling_weight = sampling_weight
+        self.event_values = event_values
+        self.unit = unit
+        self.resolution = resolution
+        self.date_format = date_format
+        self.on_invalid = on_invalid
+
+    def fit(self, X: TableLike, y: object = None) -> Self:
+        """Check the table, and learn how its dates are written.
+
+        Parameters
+        ----------
+        X : table or array-like
+            One row per subject.
+        y : array-like, optional
+            Event flags for a later step. They are not read here.
+
+        $returns_self
+        """
+        frame, options = tables.as_frame(X), self._options()
+        if len(frame) == 0:
+            raise ValueError("`X` has no rows: there is nothing to fit.")
+        table = _read(frame, options)
+        if y is None:
+            tables.warn_of_unread_events(frame, table.positions)
+        self.n_features_in_ = frame.shape[1]
+        self.date_orders_ = table.date_orders
+        self._names_out = [str(label) for label in self._output(table).columns]
+        return self
+
+    def transform(self, X: TableLike) -> TableLike:
+        """Read a table as a cohort.
+
+        Parameters
+        ----------
+        X : table or array-like
+            Rows like those given to `fit`, or plain times, which pass through.
+
+        Returns
+        -------
+        DataFrame
+            The cohort, from pandas unless `set_output` asks for polars.
+        """
+        check_is_fitted(self)
+        cohort = self._read_again(tables.as_frame([X] if np.isscalar(X) else X))
+        if (self._container or get_config()["transform_output"]) != "polars":
+            return cohort
+        import polars
+
+        return polars.DataFrame({str(name): cohort[name].tolist() for name in cohort}, strict=False)
+
+    def set_output(self, *, transform: str | None = None) -> Self:
+        """Choose the kind of table that `transform` returns.
+
+        Parameters
+        ----------
+        transform : {"default", "pandas", "polars"}, optional
+            The library to use, where "default" is pandas. None changes nothing.
+
+        Returns
+        -------
+        self
+            The transformer.
+        """
+        if transform is not None:
+            check_choice("transform", transform, ("default", "pandas", "polars"))
+            self._container = transform
+        return self
+
+    def __sklearn_clone__(self) -> Self:
+        twin: Self = super().__sklearn_clone__()
+        return twin.set_output(transform=self._container)
+
+    def _read_again(self, frame: pd.DataFrame) -> pd.DataFrame:
+        options = self._options()
+        if tables.is_plain_column(frame) and not self._expects(frame.columns[0], options):
+            checks = RowChecks(frame.index)
+            times = read_durations(frame.iloc[:, 0], "`X`", checks, self.unit or "days")
+            return pd.DataFrame({"duration": times}, index=frame.index)
+        table = _read(frame, options, self.date_orders_)
+        table.checks.report()
+        return self._output(table)
+
+    def _options(self) -> ReadOptions:
+        return ReadOptions.from_arguments(self.get_params())
+
+    def _expects(self, label: Hashable, options: ReadOptions) -> bool:
+        """Whether a lone column is like the data of `fit`, and not times to predict at."""
+        mapped = {tables.tidy(name) for name in options.mapping.values()}
+        if mapped:
+            return tables.tidy(label) in mapped
+        # Plain durations and plain times look alike, which matters only under these two options.
+        return self.n_features_in_ == 1 and (bool(self.resolution) or self.on_invalid == "drop")
+
+    @staticmethod
+    def _output(table: CohortColumns) -> pd.DataFrame:
+        cohort = table.to_frame()
+        if tables.is_plain_column(table.frame) and not table.options.mapping:
+            return cohort.rename(columns={"time": "duration"})
+        return cohort
+
+    def get_feature_names_out(self, input_features: object = None) -> np.ndarray:
+        """Get the names of the cohort's columns.
+
+        Parameters
+        ----------
+        input_features : array-like of str, optional
+            Not used. It is here because scikit-learn passes it.
+
+        Returns
+        -------
+        ndarray of str
+            The columns that `transform` gives.
+        """
+        check_is_fitted(self)
+        return np.array(self._names_out, dtype=object)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.string = tags.input_tags.allow_nan = tags.input_tags.positive_only = True
+        tags.transformer_tags.preserves_dtype = []
+        return tags

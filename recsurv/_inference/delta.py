@@ -1,0 +1,115 @@
+"""Limits from the covariance of a model's parameters, by the delta method."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from recsurv._curves.base import Curves
+from recsurv._inference.critical_values import pointwise_constant
+from recsurv._inference.estimands import Estimand
+from recsurv._inference.options import IntervalOptions
+from recsurv._inference.results import ConfidenceBounds
+from recsurv._inference.transforms import cumulative_hazard_bounds, scale_of_survival
+from recsurv._utils.arrays import subdivide
+from recsurv._utils.typing import FloatArray
+
+_STEP = 1e-4
+_DRAWS = 20_000
+#: Where a quantile's limits are looked for: the log of the cumulative hazard over its own.
+_LOG_LEVELS_OUTWARD = np.geomspace(1e-3, 12, 40)
+_MAX_POINTS_COMPARED = 400
+
+
+@dataclass(frozen=True)
+class DeltaMethod:
+    """One fit, the covariance of its parameters, and what is asked for."""
+
+    curves_at: Callable[[FloatArray], Curves]
+    parameters: FloatArray
+    covariance: FloatArray
+    options: IntervalOptions
+
+    @cached_property
+    def _neighbours(self) -> tuple[Curves, FloatArray]:
+        """The fit, then a step up and a step down each axis of the covariance; and the standard
+        deviation along each axis, in steps.
+        """
+        variances, axes = np.linalg.eigh(self.covariance)
+        steps = _STEP * np.vstack([0 * self.parameters, axes.T, -axes.T])
+        return self.curves_at(self.parameters + steps), np.sqrt(np.maximum(variances, 0)) / _STEP
+
+    def __call__(self, estimand: Estimand) -> ConfidenceBounds:
+        curves, deviations = self._neighbours
+        by_hazard = estimand.name in ("survival", "cumulative_hazard")
+        values = (replace(estimand, name="cumulative_hazard") if by_hazard else estimand)(curves)
+        estimate, (up, down) = values[0], np.split(values[1:], 2)
+        finite = np.isfinite(values).all(axis=0)
+        with np.errstate(invalid="ignore"):
+            effects = np.where(finite, (up - down) / 2 * deviations[:, np.newaxis], 0.0)
+        error = np.hypot.reduce(effects, axis=0, initial=0.0)
+        constant = self._constant(effects[:, error > 0] / error[error > 0])
+
+        method, margin = self.options.method, constant * error
+        if by_hazard:
+            method = "log-log" if method == "auto" else method
+            scale = scale_of_survival(method, estimand.name)
+            lower, upper = cumulative_hazard_bounds(estimate, margin, scale)
+            if estimand.name == "survival":
+                lower, upper, error = np.exp(-upper), np.exp(-lower), error * np.exp(-estimate)
+            return ConfidenceBounds.by_formula(lower, upper, error, method, constant)
+
+        if method == "linear":
+            lower, upper = estimate - margin, estimate + margin
+        else:  # the other scales are for probabilities
+            method = "log"
+            ratio = np.divide(margin, estimate, out=0 * margin, where=finite & (estimate > 0))
+            with np.errstate(over="ignore"):
+                lower, upper = estimate * np.exp(-ratio), estimate * np.exp(ratio)
+        # An infinite mean or hazard is no certainty, but the delta method cannot bound it.
+        lower, upper = np.where(finite, lower, 0.0), np.where(finite, upper, np.inf)
+        least, most = estimand.range(curves)
+        lower, upper = np.clip(lower, least, most), np.clip(upper, least, most)
+        return ConfidenceBounds.by_formula(
+            lower, upper, np.where(finite, error, np.inf), method, constant
+        )
+
+    def by_inversion(self, estimand: Estimand) -> ConfidenceBounds:
+        """A quantile's limits as the times at which those of survival reach its level.
+
+        The delta method takes the curve for straight between them, and between two modes it is not.
+        """
+        bounds, fit = self(estimand), self.curves_at(self.parameters[np.newaxis])
+        if estimand.name != "quantile":
+            return bounds
+        p, estimate = estimand.points.item(), estimand(fit).item()
+        if p == 1 or not 0 < estimate < np.inf:
+            return bounds
+        level = -np.log1p(-p)
+        ends = []
+        for sign, beyond in ((-1, 0.0), (1, np.inf)):
+            marks = fit.quantile(-np.expm1(-level * np.exp(sign * _LOG_LEVELS_OUTWARD)))[0]
+            marks = np.log(np.append(estimate, marks[(marks > 0) & (marks < np.inf)]))
+            x = subdivide(marks, np.full(marks.size - 1, 4))
+            band = self(Estimand("cumulative_hazard", np.exp(x)))
+            with np.errstate(divide="ignore"):
+                excess = sign * np.log((band.lower if sign > 0 else band.upper) / level)
+            k = int(np.argmax(excess > 0))
+            pair = slice(max(k - 1, 0), k + 1)
+            crossing = np.exp(np.interp(0, excess[pair].clip(-50, 50), x[pair]))
+            ends.append(np.array([crossing if excess[k] > 0 else beyond]))
+        return replace(bounds, lower=ends[0], upper=ends[1])
+
+    def _constant(self, directions: FloatArray) -> float:
+        """For a whole band, the quantile of the largest standardised error over the points.
+
+        It is simulated from a fixed seed, so that a formula gives one answer.
+        """
+        pointwise = pointwise_constant(self.options.confidence_level)
+        if self.options.kind == "pointwise" or directions.shape[1] < 2:
+            return pointwise
+        draws = np.random.default_rng(0).standard_normal((_DRAWS, len(directions)))
+        parts = np.array_split(directions, directions.shape[1] // _MAX_POINTS_COMPARED + 1, axis=1)
+        largest = np.max([np.abs(draws @ part).max(axis=1) for part in parts], axis=0)
+        return max(pointwise, float(np.quantile(largest, self.options.confidence_level)))

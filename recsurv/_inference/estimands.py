@@ -1,0 +1,167 @@
+"""The quantities that are estimated from a batch of curves, and given confidence intervals."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from recsurv._curves.base import CURVES, QUANTILE_TOLERANCE, Curves
+from recsurv._curves.step import IntervalCurves
+from recsurv._inference.options import IntervalOptions
+from recsurv._utils.typing import FloatArray
+from recsurv._utils.warnings import ExtrapolationWarning, warn
+
+#: A curve with less survival than this at the end of the data has nothing to extrapolate. A
+#: smaller value would warn for nearly every model, whose curves never quite reach 0.
+NEGLIGIBLE_TAIL_MASS = 0.005
+_TAIL_MEANING = {
+    "gill": "Under `tail='gill'` the curve is held level, and means are restricted to the data's "
+    "range",
+    "efron": "Under `tail='efron'` the curve drops to 0",
+    "exponential": "Under `tail='exponential'` the curve falls exponentially",
+    "model": "The fitted model carries on, with no data to check it",
+}
+
+_POINTS_AT_ONCE = 20_000
+
+
+@dataclass(frozen=True)
+class Estimand:
+    """A method of the curves, with the points it is taken at."""
+
+    name: str
+    points: FloatArray
+
+    def __call__(self, curves: Curves) -> FloatArray:
+        """One row per curve, one column per point."""
+        if self.name == "mean":
+            return curves.mean()[:, np.newaxis]
+        values: FloatArray = getattr(curves, self.name)(self.points)
+        return values
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.points.shape
+
+    def pieces(self, options: IntervalOptions) -> Sequence["Estimand"]:
+        """The parts of the points whose confidence bounds are found separately."""
+        return [self]
+
+    def extremes(self, curves: Curves) -> list["Estimand"]:
+        """The quantity, and its other extreme if the fit leaves the times of its steps in doubt."""
+        uncertain_onset = isinstance(curves, IntervalCurves) and curves.is_ambiguous
+        return [self, EarliestEstimand(self.name, self.points)] if uncertain_onset else [self]
+
+    def estimate(self, curves: Curves) -> FloatArray:
+        """The values on a fitted curve, with a warning if they rest on its tail."""
+        values = self(curves)[0]
+        if self.extrapolates(curves, values):
+            what = self.name.replace("_", " ")
+            warn(
+                f"The data end at {curves.data_end:g} with the survival above 0, and this {what} "
+                f"depends on what happens later. {_TAIL_MEANING[curves.tail]}. "
+                "Earlier times and `restricted_mean` need no tail.",
+                ExtrapolationWarning,
+            )
+        return values
+
+    def extrapolates(self, curves: Curves, values: FloatArray) -> bool:
+        if np.isinf(curves.data_end):
+            return False
+        if self.name in ("mean", "remaining_life"):
+            return self.name != "mean" or curves.known_mean is None
+        if self.name == "quantile":
+            left = curves.survival(np.array([curves.data_end]))[0]
+            unreached = left > 1 - self.points + QUANTILE_TOLERANCE
+            return bool(np.any(unreached & (values >= curves.data_end)))
+        return bool(np.any(self.points > curves.data_end * (1 + 1e-9)))
+
+    def range(self, curves: Curves) -> tuple[float, FloatArray | float]:
+        """What the quantity can be. The paper's curves may rise, and are bounded less."""
+        if self.name in CURVES and self.name != "survival" and not curves.proper:
+            return -np.inf, np.inf
+        if curves.proper and self.name in ("survival", "restricted_mean"):
+            return 0.0, 1.0 if self.name == "survival" else self.points
+        return 0.0, np.inf
+
+
+class EarliestEstimand(Estimand):
+    """The same quantity, with each mass at the start of the interval that it may lie in."""
+
+    def __call__(self, curves: Curves) -> FloatArray:
+        return super().__call__(curves.earliest if isinstance(curves, IntervalCurves) else curves)
+
+
+class Coefficients(Estimand):
+    """Its points are the positions of the columns."""
+
+    def __call__(self, curves: Any) -> FloatArray:
+        return curves.coefficients[:, self.points.astype(int)]
+
+    def range(self, curves: Curves) -> tuple[float, float]:
+        return -np.inf, np.inf
+
+
+@dataclass(frozen=True)
+class SubjectEstimand(Estimand):
+    """Each subject has the same number of points, and they are listed subject by subject."""
+
+    covariates: FloatArray
+    labels: pd.Index
+    #: For survival and the cumulative hazard, the time that each subject is known to have reached.
+    given: FloatArray | None = None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.labels), self.points.size // len(self.labels)
+
+    def _by_point(self, values: Any) -> Any:
+        return np.repeat(values, self.shape[1], axis=-1)
+
+    def _hazard_to(self, curves: Any, times: FloatArray) -> FloatArray:
+        """Each subject's cumulative hazard at one time of its own."""
+        return curves.of(self.covariates, np.arange(times.size)).cumulative_hazard(times)
+
+    def __call__(self, curves: Any) -> FloatArray:
+        own = curves.of(self.covariates, self._by_point(np.arange(len(self.labels))))
+        if self.given is None:
+            return own.mean() if self.name == "mean" else getattr(own, self.name)(self.points)
+        ahead = self.points > self._by_point(self.given)
+        with np.errstate(invalid="ignore"):
+            spent = self._by_point(self._hazard_to(curves, self.given))
+            hazard = np.where(np.isinf(spent), np.inf, own.cumulative_hazard(self.points) - spent)
+        hazard = np.maximum(hazard, 0, out=hazard, where=~np.isnan(hazard))
+        hazard[:, ~ahead] = 0
+        return np.exp(-hazard) if self.name == "survival" else hazard
+
+    def extrapolates(self, curves: Curves, values: FloatArray) -> bool:
+        end = curves.data_end
+        if np.isinf(end):
+            return False
+        if self.name == "quantile":
+            return bool(np.any(values > end))
+        whole = self.name in ("mean", "remaining_life")
+        late = whole | (self.points > end * (1 + 1e-9))
+        if not late.any():
+            return False
+        given = self.points.reshape(self.shape).max(axis=1) if whole else self.given
+        at_end = np.full(len(self.labels), end)
+        left = replace(self, name="survival", points=at_end, given=given)(curves)[0]
+        return bool(np.any(late & self._by_point(left > NEGLIGIBLE_TAIL_MASS)))
+
+    def pieces(self, options: IntervalOptions) -> list["SubjectEstimand"]:
+        """A simultaneous band holds for each subject on its own, so then each is a piece."""
+        subjects, width = self.shape
+        step = max(_POINTS_AT_ONCE // width, 1) if options.kind == "pointwise" else 1
+        return [
+            replace(
+                self,
+                points=self.points[k * width : (k + step) * width],
+                covariates=self.covariates[k : k + step],
+                labels=self.labels[k : k + step],
+                given=None if self.given is None else self.given[k : k + step],
+            )
+            for k in range(0, subjects, step)
+        ]

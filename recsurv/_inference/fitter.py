@@ -1,0 +1,129 @@
+"""What inference needs of a fit: a `Fitter` to repeat it, and the `FitResult` that it gave."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from recsurv._curves.base import Curves
+from recsurv._curves.step import StepCurves
+from recsurv._data.cohort import ParsedCohort
+from recsurv._data.cohort_format import CohortFormat
+from recsurv._data.observation import ObservationModel
+from recsurv._data.sample import Sample
+from recsurv._inference.estimands import Estimand
+from recsurv._inference.options import IntervalOptions
+from recsurv._inference.results import ConfidenceBounds
+from recsurv._utils.state import stored_as
+from recsurv._utils.typing import FloatArray
+from recsurv._utils.warnings import warn
+
+#: The number of evenly spaced times in a smooth curve's default band or plot.
+DEFAULT_POINTS = 200
+
+#: A line of a summary that has no confidence interval: its value, if any, and its text.
+SummaryNote = tuple[float, str]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fitter(ABC):
+    """A fit with its choices settled: counts on the sample's rows go in, and curves come out.
+
+    The fit itself, cross-validation and the bootstrap differ only in the counts. A subclass must
+    write the first two methods, and may improve on the others.
+    """
+
+    #: Whether `curves` fits all its rows of counts in one NumPy call, and not by a search for each.
+    vectorized: ClassVar[bool] = False
+    has_formulas: ClassVar[bool] = False
+
+    sample: Sample
+    observation: ObservationModel
+    tail: str
+    start: float = 0.0  #: the curves are conditional on survival to this time
+
+    @abstractmethod
+    def curves(self, counts: FloatArray) -> Curves:
+        """Fit each row of `counts`. A fit that fails gives a curve of NaN."""
+
+    @abstractmethod
+    def log_likelihoods(self, curves: Any, rows: ParsedCohort) -> FloatArray:
+        """Score any rows under the fitted curves. The result has a row for each curve."""
+
+    def bounds_by_formula(
+        self, curves: Any, estimands: Sequence[Estimand], options: IntervalOptions
+    ) -> list[ConfidenceBounds]:
+        """Confidence bounds with no resampling. It is called only if `has_formulas`."""
+        raise NotImplementedError
+
+    def undersmoothed(self) -> Self | None:
+        """A fitter with less smoothing bias, whose bounds the default bootstrap also holds."""
+        return None
+
+    def curves_beside(self, undersmoothed: Self, counts: FloatArray) -> tuple[Curves, Curves]:
+        return self.curves(counts), undersmoothed.curves(counts)
+
+    def default_range(self, curves: Curves, curve: str) -> tuple[float, float]:
+        """The times that the data support. A hazard is lost in noise before survival runs out."""
+        p = np.array([0.995 if curve in ("survival", "density") else 0.95])
+        return curves.knots[0], min(curves.quantile(p).item(), curves.end, curves.data_end)
+
+    def default_times(self, curves: Any, curve: str) -> FloatArray:
+        return np.linspace(*self.default_range(curves, curve), DEFAULT_POINTS)
+
+    def exact_sample(self) -> Sample:
+        """The rows to count risk sets from, each with one entry and one exit."""
+        if not self.sample.exact.all():
+            raise ValueError(
+                "Risk sets and censoring marks need an exact entry and exit in every row. Here "
+                "some are missing, or known only to an interval."
+            )
+        return self.sample
+
+
+@stored_as("fit_result")
+@dataclass(frozen=True)
+class FitResult:
+    """All that a fitted estimator holds besides its public attributes."""
+
+    fitter: Fitter
+    curves: Curves  #: a batch of one, from the sample's own counts
+    notes: dict[str, SummaryNote]
+    converged: bool = True
+    #: By name, each parameter's estimate, its standard error, and whether it must be positive.
+    parameters: dict[str, tuple[float, float, bool]] = field(default_factory=dict)
+    # The base estimator fills in these two.
+    cohort_format: CohortFormat = field(default_factory=CohortFormat)
+    predicts: str = "survival"
+
+    @property
+    def steps(self) -> bool:
+        return isinstance(self.curves, StepCurves)
+
+    def log_likelihoods(self, cohort: ParsedCohort) -> FloatArray:
+        return self.fitter.log_likelihoods(self.curves, cohort)[0]
+
+
+def assumption_notes(sample: Sample, **assumptions: str) -> dict[str, SummaryNote]:
+    if sample.censored.any():
+        assumptions["censoring"] = "independent of lifetime"
+    return {name.replace("_", " "): (np.nan, text) for name, text in assumptions.items()}
+
+
+def start_note(origin: float) -> dict[str, SummaryNote]:
+    return {"start": (origin, "given survival to it")} if origin > 0 else {}
+
+
+def warn_of_no_convergence(
+    n_iter: int, max_iter: int, if_stalled: str, cause: str = ""
+) -> dict[str, SummaryNote]:
+    """Warn, with the `cause` if the data show one, and return the note for the summary."""
+    remedy = cause or ("Raise `max_iter`." if n_iter >= max_iter else if_stalled)
+    warn(
+        f"The fit did not converge in {n_iter} steps, so its results should not be used. {remedy}",
+        ConvergenceWarning,
+    )
+    return {"converged": (np.nan, "NO")}

@@ -1,0 +1,59 @@
+"""The arguments that every confidence interval and band takes."""
+
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from recsurv._utils.arguments import (
+    check_choice,
+    check_count,
+    check_flag_or_auto,
+    check_number,
+    listed,
+)
+from recsurv._utils.typing import Seed
+
+BOOTSTRAP_METHODS = ("auto", "normal", "percentile", "basic", "studentized")
+#: The scales on which an interval from a formula may be symmetric.
+TRANSFORMS = ("log-log", "linear", "log", "arcsine", "logit")
+KINDS = ("pointwise", "simultaneous")
+#: The bands of a product-limit curve.
+CLASSICAL_KINDS = ("equal-precision", "hall-wellner")
+
+
+@dataclass(frozen=True)
+class IntervalOptions:
+    confidence_level: float = 0.95
+    method: str = "auto"
+    n_resamples: int = 1000
+    n_jobs: int | None = None
+    random_state: Seed = None
+    progress: bool | str = "auto"
+    kind: str = "pointwise"
+
+    def check(self, *, has_formulas: bool, steps: bool) -> None:
+        check_number("confidence_level", self.confidence_level, 0, 1)
+        check_choice("method", self.method, BOOTSTRAP_METHODS + TRANSFORMS * has_formulas)
+        check_choice("kind", self.kind, KINDS + CLASSICAL_KINDS * steps)
+        if self.kind in CLASSICAL_KINDS and not self.by_formula(has_formulas):
+            raise ValueError(
+                f"`kind={self.kind!r}` goes with one of the methods {listed(TRANSFORMS)}. For a "
+                "bootstrap band use `kind='simultaneous'`."
+            )
+        check_count("n_resamples", self.n_resamples, 2)
+        if self.n_jobs is not None and (not isinstance(self.n_jobs, Integral) or self.n_jobs == 0):
+            raise ValueError(f"`n_jobs` must be None or a non-zero integer; got {self.n_jobs!r}.")
+        if not isinstance(self.random_state, np.random.Generator | np.random.RandomState | None):
+            check_count("random_state", self.random_state, 0)
+        check_flag_or_auto("progress", self.progress)
+
+    def by_formula(self, has_formulas: bool) -> bool:
+        return has_formulas and self.method in ("auto", *TRANSFORMS)
+
+    def seeds(self, number: int) -> list[np.random.SeedSequence]:
+        state: Any = self.random_state
+        if isinstance(state, np.random.Generator | np.random.RandomState):
+            state = int.from_bytes(state.bytes(16), "little")
+        return np.random.SeedSequence(state).spawn(number)

@@ -1,0 +1,118 @@
+"""The tables that fitted estimators return: summaries, coefficients and event counts."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from recsurv._inference.critical_values import pointwise_constant
+from recsurv._inference.estimands import Coefficients, Estimand
+from recsurv._inference.fitter import FitResult
+from recsurv._inference.intervals import confidence_bounds
+from recsurv._inference.options import IntervalOptions
+from recsurv._utils.typing import FloatArray
+
+#: An estimate, the two ends of its confidence interval, and a note.
+_EstimateRow = tuple[float, float, float, str]
+
+_QUARTILES = {"median": 0.5, "lower quartile": 0.25, "upper quartile": 0.75}
+
+
+def as_table(**columns: Any) -> pd.DataFrame:
+    return pd.DataFrame(columns)
+
+
+def curve_summary(result: FitResult, times: FloatArray, options: IntervalOptions) -> pd.DataFrame:
+    """The summary of one curve. An estimate that rests on the tail says so in its note."""
+    curves, estimands = result.curves, {"mean": Estimand("mean", np.zeros(1))}
+    estimands |= {name: Estimand("quantile", np.array([p])) for name, p in _QUARTILES.items()}
+    estimands |= {f"S({t:.10g})": Estimand("survival", np.array([t])) for t in times}
+    wanted = list(estimands.values())
+    if options.by_formula(result.fitter.has_formulas):
+        # Most transforms need an upper bound, and a mean has none.
+        found = confidence_bounds(result, wanted[:1], replace(options, method="auto"))
+        found += confidence_bounds(result, wanted[1:], options)
+        level, how = "confidence level", found[-1].method
+    else:
+        found = confidence_bounds(result, wanted, options)
+        failed = f", {found[0].n_failed} failed" * bool(found[0].n_failed)
+        level, how = (
+            "bootstrap level",
+            f"{found[-1].method}, {options.n_resamples} resamples{failed}",
+        )
+    rows = {}
+    for (name, estimand), bounds in zip(estimands.items(), found, strict=True):
+        estimate, note = estimand(curves)[0], ""
+        if estimand.extrapolates(curves, estimate):
+            restricted = name == "mean" and curves.tail in ("gill", "efron")
+            note = (
+                f"restricted to {curves.end:.4g}" if restricted else f"from the {curves.tail} tail"
+            )
+        rows[name] = (estimate.item(), bounds.lower.item(), bounds.upper.item(), note)
+    rows[level] = (options.confidence_level, np.nan, np.nan, how)
+    return fit_summary(result, options.confidence_level, rows)
+
+
+def fit_summary(
+    result: FitResult, confidence_level: float, estimates: Mapping[str, _EstimateRow]
+) -> pd.DataFrame:
+    """The sample's counts, then any parameters, then the `estimates`, then the fit's notes."""
+    sample = result.fitter.sample
+    counts = {
+        "subjects": sample.size,
+        "events": sample.count[sample.event].sum(),
+        "censored": sample.count[sample.censored].sum(),
+    }
+    if sample.has_sampling_weights:
+        counts["effective size"] = sample.effective_size
+    rows = {name: (value, np.nan, np.nan, "") for name, value in counts.items()}
+    rows |= {name: _wald_row(*own, confidence_level) for name, own in result.parameters.items()}
+    rows |= estimates
+    rows |= {name: (value, np.nan, np.nan, text) for name, (value, text) in result.notes.items()}
+    return pd.DataFrame.from_dict(rows, "index", columns=["estimate", "lower", "upper", "note"])
+
+
+def _wald_row(value: float, error: float, positive: bool, confidence_level: float) -> _EstimateRow:
+    """The interval of a parameter that must be positive is symmetric on the log scale."""
+    with np.errstate(all="ignore"):
+        margin = pointwise_constant(confidence_level) * np.array([-1, 1]) * np.fmin(error, np.inf)
+        lower, upper = value * np.exp(margin / value) if positive else value + margin
+    return value, lower, upper, "Wald"
+
+
+def coefficient_summary(
+    result: FitResult,
+    coef: FloatArray,
+    error: FloatArray,
+    options: IntervalOptions,
+    *,
+    names: np.ndarray,
+    link: str,
+    left_out: Sequence[str],
+) -> pd.DataFrame:
+    """A row for each covariate. `left_out` says why a column has no coefficient, if it has none."""
+    if options.method == "auto" and result.converged:
+        margin = pointwise_constant(options.confidence_level) * error
+        lower, upper = coef - margin, coef + margin
+    else:
+        estimand = Coefficients("coef", np.arange(coef.size, dtype=float))
+        (bounds,) = confidence_bounds(result, [estimand], options)
+        lower, upper, error = bounds.lower, bounds.upper, bounds.std_error
+    lower, upper, error = np.where([bool(why) for why in left_out], np.nan, [lower, upper, error])
+    note = "penalised" * ("ridge penalty" in result.notes) if result.converged else "not converged"
+    with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+        columns = {
+            "coef": coef,
+            "std_error": error,
+            "lower": lower,
+            "upper": upper,
+            f"{link}_ratio": np.exp(coef),
+            "ratio_lower": np.exp(lower),
+            "ratio_upper": np.exp(upper),
+            "p_value": 2 * stats.norm.sf(np.abs(coef / error)) if result.converged else np.nan,
+            "note": [why or note for why in left_out],
+        }
+    return pd.DataFrame(columns, pd.Index(names, name="feature"))

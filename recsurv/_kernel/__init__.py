@@ -1,0 +1,1 @@
+"""Kernel estimators: survival from recurrence times, the density, its deconvolution, the hazard."""

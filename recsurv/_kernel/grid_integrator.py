@@ -1,0 +1,172 @@
+"""How a misreported onset turns a lifetime law into the law of what was recorded.
+
+A subject's true backward time a is reported as a* = a + error, and the forward time v is exact.
+With error density e and entry density p, an event has likelihood
+
+    integral f(a + v) e(a* - a) p(a) da  /  integral S(a) p(a) da,
+
+and a censored row the same with S for f (McVittie 2017, eq. 4.11). Conditional sampling divides by
+integral S(a) e(a* - a) p(a) da instead (eq. 4.10). An incident case has its whole duration in
+the role of a, and no denominator. Each integral is a row of weights on the values at fixed nodes.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from recsurv._data.cohort import Rows
+from recsurv._data.observation import EntryDistribution, OnsetIntegrator
+from recsurv._utils.state import stored_as
+from recsurv._utils.typing import Distribution, FloatArray
+
+_CELLS_AT_ONCE = 15_000  # small enough to stay in the processor's cache
+
+
+@stored_as("error_quantiles")
+@dataclass(frozen=True)
+class ErrorQuantiles:
+    """An error distribution as uniform pieces between its quantiles, out to 1e-12 each side.
+
+    Integrating against the pieces is exact whether the error is far narrower or far wider than
+    the nodes' spacing, and asks a slow scipy distribution for its quantiles only once.
+    """
+
+    points: FloatArray
+    levels: FloatArray
+
+    @classmethod
+    def of(cls, distribution: Distribution) -> "ErrorQuantiles":
+        tails = expit(-4 * np.sinh(np.linspace(np.arcsinh(27.6 / 4), 0, 400)))
+        with np.errstate(all="ignore"):
+            points = np.concatenate([distribution.ppf(tails), distribution.isf(tails[-2::-1])])
+        levels = np.concatenate([tails, 1 - tails[-2::-1]])
+        finite = np.isfinite(points)
+        points, first = np.unique(np.maximum.accumulate(points[finite]), return_index=True)
+        if points.size < 2:
+            raise ValueError("`error` has no spread. With exact onsets, use LyndenBellKDE.")
+        levels = levels[finite][first]
+        return cls(points, (levels - levels[0]) / (levels[-1] - levels[0]))
+
+    def quantile(self, p: float) -> float:
+        return float(np.interp(p, self.levels, self.points))
+
+    @property
+    def spread(self) -> float:
+        """IQR / 1.34, which exists for every law and is the standard deviation of a normal one."""
+        return (self.quantile(0.75) - self.quantile(0.25)) / 1.34
+
+    def cdf(self, x: FloatArray) -> FloatArray:
+        return np.interp(x, self.points, self.levels)
+
+    def moments_upto(self, x: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """The integrals of e and of error times e, up to each x."""
+        mass, widths = np.diff(self.levels), np.diff(self.points)
+        whole_pieces = np.concatenate([[0.0], np.cumsum(mass * (self.points[:-1] + widths / 2))])
+        x = np.clip(x, self.points[0], self.points[-1])
+        piece = np.searchsorted(self.points[1:-1], x)
+        start = self.points[piece]
+        part = (mass / widths)[piece] * (x - start)
+        return self.levels[piece] + part, whole_pieces[piece] + part * (start + x) / 2
+
+
+class Tabulated(NamedTuple):
+    """Several lifetime distributions, with a row for each node and a column for each of them."""
+
+    nodes: FloatArray
+    density: FloatArray
+    survival: FloatArray
+
+
+class GridIntegrator(OnsetIntegrator[Tabulated, tuple[FloatArray, FloatArray]]):
+    """It takes exact or right-censored rows with a classical error."""
+
+    def integrate(self, rows: Rows, grid: Tabulated) -> tuple[FloatArray, FloatArray]:
+        """Both results have a row for each of the `rows` and a column for each distribution."""
+        nodes, density, survival = grid
+        numerator, denominator = np.ones((2, rows.time.size, density.shape[1]))
+        for part in _chunks(np.flatnonzero(rows.incident), nodes.size):
+            weights = self._weights(
+                rows.time[part], np.zeros(part.size), nodes, EntryDistribution()
+            )
+            if self.observation.censoring is not None:
+                distribution, seen = self.observation.censoring, rows.event[part, np.newaxis]
+                factors = (
+                    np.interp(nodes, distribution.times, v)
+                    for v in (distribution.survival, distribution.density)
+                )
+                tilted = weights * np.where(seen, *factors)
+                # Only the shape of the censoring law matters, not its own likelihood.
+                total = tilted.sum(axis=1, keepdims=True)
+                weights = tilted * weights.sum(axis=1, keepdims=True) / np.maximum(total, 1e-300)
+            numerator[part] = _apply(weights, rows.event[part], density, survival)
+        if not (self.observation.conditional or rows.incident.all()):
+            denominator[~rows.incident] = self._selection_weights(nodes) @ survival
+        for part in _chunks(np.flatnonzero(~rows.incident), nodes.size):
+            reported, forward = rows.entry[part], rows.time[part] - rows.entry[part]
+            # No error puts a true time beyond this, and in a sorted sample that spares most nodes.
+            near = slice(np.searchsorted(nodes, rows.time[part].max() - self._error.points[0]) + 2)
+            weights = self._weights(reported, forward, nodes[near], self.observation.entry)
+            numerator[part] = _apply(weights, rows.event[part], density[near], survival[near])
+            if self.observation.conditional:
+                weights = self._weights(reported, 0 * forward, nodes[near], self.observation.entry)
+                denominator[part] = weights @ survival[near]
+        return numerator, denominator
+
+    @property
+    def _error(self) -> ErrorQuantiles:
+        return self.observation.error_quantiles
+
+    def _weights(
+        self, reported: FloatArray, forward: FloatArray, nodes: FloatArray, entry: EntryDistribution
+    ) -> FloatArray:
+        """The weights on the nodes of integral g(a + forward) e(reported - a) p(a) da."""
+        reported, forward = reported[:, np.newaxis], forward[:, np.newaxis]
+        edges = nodes - forward
+        # Whatever lies past the last node takes that node's value.
+        edges[:, -1:] = np.maximum(edges[:, -1:], reported - self._error.points[0])
+        edges = np.clip(edges, entry.low, entry.high)
+        level, moment = self._error.moments_upto(reported - edges)
+        mass = np.maximum(-np.diff(level), 0)
+        mean_error = np.divide(-np.diff(moment), mass, out=np.zeros_like(mass), where=mass > 0)
+        a = np.clip(reported - mean_error, edges[:, :-1], edges[:, 1:])
+        if self.observation.redraws_late_onsets:
+            mass /= np.maximum(1 - self._error.cdf(-a), 1e-12)
+        elif (late := reported[:, 0] == 0).any():
+            # Any error below -a gives a report of 0: integrate the error's cdf, by parts.
+            mass[late] = np.maximum(np.diff(edges[late] * level[late] + moment[late]), 0)
+            middle = (edges[late, :-1] + edges[late, 1:]) / 2
+            a[late] = np.minimum(middle, np.maximum(edges[late, :-1], -self._error.quantile(0.01)))
+        return _linear_weights(mass * entry.density(a), a + forward, nodes)
+
+    def _selection_weights(self, nodes: FloatArray) -> FloatArray:
+        """The weights on the nodes of integral g(a) p(a) da."""
+        entry = self.observation.entry
+        edges = np.clip(np.append(nodes[:-1], np.inf), entry.low, entry.high)
+        return _linear_weights(
+            entry.probability(edges[:-1], edges[1:]), (edges[:-1] + edges[1:]) / 2, nodes
+        )
+
+
+def _chunks(rows: np.ndarray, n_nodes: int) -> Iterator[np.ndarray]:
+    size = max(_CELLS_AT_ONCE // n_nodes, 1)
+    return (rows[start : start + size] for start in range(0, rows.size, size))
+
+
+def _apply(
+    weights: FloatArray, event: np.ndarray, density: FloatArray, survival: FloatArray
+) -> FloatArray:
+    result = np.empty((event.size, density.shape[1]))
+    result[event], result[~event] = weights[event] @ density, weights[~event] @ survival
+    return result
+
+
+def _linear_weights(mass: FloatArray, centroid: FloatArray, nodes: FloatArray) -> FloatArray:
+    """Split each cell's mass between its two nodes, keeping its centroid."""
+    right = mass * np.clip((centroid - nodes[:-1]) / np.diff(nodes), 0, 1)
+    weights = np.zeros((*mass.shape[:-1], nodes.size))
+    weights[..., :-1] = mass - right
+    weights[..., 1:] += right
+    return weights

@@ -1,0 +1,150 @@
+"""A decreasing density by local log-linear likelihood.
+
+Near each knot t the density is taken to be g(t + h u) = exp(a + b u) with b <= 0, and (a, b)
+maximise the kernel-weighted likelihood. The window simply stops at 0 and at the end of follow-up,
+so neither edge needs a correction. The maximum matches two moments: the model's kernel-weighted
+mass and mean of u equal those of the data.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial.legendre import leggauss
+
+from recsurv._kernel.kernels import Kernel
+from recsurv._kernel.smoothing import kernel_sums, linear_binning
+from recsurv._utils.sorting import run_starts
+from recsurv._utils.state import stored_as
+from recsurv._utils.typing import FloatArray
+
+_NODES, _NODE_WEIGHTS = leggauss(48)
+#: The slopes, per standard deviation of the kernel, at which the model's moments are tabulated.
+_SLOPES = -0.5 * np.sinh(np.linspace(4.0, 0.0, 80))
+#: A slope at the origin that is z standard errors from 0 keeps z^6 / (z^6 + this^6) of its size.
+_HALF_KEPT_AT = 2.0
+
+
+@stored_as("censoring_survival")
+@dataclass(frozen=True)
+class CensoringSurvival:
+    """The chance that an exit at each time is seen: 1 at first, then `levels` after `times`."""
+
+    times: FloatArray
+    levels: FloatArray
+
+    def at(self, t: FloatArray) -> FloatArray:
+        return np.concatenate([[1.0], self.levels])[np.searchsorted(self.times, t)]
+
+    def mean_between(self, edges: FloatArray) -> FloatArray:
+        """The mean level between consecutive edges, along the last axis."""
+        if self.times.size == 0:
+            return np.ones_like(edges[..., 1:])
+        starts, levels = np.concatenate([[0.0], self.times]), np.concatenate([[1.0], self.levels])
+        areas = np.concatenate([[0.0], np.cumsum(np.diff(starts) * levels[:-1])])
+        piece = np.searchsorted(self.times, edges)
+        upto = areas[piece] + (edges - starts[piece]) * levels[piece]
+        return np.clip(np.diff(upto) / np.diff(edges), levels[-1], 1.0)
+
+
+def local_log_linear(
+    knots: FloatArray,
+    atoms: FloatArray,
+    seen: FloatArray,
+    bandwidth: float,
+    kernel: Kernel,
+    censoring: CensoringSurvival,
+    *,
+    end: float,
+    size: float,
+    slope: float | None,
+) -> FloatArray:
+    """The density at each knot, for each row of `seen`: the share of subjects exiting at an atom.
+
+    Near 0 the slope is noisy and the whole survival curve is divided by the result, so there
+    the slope is drawn towards a known `slope` (of log g, per unit time), or else towards 0 as far
+    as a sample of this `size` fails to show one.
+    """
+    sums = kernel_sums(knots, *linear_binning(atoms, seen, bandwidth, kernel), bandwidth, kernel, 2)
+    observed_mass = sums[0]
+    observed_mean = -np.divide(sums[1], sums[0], out=np.zeros_like(sums[0]), where=sums[0] > 0)
+
+    window = _Window.around(knots, bandwidth, kernel, censoring, end)
+    table = window.tabulate(_SLOPES / kernel.deviation)
+    b = table.slope_with_mean(observed_mean)
+
+    nearness = np.exp(-0.5 * (knots / (bandwidth * kernel.gaussian_equivalent)) ** 2)
+    if slope is not None:
+        b += nearness * (slope * bandwidth - b)
+    else:
+        noise = (_HALF_KEPT_AT**2 * nearness * window.slope_variance(kernel)) ** 3
+        near = slice(np.flatnonzero(noise).max(initial=-1) + 1)
+        evidence = (b[:, near] ** 2 * size * bandwidth * observed_mass[:, near]) ** 3
+        b[:, near] *= evidence / np.maximum(evidence + noise[near], np.finfo(float).tiny)
+    return observed_mass * np.exp(-table.log_mass_at(b))
+
+
+@dataclass(frozen=True)
+class _Window:
+    """A quadrature of K(u) times the exposure, with one row per knot."""
+
+    u: FloatArray
+    weights: FloatArray
+
+    @classmethod
+    def around(
+        cls,
+        knots: FloatArray,
+        bandwidth: float,
+        kernel: Kernel,
+        censoring: CensoringSurvival,
+        end: float,
+    ) -> "_Window":
+        low = np.maximum(-knots / bandwidth, -kernel.reach)[:, np.newaxis]
+        width = np.minimum((end - knots) / bandwidth, kernel.reach)[:, np.newaxis] - low
+        u = low + width * (_NODES + 1) / 2
+        # The exposure has steps, so each node takes its mean over the stretch it stands for.
+        edges = low + width * np.concatenate([[0.0], np.cumsum(_NODE_WEIGHTS)]) / 2
+        level = censoring.mean_between(knots[:, np.newaxis] + bandwidth * edges)
+        return cls(u, width * _NODE_WEIGHTS / 2 * kernel.pdf(u) * level)
+
+    def tabulate(self, slopes: FloatArray) -> "_Moments":
+        mass, first = np.empty((2, self.u.shape[0], slopes.size))
+        # Knots away from both edges share their nodes, and so their exponentials.
+        starts = run_starts(self.u[:, 0], self.u[:, -1])
+        for start, stop in zip(starts, [*starts[1:], None], strict=True):
+            tilt = np.exp(np.outer(self.u[start], slopes))
+            mass[start:stop] = self.weights[start:stop] @ tilt
+            first[start:stop] = (self.weights[start:stop] * self.u[start]) @ tilt
+        return _Moments(slopes, np.log(mass), first / mass)
+
+    def slope_variance(self, kernel: Kernel) -> FloatArray:
+        """The variance of a slope near 0, times the kernel-weighted number of exits."""
+        mass = self.weights.sum(axis=1)
+        squares = (self.u - ((self.weights * self.u).sum(axis=1) / mass)[:, np.newaxis]) ** 2
+        noise = (self.weights * kernel.pdf(self.u) * squares).sum(axis=1)
+        return mass * noise / (self.weights * squares).sum(axis=1) ** 2
+
+
+@dataclass(frozen=True)
+class _Moments:
+    """The log of a window's mass under exp(b u), and its derivative, the mean of u."""
+
+    slopes: FloatArray
+    log_mass: FloatArray
+    mean: FloatArray
+
+    def slope_with_mean(self, wanted: FloatArray) -> FloatArray:
+        """Invert every knot's increasing row at once, by laying the rows end to end."""
+        low, span = self.mean[:, 0], self.mean[:, -1] - self.mean[:, 0]
+        offset = 2.0 * np.arange(low.size)
+        laid_out = ((self.mean.T - low) / span + offset).T.ravel()
+        position = np.clip((wanted - low) / span, 0, 1) + offset
+        return np.interp(position.T, laid_out, np.tile(self.slopes, low.size)).T
+
+    def log_mass_at(self, b: FloatArray) -> FloatArray:
+        b = np.clip(b, self.slopes[0], 0)
+        cell = np.clip(np.searchsorted(self.slopes, b) - 1, 0, self.slopes.size - 2)
+        past = b - self.slopes[cell]
+        cell += self.slopes.size * np.arange(len(self.mean))
+        bend = np.diff(self.mean, append=0) / np.diff(self.slopes, append=np.inf) / 2
+        return self.log_mass.take(cell) + past * (self.mean.take(cell) + past * bend.take(cell))

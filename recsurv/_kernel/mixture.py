@@ -1,0 +1,183 @@
+"""A mixture of kernels, fitted by the likelihood of misreported durations."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from recsurv._data.cohort import Rows
+from recsurv._data.observation import EntryDistribution, ObservationModel
+from recsurv._data.sample import Sample
+from recsurv._kernel.basis import KernelBasis
+from recsurv._kernel.grid_integrator import GridIntegrator, Tabulated
+from recsurv._kernel.kernels import Kernel
+from recsurv._npmle.mixture.solver import MixtureFit, maximize_mixture
+from recsurv._product_limit.steps import Jumps
+from recsurv._utils.typing import FloatArray
+
+NODES_PER_DEVIATION = 8
+_ROWS_KEPT_APART_UPTO = 2_000
+_NODES_PER_POOL = 3  # pooling then hides about 1% of a kernel's variance
+_MAX_PILOT = 20_000  # subjects, past which a pilot's kernels narrow no further
+_STEP = 0.7  # from one candidate bandwidth to the next
+
+
+def _pool_edges(nodes: FloatArray) -> FloatArray:
+    """Cells of a few nodes each, but in proportion to the time itself near the origin.
+
+    The shortest entries and forward times decide how much mass goes to lifetimes too brief to be
+    sampled often, and their likelihood changes with the logarithm of the time.
+    """
+    edges = nodes[::_NODES_PER_POOL]
+    near = edges[0] + (edges[10] - edges[0]) * 1.1 ** np.arange(-70, 0)
+    return np.concatenate([near, edges[10:]])
+
+
+def pool_rows(sample: Sample, edges: FloatArray) -> tuple[Rows, sparse.csr_matrix]:
+    """Pool the rows of a large sample whose durations all share a cell, at their mean.
+
+    Also returns the matrix that takes counts of the sample's rows to weights of the pooled ones.
+    """
+    size = sample.time.size
+    group = np.arange(size)
+    forward = sample.time - sample.entry
+    if size > _ROWS_KEPT_APART_UPTO:
+        cells: list[np.ndarray] = [
+            np.searchsorted(edges, times) for times in (sample.time, sample.entry, forward)
+        ]
+        cells += [sample.event, sample.incident, sample.entry > 0]
+        code = np.ravel_multi_index(cells, (edges.size + 1,) * 3 + (2, 2, 2))
+        group = np.unique(code, return_inverse=True)[1]
+    weight = sample.weight * sample.effective_size / (sample.count @ sample.weight)
+    pooling = sparse.csr_matrix((weight, (np.arange(size), group)))
+    count = sample.count @ pooling
+
+    def mean(values: np.ndarray) -> FloatArray:
+        return (sample.count * values) @ pooling / count
+
+    entry = mean(sample.entry)
+    event, incident = mean(sample.event) > 0.5, mean(sample.incident) > 0.5
+    time, weight = entry + mean(forward), np.ones(count.size)
+    pooled = Rows(
+        time=time, event=event, entry=entry, incident=incident, weight=weight, count=count
+    )
+    return pooled, pooling
+
+
+@dataclass(frozen=True)
+class MixtureProblem:
+    """Each row's likelihood under each component of a basis."""
+
+    numerator: FloatArray
+    denominator: FloatArray
+    pooling: sparse.csr_matrix
+    rows: Rows
+    table: Tabulated
+
+    @classmethod
+    def build(
+        cls, sample: Sample, observation: ObservationModel, basis: KernelBasis
+    ) -> "MixtureProblem":
+        nodes = quadrature_nodes(basis, observation.entry)
+        rows, pooling = pool_rows(sample, _pool_edges(nodes))
+        table = Tabulated(nodes, *basis.tabulate(nodes))
+        return cls(*GridIntegrator(observation).integrate(rows, table), pooling, rows, table)
+
+    def shortened(self, observation: ObservationModel) -> "MixtureProblem":
+        """The same problem with a shorter window of steady onsets. Few numerators reach its end."""
+        prevalent, entry = ~self.rows.incident, self.rows.entry
+        reaching = prevalent & (
+            entry - observation.error_quantiles.points[0] > observation.entry.high
+        )
+        reaching[np.argmax(prevalent)] = True  # any one gives the denominator that all share
+        numerator, denominator = self.numerator.copy(), self.denominator.copy()
+        numerator[reaching], shared = GridIntegrator(observation).integrate(
+            self.rows.take(reaching), self.table
+        )
+        denominator[prevalent] = shared[0]
+        return replace(self, numerator=numerator, denominator=denominator)
+
+    def solve(
+        self, counts: FloatArray, start: FloatArray | None = None, **stopping: Any
+    ) -> MixtureFit:
+        """Fit counts of the sample's rows. `stopping` goes to `maximize_mixture`."""
+        if start is None:
+            start = np.zeros(self.numerator.shape[1])
+            start[::2] = start[-2:] = 1
+            start /= np.maximum(self.denominator.mean(axis=0), 0.1 * self.denominator.mean())
+        return maximize_mixture(
+            self.numerator, self.denominator, counts @ self.pooling, start, **stopping
+        )
+
+    def solve_near(self, counts: FloatArray, near: MixtureFit | None) -> MixtureFit:
+        """Start if possible from a fit on the same basis."""
+        fit = self.solve(counts, near.weights) if near and near.converged else None
+        return fit if fit and fit.converged else self.solve(counts)
+
+
+def quadrature_nodes(basis: KernelBasis, entry: EntryDistribution) -> FloatArray:
+    """Nodes that resolve the components, and also a known entry law that is narrower."""
+    finer = 1.0
+    if entry.known is not None:
+        quartiles = entry.known.ppf([0.25, 0.75])
+        finer = np.clip(basis.bandwidth * basis.kernel.deviation / np.ptp(quartiles), 1, 16)
+    return basis.nodes(NODES_PER_DEVIATION * finer)
+
+
+def fit_basis(
+    sample: Sample,
+    observation: ObservationModel,
+    basis: KernelBasis,
+    near: MixtureFit | None = None,
+) -> MixtureFit:
+    return MixtureProblem.build(sample, observation, basis).solve_near(sample.count, near)
+
+
+def first_basis(sample: Sample, observation: ObservationModel, origin: float) -> KernelBasis:
+    """A Gaussian basis scaled to the reported times, for pilot fits."""
+    reported = Jumps(sample.time, sample.mass, sample.count, sample.size)
+    error = observation.error_quantiles
+    spread = max(reported.spread, error.spread)
+    # A true time can exceed its report; the last kernels make room for that.
+    last = max(reported.times[-1] - error.quantile(0.25), origin + spread)
+    anchor = max(float(reported.quantile(0.01)) - error.quantile(0.75), origin)
+    bandwidth = 1.2 * spread * min(sample.effective_size, _MAX_PILOT) ** -0.2
+    return KernelBasis(
+        Kernel("gaussian"), bandwidth, origin, anchor, spread, last, sample.ends_censored
+    )
+
+
+def rescale_basis(sample: Sample, observation: ObservationModel, basis: KernelBasis) -> KernelBasis:
+    """Scale the basis to the lifetimes that a pilot fit finds, not to the reported times."""
+    nodes = basis.nodes(NODES_PER_DEVIATION, basis.last)
+    mass = -np.diff(basis.tabulate(nodes)[1] @ fit_basis(sample, observation, basis).weights)
+    if not mass.sum() > 0:
+        return basis
+    mass = np.maximum(mass, 0)
+    lifetimes = Jumps((nodes[:-1] + nodes[1:]) / 2, mass, np.ones(mass.size), sample.size)
+    return replace(basis, spread=lifetimes.spread, anchor=float(lifetimes.quantile(0.01)))
+
+
+def choose_bandwidth(
+    sample: Sample, observation: ObservationModel, basis: KernelBasis, least: float
+) -> float:
+    """The widest Gaussian kernels that the data do not contradict.
+
+    Narrower kernels can mimic wider ones, so the likelihood only rises as they narrow. It rises
+    by little until the wider ones miss something real, so each step must pay a price, as in BIC.
+    """
+    basis = replace(basis, kernel=Kernel("gaussian"))
+    events = max(sample.effective_size * float(sample.mass[sample.event].sum()), 2)
+    # A mixture is never narrower than its kernels, so they must be narrower than the lifetimes.
+    widest = basis.spread * min(3.2 * events**-0.2, 0.85)
+    price = max(0.65 * np.log(events), 2.0)
+    best, chosen = -np.inf, 0
+    for step in range(10):
+        bandwidth = widest * _STEP**step
+        if step > chosen + 2 or (step and bandwidth < least):
+            break
+        fit = fit_basis(sample, observation, replace(basis, bandwidth=bandwidth))
+        if fit.log_likelihood - price * step > best:
+            best, chosen = fit.log_likelihood - price * step, step
+    return widest * _STEP**chosen

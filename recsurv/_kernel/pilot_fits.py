@@ -1,0 +1,206 @@
+"""Estimating what a fit to misreported onsets must know of the sampling, and was not told.
+
+Pilot fits do it, so `bandwidth` plays no part, and a search compares like with like.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import stats
+
+from recsurv._data.observation import CensoringDistribution, EntryDistribution, ObservationModel
+from recsurv._data.sample import Sample
+from recsurv._kernel.basis import KernelBasis
+from recsurv._kernel.grid_integrator import ErrorQuantiles
+from recsurv._kernel.mixture import (
+    NODES_PER_DEVIATION,
+    MixtureProblem,
+    first_basis,
+    fit_basis,
+    rescale_basis,
+)
+from recsurv._product_limit.diagnostics import warn_if_collapsed
+from recsurv._utils.warnings import ReliabilityWarning, warn
+
+
+def complete_observation_model(
+    sample: Sample, observation: ObservationModel, *, may_condition: bool
+) -> tuple[ObservationModel, KernelBasis]:
+    """Complete the observation scheme, and scale a basis to the lifetimes."""
+    origin = 0.0 if sample.incident.any() else observation.entry.low
+    basis = first_basis(sample, observation, origin)
+    if not sample.incident.all():
+        if not observation.conditional and observation.entry.known is None:
+            observation = _stationary_onsets(sample, observation, basis, may_condition)
+        if observation.conditional:
+            observation, basis = _from_first_entry(sample, observation, basis)
+    if np.any(sample.incident & ~sample.event):
+        censoring = _estimate_censoring(sample, observation, basis)
+        observation = replace(observation, censoring=censoring)
+    return observation, rescale_basis(sample, observation, basis)
+
+
+def incident_censoring(
+    sample: Sample, observation: ObservationModel
+) -> CensoringDistribution | None:
+    """The censoring law of the incident cases, where a classical error makes it matter."""
+    if (
+        observation.error is None
+        or observation.berkson
+        or not np.any(sample.incident & ~sample.event)
+    ):
+        return None
+    rows = sample.take(sample.incident)
+    if not rows.event.any():
+        return None
+    time = np.where(rows.event, rows.typical_time, rows.time)
+    cases = Sample.of_durations(time, rows.event, rows)
+    observation = ObservationModel(
+        error_quantiles=ErrorQuantiles.of(observation.error), late_onset=observation.late_onset
+    )
+    basis = first_basis(cases, observation, 0.0)
+    return _estimate_censoring(cases, observation, basis)
+
+
+def _stationary_onsets(
+    sample: Sample, observation: ObservationModel, basis: KernelBasis, may_condition: bool
+) -> ObservationModel:
+    """A constant onset rate over an estimated window, unless the data contradict it."""
+    widest = replace(observation, entry=_widest_window(sample, observation, basis))
+    stationary = replace(observation, entry=_estimate_window(sample, widest, basis))
+    trend = _onset_trend(sample, stationary, basis)
+    if not trend:
+        return stationary
+    outcome = (
+        "so the fit conditions on entry instead, as `sampling='conditional'` does"
+        if may_condition
+        else "so this fit is biased; `sampling='conditional'` does not assume one"
+    )
+    warn(
+        f"The entry times contradict a constant onset rate, {outcome}. If their law is known, "
+        "give `entry_distribution`. If some cases are incident, mark them with `prevalent`.",
+        ReliabilityWarning,
+    )
+    if not may_condition:
+        return stationary
+    return replace(observation, entry=replace(widest.entry, trend=trend), conditional=True)
+
+
+def _from_first_entry(
+    sample: Sample, observation: ObservationModel, basis: KernelBasis
+) -> tuple[ObservationModel, KernelBasis]:
+    """Given the entries, the data say nothing of lifetimes that end before the first."""
+    warn_if_collapsed(
+        sample, "A conditional fit can do the same. Remove the exits before more have entered."
+    )
+    first_entry = float(sample.entry.min()) - observation.error_quantiles.quantile(0.5)
+    if sample.entry.min() == 0 or first_entry - basis.origin <= basis.bandwidth:
+        return observation, basis
+    observation = replace(observation, entry=replace(observation.entry, low=first_entry))
+    return observation, first_basis(sample, observation, first_entry)
+
+
+def _widest_window(
+    sample: Sample, observation: ObservationModel, basis: KernelBasis
+) -> EntryDistribution:
+    """A window of onsets that surely holds every subject's."""
+    longest = float(sample.entry.max())
+    slack = np.clip(-observation.error_quantiles.quantile(1e-4), -longest, 20 * basis.spread)
+    return EntryDistribution(high=longest + float(slack) + basis.spread / 100)
+
+
+def _estimate_window(
+    sample: Sample, observation: ObservationModel, basis: KernelBasis
+) -> EntryDistribution:
+    """How far back onsets go, by profile likelihood, within the window that `observation` has.
+
+    A rate that is constant for ever is the limit of a long window, but where onsets do stop,
+    ignoring that mistakes the lack of long backward times for a lack of long lives.
+    """
+    widest = observation.entry.high
+    shortest = np.clip(
+        sample.entry.max() - observation.error_quantiles.quantile(1 - 1e-9), widest / 50, widest
+    )
+
+    def window(position: float) -> EntryDistribution:
+        return EntryDistribution(high=float(widest * (shortest / widest) ** position))
+
+    problem = MixtureProblem.build(sample, observation, basis)
+    fits = {0.0: problem.solve(sample.count)}
+
+    def loss(position: float) -> float:
+        near = fits[min(fits, key=lambda tried: abs(tried - position))]
+        shorter = problem.shortened(replace(observation, entry=window(position)))
+        fits[position] = fit = shorter.solve_near(sample.count, near)
+        return -fit.log_likelihood if np.isfinite(fit.log_likelihood) else np.inf
+
+    # Golden sections only compare losses, so they give one answer in every unit of time.
+    low, high, golden = 0.0, 1.0, (np.sqrt(5) - 1) / 2
+    left, right = 1 - golden, golden
+    at_left, at_right = loss(left), loss(right)
+    for _ in range(9):
+        if at_left <= at_right + 1e-3:
+            high, right, at_right = right, left, at_left
+            left = high - golden * (high - low)
+            at_left = loss(left)
+        else:
+            low, left, at_left = left, right, at_right
+            right = low + golden * (high - low)
+            at_right = loss(right)
+    return window(left if np.isfinite(at_left) else 0.0)
+
+
+def _onset_trend(sample: Sample, observation: ObservationModel, basis: KernelBasis) -> float:
+    """The b in an entry density exp(b a); 0 unless a likelihood ratio test at 0.1% finds one."""
+    prevalent = sample.take(~sample.incident)
+    entries = prevalent.entry - np.average(prevalent.entry, weights=prevalent.mass)
+    deviation = np.sqrt(np.average(entries**2, weights=prevalent.mass))
+    step = min(0.25 / max(deviation, basis.spread / 10), 20 / observation.entry.high)
+    level = fit_basis(sample, observation, basis)
+    down, up = (
+        fit_basis(
+            sample,
+            replace(observation, entry=replace(observation.entry, trend=trend)),
+            basis,
+            level,
+        )
+        for trend in (-step, step)
+    )
+    rise = (up.log_likelihood - down.log_likelihood) / 2
+    bend = 2 * level.log_likelihood - up.log_likelihood - down.log_likelihood
+    # The peak of the parabola through the three, looked for within four steps.
+    reach = min(abs(rise) / bend, 4.0) if bend > 0 else 4.0
+    gain = abs(rise) * reach - bend * reach**2 / 2
+    # A huge sample shows trends too slight to matter, such as that of a window slightly off.
+    evident = gain > stats.chi2.isf(0.001, 1) / 2 and reach > 0.1
+    return float(np.sign(rise) * reach * step) if evident else 0.0
+
+
+def _estimate_censoring(
+    sample: Sample, observation: ObservationModel, basis: KernelBasis
+) -> CensoringDistribution:
+    """The censoring law of incident cases, by fitting it and the lifetime law in turn.
+
+    The error hides how long a censored subject was really followed, so unlike in ordinary
+    survival analysis that law does not drop out of the likelihood.
+    """
+    nodes = basis.nodes(NODES_PER_DEVIATION)
+    incident = sample.take(sample.incident)
+    reversed_roles, open_basis = (
+        replace(incident, event=~incident.event),
+        replace(basis, open_ended=True),
+    )
+
+    def distribution(
+        rows: Sample, components: KernelBasis, other: CensoringDistribution | None
+    ) -> CensoringDistribution:
+        weights = fit_basis(rows, replace(observation, censoring=other), components).weights
+        density, survival = (table @ weights for table in components.tabulate(nodes))
+        # A trace of mass everywhere keeps every report possible.
+        return CensoringDistribution(nodes, density + 1e-6 * density.max(), survival + 1e-6)
+
+    censoring = None
+    for _ in range(3):
+        censoring = distribution(reversed_roles, open_basis, distribution(sample, basis, censoring))
+    assert censoring is not None
+    return censoring

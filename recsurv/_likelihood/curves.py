@@ -1,0 +1,129 @@
+"""The curves that a lifetime model gives by formula, at every time and for any subject."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from recsurv._curves.base import Curves
+from recsurv._likelihood.jets import ignore_float_errors
+from recsurv._likelihood.lifetime import INFINITE_HAZARD, Baseline
+from recsurv._likelihood.links import Accelerated, Link
+from recsurv._likelihood.regression import Regression
+from recsurv._utils.state import stored_as
+from recsurv._utils.typing import FloatArray, IntArray
+
+_Formula = Callable[[Link, FloatArray, FloatArray], FloatArray]
+_POINTS_AT_ONCE = 20_000
+
+
+@stored_as("model_curves")
+@dataclass(frozen=True)
+class ModelCurves(Curves):
+    model: Baseline
+    parameters: FloatArray  #: one row per curve; NaN for a fit that failed
+    data_end: float
+
+    tail = "model"
+    knots = np.array([0.0, np.inf])
+
+    def _distribution(self, row: int, part: slice) -> Link:
+        """The law of one curve, for these of the points."""
+        return Accelerated(self.model, 0.0)
+
+    @ignore_float_errors
+    def _each(self, formula: _Formula, points: FloatArray) -> FloatArray:
+        result = np.full((len(self.parameters), points.size), np.nan)
+        for row in np.flatnonzero(~np.isnan(self.parameters[:, 0])).tolist():
+            for start in range(0, points.size, _POINTS_AT_ONCE):
+                part = slice(start, start + _POINTS_AT_ONCE)
+                result[row, part] = formula(
+                    self._distribution(row, part), self.parameters[row], points[part]
+                )
+        return result
+
+    def _at(self, formula: _Formula, times: FloatArray) -> FloatArray:
+        """A formula in log time, with negative times at 0 and infinity at the largest number."""
+        with np.errstate(divide="ignore"):
+            return self._each(formula, np.log(np.clip(times, 0, np.finfo(float).max)))
+
+    def cumulative_hazard(self, times: FloatArray) -> FloatArray:
+        values = self._at(
+            lambda distribution, *at: 0.0 - distribution.log_survival(*at).value, times
+        )
+        infinite = (values > INFINITE_HAZARD) | np.isinf(times)
+        return np.where(times > 0, values + np.where(infinite, np.inf, 0), 0 * values)
+
+    def survival(self, times: FloatArray) -> FloatArray:
+        return np.exp(-self.cumulative_hazard(times))
+
+    def hazard(self, times: FloatArray) -> FloatArray:
+        values = self._at(lambda distribution, *at: np.exp(distribution.log_hazard(*at)), times)
+        return np.where(times < 0, 0.0, values)
+
+    def density(self, times: FloatArray) -> FloatArray:
+        survival = self.survival(times)
+        return np.where(survival > 0, self.hazard(times), 0.0) * survival
+
+    def quantile(self, p: FloatArray) -> FloatArray:
+        inner = (p > 0) & (p < 1)
+        levels = -np.log1p(-np.where(inner, p, 0.5))
+        times = self._each(
+            lambda distribution, *at: np.exp(distribution.log_time_reaching(*at)), levels
+        )
+        return np.where(inner | np.isnan(times), times, np.where(p > 0, np.inf, 0.0))
+
+    def restricted_mean(self, tau: FloatArray) -> FloatArray:
+        return np.minimum(
+            self._at(lambda distribution, *at: distribution.area_before(*at), tau), tau
+        )
+
+    def mean(self) -> FloatArray:
+        return self.remaining_life(np.zeros(1))[:, 0]
+
+    def remaining_life(self, at: FloatArray) -> FloatArray:
+        def formula(distribution: Link, parameters: FloatArray, x: FloatArray) -> FloatArray:
+            log_survival = distribution.log_survival(parameters, x).value
+            alive = np.exp(log_survival) > 0
+            area = distribution.log_area_after(parameters, np.where(alive, x, -np.inf)).value
+            return np.where(alive, np.exp(area - log_survival), 0.0)
+
+        return self._at(formula, at)
+
+
+@stored_as("regression_curves")
+@dataclass(frozen=True)
+class RegressionCurves(ModelCurves):
+    """Curves at the covariate means. The method `of` gives those of any subjects."""
+
+    regression: Regression
+    effects: FloatArray  #: one row per curve
+
+    @classmethod
+    def at(cls, model: Regression, parameters: FloatArray, data_end: float) -> "RegressionCurves":
+        baseline, effects = model.split(parameters)
+        return cls(model.baseline, baseline, data_end, model, effects)
+
+    @property
+    def coefficients(self) -> FloatArray:
+        return self.effects @ self.regression.axes.T
+
+    def of(self, covariates: FloatArray, subject: IntArray) -> ModelCurves:
+        """Curves that take as many points as `subject` has, each for that row of `covariates`."""
+        eta = self.effects @ self.regression.standardized(covariates).T
+        return _SubjectCurves(
+            self.model, self.parameters, self.data_end, self.regression, eta, subject
+        )
+
+
+@dataclass(frozen=True)
+class _SubjectCurves(ModelCurves):
+    regression: Regression
+    eta: FloatArray  #: curves by subjects
+    subject: IntArray
+
+    def _distribution(self, row: int, part: slice) -> Link:
+        return self.regression.distribution(self.eta[row, self.subject[part]])
+
+    def mean(self) -> FloatArray:
+        return self.remaining_life(np.zeros(self.subject.size))

@@ -1,0 +1,90 @@
+"""Warnings that the rows contradict the observation model, or leave much of the curve unseen."""
+
+import numpy as np
+
+from recsurv._data.observation import ObservationModel
+from recsurv._data.sample import Sample
+from recsurv._inference.estimands import Estimand
+from recsurv._inference.options import IntervalOptions
+from recsurv._likelihood.fitter import LikelihoodFitter
+from recsurv._product_limit.assumptions import warn_if_not_stationary
+from recsurv._product_limit.diagnostics import warn_if_density_rises
+from recsurv._product_limit.steps import sample_jumps
+from recsurv._utils.sorting import TIE_TOLERANCE
+from recsurv._utils.warnings import ReliabilityWarning, warn
+
+_ZEROS_TO_MISS = 7.0  # with this many expected, none turn up once in a thousand samples
+#: The proportion of lifetimes that may lie where no row can see them, at 95% confidence, without
+#: a warning. A lower one would warn for most cohorts in which nobody enters at 0.
+_UNSEEN_PROPORTION = 0.2
+
+
+def warn_of_misfit(sample: Sample, observation: ObservationModel) -> None:
+    if observation.error is not None:
+        _warn_if_never_late(sample, observation)
+        return
+    given = observation.conditions_on_entry(sample) & (sample.entry == sample.entry_upper)
+    if observation.entry.flat:
+        _warn_if_recurrence_times_rise(sample)
+        if not (observation.conditional or sample.truncated.any()):
+            warn_if_not_stationary(sample)
+    elif np.all(sample.incident | given):
+        warn(
+            "`entry_distribution` changes nothing here, since every row is incident or is "
+            "conditioned on its exact entry. To use the entries too, set `sampling='stationary'`.",
+            UserWarning,
+        )
+
+
+def _warn_if_never_late(sample: Sample, observation: ObservationModel) -> None:
+    if not observation.clips_late_onsets or (observation.berkson and observation.conditional):
+        return
+    reported = sample.take(~sample.incident & ~sample.onset_unknown)
+    expected = reported.count @ observation.error.cdf(-reported.entry)
+    if expected > _ZEROS_TO_MISS and reported.entry.min() > 0:
+        warn(
+            f"With `late_onset='clip'`, this `error` should give some {expected:.0f} entries of 0, "
+            "and there are none. If an onset after recruitment could not be reported, set "
+            "`late_onset='truncate'`.",
+            ReliabilityWarning,
+        )
+
+
+def _warn_if_recurrence_times_rise(sample: Sample) -> None:
+    alone = ~sample.followed | (sample.onset_unknown & ~sample.total_only)
+    if not alone.all() or sample.truncated.any():
+        return
+    upper = np.where(sample.followed, sample.forward_upper, sample.entry_upper)
+    ended = np.isfinite(upper)
+    intervals = np.unique(sample.time[ended] + 1j * upper[ended])
+    if np.any(intervals.imag[:-1] > intervals.real[1:] * (1 + TIE_TOLERANCE)):
+        return  # intervals that overlap give no plain distribution function
+    time = np.where(ended, upper, sample.time)
+    jumps = sample_jumps(Sample.of_durations(time, ended, sample))
+    grouped = bool(np.all(intervals.real < intervals.imag))
+    warn_if_density_rises(jumps, sample.effective_size, grouped=grouped)
+
+
+def warn_of_unseen_mass(fitter: LikelihoodFitter) -> None:
+    """Lifetimes that end before every entry, or after every cutoff, leave no trace."""
+    sample, observation = fitter.sample, fitter.observation
+    first = float(np.min(sample.entry * observation.conditions_on_entry(sample)))
+    first = max(first, observation.entry.low * (not sample.incident.any()))
+    last = np.max(sample.latest_sampled)
+    if first == 0 and np.isinf(last):
+        return
+    bounds = fitter.delta_method(IntervalOptions())(Estimand("survival", np.array([first, last])))
+    if bounds.lower[0] < 1 - _UNSEEN_PROPORTION:
+        warn(
+            f"Nobody enters before time {first:g}, so the hazard until then is a guess, and "
+            f"survival to it may be as low as {bounds.lower[0]:.2f}. Only "
+            f"`predict_survival(..., given={first:g})` rests on the data.",
+            ReliabilityWarning,
+        )
+    if np.isfinite(last) and bounds.upper[1] > _UNSEEN_PROPORTION:
+        warn(
+            f"Right truncation hides every lifetime over {last:g}, so their proportion is a guess, "
+            f"and may be as high as {bounds.upper[1]:.2f}. Only F(t) / F({last:g}) rests on "
+            "the data, where F is 1 minus the survival.",
+            ReliabilityWarning,
+        )

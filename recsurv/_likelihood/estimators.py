@@ -1,0 +1,246 @@
+"""The two estimators of one curve that take any mix of rows: a spline, and a parametric family."""
+
+from dataclasses import replace
+from typing import cast
+
+from recsurv._base import CurveEstimator, fit_result
+from recsurv._curves.base import TAILS
+from recsurv._data.cohort import ParsedCohort
+from recsurv._inference.fitter import FitResult, assumption_notes
+from recsurv._likelihood.families import FAMILIES, Family, describe_families
+from recsurv._likelihood.family_fit import (
+    check_error_scale,
+    family_notes,
+    fit_parametric,
+    record_parameters,
+    variance_assumption,
+)
+from recsurv._likelihood.fitter import LikelihoodFitter
+from recsurv._likelihood.problem import (
+    LikelihoodProblem,
+    check_likelihood_arguments,
+    likelihood_format,
+)
+from recsurv._likelihood.spline_fit import (
+    check_smoothing,
+    fit_penalized,
+    refuse_one_value,
+    spline_notes,
+)
+from recsurv._likelihood.spline_prior import SplinePrior
+from recsurv._utils.arguments import check_choice
+from recsurv._utils.docstrings import documented
+from recsurv._utils.typing import Distribution
+
+LIKELIHOOD_DOCS = {
+    "rows": """
+        One cohort may mix incident and prevalent cases; rows with only a backward time, only a
+        forward time, or only a length-biased total; right, left and interval censoring; onsets and
+        exits in intervals; right truncation; and both kinds of weight. An onset may be missing for
+        reasons that depend on the follow-up, but not on the onset itself.
+    """,
+    "family_attributes": """
+        params_ : dict
+            The family's parameters by name, with `error_scale` if that was estimated.
+        aic_ : float
+            Akaike's criterion. Under sampling weights, each parameter counts as its design effect.
+        error_ : frozen scipy.stats distribution or None
+            The argument `error`, at its estimated scale if there is one.
+    """,
+    "spline_attributes": """
+        smoothing_ : float
+            The spline's penalty. For "auto" it is the weighted geometric mean of those averaged.
+        degrees_of_freedom_ : float
+            The effective number of parameters at `smoothing_`.
+    """,
+    "fit_attributes": """
+        log_likelihood_ : float
+            The log-likelihood without any penalty, and with sampling weights scaled to a mean of 1.
+        $convergence_
+    """,
+    "families": describe_families(),
+}
+
+
+@documented(**LIKELIHOOD_DOCS)
+class SplineSurvival(CurveEstimator):
+    """A penalized spline for the log hazard, by the likelihood of all that was recorded.
+
+    $rows
+
+    `predict` gives the survival: for a cohort's rows, at the longest that each is known to have
+    lasted.
+
+    Parameters
+    ----------
+    $sampling
+    $smoothing
+    $observation_model
+    tail : {"model", "gill", "efron", "exponential"}, default="model"
+        The curve past the end of the data, if they leave mass there: the spline carried on, level,
+        0, or falling at its average hazard so far.
+    $newton_stopping
+
+    Attributes
+    ----------
+    $spline_attributes
+    $fit_attributes
+    $curve_attributes
+
+    See Also
+    --------
+    ParametricSurvival : A parametric family from the same rows.
+    ProportionalHazards : The same with covariates.
+
+    References
+    ----------
+    $mcvittie
+
+    Examples
+    --------
+    >>> from recsurv import SplineSurvival
+    >>> from recsurv.datasets import make_recurrence_times
+    >>> cohort, truth = make_recurrence_times(2000, random_state=0)
+    >>> cohort.loc[::3, ["entry", "time"]] = None  # a third of the onsets are unknown
+    >>> model = SplineSurvival(sampling="stationary").fit(cohort)
+    >>> print(f"{model.median_:.1f}, truly {truth.median():.1f}")
+    2.7, truly 2.7
+    """
+
+    def __init__(
+        self,
+        *,
+        sampling: str = "conditional",
+        smoothing: float | str = "auto",
+        entry_distribution: Distribution = None,
+        error: Distribution = None,
+        error_model: str = "classical",
+        late_onset: str = "clip",
+        tail: str = "model",
+        tol: float = 1e-8,
+        max_iter: int = 100,
+    ) -> None:
+        self.sampling = sampling
+        self.smoothing = smoothing
+        self.entry_distribution = entry_distribution
+        self.error = error
+        self.error_model = error_model
+        self.late_onset = late_onset
+        self.tail = tail
+        self.tol = tol
+        self.max_iter = max_iter
+
+    def _check_arguments(self) -> None:
+        check_likelihood_arguments(self)
+        check_choice("tail", self.tail, ("model", *TAILS))
+        check_smoothing(self.smoothing)
+
+    _cohort_format = likelihood_format
+
+    def _fit(self, cohort: ParsedCohort) -> FitResult:
+        problem = LikelihoodProblem.of(self, cohort)
+        refuse_one_value(problem.sample)
+        prior = SplinePrior.from_sample(problem.sample)
+        fitter = replace(fit_penalized(problem, prior.spline, prior), tail=self.tail)
+        return problem.result(fitter, spline_notes(self, fitter))
+
+
+@documented(**LIKELIHOOD_DOCS)
+class ParametricSurvival(CurveEstimator):
+    """A parametric lifetime distribution, by the likelihood of all that was recorded.
+
+    $rows
+
+    `predict` gives the survival. If the family is right, the curve is more precise than that of
+    `SplineSurvival`. If it is wrong, the curve is biased, and its confidence band does not show
+    it, so compare the two curves before relying on this one.
+
+    Parameters
+    ----------
+    family : str, default="weibull"
+        One of these, each with the parameters named:
+
+        $families
+    $sampling
+    $observation_model
+    $estimate_error_scale
+    $newton_stopping
+
+    Attributes
+    ----------
+    $family_attributes
+    std_errors_ : dict
+        Those of `params_`, from the observed information, or the sandwich if sampling weights differ.
+    covariance_ : ndarray
+        The covariance of `params_`, in their order.
+    distribution_ : frozen scipy.stats distribution
+        The fitted lifetime distribution.
+    $fit_attributes
+    $curve_attributes
+
+    See Also
+    --------
+    SplineSurvival : A hazard of any smooth shape from the same rows.
+    AcceleratedFailureTime : The same with covariates.
+
+    References
+    ----------
+    $mcvittie
+
+    Examples
+    --------
+    >>> from recsurv import ParametricSurvival
+    >>> from recsurv.datasets import make_recurrence_times
+    >>> cohort, truth = make_recurrence_times(2000, random_state=0)  # gamma, of shape 3
+    >>> model = ParametricSurvival("gamma", sampling="stationary").fit(cohort)
+    >>> round(model.params_["shape"])
+    3
+    """
+
+    def __init__(
+        self,
+        family: str = "weibull",
+        *,
+        sampling: str = "conditional",
+        entry_distribution: Distribution = None,
+        error: Distribution = None,
+        error_model: str = "classical",
+        late_onset: str = "clip",
+        estimate_error_scale: bool = False,
+        tol: float = 1e-8,
+        max_iter: int = 100,
+    ) -> None:
+        self.family = family
+        self.sampling = sampling
+        self.entry_distribution = entry_distribution
+        self.error = error
+        self.error_model = error_model
+        self.late_onset = late_onset
+        self.estimate_error_scale = estimate_error_scale
+        self.tol = tol
+        self.max_iter = max_iter
+
+    def _check_arguments(self) -> None:
+        check_likelihood_arguments(self)
+        check_choice("family", Family.named(self.family).name, FAMILIES)
+        check_error_scale(self)
+
+    _cohort_format = likelihood_format
+
+    def _fit(self, cohort: ParsedCohort) -> FitResult:
+        problem, family = LikelihoodProblem.of(self, cohort), Family.named(self.family)
+        fitter = fit_parametric(problem, family, family)
+        variance = assumption_notes(problem.sample, variance=variance_assumption(problem.sample))
+        result = problem.result(fitter, family_notes(self, family) | variance)
+        parameters, self.covariance_ = record_parameters(
+            self, family, fitter.lifetime_parameters, fitter.covariance
+        )
+        self.std_errors_ = {name: error for name, (_, error, _) in parameters.items()}
+        return replace(result, parameters=parameters)
+
+    @property
+    def distribution_(self) -> Distribution:
+        """The fitted lifetime distribution, as a frozen scipy.stats distribution."""
+        result = fit_result(self)
+        family = cast(Family, cast(LikelihoodFitter, result.fitter).model)
+        return family.freeze(*(result.parameters[name][0] for name in family.published))

@@ -1,0 +1,183 @@
+"""Logarithms that carry their first two derivatives through sums and differences."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache, cached_property, wraps
+from typing import NamedTuple, ParamSpec, TypeVar
+
+import numpy as np
+from scipy import linalg, sparse
+
+from recsurv._utils.arrays import totals_by
+from recsurv._utils.typing import FloatArray, IntArray
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def ignore_float_errors(function: Callable[P, T]) -> Callable[P, T]:
+    """Logarithms reach -inf in the ordinary course, and callers test their results for NaN."""
+
+    @wraps(function)
+    def quiet(*arguments: P.args, **keywords: P.kwargs) -> T:
+        with np.errstate(all="ignore"):
+            return function(*arguments, **keywords)
+
+    return quiet
+
+
+class Slopes(NamedTuple):
+    """Derivatives in one more variable, of which each value has its own.
+
+    For a lifetime model that is the log time, and under covariates the linear predictor.
+    """
+
+    first: FloatArray
+    second: FloatArray
+    cross: FloatArray  #: of the gradient, with one row per value
+
+
+@dataclass(frozen=True)
+class Jet:
+    """The logarithms of some quantities, as functions of p parameters.
+
+    Derivatives are worked out only when asked for. A likelihood needs no single Hessian but their
+    weighted sum, so `curvature` takes a weight for each value and returns one p by p matrix.
+    """
+
+    value: FloatArray
+    differentiate: Callable[[], FloatArray]
+    curvature: Callable[[FloatArray], FloatArray]
+    compute_slopes: Callable[[], Slopes] | None = None
+
+    @classmethod
+    def infinite(cls, size: int, n_parameters: int) -> "Jet":
+        """Infinite values, which have no derivatives."""
+        value, unknown = np.full(size, np.inf), np.full((size, n_parameters), np.nan)
+        slopes = Slopes(unknown[:, 0], unknown[:, 0], unknown)
+        return cls(value, lambda: unknown, lambda _: unknown.T @ unknown, lambda: slopes)
+
+    @cached_property
+    def gradient(self) -> FloatArray:
+        """One row per value."""
+        return self.differentiate()
+
+    @cached_property
+    def slopes(self) -> Slopes:
+        assert self.compute_slopes is not None
+        return self.compute_slopes()
+
+    def take(self, index: IntArray) -> "Jet":
+        """These values, each as often as it is named."""
+        return Jet(
+            self.value[index],
+            lambda: self.gradient[index],
+            lambda weights: self.curvature(totals_by(index, weights, self.value.size)),
+            lambda: Slopes(*(part[index] for part in self.slopes)),
+        )
+
+
+def gram(rows: FloatArray, weights: FloatArray) -> FloatArray:
+    """The weighted sum of each row's outer product with itself."""
+    if not (used := weights != 0).all():
+        rows, weights = rows[used], weights[used]
+    return (rows.T * weights) @ rows
+
+
+def stack(jets: Sequence[Jet]) -> Jet:
+    if len(jets) == 1:
+        return jets[0]
+    ends = np.cumsum([jet.value.size for jet in jets[:-1]])
+
+    def curvature(weights: FloatArray) -> FloatArray:
+        parts = zip(jets, np.split(weights, ends), strict=True)
+        return np.sum([jet.curvature(part) for jet, part in parts], axis=0)
+
+    return Jet(
+        np.concatenate([jet.value for jet in jets]),
+        lambda: np.concatenate([jet.gradient for jet in jets]),
+        curvature,
+        lambda: Slopes(*map(np.concatenate, zip(*(jet.slopes for jet in jets), strict=True))),
+    )
+
+
+def mix(jet: Jet, matrix: sparse.csr_matrix) -> Jet:
+    """log(matrix @ exp(jet)). Every row of the matrix has an entry, and some may be negative."""
+    starts, lengths = matrix.indptr[:-1], np.diff(matrix.indptr)
+    logs = jet.value[matrix.indices]
+    largest = np.maximum.reduceat(logs, starts)
+    terms = matrix.data * np.exp(logs - np.repeat(largest, lengths))
+    total = np.add.reduceat(terms, starts)
+    terms /= np.repeat(total, lengths)
+    proportions = sparse.csr_matrix((terms, matrix.indices, matrix.indptr), matrix.shape)
+    gradient = cache(lambda: proportions @ jet.gradient)
+
+    def curvature(weights: FloatArray) -> FloatArray:
+        # With one term the two outer products cancel, so they are not formed.
+        several, by_term = weights * (lengths > 1), proportions.T
+        spread = gram(jet.gradient, by_term @ several) - gram(gradient(), several)
+        return jet.curvature(by_term @ weights) + spread
+
+    def compute_slopes() -> Slopes:
+        first, second, cross = jet.slopes
+        mean = proportions @ first
+        excess = first[matrix.indices] - np.repeat(mean, lengths)
+        tilted = sparse.csr_matrix((terms * excess, matrix.indices, matrix.indptr), matrix.shape)
+        return Slopes(
+            mean, proportions @ second + tilted @ first, proportions @ cross + tilted @ jet.gradient
+        )
+
+    return Jet(largest + np.log(total), gradient, curvature, compute_slopes)
+
+
+def difference(first: Jet, second: Jet) -> Jet:
+    """log(exp(first) - exp(second)), precise however close the two are."""
+    gap = second.value - first.value
+    odds = 1 / np.expm1(-gap)
+
+    def differentiate() -> FloatArray:
+        return first.gradient + odds[:, np.newaxis] * (first.gradient - second.gradient)
+
+    def curvature(weights: FloatArray) -> FloatArray:
+        return (
+            first.curvature(weights * (1 + odds))
+            - second.curvature(weights * odds)
+            - gram(first.gradient - second.gradient, weights * odds * (1 + odds))
+        )
+
+    def compute_slopes() -> Slopes:
+        own = first.slopes
+        apart = Slopes(*(a - b for a, b in zip(own, second.slopes, strict=True)))
+        pull = odds * (1 + odds) * apart.first
+        return Slopes(
+            own.first + odds * apart.first,
+            own.second + odds * apart.second - pull * apart.first,
+            own.cross
+            + odds[:, np.newaxis] * apart.cross
+            - pull[:, np.newaxis] * (first.gradient - second.gradient),
+        )
+
+    return Jet(first.value + np.log(-np.expm1(gap)), differentiate, curvature, compute_slopes)
+
+
+def sums_onward(jet: Jet, log_weights: FloatArray, starts: IntArray) -> Jet:
+    """The logarithm of the weighted sum of exp(jet), from each of `starts` to the end."""
+    logs = jet.value + log_weights
+    totals = np.logaddexp.accumulate(logs[::-1])[::-1]
+    own, rest = np.exp(logs - totals), np.exp(np.diff(totals))
+
+    # Each sum's gradient is a weighted mean of its first term's and the next sum's. Solving that
+    # recurrence as a bidiagonal system cannot underflow, as a plain cumulative sum would.
+    def solve(right: FloatArray, transposed: bool) -> FloatArray:
+        bands = np.array([np.append(0.0, -rest), np.ones(logs.size)])
+        return linalg.lapack.dtbtrs(bands, right, trans="T" if transposed else "N")[0]
+
+    def curvature(weights: FloatArray) -> FloatArray:
+        placed = totals_by(starts, weights, logs.size)
+        proportions = own * solve(placed[:, np.newaxis], True)[:, 0]
+        return (
+            jet.curvature(proportions) + gram(jet.gradient, proportions) - gram(gradient(), weights)
+        )
+
+    gradient = cache(lambda: solve(own[:, np.newaxis] * jet.gradient, False)[starts])
+    return Jet(totals[starts], gradient, curvature)

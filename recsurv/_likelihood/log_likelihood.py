@@ -1,0 +1,92 @@
+"""The one interface of every log-likelihood: its value, gradient and Hessian, and each row's score."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from recsurv._data.cohort import Rows
+from recsurv._data.observation import ObservationModel
+from recsurv._likelihood.jets import Jet, ignore_float_errors
+from recsurv._likelihood.lifetime import Baseline, LifetimeModel
+from recsurv._utils.typing import BoolArray, FloatArray
+
+
+class Derivatives(NamedTuple):
+    """An objective's value, gradient and Hessian at one point. Where it is not defined, the value is -inf."""
+
+    value: float
+    gradient: FloatArray
+    information: FloatArray  #: minus the Hessian
+
+    @classmethod
+    def checked(cls, value: float, gradient: FloatArray, information: FloatArray) -> "Derivatives":
+        defined = np.isfinite(value + gradient.sum() + information.sum())
+        return cls(value if defined else -np.inf, gradient, information)
+
+
+class LogLikelihood(ABC):
+    """The log-likelihood of some rows, as a function of a lifetime model's parameters."""
+
+    def __init__(self, model: LifetimeModel, observation: ObservationModel, rows: Rows) -> None:
+        self.model, self.observation, self.rows = model, observation, rows
+
+    @abstractmethod
+    def derivatives(self, parameters: FloatArray, weights: FloatArray) -> Derivatives:
+        """The weighted sum over the rows, with its first two derivatives."""
+
+    @abstractmethod
+    def by_row(self, parameters: FloatArray) -> FloatArray:
+        """Each row's log-likelihood."""
+
+    @abstractmethod
+    def scores(self, parameters: FloatArray) -> FloatArray:
+        """The gradient of each row's log-likelihood."""
+
+    @property
+    def impossible(self) -> BoolArray:
+        """The rows that the observation model rules out, whatever the lifetime distribution."""
+        return np.zeros(self.rows.count.size, dtype=bool)
+
+
+class SumOfLogs(LogLikelihood):
+    """A log-likelihood with no covariates, which adds and subtracts the logarithms in some jets.
+
+    It may cover only some of its rows, and is 0 on the others.
+    """
+
+    model: Baseline
+
+    @abstractmethod
+    def _add_by_row(self, result: FloatArray, parameters: FloatArray, part: str) -> None:
+        """Add each row's "value" or "gradient" to `result`."""
+
+    @abstractmethod
+    def _weighted_terms(
+        self, parameters: FloatArray, weights: FloatArray
+    ) -> Iterator[tuple[FloatArray, Jet]]:
+        """Weights and logarithms, whose products add up to the weighted log-likelihood."""
+
+    @ignore_float_errors
+    def by_row(self, parameters: FloatArray) -> FloatArray:
+        self._add_by_row(result := np.zeros(self.rows.count.size), parameters, "value")
+        return result
+
+    @ignore_float_errors
+    def scores(self, parameters: FloatArray) -> FloatArray:
+        result = np.zeros((self.rows.count.size, parameters.size))
+        self._add_by_row(result, parameters, "gradient")
+        return result
+
+    @ignore_float_errors
+    def derivatives(self, parameters: FloatArray, weights: FloatArray) -> Derivatives:
+        size = parameters.size
+        value, gradient, information = 0.0, np.zeros(size), np.zeros((size, size))
+        for signed, sums in self._weighted_terms(parameters, weights):
+            value += float(signed @ sums.value)
+            if not np.isfinite(value):
+                break
+            gradient += signed @ sums.gradient
+            information -= sums.curvature(signed)
+        return Derivatives.checked(value, gradient, information)

@@ -1,0 +1,121 @@
+"""Choosing the log-likelihood that suits a model and its rows."""
+
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+
+from recsurv._data.cohort import Rows
+from recsurv._data.observation import ObservationModel
+from recsurv._likelihood.closed_form import ClosedFormLikelihood
+from recsurv._likelihood.jets import ignore_float_errors
+from recsurv._likelihood.lifetime import Baseline, LifetimeModel
+from recsurv._likelihood.log_likelihood import Derivatives, LogLikelihood
+from recsurv._likelihood.quadrature.likelihood import QuadratureLikelihood
+from recsurv._likelihood.regression import Regression
+from recsurv._likelihood.regression_likelihood import RegressionLikelihood
+from recsurv._utils.typing import BoolArray, Distribution, FloatArray
+
+_ERROR_SCALE_STEP = 0.01  # in the logarithm; a shorter one would magnify the error of quadrature
+
+
+def likelihood_of(
+    model: LifetimeModel, observation: ObservationModel, rows: Rows, near: FloatArray
+) -> LogLikelihood:
+    """Any integrals are first built for the parameters `near`."""
+    if isinstance(model, Regression):
+        return RegressionLikelihood(model, observation, rows, near)
+    baseline = cast(Baseline, model)
+    closed_form = ClosedFormLikelihood(baseline, observation, rows)
+    if closed_form.which.all():
+        return closed_form
+    quadrature = QuadratureLikelihood(baseline, observation, rows, ~closed_form.which, near)
+    return _Sum(closed_form, quadrature) if closed_form.which.any() else quadrature
+
+
+class _Sum(LogLikelihood):
+    """Two log-likelihoods that each cover some of the same rows."""
+
+    def __init__(self, first: LogLikelihood, second: LogLikelihood) -> None:
+        super().__init__(first.model, first.observation, first.rows)
+        self._first, self._second = first, second
+
+    @ignore_float_errors
+    def derivatives(self, parameters: FloatArray, weights: FloatArray) -> Derivatives:
+        first = self._first.derivatives(parameters, weights)
+        if not np.isfinite(first.value):
+            return first
+        second = self._second.derivatives(parameters, weights)
+        return Derivatives.checked(
+            first.value + second.value,
+            first.gradient + second.gradient,
+            first.information + second.information,
+        )
+
+    def by_row(self, parameters: FloatArray) -> FloatArray:
+        return self._first.by_row(parameters) + self._second.by_row(parameters)
+
+    def scores(self, parameters: FloatArray) -> FloatArray:
+        return self._first.scores(parameters) + self._second.scores(parameters)
+
+    @property
+    def impossible(self) -> BoolArray:
+        return self._first.impossible | self._second.impossible
+
+
+def arguments_of(distribution: Distribution) -> dict[str, float]:
+    """A frozen law's shapes, `loc` and `scale`, by name."""
+    names = [*(distribution.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    return {
+        "loc": 0.0,
+        "scale": 1.0,
+        **dict(zip(names, distribution.args, strict=False)),
+        **distribution.kwds,
+    }
+
+
+def rescaled(distribution: Distribution, factor: float) -> Distribution:
+    """The law of `factor` times the variable."""
+    arguments = arguments_of(distribution)
+    return distribution.dist(
+        **arguments | {name: factor * arguments[name] for name in ("loc", "scale")}
+    )
+
+
+class ErrorScaleLikelihood(LogLikelihood):
+    """It has one more parameter: the logarithm of a factor that multiplies the onset error.
+
+    A SciPy distribution has no derivative in its scale, so this one is taken by differences.
+    """
+
+    def _at(self, parameters: FloatArray, steps: int) -> LogLikelihood:
+        error = rescaled(self.observation.error, np.exp(parameters[-1] + steps * _ERROR_SCALE_STEP))
+        return likelihood_of(
+            self.model, replace(self.observation, error=error), self.rows, parameters[:-1]
+        )
+
+    def by_row(self, parameters: FloatArray) -> FloatArray:
+        return self._at(parameters, 0).by_row(parameters[:-1])
+
+    def scores(self, parameters: FloatArray) -> FloatArray:
+        below, above = (self._at(parameters, k).by_row(parameters[:-1]) for k in (-1, 1))
+        own = self._at(parameters, 0).scores(parameters[:-1])
+        return np.column_stack([own, (above - below) / (2 * _ERROR_SCALE_STEP)])
+
+    @ignore_float_errors
+    def derivatives(self, parameters: FloatArray, weights: FloatArray) -> Derivatives:
+        below, here, above = (
+            self._at(parameters, k).derivatives(parameters[:-1], weights) for k in (-1, 0, 1)
+        )
+        slope = (above.value - below.value) / (2 * _ERROR_SCALE_STEP)
+        bend = (2 * here.value - above.value - below.value) / _ERROR_SCALE_STEP**2
+        cross = (below.gradient - above.gradient)[:, np.newaxis] / (2 * _ERROR_SCALE_STEP)
+        information = np.block([[here.information, cross], [cross.T, bend]])
+        return Derivatives.checked(here.value, np.append(here.gradient, slope), information)
+
+
+def with_error_scale(likelihood: LogLikelihood, parameters: FloatArray) -> LogLikelihood:
+    """The likelihood of these parameters, which may end with the error's log scale."""
+    if parameters.size == likelihood.model.size:
+        return likelihood
+    return ErrorScaleLikelihood(likelihood.model, likelihood.observation, likelihood.rows)

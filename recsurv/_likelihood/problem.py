@@ -1,0 +1,181 @@
+"""The steps that every fit by likelihood shares, for a family or a spline, with covariates or not.
+
+`estimator` is any of the four likelihood estimators, whose arguments have the same names.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from recsurv._data.cohort import ParsedCohort
+from recsurv._data.cohort_format import CohortFormat
+from recsurv._data.entry import read_zero_entries
+from recsurv._data.observation import EntryDistribution, ObservationModel
+from recsurv._data.rounding import widen_recurrence_times
+from recsurv._data.rounding_detection import rounding_behind_zeros
+from recsurv._data.sample import Sample, sort_and_merge
+from recsurv._inference.estimands import NEGLIGIBLE_TAIL_MASS
+from recsurv._inference.fitter import (
+    FitResult,
+    SummaryNote,
+    assumption_notes,
+    warn_of_no_convergence,
+)
+from recsurv._kernel.pilot_fits import incident_censoring
+from recsurv._likelihood.diagnostics import warn_of_misfit
+from recsurv._likelihood.fitter import LikelihoodFitter
+from recsurv._likelihood.lifetime import LifetimeModel
+from recsurv._likelihood.log_likelihood import LogLikelihood
+from recsurv._likelihood.newton import OptimizeResult
+from recsurv._likelihood.objective import likelihood_of
+from recsurv._likelihood.rows import refuse_ambiguous_totals, refuse_if_uninformative, usable_rows
+from recsurv._likelihood.solver import NewtonSolver, Penalty
+from recsurv._utils.arguments import check_choice, check_distribution, check_stopping_rule
+from recsurv._utils.typing import FloatArray
+
+_NO_MAXIMUM = (
+    "The likelihood seems to have no single maximum: these data do not settle every parameter. "
+    "Use a simpler `family`, or more `smoothing`."
+)
+
+
+def check_likelihood_arguments(estimator: Any) -> None:
+    check_choice("sampling", estimator.sampling, ("conditional", "stationary"))
+    check_choice("error_model", estimator.error_model, ("classical", "berkson"))
+    check_choice("late_onset", estimator.late_onset, ("clip", "truncate"))
+    check_stopping_rule(estimator.tol, estimator.max_iter)
+    if estimator.error is not None:
+        check_distribution("error", estimator.error, "scipy.stats.norm(scale=0.5)")
+
+
+def likelihood_format(estimator: Any) -> CohortFormat:
+    return CohortFormat(intervals=True, length_biased=_stated_observation(estimator).knows_onsets)
+
+
+def _stated_observation(estimator: Any) -> ObservationModel:
+    return ObservationModel(
+        conditional=estimator.sampling == "conditional",
+        entry=EntryDistribution.of(estimator.entry_distribution),
+        error=estimator.error,
+        berkson=estimator.error is not None and estimator.error_model == "berkson",
+        late_onset=estimator.late_onset,
+    )
+
+
+@dataclass(frozen=True)
+class LikelihoodProblem:
+    """An estimator's rows and assumptions, ready for any lifetime model."""
+
+    estimator: Any
+    cohort: ParsedCohort
+    sample: Sample
+    observation: ObservationModel
+
+    @classmethod
+    def of(cls, estimator: Any, cohort: ParsedCohort) -> "LikelihoodProblem":
+        observation = read_zero_entries(cohort, _stated_observation(estimator))
+        cohort, misreported = usable_rows(cohort, observation), observation.error is not None
+        cohort.refuse_if_empty(needs_events=False)
+        rounding = rounding_behind_zeros(cohort, misreported=misreported)
+        cohort = widen_recurrence_times(cohort, rounding, misreported=misreported)
+        refuse_ambiguous_totals(cohort)
+        sample = sort_and_merge(cohort)
+        refuse_if_uninformative(sample)
+        return cls(estimator, cohort, sample, replace(observation, rounding=rounding))
+
+    def solver(self, max_step: FloatArray | float) -> NewtonSolver:
+        return NewtonSolver(float(self.estimator.tol), int(self.estimator.max_iter), max_step)
+
+    def likelihood(self, model: LifetimeModel, start: FloatArray) -> LogLikelihood:
+        observation, cohort = self.observation, self.cohort
+        likelihood = likelihood_of(model, observation, self.sample, start)
+        if likelihood.impossible.any():
+            cohort.reject(
+                likelihood_of(model, observation, cohort, start).impossible & cohort.has_weight,
+                "No true durations could give the recorded ones",
+                "Check any `error`, which is reported minus true duration in the unit of the data, "
+                "and any `entry_distribution`. A length-biased `time` cannot be 0.",
+            )
+        if (censoring := incident_censoring(self.sample, observation)) is None:
+            return likelihood
+        return likelihood_of(model, replace(observation, censoring=censoring), self.sample, start)
+
+    def record(
+        self,
+        likelihood: LogLikelihood,
+        solver: NewtonSolver,
+        found: OptimizeResult,
+        covariance: FloatArray,
+        penalty: Penalty | None,
+    ) -> LikelihoodFitter:
+        """Set the estimator's `converged_`, `n_iter_` and `log_likelihood_` from the maximum."""
+        estimator, sample = self.estimator, self.sample
+        fitter = LikelihoodFitter(
+            sample=sample,
+            observation=likelihood.observation,
+            model=likelihood.model,
+            solver=solver,
+            parameters=found.parameters,
+            covariance=covariance,
+            penalty=penalty,
+        )
+        by_row = likelihood.by_row(fitter.lifetime_parameters)
+        estimator.log_likelihood_ = float(sample.size * (sample.mass @ by_row))
+        estimator.converged_, estimator.n_iter_ = found.converged, found.n_iter
+        warn_of_misfit(sample, fitter.observation)
+        return replace(fitter, data_end=_data_end(fitter))
+
+    def result(
+        self, fitter: LikelihoodFitter, model_notes: dict[str, SummaryNote], cause: str = ""
+    ) -> FitResult:
+        """`cause` says why the fit did not converge, if the data show it."""
+        estimator, notes = self.estimator, {}
+        if not estimator.converged_:
+            notes = warn_of_no_convergence(
+                estimator.n_iter_, estimator.max_iter, _NO_MAXIMUM, cause
+            )
+        notes |= {name: (size, "") for name, size in _kinds(self.sample).items()}
+        notes |= model_notes | _assumptions(self.sample, self.observation)
+        curves = fitter.curves_at(fitter.parameters[np.newaxis])
+        return FitResult(fitter, curves, notes, estimator.converged_)
+
+
+def _data_end(fitter: LikelihoodFitter) -> float:
+    """The last time that the data speak of, if they leave mass after it."""
+    sample = fitter.sample
+    ends = np.where(np.isfinite(sample.time_upper), sample.time_upper, sample.typical_time)
+    last = float(ends.max())
+    if not (sample.truncated.all() or np.isinf(sample.time_upper[ends == last]).any()):
+        return np.inf
+    if sample.covariates is not None:  # that is asked of each subject who is predicted
+        return last
+    left = fitter.curves_at(fitter.parameters[np.newaxis]).survival(np.array([last])).item()
+    return last if left > NEGLIGIBLE_TAIL_MASS else np.inf
+
+
+def _kinds(sample: Sample) -> dict[str, float]:
+    """The subjects of each kind that there is, other than exact prevalent ones."""
+    ranges = (
+        (sample.entry, sample.entry_upper),
+        (sample.forward, sample.forward_upper),
+        (sample.time, sample.time_upper),
+    )
+    kinds = {
+        "incident": sample.incident,
+        "onset unknown": sample.onset_unknown,
+        "no follow-up": ~sample.followed,
+        "in intervals": np.any([(low < high) & np.isfinite(high) for low, high in ranges], axis=0),
+        "right-truncated": sample.truncated,
+    }
+    return {name: float(sample.count[rows].sum()) for name, rows in kinds.items() if rows.any()}
+
+
+def _assumptions(sample: Sample, observation: ObservationModel) -> dict[str, SummaryNote]:
+    assumptions = {"sampling": observation.describe_sampling(sample)}
+    if observation.error is not None:
+        kind = "Berkson" if observation.berkson else "classical"
+        assumptions["onset_error"] = f"{observation.error.dist.name}, {kind}"
+    if 0 < sample.onset_unknown.sum() < np.count_nonzero(~sample.incident):
+        assumptions["missing_onsets"] = "at random, given follow-up"
+    return assumption_notes(sample, **assumptions)

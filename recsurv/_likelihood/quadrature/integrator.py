@@ -1,0 +1,162 @@
+"""The two regions over which each row's likelihood is integrated.
+
+The likelihood is the probability of what was seen over the probability of being sampled. Each is
+an integral of p(a) f(t) over a region of backward times a and lifetimes t, where p is the density
+of backward times before selection.
+"""
+
+from dataclasses import fields, replace
+from enum import IntEnum
+from functools import cached_property
+
+import numpy as np
+
+from recsurv._data.cohort import Rows
+from recsurv._data.observation import EntryDistribution, OnsetIntegrator
+from recsurv._likelihood.quadrature.misreports import Misreporting
+from recsurv._likelihood.quadrature.onsets import add_regions
+from recsurv._likelihood.quadrature.regions import Mesh, Panels, Regions
+from recsurv._likelihood.quadrature.sums import SumsBuilder
+from recsurv._utils.sorting import group_equal
+from recsurv._utils.typing import BoolArray, FloatArray, IntArray
+
+_FLAT = EntryDistribution()
+
+
+class _Integration(IntEnum):
+    """How a region is integrated."""
+
+    EVEN = 0  #: evenly over its onsets
+    POPULATION = 1  #: by the law of true onsets
+    REPORTED = 2  #: its backward time is in error
+    INCIDENT = 3  #: its whole duration is in error
+    TOTAL = 4  #: the same, and it was sampled in proportion to its length
+
+
+class QuadratureIntegrator(OnsetIntegrator[Mesh, tuple[SumsBuilder, IntArray]]):
+    """It takes every kind of row, and both models of error."""
+
+    @cached_property
+    def misreporting(self) -> Misreporting:
+        model = self.observation
+        return Misreporting(model.error, model.clips_late_onsets, model.redraws_late_onsets)
+
+    @cached_property
+    def _true_onsets(self) -> EntryDistribution:
+        entry = self.observation.entry
+        return (
+            self.misreporting.true_onsets(entry) if self.observation.entry_is_of_reports else entry
+        )
+
+    def integrate(self, rows: Rows, grid: Mesh) -> tuple[SumsBuilder, IntArray]:
+        """One sum for what each row shows, then one for each distinct chance of being sampled.
+
+        Also returns each row's place among the latter.
+        """
+        size = rows.count.size
+        seen, seen_method = self._seen(rows)
+        sampled, method = self._sampled(rows)
+        first, kind = group_equal(*(getattr(sampled, f.name) for f in fields(sampled)[1:]), method)
+        sampled = replace(sampled.take(first), owner=size + np.arange(first.size))
+        regions, method = Regions.join([seen, sampled]), np.append(seen_method, method[first])
+        builder = SumsBuilder(method.size, grid)
+        for each in np.unique(method):
+            self._add(builder, regions.take(method == each), _Integration(each))
+        return builder, size + kind
+
+    def _methods(self, rows: Rows, unknown: BoolArray, as_total: BoolArray) -> IntArray:
+        if self.observation.error is None:
+            given = self.observation.conditions_on_entry(rows) & (rows.entry == rows.entry_upper)
+            return np.where(rows.incident | given, _Integration.EVEN, _Integration.POPULATION)
+        # Leaving out Berkson's late reports thins out the recent true onsets.
+        model = self.observation
+        thinned = model.berkson and model.late_onset == "truncate" and model.entry.flat
+        return np.select(
+            [rows.incident, as_total, unknown & (not thinned)],
+            [_Integration.INCIDENT, _Integration.TOTAL, _Integration.POPULATION],
+            _Integration.REPORTED,
+        )
+
+    def _seen(self, rows: Rows) -> tuple[Regions, IntArray]:
+        # A total is censored after recruitment, so its onset lies within it (Vardi 1989).
+        lost = rows.total_only & ~rows.event
+        entry_upper = np.where(lost, rows.time, rows.entry_upper)
+        width = np.where(
+            rows.incident | (lost & (self.observation.error is None)), entry_upper - rows.entry, 0
+        )
+        regions = Regions.of(
+            np.arange(width.size),
+            (rows.entry, entry_upper),
+            (rows.forward, np.minimum(rows.forward_upper, rows.max_forward)),
+            (rows.time, np.minimum(rows.time_upper, rows.max_time)),
+            1 / np.where(width > 0, width, 1),
+        )
+        method = self._methods(rows, rows.onset_unknown, rows.total_only)
+        return _as_whole(regions, method, rows.event), method
+
+    def _sampled(self, rows: Rows) -> tuple[Regions, IntArray]:
+        certain = rows.incident & ~rows.truncated
+        own = self.observation.conditions_on_entry(rows) | (rows.incident & rows.truncated)
+        low = np.where(own, rows.entry, 0.0)
+        high = np.where(own, rows.entry_upper, np.where(certain, 0.0, np.inf))
+        width = np.where(rows.incident, high - low, 0)
+        regions = Regions.of(
+            np.arange(width.size),
+            (low, high),
+            (np.where(rows.incident, -high, 0.0), rows.max_forward),
+            (0.0, rows.max_time),
+            1 / np.where(width > 0, width, 1),
+        )
+        method = self._methods(rows, ~own, rows.total_only & rows.truncated)
+        method[certain] = _Integration.EVEN
+        return _as_whole(regions, method, np.ones_like(own)), method
+
+    def _add(self, builder: SumsBuilder, regions: Regions, method: _Integration) -> None:
+        if method == _Integration.EVEN:
+            add_regions(builder, regions, _FLAT)
+        elif method == _Integration.POPULATION:
+            add_regions(builder, regions, self._true_onsets)
+        elif method == _Integration.REPORTED:
+            of_reports, of_truth = (self.observation.entry, _FLAT)[
+                :: 1 if self.observation.berkson else -1
+            ]
+            reports = self.misreporting.without_totals(builder, regions, of_reports)
+            self.misreporting.add(builder, reports, of_truth)
+        else:
+            reweigh = self._by_censoring if method == _Integration.INCIDENT else self._by_length
+            self.misreporting.add(builder, regions, _FLAT, reweigh)
+
+    def _by_length(self, chunk: Regions, panels: Panels, kernel: FloatArray) -> FloatArray:
+        censored = chunk.forward_upper[panels.row, np.newaxis] > 0
+        caught = self.observation.entry.probability(0.0, panels.points)
+        return kernel * np.where(censored, caught / panels.points, caught)
+
+    def _by_censoring(self, chunk: Regions, panels: Panels, kernel: FloatArray) -> FloatArray:
+        """Only the shape of the censoring law matters, so each kernel keeps its total."""
+        if (distribution := self.observation.censoring) is None:
+            return kernel
+        censored = chunk.forward_upper[panels.row, np.newaxis] > 0
+        factors = (
+            np.interp(panels.points, distribution.times, v)
+            for v in (distribution.density, distribution.survival)
+        )
+        tilted = kernel * np.where(censored, *factors)
+        before, after = (panels.integrals(k, chunk.owner.size) for k in (kernel, tilted))
+        return tilted * (before / np.maximum(after, 1e-300))[panels.row, np.newaxis]
+
+
+def _as_whole(regions: Regions, method: IntArray, event: BoolArray) -> Regions:
+    """Where the error falls on the whole duration, that takes the place of the backward time."""
+    whole = method >= _Integration.INCIDENT
+    if not whole.any():
+        return regions
+    low, high = regions.time, regions.time_upper
+    return replace(
+        regions,
+        entry=np.where(whole, low, regions.entry),
+        entry_upper=np.where(whole, np.where(event, high, low), regions.entry_upper),
+        forward=np.where(whole, 0.0, regions.forward),
+        forward_upper=np.where(whole, np.where(event, 0.0, high - low), regions.forward_upper),
+        time=np.where(whole, 0.0, low),
+        time_upper=np.where(whole, np.inf, high),
+    )

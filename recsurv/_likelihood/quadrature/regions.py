@@ -1,0 +1,192 @@
+"""Integrals over an unknown backward time, as weighted sums of densities and probabilities."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from recsurv._likelihood.lifetime import LEVELS, CumulativeHazardTable, LifetimeDistribution
+from recsurv._utils.arrays import subdivide, totals_by
+from recsurv._utils.typing import BoolArray, Distribution, FloatArray, IntArray
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
+_MESH_LEVELS = np.r_[LEVELS[LEVELS < 12], 13:100:4]
+#: A mesh suits another law whose cumulative hazard, where the mesh's own reaches each of these
+#: levels, is between the two bounds. The first and the last keep the ends negligible.
+_LEVELS_COMPARED, _LEAST, _MOST = np.array(
+    [[1e-7, 0, 3e-6], [0.05, 0.025, 0.1], [0.5, 0.25, 1], [3, 1.5, 6], [95, 35, np.inf]]
+).T
+_REGIONS_AT_ONCE = 500
+_WIDEST_CELL = 1.1  # in log time
+
+
+@dataclass(frozen=True)
+class Mesh:
+    """Cells of time on which one law, and those near it, are close to polynomials in log time."""
+
+    log_edges: FloatArray
+    #: An integral that starts before this time has nothing to gain from beyond the last edge.
+    safe: float
+    #: The log times at which that law reaches `_LEVELS_COMPARED`.
+    reference_times: FloatArray
+
+    @classmethod
+    def around(cls, model: LifetimeDistribution, parameters: FloatArray) -> "Mesh":
+        table = CumulativeHazardTable(model, parameters)
+        edges = np.unique(np.clip(table.edges(_MESH_LEVELS), -600, 600))
+        safe = np.exp(np.minimum(table.reaching(np.array(40.0)), 600))
+        edges = subdivide(edges, np.diff(edges) / _WIDEST_CELL)
+        return cls(edges, float(safe), table.reaching(_LEVELS_COMPARED))
+
+    @cached_property
+    def edges(self) -> FloatArray:
+        return np.exp(self.log_edges)
+
+
+def mesh_is_adequate(
+    reference_times: FloatArray, model: LifetimeDistribution, parameters: FloatArray
+) -> bool:
+    """Whether a mesh with these reference times, or one for each row of them, will do for this law."""
+    levels = -model.log_survival(parameters, reference_times.ravel()).value
+    levels = levels.reshape(reference_times.shape)
+    return bool(np.all((levels >= _LEAST) & (levels <= _MOST)))
+
+
+@dataclass(frozen=True)
+class _Table:
+    """Arrays of one length."""
+
+    def take(self, rows: Any) -> Self:
+        return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    @classmethod
+    def join(cls, parts: Sequence[Self]) -> Self:
+        return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
+
+
+@dataclass(frozen=True)
+class Terms(_Table):
+    """Each is `weight` times P(lower < T <= upper), or the density if those two are equal."""
+
+    owner: IntArray  #: the sum that the term belongs to
+    weight: FloatArray
+    entry: FloatArray  #: the backward time at which it was taken
+    lower: FloatArray
+    upper: FloatArray
+
+
+@dataclass(frozen=True)
+class Regions(_Table):
+    """Where the backward time, the forward time and their sum may lie."""
+
+    owner: IntArray
+    weight: FloatArray
+    entry: FloatArray
+    entry_upper: FloatArray
+    forward: FloatArray
+    forward_upper: FloatArray
+    time: FloatArray
+    time_upper: FloatArray
+
+    @classmethod
+    def of(
+        cls,
+        owner: IntArray,
+        entry: tuple[Any, Any],
+        forward: tuple[Any, Any],
+        time: tuple[Any, Any] = (0.0, np.inf),
+        weight: Any = 1.0,
+    ) -> "Regions":
+        return cls(
+            owner, *(np.full(owner.size, x, float) for x in (weight, *entry, *forward, *time))
+        )
+
+    def in_chunks(self) -> Iterator["Regions"]:
+        """Few enough at a time that their quadrature stays small."""
+        for start in range(0, self.owner.size, _REGIONS_AT_ONCE):
+            yield self.take(slice(start, start + _REGIONS_AT_ONCE))
+
+    @property
+    def span(self) -> tuple[FloatArray, FloatArray]:
+        """The backward times that leave room for the other two."""
+        return (
+            np.maximum(self.entry, self.time - self.forward_upper),
+            np.minimum(self.entry_upper, self.time_upper - self.forward),
+        )
+
+    def terms(self, rows: IntArray, entry: FloatArray, weight: FloatArray) -> Terms:
+        """These regions, each cut at one backward time."""
+        at = self.take(rows)
+        lower = np.maximum(entry + at.forward, at.time)
+        upper = np.minimum(entry + at.forward_upper, at.time_upper)
+        timed = at.time == at.time_upper
+        point = timed | (at.forward == at.forward_upper)
+        lower = np.where(timed, at.time, lower)
+        terms = Terms(at.owner, at.weight * weight, entry, lower, np.where(point, lower, upper))
+        return terms.take((point | (upper > lower)) & (terms.weight > 0))
+
+
+@dataclass(frozen=True)
+class Panels:
+    """Stretches of backward time, each with the nodes of a Gauss rule."""
+
+    row: IntArray  #: the integral that each panel belongs to
+    ends: FloatArray  #: two columns
+
+    @classmethod
+    def between(cls, low: FloatArray, high: FloatArray, cuts: list[FloatArray]) -> "Panels":
+        edges = np.column_stack([low, high, *cuts])
+        edges = np.sort(np.clip(edges, low[:, np.newaxis], np.maximum(high, low)[:, np.newaxis]))
+        row, k = np.nonzero(edges[:, 1:] > edges[:, :-1])
+        return cls(row, np.column_stack([edges[row, k], edges[row, k + 1]]))
+
+    @classmethod
+    def over(cls, regions: Regions, mesh: Mesh, breaks: FloatArray) -> "Panels":
+        """Cut each region wherever its integrand may bend. `breaks` is one row, or one for each."""
+        low, high = regions.span
+        start = np.maximum(low + regions.forward, regions.time)
+        cut_short = (start < mesh.safe) | np.isinf(high)
+        reach = np.maximum(mesh.edges[-1], 2 * start * (start >= mesh.safe)) - regions.forward
+        high = np.where(cut_short, np.minimum(high, reach), high)
+        breaks = np.broadcast_to(breaks, (low.size, breaks.shape[-1]))
+        cuts = [regions.time - regions.forward, breaks]
+        cuts.append(mesh.edges - regions.forward[:, np.newaxis])
+        bounded: BoolArray = np.isfinite(regions.forward_upper)
+        if np.any(bounded & (regions.forward_upper > regions.forward)):
+            later = np.where(bounded, regions.forward_upper, regions.forward)
+            cuts += [regions.time_upper - later, mesh.edges - later[:, np.newaxis]]
+        return cls.between(low, high, cuts)
+
+    @cached_property
+    def points(self) -> FloatArray:
+        return self.ends[:, :1] + np.diff(self.ends) * (1 + _NODES) / 2
+
+    @cached_property
+    def weights(self) -> FloatArray:
+        return np.diff(self.ends) * _WEIGHTS / 2
+
+    def density(self, distribution: Distribution, mirror: FloatArray | None = None) -> FloatArray:
+        """The law's density at the points, or at `mirror` less the points.
+
+        It is scaled to each panel's exact probability, which mends any jump, kink or pole.
+        """
+        points, ends = self.points, self.ends
+        if mirror is not None:
+            points, ends = mirror - points, mirror - ends
+        density = np.nan_to_num(distribution.pdf(points), posinf=0.0)
+        exact, found = (
+            np.abs(np.diff(distribution.cdf(ends))),
+            (density * self.weights).sum(axis=1)[:, None],
+        )
+        # A smaller difference of probabilities may be mostly rounding error.
+        mendable = (exact > 1e-6) & (found > 0)
+        return density * np.divide(exact, found, out=np.ones_like(exact), where=mendable)
+
+    def integrals(self, values: FloatArray, size: int) -> FloatArray:
+        return totals_by(self.row, (self.weights * values).sum(axis=1), size)
+
+    def terms(self, regions: Regions, kernel: FloatArray | float) -> Terms:
+        rows = np.repeat(self.row, _NODES.size)
+        return regions.terms(rows, self.points.ravel(), (self.weights * kernel).ravel())

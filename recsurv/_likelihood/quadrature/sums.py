@@ -1,0 +1,119 @@
+"""From terms to a sparse matrix on the distinct quantities that a model must evaluate."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from recsurv._likelihood import polynomials
+from recsurv._likelihood.jets import Jet, difference, mix, stack
+from recsurv._likelihood.lifetime import LifetimeDistribution, log_area_after
+from recsurv._likelihood.quadrature.regions import Mesh, Terms
+from recsurv._utils.sorting import group_equal, run_starts
+from recsurv._utils.typing import BoolArray, FloatArray, IntArray
+
+
+@dataclass(frozen=True)
+class WeightedSums:
+    """Weighted sums of densities, survivals, intervals and areas, in that order."""
+
+    densities: FloatArray  #: all four hold log times
+    survivals: FloatArray
+    intervals: FloatArray  #: two rows
+    areas: FloatArray
+    matrix: sparse.csr_matrix
+
+    def log_sums(self, model: LifetimeDistribution, parameters: FloatArray) -> Jet:
+        jets = []
+        if self.densities.size:
+            jets.append(model.log_density(parameters, self.densities))
+        if self.survivals.size:
+            jets.append(model.log_survival(parameters, self.survivals))
+        if self.intervals.size:
+            jets.append(difference(*(model.log_survival(parameters, x) for x in self.intervals)))
+        if self.areas.size:
+            jets.append(log_area_after(model, parameters, self.areas))
+        return mix(stack(jets), self.matrix)
+
+    @property
+    def empty(self) -> BoolArray:
+        """The sums that are 0 under every law."""
+        return abs(self.matrix) @ np.ones(self.matrix.shape[1]) == 0
+
+
+class SumsBuilder:
+    """Collects the terms of `size` sums.
+
+    The terms of an integral are many, and differ from row to row. They are moved onto the mesh's
+    nodes by interpolation, so that a model is evaluated at a few hundred times whatever the rows.
+    """
+
+    def __init__(self, size: int, mesh: Mesh) -> None:
+        self.size, self.mesh = size, mesh
+        self.integrates = False
+        self._terms: list[Terms] = []
+        self._areas: list[Terms] = []
+
+    def add(self, terms: Terms) -> None:
+        self._terms.append(terms)
+
+    def add_areas(self, terms: Terms) -> None:
+        """These stand for the area under S from `lower` on."""
+        self._areas.append(terms)
+
+    def add_integrals(self, terms: Terms) -> None:
+        self.integrates = True
+        first, last = self.mesh.edges[[0, -1]]
+        open_, point = np.isinf(terms.upper), terms.lower == terms.upper
+        # Before the mesh S is 1 to seven digits, and past it 0 to forty.
+        lower = np.where(open_, np.maximum(terms.lower, first), terms.lower)
+        inside = (lower >= first) & (lower <= last)
+        inside &= (terms.upper <= last) | open_ | (lower < self.mesh.safe)
+        self.add(terms.take(~inside))
+        for rows, times, sign, density in (
+            (inside & point, lower, 1, True),
+            (inside & ~point, lower, 1, False),
+            (inside & ~point & (terms.upper <= last), terms.upper, -1, False),
+        ):
+            if rows.any():
+                self._interpolate(
+                    terms.owner[rows], sign * terms.weight[rows], times[rows], density
+                )
+
+    def _interpolate(
+        self, owner: IntArray, weight: FloatArray, times: FloatArray, density: bool
+    ) -> None:
+        nodes = np.exp(polynomials.nodes_between(self.mesh.log_edges))
+        cell, proportion = polynomials.locate(self.mesh.log_edges, np.log(times))
+        runs = run_starts(owner, cell)
+        moments = np.add.reduceat(polynomials.powers(2 * proportion - 1, weight), runs, axis=1)
+        weights, columns = moments.T @ polynomials.TO_WEIGHTS, polynomials.nodes_of(cell[runs])
+        places = np.repeat(owner[runs], columns.shape[1]), columns.ravel()
+        summed = sparse.csr_matrix((weights.ravel(), places), (self.size, nodes.size)).tocoo()
+        at = nodes[summed.col]
+        self.add(Terms(summed.row, summed.data, at, at, at if density else at + np.inf))
+
+    def build(self) -> WeightedSums:
+        # A sum with no term is of a record that cannot arise. It gets a weight of 0 on S(0).
+        empty = np.ones(self.size, dtype=bool)
+        for part in (*self._terms, *self._areas):
+            empty[part.owner] = False
+        zeros = np.zeros(empty.sum())
+        nothing = Terms(np.flatnonzero(empty), zeros, zeros, zeros, zeros + np.inf)
+        terms = Terms.join([*self._terms, nothing])
+        point, open_ = terms.lower == terms.upper, np.isinf(terms.upper)
+        kinds = [terms.take(rows) for rows in (point, open_, ~point & ~open_)]
+        kinds.append(Terms.join([terms.take(slice(0)), *self._areas]))
+
+        times, columns, width = [], [], 0
+        for kind in kinds:
+            ends = (kind.lower, kind.upper) if kind is kinds[2] else (kind.lower,)
+            first, column = group_equal(*ends)
+            with np.errstate(divide="ignore"):
+                times.append(np.log([end[first] for end in ends]))
+            columns.append(width + column)
+            width += first.size
+        terms = Terms.join(kinds)
+        places = terms.owner, np.concatenate(columns)
+        matrix = sparse.csr_matrix((terms.weight, places), (self.size, width))
+        return WeightedSums(times[0][0], times[1][0], times[2], times[3][0], matrix)

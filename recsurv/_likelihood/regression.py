@@ -1,0 +1,133 @@
+"""A baseline law with covariates, in coordinates that no scale or overlap of columns can spoil."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from recsurv._data.cohort import Rows
+from recsurv._data.sample import Sample
+from recsurv._likelihood.families import Family
+from recsurv._likelihood.lifetime import Baseline
+from recsurv._likelihood.links import LINKS, Link
+from recsurv._utils.state import stored_as
+from recsurv._utils.typing import BoolArray, FloatArray
+
+#: A column repeats the earlier ones if they leave less than this of its standard deviation.
+_COLLINEARITY_TOLERANCE = 1e-6
+_ROUNDING = 16 * np.finfo(float).eps
+_LONGEST_MOVE = 4.0  # of any subject's linear predictor, in one step along one axis
+
+
+@stored_as("regression")
+@dataclass(frozen=True)
+class Regression:
+    """Its parameters are the baseline's, then the *effects* of the standardised covariates.
+
+    Those are centred and uncorrelated, so the baseline is the law of the average subject.
+    """
+
+    baseline: Baseline
+    link: str
+    alpha: float
+    center: FloatArray
+    #: From effects to coefficients. A column that was left out has a row of zeros.
+    axes: FloatArray
+
+    @classmethod
+    def from_sample(
+        cls, sample: Sample, baseline: Baseline, link: str, alpha: float
+    ) -> "Regression":
+        columns, varying = sample.covariates, varies(sample.covariates)
+        center = np.where(varying, sample.mass @ columns, columns[0])
+        centered = columns[:, varying] - center[varying]
+        extent = np.abs(centered).max(axis=0, initial=0.0)
+        # The ridge is so many more rows, and under it no column repeats the others.
+        table = np.vstack(
+            [
+                np.sqrt(sample.mass)[:, np.newaxis] * (centered / extent),
+                np.diag(np.sqrt(alpha / sample.effective_size) / extent),
+            ]
+        )
+        root = _root_of(table)
+        kept = _new_columns(root)
+        root = _root_of(root[:, kept])
+        axes = np.zeros((center.size, len(root)))
+        if kept.any():
+            inverse = linalg.solve_triangular(root, np.eye(len(root)))
+            axes[np.flatnonzero(varying)[kept]] = inverse / extent[kept, np.newaxis]
+        return cls(baseline, link, alpha, center, axes)
+
+    @property
+    def size(self) -> int:
+        return self.baseline.size + self.axes.shape[1]
+
+    @property
+    def used(self) -> BoolArray:
+        """The columns that have a coefficient."""
+        return np.count_nonzero(self.axes, axis=1) > 0
+
+    @property
+    def ridge_root(self) -> FloatArray:
+        """The penalty is half the squared length of this square matrix times the effects."""
+        return np.sqrt(self.alpha) * self.axes[self.used]
+
+    def has_diverged(self, parameters: FloatArray) -> bool:
+        return self.baseline.has_diverged(parameters[: self.baseline.size])
+
+    def split(self, parameters: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """The baseline's parameters and the effects, along the last axis."""
+        size = self.baseline.size
+        return parameters[..., :size], parameters[..., size : self.size]
+
+    def standardized(self, covariates: FloatArray) -> FloatArray:
+        return (covariates - self.center) @ self.axes
+
+    def distribution(self, eta: FloatArray | float) -> Link:
+        return LINKS[self.link](self.baseline, eta)
+
+    def at_reference(self, parameters: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """The covariates at which a family is reported, its parameters there, and the slopes of
+        those and of any that follow the model's own.
+
+        They are 0 if every subject's law is in the family, and otherwise the means.
+        """
+        assert isinstance(self.baseline, Family)
+        baseline, effects = (part.copy() for part in self.split(parameters))
+        slopes = np.delete(np.eye(parameters.size), slice(baseline.size, self.size), axis=0)
+        if self.link == "hazard" and self.baseline.name not in ("exponential", "weibull"):
+            return self.center.copy(), baseline, slopes
+        origin = self.standardized(0 * self.center)
+        # A Weibull hazard ratio of exp(eta) is a time ratio of exp(-sigma eta).
+        pace = 1.0 if self.link == "time" else -np.exp(baseline[1:].sum())
+        baseline[0] += (shift := pace * origin @ effects)
+        slopes[0, baseline.size : self.size] = pace * origin
+        if self.link == "hazard":
+            slopes[0, 1 : baseline.size] = shift
+        return np.zeros(self.center.size), baseline, slopes
+
+    def max_step(self, sample: Rows) -> FloatArray:
+        extent = np.abs(self.standardized(sample.covariates)).max(axis=0)
+        return _LONGEST_MOVE / np.maximum(extent, 1.0)
+
+
+def varies(covariates: FloatArray) -> BoolArray:
+    """The columns whose values differ by more than rounding error."""
+    return np.ptp(covariates, axis=0) > _ROUNDING * np.abs(covariates).max(axis=0)
+
+
+def _root_of(table: FloatArray) -> FloatArray:
+    """A triangle whose columns have the lengths and angles of the table's."""
+    return np.asarray(np.linalg.qr(table, mode="r")) if table.size else np.empty((0, 0))
+
+
+def _new_columns(table: FloatArray) -> BoolArray:
+    """From left to right, the columns that the earlier ones do not already span."""
+    kept, spanned = np.zeros(table.shape[1], dtype=bool), np.empty((len(table), 0))
+    for k, column in enumerate(table.T):
+        rest = column / linalg.norm(column)
+        for _ in range(2):  # once more, for what rounding left
+            rest = rest - spanned @ (rest @ spanned)
+        if (proportion := linalg.norm(rest)) > _COLLINEARITY_TOLERANCE:
+            kept[k], spanned = True, np.column_stack([spanned, rest / proportion])
+    return kept

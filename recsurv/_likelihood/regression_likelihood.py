@@ -1,0 +1,202 @@
+"""The log-likelihood of rows that each have a law of their own."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from scipy import sparse
+
+from recsurv._data.cohort import Rows
+from recsurv._data.observation import ObservationModel
+from recsurv._likelihood.jets import Jet, difference, gram, ignore_float_errors, mix, stack
+from recsurv._likelihood.log_likelihood import Derivatives, LogLikelihood
+from recsurv._likelihood.quadrature.integrator import QuadratureIntegrator
+from recsurv._likelihood.quadrature.regions import Mesh, mesh_is_adequate
+from recsurv._likelihood.quadrature.sums import WeightedSums
+from recsurv._likelihood.regression import Regression
+from recsurv._utils.typing import BoolArray, FloatArray, IntArray
+
+_ROWS_AT_ONCE = 10_000
+_TERMS_AT_ONCE = 20_000
+#: Rows share a mesh if their log cumulative hazards lie within this much.
+_SPREAD_ON_A_MESH = 0.6
+
+
+@dataclass(frozen=True)
+class _RowSums:
+    """For each of some rows, the sum for what it shows and then that for its being sampled.
+
+    No two rows share a term, since no two need share a law.
+    """
+
+    rows: IntArray
+    #: For densities, survivals, intervals and areas: each term's row, and its two log times.
+    kinds: list[tuple[IntArray, FloatArray]]
+    matrix: sparse.csr_matrix
+
+    @classmethod
+    def of(
+        cls, rows: IntArray, sums: sparse.csr_matrix, kinds: IntArray, ends: FloatArray
+    ) -> "_RowSums":
+        """`kinds` and `ends` describe the columns of `sums`."""
+        owner, kind = np.repeat(rows, np.diff(sums.indptr[::2])), kinds[sums.indices]
+        members = [np.flatnonzero(kind == k) for k in range(4)]
+        column = np.argsort(np.concatenate(members))
+        terms = [(owner[m], ends[: 1 + (k == 2), sums.indices[m]]) for k, m in enumerate(members)]
+        return cls(rows, terms, sparse.csr_matrix((sums.data, column, sums.indptr)))
+
+    def log_sums(self, model: Regression, baseline: FloatArray, eta: FloatArray) -> Jet:
+        jets = []
+        for kind, (owner, ends) in enumerate(self.kinds):
+            if owner.size:
+                distribution = model.distribution(eta[owner])
+                formula = (
+                    distribution.log_density,
+                    distribution.log_survival,
+                    distribution.log_survival,
+                    distribution.log_area_after,
+                )
+                at_ends = [formula[kind](baseline, end) for end in ends]
+                jets.append(difference(*at_ends) if len(at_ends) == 2 else at_ends[0])
+        return mix(stack(jets), self.matrix)
+
+
+def _columns(weighted_sums: WeightedSums) -> tuple[IntArray, FloatArray]:
+    """The kind of each of a design's columns, and its two log times."""
+    parts = (
+        weighted_sums.densities,
+        weighted_sums.survivals,
+        weighted_sums.intervals,
+        weighted_sums.areas,
+    )
+    kinds = np.repeat(np.arange(4), [part.shape[-1] for part in parts])
+    return kinds, np.hstack([np.broadcast_to(part, (2, part.shape[-1])) for part in parts])
+
+
+def _ratio(sums: FloatArray) -> FloatArray:
+    """What was seen over the chance of being sampled, in logarithms or their derivatives."""
+    return sums[::2] - sums[1::2]
+
+
+class RegressionLikelihood(LogLikelihood):
+    """Integrals are laid out for groups of rows with nearly one law, and again if they stray."""
+
+    model: Regression
+
+    def __init__(
+        self, model: Regression, observation: ObservationModel, rows: Rows, near: FloatArray
+    ) -> None:
+        super().__init__(model, observation, rows)
+        self._integrator = QuadratureIntegrator(observation)
+        self._standardized = model.standardized(rows.covariates)
+        self._impossible = np.zeros(rows.count.size, dtype=bool)
+        self._build(*self._split(near))
+
+    @property
+    def impossible(self) -> BoolArray:
+        return self._impossible
+
+    def _split(self, parameters: FloatArray) -> tuple[FloatArray, FloatArray]:
+        baseline, effects = self.model.split(parameters)
+        return baseline, self._standardized @ effects
+
+    def _groups(self, baseline: FloatArray, eta: FloatArray) -> list[IntArray]:
+        order = np.argsort(eta, kind="stable")
+        place = eta[order] * self.model.distribution(0.0).leverage(baseline) / _SPREAD_ON_A_MESH
+        cuts = np.flatnonzero(np.diff(np.floor(place - place[0]))) + 1
+        return np.split(
+            order, np.union1d(cuts, range(_ROWS_AT_ONCE, order.size, _ROWS_AT_ONCE)).astype(int)
+        )
+
+    @ignore_float_errors
+    def _build(self, baseline: FloatArray, eta: FloatArray) -> None:
+        self._meshes: list[tuple[IntArray, FloatArray]] = []
+        self._blocks: list[_RowSums] = []
+        waiting: list[tuple[IntArray, sparse.csr_matrix, IntArray, FloatArray]] = []
+        groups = self._groups(baseline, eta)
+        for rows in groups:
+            mesh = Mesh.around(self.model.distribution(eta[rows[[0, -1]]].mean()), baseline)
+            builder, sampled = self._integrator.integrate(self.rows.take(rows), mesh)
+            weighted_sums, pairs = builder.build(), np.column_stack([np.arange(rows.size), sampled])
+            self._impossible[rows] = weighted_sums.empty[pairs].any(axis=1)
+            if builder.integrates:
+                self._meshes.append((rows, mesh.reference_times))
+            waiting.append((rows, weighted_sums.matrix[pairs.ravel()], *_columns(weighted_sums)))
+            if rows is groups[-1] or sum(part[1].nnz for part in waiting) >= _TERMS_AT_ONCE:
+                self._add_blocks(*zip(*waiting, strict=True))
+                waiting = []
+
+    def _add_blocks(self, *parts: tuple) -> None:
+        """Join small groups and cut large ones, so that each block has about as many terms."""
+        sums = sparse.block_diag(parts[1], format="csr")
+        rows, kinds, ends = (np.concatenate(parts[k], axis=-1) for k in (0, 2, 3))
+        terms = np.linspace(0, sums.nnz, max(sums.nnz // _TERMS_AT_ONCE, 1) + 1)
+        for a, b in pairwise(np.unique(np.searchsorted(sums.indptr[::2], terms))):
+            self._blocks.append(_RowSums.of(rows[a:b], sums[2 * a : 2 * b], kinds, ends))
+
+    def _meshes_are_adequate(self, baseline: FloatArray, eta: FloatArray) -> bool:
+        reference_times = np.repeat(
+            [reference_times for _, reference_times in self._meshes], 2, axis=0
+        )
+        extremes = [(eta[rows].min(), eta[rows].max()) for rows, _ in self._meshes]
+        return mesh_is_adequate(
+            reference_times,
+            self.model.distribution(np.repeat(extremes, reference_times.shape[1])),
+            baseline,
+        )
+
+    def _sums(self, parameters: FloatArray) -> Iterator[tuple[IntArray, Jet]]:
+        baseline, eta = self._split(parameters)
+        if self._meshes and not self._meshes_are_adequate(baseline, eta):
+            self._build(baseline, eta)
+        for block in self._blocks:
+            yield block.rows, block.log_sums(self.model, baseline, eta)
+
+    def _scores(self, rows: IntArray, sums: Jet) -> FloatArray:
+        by_effect = _ratio(sums.slopes.first)[:, np.newaxis] * self._standardized[rows]
+        return np.hstack([_ratio(sums.gradient), by_effect])
+
+    @ignore_float_errors
+    def by_row(self, parameters: FloatArray) -> FloatArray:
+        values = np.empty(self.rows.count.size)
+        for rows, sums in self._sums(parameters):
+            values[rows] = _ratio(sums.value)
+        return values
+
+    @ignore_float_errors
+    def scores(self, parameters: FloatArray) -> FloatArray:
+        gradients = np.empty((self.rows.count.size, parameters.size))
+        for rows, sums in self._sums(parameters):
+            gradients[rows] = self._scores(rows, sums)
+        return gradients
+
+    @ignore_float_errors
+    def derivatives(self, parameters: FloatArray, weights: FloatArray) -> Derivatives:
+        size = parameters.size
+        value, gradient, hessian = 0.0, np.zeros(size), np.zeros((size, size))
+        for rows, sums in self._sums(parameters):
+            own, covariates = weights[rows], self._standardized[rows]
+            value += float(own @ _ratio(sums.value))
+            if not np.isfinite(value):
+                break
+            gradient += own @ self._scores(rows, sums)
+            of_baseline = sums.curvature(np.outer(own, [1, -1]).ravel())
+            cross = (_ratio(sums.slopes.cross).T * own) @ covariates
+            of_effects = gram(covariates, own * _ratio(sums.slopes.second))
+            hessian += np.block([[of_baseline, cross], [cross.T, of_effects]])
+        return Derivatives.checked(value, gradient, -hessian)
+
+    @ignore_float_errors
+    def approximate_errors(self, parameters: FloatArray) -> FloatArray:
+        """Standard errors of the coefficients, even short of a maximum.
+
+        The baseline is held, but for an intercept.
+        """
+        bends = self.rows.count * self.rows.fitting_weight
+        for rows, sums in self._sums(parameters):
+            bends[rows] *= np.nan_to_num(np.abs(_ratio(sums.slopes.second)), posinf=0.0)
+        centered = self._standardized - bends @ self._standardized / max(bends.sum(), 1e-300)
+        ridge = self.model.ridge_root
+        curvature, turn = np.linalg.eigh(gram(centered, bends) + ridge.T @ ridge)
+        return np.sqrt((self.model.axes @ turn) ** 2 @ (1 / np.maximum(curvature, 1e-12)))

@@ -1,0 +1,84 @@
+"""What rough parametric fits settle for a regression: above all, a spline baseline's prior."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from recsurv._data.observation import ObservationModel
+from recsurv._data.sample import Sample
+from recsurv._likelihood.families import Family
+from recsurv._likelihood.family_search import max_step_of, ridge_of, starting_values
+from recsurv._likelihood.newton import OptimizeResult
+from recsurv._likelihood.regression import Regression
+from recsurv._likelihood.regression_likelihood import RegressionLikelihood
+from recsurv._likelihood.solver import NewtonSolver, Penalty
+from recsurv._likelihood.spline_prior import SlopePrior, SplinePrior
+from recsurv._utils.typing import BoolArray, FloatArray
+
+#: With no ridge, marginal likelihoods still need a proper prior. This one moves no digit.
+_FLAT_PRIOR_ROOT = 1e-8
+_PILOT_TOLERANCE, _PILOT_STEPS = 1e-3, 60
+#: A standard error this large, over the whole range of a column, is that of an endless coefficient.
+_DIVERGENT_ERROR = 100.0
+_DURATIONS = ("time", "entry", "entry_upper", "forward", "forward_upper", "time_upper")
+
+
+@dataclass(frozen=True)
+class RegressionPrior:
+    model: Regression
+    of_spline: SplinePrior
+    start: FloatArray
+    max_step: FloatArray
+    #: Some coefficient is infinite, though the prior on the spline's level would hold it back.
+    diverges: bool
+
+    @classmethod
+    def from_sample(
+        cls, sample: Sample, observation: ObservationModel, link: str, alpha: float
+    ) -> "RegressionPrior":
+        """A parametric fit gives the first effects.
+
+        Where they stretch time, the knots go by the durations of the average subject.
+        """
+        model = Regression.from_sample(sample, Family("weibull"), link, alpha)
+        found, _ = _pilot("weibull", model, observation, sample)
+        if not found.converged:
+            found, _ = _pilot("exponential", model, observation, sample)
+        effects = found.parameters[found.parameters.size - model.axes.shape[1] :] * found.converged
+        average = sample
+        if link == "time":
+            pace = np.exp(np.clip(-model.standardized(sample.covariates) @ effects, -100, 100))
+            average = replace(sample, **{name: getattr(sample, name) * pace for name in _DURATIONS})
+        prior = SplinePrior.from_sample(average)
+        return cls(
+            replace(model, baseline=prior.spline),
+            prior,
+            np.append(prior.start, effects),
+            np.append(prior.max_step, model.max_step(sample)),
+            not found.converged and bool(divergent_columns(model, observation, sample).any()),
+        )
+
+    def penalty(self, trend: SlopePrior, smoothing: float) -> Penalty:
+        root = self.model.ridge_root
+        root = root if self.model.alpha else _FLAT_PRIOR_ROOT * np.eye(len(root))
+        return self.of_spline.penalty(trend, smoothing).beside(Penalty(root, np.zeros(len(root))))
+
+
+def _pilot(
+    name: str, model: Regression, observation: ObservationModel, sample: Sample
+) -> tuple[OptimizeResult, RegressionLikelihood]:
+    """A rough fit on this family."""
+    pilot = replace(model, baseline=Family(name))
+    start = np.pad(starting_values(Family(name), sample), (0, model.axes.shape[1]))
+    solver = NewtonSolver(_PILOT_TOLERANCE, _PILOT_STEPS, max_step_of(pilot, sample))
+    likelihood = RegressionLikelihood(pilot, observation, sample, start)
+    return solver.maximize(likelihood, start, ridge_of(pilot)), likelihood
+
+
+def divergent_columns(
+    model: Regression, observation: ObservationModel, sample: Sample
+) -> BoolArray:
+    """The columns whose coefficients run off even on an exponential baseline."""
+    found, likelihood = _pilot("exponential", model, observation, sample)
+    errors = likelihood.approximate_errors(found.parameters) * np.ptp(sample.covariates, axis=0)
+    return (errors > _DIVERGENT_ERROR) & (not found.converged)

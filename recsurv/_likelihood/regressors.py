@@ -1,0 +1,291 @@
+"""The accelerated failure time and proportional hazards regressions."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from recsurv._base_regression import SurvivalRegressor
+from recsurv._data.cohort import ParsedCohort
+from recsurv._data.covariates import feature_names
+from recsurv._inference.fitter import FitResult, assumption_notes
+from recsurv._likelihood.estimators import LIKELIHOOD_DOCS
+from recsurv._likelihood.families import FAMILIES, Family
+from recsurv._likelihood.family_fit import (
+    check_error_scale,
+    family_notes,
+    fit_parametric,
+    record_parameters,
+    variance_assumption,
+)
+from recsurv._likelihood.fitter import LikelihoodFitter
+from recsurv._likelihood.problem import (
+    LikelihoodProblem,
+    check_likelihood_arguments,
+    likelihood_format,
+)
+from recsurv._likelihood.regression import Regression, varies
+from recsurv._likelihood.regression_prior import RegressionPrior, divergent_columns
+from recsurv._likelihood.spline_fit import (
+    check_smoothing,
+    fit_penalized,
+    refuse_one_value,
+    spline_notes,
+)
+from recsurv._utils.arguments import check_choice, check_number, listed
+from recsurv._utils.docstrings import documented
+from recsurv._utils.typing import Distribution
+from recsurv._utils.warnings import DataWarning, warn
+
+_DOCS = LIKELIHOOD_DOCS | {
+    "data": """
+        `X` holds the covariates, `y` is the cohort, and `predict` gives the median lifetime. The
+        likelihood is conditional on the covariates, so it does not matter that a cross-section
+        over-represents those of long-lived subjects. They must have been fixed at onset. The
+        distributions of entry and of onset error are the same for all subjects.
+
+        $rows
+    """,
+    "arguments": """
+        family : str, default="weibull"
+            The baseline: "spline" for a hazard of any shape, or one of these families.
+
+            $families
+        alpha : float, default=0
+            The ridge penalty: alpha / 2 times the sum of squared coefficients is subtracted from
+            the total log-likelihood. Put the columns on one scale first.
+        $sampling
+        $observation_model
+        $estimate_error_scale
+        $smoothing
+        $newton_stopping
+    """,
+    "attributes": """
+        coef_, std_errors_ : ndarray of shape (n_features,)
+            A column that is constant, or collinear with earlier ones, has 0 and NaN. Standard
+            errors come from the observed information, or the sandwich if sampling weights differ.
+        covariance_ : ndarray of shape (n_features, n_features)
+            The covariance of `coef_`.
+        reference_ : ndarray of shape (n_features,)
+            The covariates at which the baseline is reported. They are 0 if every subject's
+            distribution is in the baseline's family, and otherwise the covariate means.
+        $family_attributes
+        $spline_attributes
+        $fit_attributes
+        $n_features_in_
+        feature_names_in_ : ndarray of str
+            The names of the columns of `X`, if it has them.
+    """,
+}
+
+
+class LikelihoodRegressor(SurvivalRegressor):
+    """A subclass says what the coefficients multiply."""
+
+    converged_: bool
+    log_likelihood_: float
+
+    def __init__(
+        self,
+        family: str = "weibull",
+        *,
+        alpha: float = 0.0,
+        sampling: str = "conditional",
+        entry_distribution: Distribution = None,
+        error: Distribution = None,
+        error_model: str = "classical",
+        late_onset: str = "clip",
+        estimate_error_scale: bool = False,
+        smoothing: float | str = "auto",
+        tol: float = 1e-8,
+        max_iter: int = 100,
+    ) -> None:
+        self.family = family
+        self.alpha = alpha
+        self.sampling = sampling
+        self.entry_distribution = entry_distribution
+        self.error = error
+        self.error_model = error_model
+        self.late_onset = late_onset
+        self.estimate_error_scale = estimate_error_scale
+        self.smoothing = smoothing
+        self.tol = tol
+        self.max_iter = max_iter
+
+    @property
+    def _is_spline(self) -> bool:
+        return str(self.family).lower() == "spline"
+
+    def _check_arguments(self) -> None:
+        check_likelihood_arguments(self)
+        if not self._is_spline:
+            check_choice("family", Family.named(self.family).name, (*FAMILIES, "spline"))
+        check_number("alpha", self.alpha, 0, closed=True)
+        check_smoothing(self.smoothing)
+        check_error_scale(self)
+        if self._is_spline and self.estimate_error_scale:
+            raise ValueError(
+                "`estimate_error_scale` needs a parametric family, since a spline can mimic any "
+                "error. Estimate the scale with one, and give its `error_` to the spline."
+            )
+
+    _cohort_format = likelihood_format
+
+    def _fit(self, cohort: ParsedCohort) -> FitResult:
+        problem = LikelihoodProblem.of(self, cohort)
+        model, fitter = self._maximize(problem)
+        self._record_coefficients(model, fitter)
+        parameters: dict[str, tuple[float, float, bool]] = {}
+        if isinstance(family := model.baseline, Family):
+            self.reference_, baseline, jacobian = model.at_reference(fitter.parameters)
+            covariance = jacobian @ fitter.covariance @ jacobian.T
+            parameters, _ = record_parameters(self, family, baseline, covariance)
+            notes = family_notes(self, family)
+        else:
+            self.reference_ = model.center.copy()
+            notes = {"log-likelihood": (self.log_likelihood_, "spline")} | spline_notes(
+                self, fitter
+            )
+        if model.alpha:
+            notes["ridge penalty"] = (model.alpha, "")
+        notes |= assumption_notes(
+            problem.sample,
+            covariates=f"multiply the {self._link}",
+            baseline="at the covariates' means" if self.reference_.any() else "at covariates of 0",
+            variance=variance_assumption(problem.sample),
+        )
+        cause = "" if self.converged_ else self._likely_cause(model, fitter)
+        return replace(problem.result(fitter, notes, cause), parameters=parameters)
+
+    def _maximize(self, problem: LikelihoodProblem) -> tuple[Regression, LikelihoodFitter]:
+        sample, alpha = problem.sample, float(self.alpha)
+        if not self._is_spline:
+            family = Family.named(self.family)
+            model = Regression.from_sample(sample, family, self._link, alpha)
+            return model, fit_parametric(problem, family, model)
+        refuse_one_value(sample)
+        prior = RegressionPrior.from_sample(sample, problem.observation, self._link, alpha)
+        fitter = fit_penalized(problem, prior.model, prior)
+        self.converged_ = self.converged_ and not prior.diverges
+        return prior.model, fitter
+
+    def _likely_cause(self, model: Regression, fitter: LikelihoodFitter) -> str:
+        """Why the fit did not converge and what to do, where the data show it."""
+        sample = fitter.sample
+        if model.axes.shape[1] + 1 >= sample.count[sample.informative].sum():
+            return "There are too few events for so many columns. Remove some, or raise `alpha`."
+        divergent = divergent_columns(model, fitter.observation, sample)
+        if not divergent.any():
+            return ""
+        return (
+            f"The coefficient of {listed(feature_names(self)[divergent])} may be infinite, as when "
+            "a group has no events. Merge that group with another, or set `alpha` above 0."
+        )
+
+    def _record_coefficients(self, model: Regression, fitter: LikelihoodFitter) -> None:
+        effects, used = slice(model.baseline.size, model.size), np.where(model.used, 1.0, np.nan)
+        self.coef_ = model.axes @ fitter.parameters[effects]
+        covariance = model.axes @ fitter.covariance[effects, effects] @ model.axes.T
+        self.covariance_ = covariance * np.outer(used, used)
+        self.std_errors_ = np.sqrt(np.diag(self.covariance_))
+
+        constant, names = ~varies(fitter.sample.covariates), feature_names(self)
+        self._left_out = np.where(
+            model.used, "", np.where(constant, "constant", "collinear")
+        ).tolist()
+        if constant.any() and not model.alpha:
+            warn(
+                f"The covariate {listed(names[constant])} is constant, and gets a coefficient of "
+                "0. The baseline already holds the intercept.",
+                DataWarning,
+            )
+        if (repeated := ~model.used & ~constant).any():
+            warn(
+                f"The covariate {listed(names[repeated])} is collinear with earlier columns, and "
+                "gets a coefficient of 0. Predictions are sound, but the others' coefficients are "
+                "relative to it. To choose the reference of a category, use "
+                "`OneHotEncoder(drop=...)`.",
+                DataWarning,
+            )
+
+
+@documented(**_DOCS)
+class AcceleratedFailureTime(LikelihoodRegressor):
+    """A regression in which covariates multiply the lifetime: S(t | x) = S0(t / exp(x . coef)).
+
+    A positive coefficient means longer lives, and its exponential is the ratio of medians, of means
+    and of every quantile. The logarithm of a Weibull `scale` is the intercept of R's `survreg`.
+
+    $data
+
+    Parameters
+    ----------
+    $arguments
+
+    Attributes
+    ----------
+    $attributes
+
+    See Also
+    --------
+    ProportionalHazards : Covariates that multiply the hazard.
+    predict_survival : Each subject's curve from a pipeline or search.
+
+    References
+    ----------
+    $mcvittie
+
+    Examples
+    --------
+    >>> from recsurv import AcceleratedFailureTime
+    >>> from recsurv.datasets import make_regression_cohort
+    >>> cohort, truth = make_regression_cohort(3000, coef=[0.5, -0.3], random_state=0)
+    >>> model = AcceleratedFailureTime(sampling="stationary")
+    >>> model.fit(cohort[["x0", "x1"]], cohort[["entry"]]).coef_.round(1)
+    array([ 0.5, -0.3])
+    """
+
+    _link = "time"
+
+
+@documented(**_DOCS)
+class ProportionalHazards(LikelihoodRegressor):
+    """A regression in which covariates multiply the hazard: h(t | x) = h0(t) exp(x . coef).
+
+    A positive coefficient means shorter lives. The coefficients are those of the population's
+    lifetimes. Recurrence times do not keep hazards proportional, so a Cox model fitted to them
+    estimates something else. `family="spline"` is the nearest thing to Cox's free baseline.
+
+    A multiple of a gamma, lognormal, log-logistic or generalized gamma hazard is not in the same
+    family. Such a baseline is therefore the distribution at the covariate means, which
+    `reference_` holds, so that no recoding of a column changes the fit.
+
+    $data
+
+    Parameters
+    ----------
+    $arguments
+
+    Attributes
+    ----------
+    $attributes
+
+    See Also
+    --------
+    AcceleratedFailureTime : Covariates that multiply the lifetime.
+    logrank_test : Compare groups with no model for the baseline.
+
+    References
+    ----------
+    $mcvittie
+
+    Examples
+    --------
+    >>> from recsurv import ProportionalHazards
+    >>> from recsurv.datasets import make_regression_cohort
+    >>> cohort, truth = make_regression_cohort(3000, coef=[0.7], effect="hazard", random_state=0)
+    >>> model = ProportionalHazards("spline").fit(cohort[["x0"]], cohort)
+    >>> model.summary()["hazard_ratio"].round().to_dict()
+    {'x0': 2.0}
+    """
+
+    _link = "hazard"

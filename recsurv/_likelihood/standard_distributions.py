@@ -1,0 +1,143 @@
+"""The laws of z = (log T - mu) / sigma behind the parametric families.
+
+Each function takes z and a shape q, and returns the logarithm of a density or a survival with its
+derivatives, as rows: the value, z, zz, and for the law that has a shape, q, zq and qq.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from recsurv._utils.typing import FloatArray
+
+_LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
+_MAX_EXPONENT = 300.0  # the square of its exponential is still finite
+# A double-exponential rule for an integral over y > 0 of something that falls off on a scale of 1.
+_STEPS = np.arange(-3.2, 6.5, 0.11)
+_TAIL_NODES = np.exp(_STEPS - np.exp(-_STEPS))
+_TAIL_WEIGHTS = 0.11 * _TAIL_NODES * (1 + np.exp(-_STEPS))
+_POINTS_AT_ONCE = 400
+
+
+class StandardDistribution(NamedTuple):
+    log_density: Callable[[FloatArray, float], FloatArray]
+    log_survival: Callable[[FloatArray, float], FloatArray]
+
+
+def _extreme_survival(z: FloatArray, q: float) -> FloatArray:
+    return np.tile(-np.exp(np.minimum(z, _MAX_EXPONENT)), (3, 1))
+
+
+def _extreme_density(z: FloatArray, q: float) -> FloatArray:
+    power = np.exp(np.minimum(z, _MAX_EXPONENT))
+    return np.array([z - power, 1 - power, -power])
+
+
+def extreme_hazard(z: FloatArray, q: float) -> FloatArray:
+    return np.array([z, np.ones_like(z), np.zeros_like(z)])
+
+
+def _logistic_survival(z: FloatArray, q: float) -> FloatArray:
+    failed = special.expit(z)
+    return np.array([special.log_expit(-z), -failed, -failed * special.expit(-z)])
+
+
+def _logistic_density(z: FloatArray, q: float) -> FloatArray:
+    value, slope, bend = 2 * _logistic_survival(z, q)
+    return np.array([z + value, 1 + slope, bend])
+
+
+def _normal_density(z: FloatArray, q: float) -> FloatArray:
+    return np.array([-(z**2) / 2 - _LOG_ROOT_TWO_PI, -z, np.full_like(z, -1)])
+
+
+def _normal_survival(z: FloatArray, q: float) -> FloatArray:
+    hazard = np.sqrt(2 / np.pi) / special.erfcx(z / np.sqrt(2))
+    return np.array([special.log_ndtr(-z), -hazard, hazard * (z - hazard)])
+
+
+def _stirling_remainder(q: float) -> tuple[float, float, float]:
+    """log Gamma(k) less Stirling's formula, at k = 1 / q^2, with its two derivatives in q."""
+    if abs(q) < 0.2:
+        return (
+            q**2 / 12 - q**6 / 360 + q**10 / 1260,
+            q / 6 - q**5 / 60 + q**9 / 126,
+            1 / 6 - q**4 / 12 + q**8 / 14,
+        )
+    k = q**-2
+    value = special.gammaln(k) - (k - 0.5) * np.log(k) + k - _LOG_ROOT_TWO_PI
+    slope = special.digamma(k) - np.log(k) + 0.5 / k
+    bend = special.zeta(2, k) - 1 / k - 0.5 / k**2
+    return value, -2 * slope * k / q, 4 * bend * k**3 + 6 * slope * k**2
+
+
+def _log_gamma_density(z: FloatArray, q: float) -> FloatArray:
+    """Prentice's law, as -log sqrt(2 pi) - remainder - z^2 g(qz) with g(y) = (e^y - 1 - y) / y^2.
+
+    This form passes smoothly through the normal law at q = 0.
+    """
+    y = np.minimum(q * z, _MAX_EXPONENT / 2)
+    rise, near = np.expm1(y), np.abs(y) < 0.01
+    safe = np.where(near, 1.0, y)
+    g = (rise - y) / safe**2
+    g1 = (rise / safe - 2 * g) / safe
+    g2 = (rise + 1 - 4 * y * g1 - 2 * g) / safe**2
+    s = y[near]
+    g[near] = 1 / 2 + s * (1 / 6 + s * (1 / 24 + s * (1 / 120 + s / 720)))
+    g1[near] = 1 / 6 + s * (1 / 12 + s * (1 / 40 + s / 180))
+    g2[near] = 1 / 12 + s * (1 / 20 + s / 60)
+    r, r1, r2 = _stirling_remainder(q)
+    square = z * z
+    return np.array(
+        [
+            -_LOG_ROOT_TWO_PI - r - square * g,
+            -z * (1 + y * g),
+            -rise - 1,
+            -r1 - square * z * g1,
+            -square * (g + y * g1),
+            -r2 - square * square * g2,
+        ]
+    )
+
+
+def _log_gamma_survival(z: FloatArray, q: float) -> FloatArray:
+    """An incomplete gamma function has no closed derivative in its shape. It is the integral of
+    the density's, which is taken here over the tail that leads away from the mode.
+    """
+    if z.size > _POINTS_AT_ONCE:
+        parts = np.array_split(z, z.size // _POINTS_AT_ONCE + 1)
+        return np.hstack([_log_gamma_survival(part, q) for part in parts])
+    density, slope, bend, score = _log_gamma_density(z, q)[:4]
+    upper = z >= 0
+    # A large shape makes one tail steep and the other long.
+    steepness = max(abs(q), 1) ** np.where(upper == (q > 0), 1.0, -1.0)
+    width = 1 / (np.abs(slope) + np.sqrt(-bend) * steepness)
+    nodes = z[:, np.newaxis] + np.where(upper, width, -width)[:, np.newaxis] * _TAIL_NODES
+    inner = _log_gamma_density(nodes, q)
+    terms = _TAIL_WEIGHTS * np.exp(np.minimum(inner[0] - density[:, np.newaxis], 0))
+    total = terms.sum(axis=1)
+    tail = density + np.log(total * width)
+    first, second = ((terms * v).sum(axis=1) / total for v in (inner[3], inner[3] ** 2 + inner[5]))
+
+    value = np.where(upper, tail, np.log1p(-np.exp(np.where(upper, -1.0, tail))))
+    sign = np.where(upper, 1.0, -np.exp(tail - value))
+    hazard = np.where(upper, 1 / (total * width), np.exp(np.where(upper, 0.0, density - value)))
+    by_shape = sign * first
+    return np.array(
+        [
+            value,
+            -hazard,
+            -hazard * (slope + hazard),
+            by_shape,
+            -hazard * (score - by_shape),
+            sign * second - by_shape**2,
+        ]
+    )
+
+
+EXTREME_VALUE = StandardDistribution(_extreme_density, _extreme_survival)
+LOGISTIC = StandardDistribution(_logistic_density, _logistic_survival)
+NORMAL = StandardDistribution(_normal_density, _normal_survival)
+LOG_GAMMA = StandardDistribution(_log_gamma_density, _log_gamma_survival)

@@ -1,0 +1,398 @@
+"""One curve for each group."""
+
+from collections.abc import Callable, Hashable
+from typing import Any, Self, TypeVar
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from recsurv._base import CurveEstimator, score_rows
+from recsurv._data import tables
+from recsurv._data.checks import RowChecks
+from recsurv._data.groups import Groups, as_column_names, groups_in_columns
+from recsurv._data.values import one_per_row, read_sample_weight
+from recsurv._inference.results import Band, Interval
+from recsurv._inference.scores import mean_score
+from recsurv._meta.wrappers import final_step, input_of_estimator, weight_argument
+from recsurv._plotting.curves import axes_or_new, style_of_each
+from recsurv._utils.arguments import listed
+from recsurv._utils.docstrings import documented
+from recsurv._utils.state import VersionedState, forget_fit
+from recsurv._utils.typing import FloatArray, IntArray, TableLike
+from recsurv._utils.warnings import about
+
+T = TypeVar("T")
+
+_DOCS = {
+    "grouped": """
+        X : table
+            A cohort with the columns that `by` names.
+    """,
+    "by_time": """
+        Returns
+        -------
+        DataFrame
+            A row for each value given, and a column for each group.
+    """,
+    "options": """
+        **options : dict
+            Passed to the estimator's own method, such as `confidence_level` and `random_state`.
+    """,
+}
+
+
+@documented(**_DOCS)
+class Stratified(VersionedState, MetaEstimatorMixin, BaseEstimator):
+    """Fit an estimator to each group apart, and show the groups side by side.
+
+    `predict` and `score` take cohort rows, and use the curve of each row's own group. The other
+    methods are those of the estimator, answered for every group: a DataFrame with a column for
+    each, or a dict of bands or intervals.
+
+    Parameters
+    ----------
+    estimator : estimator, Pipeline or search
+        It must end in a recsurv estimator without covariates. Each group gets its own clone, and
+        so its own bandwidth.
+    by : column name or list of names
+        The columns that define the groups. With several, a group's label is a tuple.
+
+    Attributes
+    ----------
+    estimators_ : dict
+        The fitted clone for each label.
+    groups_ : list
+        The labels, sorted or in the order of their categories.
+    mean_, median_ : Series
+        Each group's mean and median lifetime.
+    $n_features_in_
+
+    See Also
+    --------
+    logrank_test : Test whether the groups differ.
+
+    Examples
+    --------
+    >>> from recsurv import KaplanMeier, Stratified
+    >>> cohort = {"time": [1, 2, 3, 4, 6, 8], "arm": list("AAABBB")}
+    >>> Stratified(KaplanMeier(), by="arm").fit(cohort).median_.to_dict()
+    {'A': 2.0, 'B': 6.0}
+    """
+
+    def __init__(self, estimator: Any, by: Hashable | list[Hashable]) -> None:
+        self.estimator = estimator
+        self.by = by
+
+    def fit(self, X: TableLike, y: Any = None, sample_weight: Any = None) -> Self:
+        """Fit a clone of the estimator to each group.
+
+        Parameters
+        ----------
+        $grouped
+        $y
+        $sample_weight
+
+        $returns_self
+        """
+        forget_fit(self)
+        if not isinstance(final_step(self.estimator), CurveEstimator):
+            raise ValueError(
+                "`estimator` must be, or end in, a recsurv estimator without covariates, such as "
+                f"`KaplanMeier()`; got {self.estimator!r}."
+            )
+        if (names := as_column_names(self.by)) is None:
+            raise ValueError("`by` must be the name of a column, or a list of names.")
+        frame = tables.as_frame(X)
+        groups = groups_in_columns(frame, names, "by")
+        self._names, fitted = groups.names, {}
+        for label, _, (rows, flags, weights) in _parts(groups, y, sample_weight):
+            with self._about(label):
+                model = clone(self.estimator)
+                fitted[label] = model.fit(rows, flags, **weight_argument(model, weights))
+        self.estimators_, self.groups_ = fitted, groups.labels
+        self.n_features_in_ = frame.shape[1]
+        return self
+
+    def _about(self, label: Any) -> Any:
+        return about(f"In the group with {', '.join(map(str, self._names))} = {label!r}")
+
+    def _each(self, ask: Callable[[Any], T]) -> dict[Any, T]:
+        check_is_fitted(self)
+        answers = {}
+        for label, model in self.estimators_.items():
+            with self._about(label):
+                answers[label] = ask(final_step(model))
+        return answers
+
+    def _index(self) -> pd.Index:
+        return pd.Index(self.groups_).set_names(self._names)
+
+    def _table(self, method: str, name: str, at: Any, **more: Any) -> pd.DataFrame:
+        """A row for each value of `at`, and a column for each group."""
+        answers = self._each(lambda model: getattr(model, method)(at, **more))
+        points = tables.as_frame([at] if np.ndim(at) == 0 else at).iloc[:, 0]
+        values = np.column_stack(list(answers.values()))
+        index = pd.Index(points, name=name)
+        return pd.DataFrame(values, index.repeat(len(values) // max(len(index), 1)), self._index())
+
+    def predict(self, X: TableLike) -> FloatArray:
+        """Evaluate the curve of each row's group at that row's duration.
+
+        Parameters
+        ----------
+        $grouped
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+            What the estimator's own `predict` gives.
+        """
+        return by_group(self, lambda model, rows, *_: model.predict(rows), X)
+
+    def score_samples(self, X: TableLike, y: Any = None) -> FloatArray:
+        """Compute each row's log-likelihood under the curve of its group.
+
+        Parameters
+        ----------
+        $grouped
+        $y
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+            The log-likelihoods.
+        """
+        return by_group(self, lambda model, rows, y, _: model.score_samples(rows, y), X, y)
+
+    def score(self, X: TableLike, y: Any = None, sample_weight: Any = None) -> float:
+        """Compute the mean log-likelihood of the rows, under both kinds of weight.
+
+        Parameters
+        ----------
+        $grouped
+        $y
+        $sample_weight
+
+        Returns
+        -------
+        float
+            The weighted mean of `score_samples`. Higher is better.
+        """
+        return mean_score(*by_group(self, score_rows, X, y, sample_weight))
+
+    def predict_survival(self, times: Any, given: Any = None) -> pd.DataFrame:
+        """Evaluate each group's survival function.
+
+        Parameters
+        ----------
+        $times
+        given : float or array-like of shape (n_times,), optional
+            A time that has been survived to. The result is then P(T > t | T > given).
+
+        $by_time
+        """
+        return self._table("predict_survival", "time", times, given=given)
+
+    def predict_cumulative_hazard(self, times: Any) -> pd.DataFrame:
+        """Evaluate each group's cumulative hazard.
+
+        Parameters
+        ----------
+        $times
+
+        $by_time
+        """
+        return self._table("predict_cumulative_hazard", "time", times)
+
+    def predict_density(self, times: Any) -> pd.DataFrame:
+        """Evaluate each group's density, if the curves are smooth.
+
+        Parameters
+        ----------
+        $times
+
+        $by_time
+        """
+        return self._table("predict_density", "time", times)
+
+    def predict_hazard(self, times: Any) -> pd.DataFrame:
+        """Evaluate each group's hazard, if the curves are smooth.
+
+        Parameters
+        ----------
+        $times
+
+        $by_time
+        """
+        return self._table("predict_hazard", "time", times)
+
+    def at_risk(self, times: Any) -> pd.DataFrame:
+        """Count each group's subjects with entry < t <= time.
+
+        Parameters
+        ----------
+        $times
+
+        $by_time
+        """
+        return self._table("at_risk", "time", times)
+
+    def quantile(self, p: Any) -> pd.DataFrame:
+        """Find the first time at which each group's S(t) <= 1 - p.
+
+        Parameters
+        ----------
+        $p
+
+        $by_time
+        """
+        return self._table("quantile", "p", p)
+
+    def restricted_mean(self, tau: Any) -> pd.DataFrame:
+        """Compute each group's mean of min(T, tau).
+
+        Parameters
+        ----------
+        $tau
+
+        $by_time
+        """
+        return self._table("restricted_mean", "tau", tau)
+
+    def remaining_life(self, at: Any) -> pd.DataFrame:
+        """Compute each group's mean of T - at given T > at.
+
+        Parameters
+        ----------
+        $at
+
+        $by_time
+        """
+        return self._table("remaining_life", "at", at)
+
+    @property
+    def mean_(self) -> pd.Series:
+        """Each group's mean lifetime."""
+        return pd.Series(list(self._each(lambda model: model.mean_).values()), self._index())
+
+    @property
+    def median_(self) -> pd.Series:
+        """Each group's median lifetime."""
+        return pd.Series(list(self._each(lambda model: model.median_).values()), self._index())
+
+    def confidence_band(self, times: Any = None, **options: Any) -> dict[Any, Band]:
+        """Compute each group's confidence band. The level holds for each group separately.
+
+        Parameters
+        ----------
+        times : array-like, optional
+            Times since onset. By default they span each group's data.
+        $options
+
+        Returns
+        -------
+        dict
+            The `Band` for each label.
+        """
+        return self._each(lambda model: model.confidence_band(times, **options))
+
+    def confidence_interval(self, statistic: str, **options: Any) -> dict[Any, Interval]:
+        """Compute each group's confidence interval for a mean or a quantile.
+
+        Parameters
+        ----------
+        $statistic
+        $options
+
+        Returns
+        -------
+        dict
+            The `Interval` for each label.
+        """
+        return self._each(lambda model: model.confidence_interval(statistic, **options))
+
+    def summary(self, times: Any = (), **options: Any) -> pd.DataFrame:
+        """Tabulate the groups' summaries together.
+
+        Parameters
+        ----------
+        times : array-like, optional
+            Times since onset at which to give the survival, beside the mean and the quartiles.
+        $options
+
+        Returns
+        -------
+        DataFrame
+            The estimator's own summaries, indexed by group and then by `quantity`.
+        """
+        summaries = self._each(lambda model: model.summary(times, **options))
+        return pd.concat(summaries, names=[*self._names, "quantity"])
+
+    def plot(self, ax: Any = None, **options: Any) -> Any:
+        """Draw every group on the same axes, with a legend.
+
+        Parameters
+        ----------
+        $ax
+        **options : dict
+            Passed to the estimator's own `plot`. A style such as `color`, `linestyle` or `label`
+            may be a dict with a value for each group.
+
+        $returns_axes
+        """
+        check_is_fitted(self)
+        styles, ax = iter(style_of_each(self.groups_, options)), axes_or_new(ax)
+        self._each(lambda model: model.plot(ax, **next(styles)))
+        ax.legend(title=", ".join(map(str, self._names)), frameon=False)
+        return ax
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.estimator_type = "density_estimator"
+        return tags
+
+
+def by_group(
+    fitted: Stratified,
+    ask: Callable[..., Any],
+    X: TableLike,
+    y: Any = None,
+    sample_weight: Any = None,
+) -> FloatArray:
+    """Put each group's rows to its own estimator, and the answers back in the rows' order."""
+    check_is_fitted(fitted)
+    frame, names = tables.as_frame([X] if np.isscalar(X) else X), fitted._names
+    if frame.shape[1] <= len(names):
+        raise ValueError(
+            f"`X` must hold {listed(names)} and a duration, to give each row its group's "
+            "curve. For all groups at the same times, use `predict_survival` and its kin."
+        )
+    groups = groups_in_columns(frame, names, "by")
+    unseen = np.array([label not in fitted.estimators_ for label in groups.labels])
+    remedy = f"The groups that were fitted are {listed(fitted.groups_)}."
+    RowChecks(frame.index).reject(unseen[groups.codes], "`by` names another group", remedy)
+    answers, order = [], []
+    for label, members, (rows, *rest) in _parts(groups, y, sample_weight):
+        with fitted._about(label):
+            model = fitted.estimators_[label]
+            answer = np.asarray(ask(final_step(model), input_of_estimator(model, rows), *rest))
+            if answer.shape[-1] != members.size:
+                raise ValueError("A step dropped rows. Put that step before `Stratified`.")
+        answers.append(answer)
+        order.append(members)
+    return np.concatenate(answers, axis=-1)[..., np.argsort(np.concatenate(order))]
+
+
+def _parts(groups: Groups, y: Any, sample_weight: Any) -> list[tuple[Any, IntArray, list[Any]]]:
+    """Each group's label and positions, with its rows of the table, of `y` and of the weights."""
+    checks = RowChecks(groups.rest.index)
+    flags = None if y is None else one_per_row(y, "y", checks)
+    weights = None if sample_weight is None else read_sample_weight(sample_weight, checks)
+    columns = [groups.rest, flags, weights]
+    return [
+        (label, members, [None if data is None else data.take(members) for data in columns])
+        for label, members in zip(groups.labels, groups.members(), strict=True)
+    ]

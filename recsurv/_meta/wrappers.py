@@ -1,0 +1,48 @@
+"""Reaching the estimator inside pipelines and searches."""
+
+from typing import Any
+
+from sklearn import get_config
+from sklearn.frozen import FrozenEstimator
+from sklearn.pipeline import Pipeline
+
+from recsurv._utils.typing import TableLike
+
+
+def steps_of(model: Any) -> list[Any]:
+    """Everything that the data pass through, searches included, ending with the estimator."""
+    if isinstance(model, Pipeline):
+        return [inner for _, step in model.steps for inner in steps_of(step)]
+    if isinstance(model, FrozenEstimator):
+        return steps_of(model.estimator)
+    if all(hasattr(model, name) for name in ("estimator", "cv", "refit")):
+        if not model.refit:
+            raise ValueError("A search needs `refit=True`, or it keeps no fitted estimator.")
+        return [model, *steps_of(getattr(model, "best_estimator_", model.estimator))]
+    return [model]
+
+
+def input_of_estimator(model: Any, X: TableLike) -> TableLike:
+    """What the last step of a fitted model receives when the model is given `X`."""
+    for step in steps_of(model)[:-1]:
+        if hasattr(step, "transform") and not hasattr(step, "best_estimator_"):
+            X = step.transform(X)
+    return X
+
+
+def weight_argument(model: Any, sample_weight: Any) -> dict[str, Any]:
+    """The keyword under which `model.fit` hands weights to its last step."""
+    return {} if sample_weight is None else {_weight_keyword(model): sample_weight}
+
+
+def _weight_keyword(model: Any) -> str:
+    if get_config()["enable_metadata_routing"]:
+        return "sample_weight"
+    if isinstance(model, Pipeline):
+        name, last = model.steps[-1]
+        return f"{name}__{_weight_keyword(last)}"
+    return _weight_keyword(model.estimator) if hasattr(model, "cv") else "sample_weight"
+
+
+def final_step(model: Any) -> Any:
+    return steps_of(model)[-1]

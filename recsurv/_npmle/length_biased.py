@@ -1,0 +1,178 @@
+"""Vardi's estimator, for which a prevalent case is sampled in proportion to its lifetime."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from recsurv._base import CurveEstimator
+from recsurv._curves.base import TAILS, Curves
+from recsurv._data.cohort import ParsedCohort
+from recsurv._data.cohort_format import CohortFormat
+from recsurv._data.entry import mark_incident, read_zero_entries
+from recsurv._data.observation import ObservationModel
+from recsurv._data.sample import Sample, sort_and_merge
+from recsurv._inference.fitter import FitResult, assumption_notes
+from recsurv._npmle.diagnostics import warn_of_thin_steps
+from recsurv._npmle.fitter import MassFitter, MassSolver, record_masses
+from recsurv._npmle.masses import LikelihoodMatrices, Masses, StoppingRule, fit_masses
+from recsurv._npmle.mixture.piecewise_linear import PiecewiseLinearMatrix
+from recsurv._npmle.scores import score_length_biased
+from recsurv._product_limit.assumptions import warn_if_not_stationary
+from recsurv._utils.arguments import check_choice, check_stopping_rule
+from recsurv._utils.docstrings import documented
+from recsurv._utils.state import stored_as
+from recsurv._utils.typing import FloatArray
+
+
+def length_biased_matrices(sample: Sample) -> LikelihoodMatrices:
+    """Each distinct time gives two columns: at it, and just after it.
+
+    A censored prevalent case may exit at its own time, as in Vardi (1989), unless that is 0. A
+    censored incident case outlives its time.
+    """
+    values, rank = np.unique(sample.time, return_inverse=True)
+    times, size = np.repeat(values, 2), 2 * values.size
+    first = 2 * rank + (sample.censored & sample.incident)
+    if values[0] == 0:  # mass at 0 would cost nothing, and no prevalent case can have it
+        first = np.where(sample.censored, np.maximum(first, 2 - sample.incident.all()), first)
+    a = PiecewiseLinearMatrix.boxes(times, first, np.where(sample.event, first + 1, size))
+    incident = sample.incident[np.newaxis].astype(float)
+    ends = np.array([np.where(sample.incident, 0, 2 * (values[0] == 0)), np.full(rank.size, size)])
+    return LikelihoodMatrices(
+        a,
+        PiecewiseLinearMatrix(times, ends, incident, 1 - incident, 0 * incident),
+        times,
+        np.arange(size) % 2 == 1,
+    )
+
+
+@stored_as("length_biased_fitter")
+@dataclass(frozen=True, kw_only=True)
+class LengthBiasedFitter(MassFitter):
+    has_entries: bool
+
+    def solver(self) -> MassSolver:
+        matrices = length_biased_matrices(self.sample)
+
+        def fit(rows: Sample, whole: bool) -> Masses:
+            masses = fit_masses(matrices, rows, self.stopping)
+            # The mass at a censored last time stands for that time or any later one.
+            ended = rows.has_weight & rows.event & (rows.time >= masses.first[-1])
+            if ended.any() or (self.tail == "efron" and not rows.incident.all()):
+                return masses
+            return masses.with_last_left_over()
+
+        return fit
+
+    def log_likelihoods(self, curves: Curves, rows: ParsedCohort) -> FloatArray:
+        rows = mark_incident(rows, self.observation)
+        return score_length_biased(self.smoothed_masses, self.end, rows)[np.newaxis]
+
+    def exact_sample(self) -> Sample:
+        if not self.has_entries:
+            raise ValueError("Risk sets and censoring marks need an `entry` in every row.")
+        return self.sample
+
+
+@documented()
+class LengthBiasedNPMLE(CurveEstimator):
+    """Vardi's nonparametric maximum likelihood curve for length-biased lifetimes.
+
+    Under a constant onset rate, a cross-section catches each lifetime in proportion to its length.
+    Using that makes the curve more precise than `KaplanMeier` with entry, which assumes less.
+
+    The fit reads `time` and `event`, and `predict` gives the survival. Plain durations are a
+    length-biased sample. Censoring must be independent of the lifetime, and act on the follow-up.
+    Rows with `prevalent` false are incident cases, and have no such bias. The curve does not
+    depend on `entry`, but where every row has one, the fit warns if `stationarity_test` rejects
+    at the 0.1% level.
+
+    Parameters
+    ----------
+    $mixture_stopping
+    tail : {"efron", "gill", "exponential"}, default="efron"
+        What becomes of the mass at a censored last time. Vardi's estimator leaves it there. It may
+        instead stay past the end, or fall off at the average hazard so far.
+
+    Attributes
+    ----------
+    support_, masses_ : ndarray of shape (n_steps,)
+        The times at which the population's curve drops, and by how much. Some are censoring times.
+    log_likelihood_ : float
+        A prevalent event at t contributes t f(t) / mean, and a censoring P(T >= t) / mean.
+    $convergence_
+    $curve_attributes
+
+    See Also
+    --------
+    KaplanMeier : The step curve that does not assume a constant onset rate.
+    stationarity_test : Test that assumption.
+
+    References
+    ----------
+    .. [1] Y. Vardi (1989). Multiplicative censoring, renewal processes, deconvolution and
+       decreasing density: nonparametric estimation. Biometrika 76.
+
+    Examples
+    --------
+    >>> from recsurv import LengthBiasedNPMLE
+    >>> model = LengthBiasedNPMLE().fit([1, 2, 4, 4])
+    >>> model.masses_.round(3).tolist(), round(model.mean_, 3)
+    ([0.5, 0.25, 0.25], 2.0)
+    """
+
+    _steps = True
+
+    def __init__(self, *, tol: float = 1e-8, max_iter: int = 500, tail: str = "efron") -> None:
+        self.tol = tol
+        self.max_iter = max_iter
+        self.tail = tail
+
+    def _check_arguments(self) -> None:
+        check_stopping_rule(self.tol, self.max_iter)
+        check_choice("tail", self.tail, TAILS)
+
+    def _cohort_format(self) -> CohortFormat:
+        return CohortFormat(length_biased=True)
+
+    def _fit(self, cohort: ParsedCohort) -> FitResult:
+        observation = read_zero_entries(cohort, ObservationModel(conditional=False))
+        cohort = mark_incident(cohort, observation)
+        cohort.reject(
+            cohort.incident & (cohort.entry > 0),
+            "`prevalent` is false, yet `entry` is above 0",
+            "An incident case is followed from its onset. KaplanMeier allows anyone to enter late.",
+        )
+        cohort.reject(
+            ~cohort.incident & cohort.event & (cohort.time == 0) & cohort.has_weight,
+            "A length-biased `time` is 0",
+            "Such a lifetime cannot be sampled. If times were rounded down, give `resolution`.",
+        )
+        cohort.refuse_if_empty(needs_events=True)
+        sample = sort_and_merge(replace(cohort, entry=np.nan_to_num(cohort.entry)))
+        if (end := float(sample.time[-1])) == 0:
+            raise ValueError("All times are 0, so there is nothing to go on.")
+        warn_if_not_stationary(cohort)
+
+        fitter = LengthBiasedFitter(
+            sample=sample,
+            observation=observation,
+            tail=self.tail,
+            stopping=StoppingRule(self.tol, self.max_iter),
+            begin=0.0,
+            end=end,
+            has_entries=bool(cohort.exact[cohort.has_weight].all()),
+        )
+        masses = fitter.solver()(sample, True)
+        totals = sample.event & ~sample.incident
+        lengths = float(sample.mass[totals] @ np.log(sample.time[totals]))
+        masses = replace(masses, log_likelihood=masses.log_likelihood + lengths)
+        ended = np.any(sample.event & (sample.time == end)) and np.isfinite(masses.upper[-1])
+        fitter = replace(fitter, masses=masses, data_end=np.inf if ended else end)
+
+        notes, self.support_ = record_masses(self, fitter), masses.upper.copy()
+        warn_of_thin_steps(masses, "Check that time, or use SplineSurvival.")
+        if sample.incident.any():
+            notes["incident"] = (float(sample.count[sample.incident].sum()), "")
+        notes |= assumption_notes(sample, sampling="constant onset rate")
+        return FitResult(fitter, fitter.curves_from([masses]), notes, masses.converged)

@@ -1,0 +1,167 @@
+"""From a mixture over lifetimes to its masses, with what the data leave open about them."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from recsurv._data.sample import Sample
+from recsurv._npmle.mixture.iterate import Iterate
+from recsurv._npmle.mixture.matrices import MixtureMatrix
+from recsurv._npmle.mixture.reduction import ReducedProblem
+from recsurv._npmle.mixture.solver import MixtureFit, maximize_mixture, precise
+from recsurv._utils.sorting import TIE_TOLERANCE
+from recsurv._utils.state import stored_as
+from recsurv._utils.typing import BoolArray, FloatArray, IntArray
+
+_EM_STEPS = 3
+_VANISHING = 1e-4  # a row's chance of being sampled, as a share of the next higher one
+
+
+@stored_as("stopping")
+@dataclass(frozen=True)
+class StoppingRule:
+    tol: float
+    max_iter: int
+
+    def maximize(
+        self,
+        a: MixtureMatrix,
+        b: MixtureMatrix,
+        counts: FloatArray,
+        start: FloatArray,
+        em_steps: int = 0,
+    ) -> MixtureFit:
+        return maximize_mixture(
+            a,
+            b,
+            counts,
+            start,
+            tol=self.tol,
+            max_iter=self.max_iter,
+            least_exposure=0,
+            em_steps=em_steps,
+        )
+
+
+class LikelihoodMatrices(NamedTuple):
+    """A sample's two designs, and the lifetime that each column stands for."""
+
+    a: MixtureMatrix
+    b: MixtureMatrix
+    times: FloatArray
+    after: BoolArray  #: the column lies just after its time
+    infinite: float = np.inf  #: the time that stands for no end, so that `a` can share `times`
+
+    def times_at(self, columns: IntArray) -> FloatArray:
+        times = self.times[columns]
+        return np.where(times < self.infinite, times, np.inf)
+
+
+@stored_as("masses")
+@dataclass(frozen=True)
+class Masses:
+    """Each mass may lie anywhere from `lower` to `upper`, which is infinite for mass left over."""
+
+    lower: FloatArray
+    upper: FloatArray
+    #: The same ends, but a hair later where the mass comes just after the end and not at it.
+    first: FloatArray
+    last: FloatArray
+    mass: FloatArray
+    subjects: FloatArray  #: the number in the sample that each accounts for
+    exposure: FloatArray  #: the chance that such a lifetime is sampled, over the average
+    log_likelihood: float  #: a mean over subjects
+    n_iter: int
+    converged: bool
+    gaps: FloatArray  #: where nobody is at risk, as two rows
+    #: The subjects who could be sampled only at lifetimes that get no mass, or next to none.
+    excluded_subjects: float
+    mirrored: bool  #: all truncation is on the right
+    straddles: bool = False  #: the first mass could as well lie before the start
+
+    def with_last_left_over(self) -> "Masses":
+        upper, last = (np.append(ends[:-1], np.inf) for ends in (self.upper, self.last))
+        return replace(self, upper=upper, last=last)
+
+
+def fit_masses(
+    matrices: LikelihoodMatrices,
+    sample: Sample,
+    stopping: StoppingRule,
+    start: float = 0.0,
+    *,
+    whole: bool = True,
+) -> Masses:
+    """Fit, given survival to `start`. Where there is no maximum, the masses are its limit.
+
+    Unless `whole`, blocks that the curve does not need are left out of the likelihood.
+    """
+    a, b, times_at = matrices.a, matrices.b, matrices.times_at
+    if not (present := sample.has_weight).all():
+        a, b, sample = a.rows(present), b.rows(present), sample.take(present)
+    reduction, proportion = ReducedProblem.of(a, b), sample.mass
+
+    def span(columns: IntArray | slice) -> tuple[FloatArray, FloatArray]:
+        firsts, lasts = reduction.firsts[columns], reduction.lasts[columns]
+        earliest = np.where(matrices.after[firsts], _just_after(times_at(firsts)), times_at(firsts))
+        return earliest, np.maximum(earliest, times_at(lasts))
+
+    later = (span(slice(None))[1] > start * (1 + TIE_TOLERANCE)) | (start == 0)
+    fits, excluded_subjects, chosen = [], 0.0, None
+    for block in reduction.blocks():
+        counts = proportion[block.rows]
+        fits.append(stopping.maximize(block.a, block.b, counts, block.start(counts), _EM_STEPS))
+        if chosen is not None:
+            excluded_subjects += sample.count[block.rows].sum()
+        elif fits[-1].weights[later[block.columns]].any():
+            chosen = block, fits[-1].weights
+            if not whole:
+                break
+    none = np.empty(0)
+    masses = Masses(
+        *(none,) * 7,
+        log_likelihood=sum(fit.log_likelihood for fit in fits),
+        n_iter=max(fit.n_iter for fit in fits),
+        converged=all(fit.converged for fit in fits),
+        gaps=np.sort(times_at(reduction.gaps), axis=1),
+        excluded_subjects=excluded_subjects,
+        mirrored=reduction.mirrored,
+    )
+    if chosen is None:
+        return masses
+    block, w = chosen
+    point = precise(Iterate(block.a, block.b, sample.count[block.rows], w))
+    kept = np.flatnonzero((w > 0) & later[block.columns])[:: -1 if reduction.mirrored else 1]
+    columns = block.columns.start + kept
+    earliest, latest = span(columns)
+    return replace(
+        masses,
+        lower=np.maximum(times_at(reduction.firsts[columns]), start),
+        upper=times_at(reduction.lasts[columns]),
+        first=np.maximum(earliest, _just_after(start) * (start > 0)),
+        last=latest,
+        mass=w[kept] / w[kept].sum(),
+        subjects=(w * (point.gradient + point.exposure))[kept],
+        exposure=point.exposure[kept] / sample.size * w[kept].sum(),
+        straddles=bool(earliest[0] <= start * (1 + TIE_TOLERANCE) and start > 0),
+        excluded_subjects=excluded_subjects + _vanishing(point, w[kept].sum()),
+    )
+
+
+def _just_after(times: FloatArray | float) -> FloatArray:
+    return np.maximum(times * (1 + 3 * TIE_TOLERANCE), np.finfo(float).tiny)
+
+
+def _vanishing(point: Iterate, shown: float) -> float:
+    """The subjects whose chance of being sampled is vanishing beside that of the `shown` weight.
+
+    This finds the collapses that the rows' ranges alone do not prove.
+    """
+    probabilities = np.sort(np.minimum(point.denominator, shown))
+    leaps = np.flatnonzero(probabilities[:-1] < _VANISHING * probabilities[1:])
+    return (
+        float(point.proportion[point.denominator <= probabilities[leaps[-1]]].sum())
+        if leaps.size
+        else 0.0
+    )

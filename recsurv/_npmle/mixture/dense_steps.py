@@ -1,0 +1,88 @@
+"""Newton steps by dense algebra, on the few components that have weight or should gain some."""
+
+import numpy as np
+from scipy import linalg, optimize
+
+from recsurv._npmle.mixture.iterate import Iterate
+from recsurv._utils.typing import FloatArray, IntArray
+
+_ALL_COMPONENTS_UPTO = 80  # past this, a step moves only the support and the gradient's peaks
+_DAMPING = 1e-9
+
+
+def working_set(w: FloatArray, gradient: FloatArray) -> IntArray:
+    if w.size <= _ALL_COMPONENTS_UPTO:
+        return np.arange(w.size)
+    padded = np.pad(gradient, 1, constant_values=-np.inf)
+    peaks = (gradient > 0) & (gradient >= padded[:-2]) & (gradient >= padded[2:])
+    if np.count_nonzero(peaks) > np.count_nonzero(w) + 10:  # a rough gradient
+        return support_and_peaks(w, gradient)
+    return np.flatnonzero(np.convolve((w > 0) | peaks, np.ones(3), "same"))
+
+
+def support_and_peaks(w: FloatArray, gradient: FloatArray) -> IntArray:
+    """The components in use, and between each two the one that gains most, if any does."""
+    starts, unused = np.union1d(0, np.flatnonzero(w)), np.where(w > 0, 0, gradient)
+    highest = np.repeat(np.maximum.reduceat(unused, starts), np.diff(starts, append=w.size))
+    return np.flatnonzero((w > 0) | ((unused > 0) & (unused == highest)))
+
+
+def constrained_step(iterate: Iterate, moving: IntArray, scale: FloatArray) -> Iterate:
+    """Minimise sum_i share_i (scores_i . v - 1)^2 + (sum v - 1)^2 over v >= 0, and go towards it.
+
+    v is the weights times `scale`. The likelihood ignores their total; the second term fixes it.
+    Neighbouring components are nearly collinear, so the step is lightly damped.
+    """
+    gram, scale = np.ones((moving.size, moving.size)), scale[moving]
+    root_proportion = np.sqrt(iterate.proportion)
+    above, below = (root_proportion / part for part in (iterate.numerator, iterate.denominator))
+    matrices = (
+        d if moving.size == iterate.w.size else d.columns(moving) for d in (iterate.a, iterate.b)
+    )
+    for (rows, a), (_, b) in zip(*(matrix.blocks() for matrix in matrices), strict=True):
+        scores = a * above[rows, np.newaxis]
+        scores -= b * below[rows, np.newaxis]
+        scores /= scale
+        gram += scores.T @ scores
+    norms = np.sqrt(np.diag(gram))
+    root = linalg.cholesky(gram / norms / norms[:, None] + _DAMPING * np.eye(norms.size))
+    pull = (iterate.gradient[moving] / scale + 1) / norms + _DAMPING * iterate.w[
+        moving
+    ] * scale * norms
+    wanted = linalg.solve_triangular(root, pull, trans="T")
+    try:
+        solution = optimize.nnls(root, wanted, maxiter=30 * norms.size)[0]
+    except (RuntimeError, linalg.LinAlgError):
+        solution = optimize.lsq_linear(root, wanted, bounds=(0, np.inf), method="bvls").x
+    target = np.zeros_like(iterate.w)
+    target[moving] = np.maximum(solution, 0) / norms / scale
+    return iterate.towards(target)
+
+
+def exact_step(iterate: Iterate) -> Iterate:
+    """Newton's step on the support with the likelihood's own curvature.
+
+    Under truncation the scores give that only roughly, and the likelihood need not be concave.
+    It then rises along any axis that curves upwards, so the step follows that too.
+    """
+    support = np.flatnonzero(iterate.w)
+    w = iterate.w[support]
+    squares = []
+    for matrix, total in ((iterate.a, iterate.numerator), (iterate.b, iterate.denominator)):
+        factor, square = np.sqrt(iterate.proportion) / total, np.zeros((w.size, w.size))
+        for rows, block in matrix.columns(support).blocks():
+            scaled = block * factor[rows, np.newaxis] * w
+            square += scaled.T @ scaled
+        squares.append(square)
+    expected, norms = iterate.exposure[support] * w, np.sqrt(np.diag(squares[0] + squares[1]))
+    if not norms.all():
+        return iterate
+    curvature = squares[0] - squares[1] + np.outer(expected, expected)
+    bends, axes = linalg.eigh(curvature / norms / norms[:, np.newaxis])
+    along = (
+        (iterate.gradient[support] * w / norms) @ axes / np.maximum(np.abs(bends), _DAMPING**1.5)
+    )
+    relative = axes @ along / norms
+    target = np.zeros_like(iterate.w)
+    target[support] = w * np.maximum(1 + relative / max(-relative.min(), 1), 0)
+    return iterate.towards(target)

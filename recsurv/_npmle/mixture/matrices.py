@@ -1,0 +1,180 @@
+"""Matrices with a row for each observation and a column for each component, stored or not."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from recsurv._utils.typing import BoolArray, FloatArray, IntArray
+
+#: Neighbouring entries of a row that differ by less than this share are equal.
+_LEVEL = 1e-11
+_ENTRIES_PER_BLOCK = 1_000_000
+MAX_STORED = 25_000_000
+
+
+class RowChanges(NamedTuple):
+    """Where the rows of a design change. Step j leads from column j - 1 to column j."""
+
+    rises: BoolArray  #: by step: some row goes up
+    falls: BoolArray
+    first: IntArray  #: by row: its first column above 0
+    stop: IntArray  #: one past its last; 0 if there is none
+    last_rise: IntArray  #: 0 if there is none
+    last_fall: IntArray
+
+
+class MixtureMatrix(ABC):
+    """A matrix with no negative entry, whose columns are in order of time."""
+
+    @property
+    @abstractmethod
+    def shape(self) -> tuple[int, int]: ...
+
+    @abstractmethod
+    def rows(self, which: IntArray | BoolArray | slice) -> "MixtureMatrix": ...
+
+    @abstractmethod
+    def columns(self, which: IntArray) -> "MixtureMatrix":
+        """Keep these columns, which are in rising or in falling order."""
+
+    @abstractmethod
+    def dense(self) -> FloatArray: ...
+
+    def blocks(self) -> Iterator[tuple[slice, FloatArray]]:
+        """The entries, a few rows at a time."""
+        size = max(_ENTRIES_PER_BLOCK // max(self.shape[1], 1), 1)
+        for first in range(0, self.shape[0], size):
+            rows = slice(first, first + size)
+            yield rows, (self if size >= self.shape[0] else self.rows(rows)).dense()
+
+    def dot(self, w: FloatArray) -> FloatArray:
+        used = np.flatnonzero(w)
+        return np.concatenate([block @ w[used] for _, block in self.columns(used).blocks()])
+
+    def spread(self, v: FloatArray) -> FloatArray:
+        """The sum of the rows, each times its entry of `v`."""
+        return np.sum([v[rows] @ block for rows, block in self.blocks()], axis=0)
+
+    def pooled(self, v: FloatArray) -> tuple[Self, FloatArray]:
+        """Fewer rows and their `v`, if that can leave the sum of v (row . w)^2 the same."""
+        return self, v
+
+    def cheapest(self) -> "MixtureMatrix":
+        """The same matrix, in the form that is fastest to use many times."""
+        return DenseMatrix(self.dense()) if self.shape[0] * self.shape[1] <= MAX_STORED else self
+
+    def changes_by_row(self) -> RowChanges:
+        width = self.shape[1]
+        changes, by_row, steps = np.zeros((2, width), dtype=bool), [], np.arange(width)
+        for _, block in self.blocks():
+            before = np.hstack([block[:, :1], block[:, :-1]])
+            moves = block * (1 - _LEVEL) > before, block < before * (1 - _LEVEL)
+            changes |= [move.any(axis=0) for move in moves]
+            stop = np.max((block > 0) * (steps + 1), axis=1)
+            lasts = (np.max(move * steps, axis=1) for move in moves)
+            by_row.append([np.argmax(block > 0, axis=1), stop, *lasts])
+        return RowChanges(*changes, *np.hstack(by_row))
+
+
+@dataclass(frozen=True)
+class DenseMatrix(MixtureMatrix):
+    values: FloatArray
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.values.shape[0], self.values.shape[1]
+
+    def rows(self, which: IntArray | BoolArray | slice) -> "DenseMatrix":
+        return DenseMatrix(self.values[which])
+
+    def columns(self, which: IntArray) -> "DenseMatrix":
+        return DenseMatrix(self.values[:, which])
+
+    def dense(self) -> FloatArray:
+        return self.values
+
+    def dot(self, w: FloatArray) -> FloatArray:
+        return self.values @ w
+
+    def spread(self, v: FloatArray) -> FloatArray:
+        return v @ self.values
+
+
+@dataclass(frozen=True)
+class RepeatedRowMatrix(MixtureMatrix):
+    """One row, many times over, as where everybody is sampled alike."""
+
+    row: FloatArray
+    size: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.size, self.row.size
+
+    def rows(self, which: IntArray | BoolArray | slice) -> "RepeatedRowMatrix":
+        return RepeatedRowMatrix(self.row, np.broadcast_to(0, self.size)[which].size)
+
+    def columns(self, which: IntArray) -> "RepeatedRowMatrix":
+        return RepeatedRowMatrix(self.row[which], self.size)
+
+    def dense(self) -> FloatArray:
+        return np.broadcast_to(self.row, self.shape)
+
+    def dot(self, w: FloatArray) -> FloatArray:
+        return np.full(self.size, self.row @ w)
+
+    def spread(self, v: FloatArray) -> FloatArray:
+        return v.sum() * self.row
+
+    def pooled(self, v: FloatArray) -> tuple[Self, FloatArray]:
+        return replace(self, size=1), v.sum(keepdims=True)
+
+    def cheapest(self) -> "RepeatedRowMatrix":
+        return self
+
+    def changes_by_row(self) -> RowChanges:
+        if self.row.min() == self.row.max() > 0:
+            level, zero = np.zeros(self.row.size, dtype=bool), np.zeros(self.size, dtype=np.intp)
+            return RowChanges(level, level, zero, zero + self.row.size, zero, zero)
+        rises, falls, *by_row = DenseMatrix(self.row[np.newaxis]).changes_by_row()
+        return RowChanges(rises, falls, *(np.repeat(value, self.size) for value in by_row))
+
+
+@dataclass(frozen=True)
+class LazyMatrix(MixtureMatrix):
+    """Entries that are worked out when they are needed, and so take no memory."""
+
+    #: From the numbers of some rows, as a column, and of some columns, to their entries.
+    entries: Callable[[IntArray, IntArray], FloatArray]
+    row_numbers: IntArray
+    column_numbers: IntArray
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.row_numbers.size, self.column_numbers.size
+
+    def rows(self, which: IntArray | BoolArray | slice) -> "LazyMatrix":
+        return replace(self, row_numbers=self.row_numbers[which])
+
+    def columns(self, which: IntArray) -> "LazyMatrix":
+        return replace(self, column_numbers=self.column_numbers[which])
+
+    def dense(self) -> FloatArray:
+        if self.shape[0] * self.shape[1] <= max(_ENTRIES_PER_BLOCK, self.shape[1]):
+            return self.entries(self.row_numbers[:, np.newaxis], self.column_numbers)
+        return np.concatenate([block for _, block in self.blocks()])
+
+
+def index_type(width: int) -> type[np.signedinteger]:
+    """Half the memory for the numbers of columns, where small multiples of them still fit."""
+    return np.int32 if width < 2**28 else np.intp
+
+
+def covered(first: IntArray, stop: IntArray, size: int) -> BoolArray:
+    """Whether each of `size` columns lies in any of the ranges from `first` up to `stop`."""
+    some = first < stop
+    opened, closed = (np.bincount(ends[some], minlength=size + 1) for ends in (first, stop))
+    return np.cumsum(opened - closed)[:size] > 0

@@ -1,0 +1,1 @@
+"""Methods that count risk sets: Kaplan-Meier, Nelson-Aalen, and the rank tests."""

@@ -1,0 +1,226 @@
+"""Tests of two assumptions: a constant onset rate, and onsets that are missing at random."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from recsurv._data.cohort import ParsedCohort, Rows
+from recsurv._data.entry import mark_incident, read_zero_entries
+from recsurv._data.exact_rows import parse_with_gaps
+from recsurv._data.observation import ObservationModel
+from recsurv._data.rounding_detection import detect_rounding
+from recsurv._data.sample import Sample
+from recsurv._inference.hypothesis_tests import LogRankResult, StationarityResult
+from recsurv._product_limit.logrank import WEIGHTING_DOCS, compare_hazards, read_weighting
+from recsurv._product_limit.recurrence_pairs import TIES, RecurrencePairs
+from recsurv._product_limit.steps import product_limit
+from recsurv._utils.arguments import check_choice
+from recsurv._utils.docstrings import documented
+from recsurv._utils.typing import BoolArray, FloatArray, TableLike
+from recsurv._utils.warnings import DataWarning, ReliabilityWarning, warn
+
+#: A fit warns of a trend at this level. A laxer one would warn too often to be heeded.
+_LEVEL_OF_A_WARNING = 0.001
+_MIN_FOR_NORMALITY = 30
+
+
+@documented()
+def stationarity_test(
+    cohort: TableLike, *, ties: str = "auto", y: Any = None, sample_weight: Any = None
+) -> StationarityResult:
+    """Test whether onsets came at a constant rate (Addona and Wolfson 2006).
+
+    If they did, backward and forward times share one law. The test ranks the one against the
+    other, allowing for censoring and for their dependence within a subject. It also rejects if
+    lifetimes have changed over time, if onsets are misreported, or if the two times were rounded
+    in different directions.
+
+    Parameters
+    ----------
+    cohort : table or array-like
+        Prevalent cases with two of `entry`, `forward` and `time`. Incident cases, and rows with no
+        onset or no follow-up, are left out with a warning.
+    ties : {"auto", "published", "rounded", "discrete"}, default="auto"
+        A backward time may tie with a censored forward time. The "published" statistic ignores
+        such pairs, and is biased if there are many. "rounded" corrects that where continuous times
+        were rounded, and "discrete" where a censored subject outlived its whole period. "auto" is
+        "published", unless "rounded" differs from it by over a fifth of a standard error.
+    $y
+    $sample_weight
+
+    Returns
+    -------
+    StationarityResult
+        The `statistic` and `pvalue`, with a `plot` of the two distributions.
+
+    See Also
+    --------
+    missing_onset_test : Test whether subjects with no onset differ from the others.
+
+    References
+    ----------
+    .. [1] V. Addona and D. B. Wolfson (2006). A formal test for the stationarity of the incidence
+       rate using data from a prevalent cohort study with follow-up. Lifetime Data Analysis 12.
+
+    Examples
+    --------
+    >>> from recsurv import stationarity_test
+    >>> from recsurv.datasets import make_recurrence_times
+    >>> cohort, truth = make_recurrence_times(500, follow_up=4, random_state=0)
+    >>> stationarity_test(cohort).pvalue > 0.05
+    True
+    """
+    check_choice("ties", ties, TIES)
+    read = _read_prevalent(cohort, y, sample_weight)
+    whole = ~np.isnan(read.time)
+    used = _leave_out(read, ~whole, "have no onset or no follow-up") & whole
+    if not used.any():
+        raise ValueError(
+            "The test needs prevalent cases with both a backward and a forward time: give two of "
+            "`entry`, `forward` and `time`."
+        )
+    read = read.take(used)
+    pairs = RecurrencePairs(read.entry, read.forward, read.event, read.weight, read.count)
+    found, subjects = pairs.compare(ties), float(pairs.count.sum())
+    if not found.std_error > 0:
+        raise ValueError(
+            "The backward and forward times rank alike for every subject, so the statistic has no "
+            "variance. There are too few subjects, or the two kinds of time do not overlap."
+        )
+    if subjects < _MIN_FOR_NORMALITY:
+        warn(f"With {subjects:g} subjects the p-value is rough, and too small.", ReliabilityWarning)
+    backward = Sample.of_durations(read.entry, True, read)
+    forward = Sample.of_durations(np.maximum(read.forward, 0), read.event, read)
+    _warn_if_rounded_apart(backward, forward)
+    pvalue = float(2 * stats.norm.sf(abs(found.standardized)))
+    curves = map(_survival_curve, (backward, forward))
+    return StationarityResult(
+        found.standardized, pvalue, found.excess, found.std_error, subjects, found.ties, *curves
+    )
+
+
+@documented(**WEIGHTING_DOCS)
+def missing_onset_test(
+    cohort: TableLike,
+    weights: str = "logrank",
+    *,
+    p: float | None = None,
+    q: float | None = None,
+    y: Any = None,
+    sample_weight: Any = None,
+) -> LogRankResult:
+    """Test whether subjects with and without a recorded onset have the same forward times.
+
+    Zhang, Asgharian and Wolfson (2002) propose the comparison; this makes it by a log-rank test.
+    A difference shows that onsets are not missing completely at random, so that dropping those
+    subjects biases the curve. No difference does not prove the reverse: for exponential lifetimes,
+    forward times say nothing of how long ago the onset was.
+
+    Parameters
+    ----------
+    cohort : table or array-like
+        Prevalent cases with a `forward` time, and `entry` missing where the onset is unknown.
+        Incident cases, and rows with no follow-up, are left out with a warning.
+    $weights
+    $powers
+    $y
+    $sample_weight
+
+    Returns
+    -------
+    LogRankResult
+        Its groups are "onset missing" and "onset recorded". A positive `score` for the first means
+        that those subjects exit sooner.
+
+    See Also
+    --------
+    SplineSurvival : Use the subjects with and without an onset together.
+
+    References
+    ----------
+    $zhang
+
+    Examples
+    --------
+    >>> from recsurv import missing_onset_test
+    >>> cohort = {"entry": [1, 2, 3, None, None, None], "forward": [1, 2, 3, 4, 5, 6]}
+    >>> result = missing_onset_test(cohort)
+    >>> result.groups, round(result.pvalue, 3)
+    (['onset missing', 'onset recorded'], 0.025)
+    """
+    read = _read_prevalent(cohort, y, sample_weight)
+    followed = ~np.isnan(read.forward)
+    used = _leave_out(read, ~followed, "have no follow-up") & followed
+    missing = np.isnan(read.entry[used])
+    if missing.all() or not missing.any():
+        raise ValueError(
+            f"The onset is {'missing' if missing.any() else 'recorded'} for every prevalent case "
+            "with follow-up, so there is nothing to compare. Give `forward` for all, and leave "
+            "`entry` missing where the onset is unknown."
+        )
+    # Rows that are left out stay in place with no weight, so that messages name the right ones.
+    time, entry = np.nan_to_num(read.forward), np.zeros(used.size)
+    rows = replace(read, time=time, entry=entry, forward=time, count=read.count * used)
+    group, labels = 1 - np.isnan(read.entry), ["onset missing", "onset recorded"]
+    return compare_hazards(
+        rows, group, labels, read_weighting(weights, p, q), [np.arange(used.size)]
+    )
+
+
+def warn_if_not_stationary(rows: Rows) -> None:
+    """Test the prevalent rows, if all are exact; leaving some out could upset the symmetry.
+
+    Rounding may move one time a step from the other, so the test must reject whichever way it did.
+    """
+    rows = rows.take(rows.has_weight & ~rows.incident)
+    if rows.size < _MIN_FOR_NORMALITY or not rows.exact.all():
+        return
+    pairs = RecurrencePairs(rows.entry, rows.time - rows.entry, rows.event, rows.weight, rows.count)
+    step = detect_rounding(Sample.of_durations(rows.entry, True, rows)).step
+    shifted = (replace(pairs, backward=pairs.backward + shift) for shift in {-step, step})
+    found = np.array([each.compare().standardized for each in shifted])
+    critical = stats.norm.isf(_LEVEL_OF_A_WARNING / 2)
+    if found.min() > critical or found.max() < -critical:
+        warn(
+            f"Backward times are too {'long' if found[0] > 0 else 'short'} beside the forward "
+            "times for a constant onset rate, so this curve is biased; see `stationarity_test`. "
+            "KaplanMeier, and SplineSurvival with `sampling='conditional'`, do not assume one.",
+            ReliabilityWarning,
+        )
+
+
+def _leave_out(read: ParsedCohort, lacking: BoolArray, reason: str) -> BoolArray:
+    """The prevalent rows with any weight. A warning names the others, and those `lacking`."""
+    counted = read.has_weight
+    for rows, why in ((read.incident, "are incident"), (lacking & ~read.incident, reason)):
+        if (rows & counted).any() and not rows[counted].all():
+            named = read.name_rows(rows & counted)
+            warn(f"The test leaves out the cases that {why}: {named}.", DataWarning)
+    return counted & ~read.incident
+
+
+def _survival_curve(sample: Sample) -> FloatArray:
+    fit = product_limit(sample, sample.count[np.newaxis])
+    survival = np.append(1.0, fit.survival)
+    return np.array([[0, *fit.times, sample.time[-1]], [*survival, survival[-1]]])
+
+
+def _warn_if_rounded_apart(backward: Sample, forward: Sample) -> None:
+    """Rounding down puts a whole cell's worth at 0, and rounding up none."""
+    zeros = [sample.count[sample.time == 0].sum() for sample in (backward, forward)]
+    if min(zeros) == 0 and max(zeros) >= max(10, np.sqrt(backward.size) / 4):
+        has, lacks = ("backward", "forward")[:: 1 if zeros[0] else -1]
+        warn(
+            f"{max(zeros):g} {has} times are 0, and no {lacks} time is. If the two were rounded in "
+            "different directions, the test rejects for that alone. Put both on the same footing, "
+            "such as by adding one step to those that were rounded down.",
+            ReliabilityWarning,
+        )
+
+
+def _read_prevalent(cohort: TableLike, y: Any, sample_weight: Any) -> ParsedCohort:
+    reason = "It shortens the forward times, and this test cannot allow for that."
+    rows = parse_with_gaps(cohort, y, sample_weight, if_truncated=reason)
+    return mark_incident(rows, read_zero_entries(rows, ObservationModel(conditional=False)))

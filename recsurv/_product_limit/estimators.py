@@ -1,0 +1,247 @@
+"""The Kaplan-Meier and Nelson-Aalen estimators."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, cast
+
+import numpy as np
+
+from recsurv._base import CurveEstimator, fit_result
+from recsurv._curves.base import TAILS
+from recsurv._curves.step import StepCurves
+from recsurv._data.cohort import ParsedCohort, Rows
+from recsurv._data.observation import ObservationModel
+from recsurv._data.rounding import Rounding
+from recsurv._data.rounding_detection import detect_rounding
+from recsurv._inference.estimands import Estimand
+from recsurv._inference.fitter import FitResult, Fitter, assumption_notes
+from recsurv._inference.options import TRANSFORMS, IntervalOptions
+from recsurv._inference.results import ConfidenceBounds
+from recsurv._inference.scores import HeldOutLikelihood
+from recsurv._inference.tables import as_table
+from recsurv._product_limit.bounds import StepCurveBounds
+from recsurv._product_limit.event_table import count_events, times_of_change
+from recsurv._product_limit.piecewise_exponential import PiecewiseExponential
+from recsurv._product_limit.risk_sets import RiskSets
+from recsurv._product_limit.steps import ProductLimit, product_limit
+from recsurv._product_limit.variance import StepVariance
+from recsurv._utils.arguments import check_choice
+from recsurv._utils.docstrings import documented
+from recsurv._utils.state import stored_as
+from recsurv._utils.typing import DataFrame, FloatArray
+
+
+@stored_as("step_fitter")
+@dataclass(frozen=True, kw_only=True)
+class StepFitter(Fitter):
+    vectorized = True
+    has_formulas = True
+
+    #: "greenwood" gives the product-limit curve; "poisson" and "binomial", the sum of hazards.
+    form: str
+    min_at_risk: float
+    weight_unit: float  #: the sampling weight that the sample holds as 1
+
+    def hazards(self, counts: FloatArray) -> ProductLimit:
+        return product_limit(self.sample, counts, self.min_at_risk)
+
+    def curves(self, counts: FloatArray) -> StepCurves:
+        return self.curves_from(self.hazards(counts))
+
+    def curves_from(self, fit: ProductLimit) -> StepCurves:
+        if self.form == "greenwood":
+            with np.errstate(divide="ignore"):
+                survival, cumulative = fit.survival, 0.0 - np.log(fit.survival)
+        else:
+            cumulative = np.cumsum(fit.hazard, axis=1)
+            survival = np.exp(-cumulative)
+        knots = np.concatenate([[self.sample.entry.min()], fit.times, self.sample.time[-1:]])
+        data_end = np.inf if np.isinf(cumulative[:, -1:]).any() else float(knots[-1])
+        return StepCurves.from_steps(knots, survival, cumulative, tail=self.tail, data_end=data_end)
+
+    def log_likelihoods(self, curves: StepCurves, rows: Rows) -> FloatArray:
+        rounding = detect_rounding(self.sample, self.observation.rounding.step)
+        return HeldOutLikelihood.of(self.sample, rounding).since_entry(
+            PiecewiseExponential.of(curves, self.sample), rows, curves.knots[0], self.start, np.inf
+        )
+
+    def bounds_by_formula(
+        self, curves: StepCurves, estimands: Sequence[Estimand], options: IntervalOptions
+    ) -> list[ConfidenceBounds]:
+        variance = StepVariance(self.sample, self.hazards(self.sample.count[np.newaxis]), self.form)
+        return list(map(StepCurveBounds(curves, variance, options), estimands))
+
+    def default_times(self, curves: StepCurves, curve: str) -> FloatArray:
+        return np.unique(curves.knots)
+
+
+@documented()
+class StepEstimator(CurveEstimator):
+    """What the two estimators share, which is all but the form of their steps."""
+
+    _steps = True
+
+    def __init__(
+        self, *, start: float | None = None, min_at_risk: float | None = None, tail: str = "gill"
+    ) -> None:
+        self.start = start
+        self.min_at_risk = min_at_risk
+        self.tail = tail
+
+    def _check_arguments(self) -> None:
+        check_choice("tail", self.tail, TAILS)
+
+    def _fit_steps(self, cohort: ParsedCohort, form: str) -> FitResult:
+        risk = RiskSets.gather(cohort, self.start, self.min_at_risk, needs_events=False)
+        fitter = StepFitter(
+            sample=risk.sample,
+            observation=ObservationModel(rounding=Rounding(cohort.resolution)),
+            tail=self.tail,
+            start=risk.start,
+            form=form,
+            min_at_risk=risk.min_at_risk,
+            weight_unit=risk.weight_unit,
+        )
+        curves = fitter.curves_from(risk.steps)
+        robust = risk.sample.has_sampling_weights
+        variance = "robust" if robust else form.replace("greenwood", "Greenwood")
+        assumptions = assumption_notes(risk.sample, variance=variance, sampling="independent entry")
+        return FitResult(fitter, curves, risk.notes(float(curves.knots[0])) | assumptions)
+
+    def event_table(
+        self, times: Any = None, *, confidence_level: float = 0.95, method: str = "log-log"
+    ) -> DataFrame:
+        """Tabulate the counts and the estimate with its pointwise interval, time by time.
+
+        Parameters
+        ----------
+        times : array-like, optional
+            Times since onset, which are put in order. By default they are all the times at which
+            somebody enters or leaves.
+        $confidence_level
+        method : {"log-log", "linear", "log", "arcsine", "logit"}, default="log-log"
+            The scale on which the interval is symmetric.
+
+        Returns
+        -------
+        DataFrame
+            The `time`; the subjects `at_risk` at it; the `events`, `censored` and `entered` since
+            the time before; with sampling weights, `weighted_at_risk` and `weighted_events`; then
+            `survival` or `cumulative_hazard`, `std_error`, `lower` and `upper`.
+        """
+        check_choice("method", method, TRANSFORMS)
+        result = fit_result(self)
+        fitter = cast(StepFitter, result.fitter)
+        if times is None:
+            times = times_of_change(fitter.sample)
+        times = np.unique(result.cohort_format.read_times(times, "times"))
+        band = self.confidence_band(times, confidence_level=confidence_level, method=method)
+        columns = count_events(fitter.sample, times, fitter.start, fitter.weight_unit)
+        columns[band.curve] = band.estimate
+        return as_table(**columns, std_error=band.std_error, lower=band.lower, upper=band.upper)
+
+
+@documented()
+class KaplanMeier(StepEstimator):
+    """Kaplan and Meier's survival curve, under delayed entry and right censoring.
+
+    S(t) is the product of 1 - d / y over event times up to t, with d events among the y subjects
+    who have entry < t <= time. Entry and censoring must be independent of the lifetime. If nobody
+    enters at 0, the curve is conditional on survival to the first entry.
+
+    The fit reads `entry`, `time` and `event`, and `predict` gives the survival. Confidence
+    intervals use Greenwood's variance, or a robust one if sampling weights differ.
+
+    Parameters
+    ----------
+    $start
+    $min_at_risk
+    $tail
+
+    Attributes
+    ----------
+    $curve_attributes
+
+    See Also
+    --------
+    NelsonAalen : The cumulative hazard from the same rows.
+    LyndenBellKDE : A smooth curve from the same rows.
+    logrank_test : Compare groups.
+
+    References
+    ----------
+    $pan
+
+    Examples
+    --------
+    >>> from recsurv import KaplanMeier
+    >>> cohort = {"entry": [0, 0, 3, 1], "time": [3, 5, 6, 6], "event": [1, 1, 1, 0]}
+    >>> model = KaplanMeier().fit(cohort)
+    >>> model.predict([3, 5]).round(3)
+    array([0.667, 0.444])
+    >>> model.at_risk([1, 2, 3, 4]).tolist()
+    [2, 3, 3, 3]
+    """
+
+    def _fit(self, cohort: ParsedCohort) -> FitResult:
+        return self._fit_steps(cohort, "greenwood")
+
+
+@documented()
+class NelsonAalen(StepEstimator):
+    """Nelson and Aalen's cumulative hazard, under delayed entry and right censoring.
+
+    H(t) is the sum of d / y over event times up to t, with d events among the y subjects who have
+    entry < t <= time. Entry and censoring must be independent of the lifetime. The survival curve
+    is Fleming and Harrington's, exp(-H). It never reaches 0, so the mean always depends on `tail`.
+
+    The fit reads `entry`, `time` and `event`, and `predict` gives the cumulative hazard.
+
+    Parameters
+    ----------
+    $start
+    $min_at_risk
+    $tail
+    variance : {"poisson", "binomial"}, default="poisson"
+        The sum of d / y^2 (Aalen's) or of d (y - d) / y^3. If sampling weights differ, a robust
+        variance takes the place of either.
+
+    Attributes
+    ----------
+    $curve_attributes
+
+    See Also
+    --------
+    KaplanMeier : The survival curve from the same rows.
+    KernelHazard : A smooth hazard from the same rows.
+
+    References
+    ----------
+    $pan
+
+    Examples
+    --------
+    >>> from recsurv import NelsonAalen
+    >>> NelsonAalen().fit([1, 2, 2, 5]).predict([1, 2]).round(3)
+    array([0.25 , 0.917])
+    """
+
+    _predicts = "cumulative_hazard"
+
+    def __init__(
+        self,
+        *,
+        start: float | None = None,
+        min_at_risk: float | None = None,
+        tail: str = "gill",
+        variance: str = "poisson",
+    ) -> None:
+        super().__init__(start=start, min_at_risk=min_at_risk, tail=tail)
+        self.variance = variance
+
+    def _check_arguments(self) -> None:
+        super()._check_arguments()
+        check_choice("variance", self.variance, ("poisson", "binomial"))
+
+    def _fit(self, cohort: ParsedCohort) -> FitResult:
+        return self._fit_steps(cohort, self.variance)

@@ -1,0 +1,1 @@
+"""Argument checks, warnings, array helpers, shared docstrings and the stored format."""

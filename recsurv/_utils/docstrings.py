@@ -1,0 +1,235 @@
+"""The text that public docstrings share, so that each one is complete in itself.
+
+A line of a docstring that holds only ``$name`` is replaced by the entry ``[name]`` below.
+"""
+
+import inspect
+import re
+import textwrap
+from collections.abc import Callable, Mapping
+from typing import TypeVar
+
+_GLOSSARY = """
+[X]
+X : table or array-like
+    A cohort, read by column name (see `as_cohort`), or a plain list of durations.
+[y]
+y : array-like of shape (n_rows,), optional
+    Event flags, 1 for an event and 0 for censoring, if the cohort has no `event` column.
+[sample_weight]
+sample_weight : array-like of shape (n_rows,), optional
+    The number of subjects that each row stands for. Survey weights belong in a
+    `sampling_weight` column of the cohort instead.
+[covariates]
+X : table or array of shape (n_subjects, n_features)
+    Numeric covariates, dense or sparse, with no column for an intercept.
+[outcome]
+y : table or array-like
+    The subjects' cohort, read by column name (see `as_cohort`); scikit-survival's array; or
+    plain uncensored lifetimes.
+[held_out]
+X : table or array-like
+    Held-out rows, as the model's `fit` takes them: a regression's covariates, or a cohort.
+y : table or array-like, optional
+    A regression's cohort. For other estimators, event flags if `X` does not hold them.
+[times]
+times : float or array-like of shape (n_times,)
+    Times since onset. If the model was fitted to dates or timedeltas, they may be timedeltas.
+[subject_times]
+times : array-like of shape (n_times,) or (n_subjects, n_times)
+    Times since onset: one list for all subjects, or a row for each.
+[given]
+given : float or array-like of shape (n_subjects,), optional
+    The time that each subject is known to have survived to. The result is conditional on it.
+[p]
+p : float or array-like
+    Probabilities from 0 to 1.
+[tau]
+tau : float or array-like
+    The times since onset at which lifetimes are cut off.
+[at]
+at : float or array-like
+    The times since onset that have been survived to.
+[statistic]
+statistic : {"mean", "median", "quantile", "restricted_mean"}
+    The summary of the lifetime distribution to estimate.
+[p_tau]
+p : float, optional
+    The probability of a "quantile".
+tau : float, optional
+    The time up to which a "restricted_mean" is taken.
+[confidence_level]
+confidence_level : float, default=0.95
+    The probability with which an interval is meant to cover the truth.
+[curve]
+curve : {"survival", "cumulative_hazard", "density", "hazard"}, optional
+    The curve to estimate. By default it is the one that `predict` gives.
+[kind]
+kind : {"pointwise", "simultaneous", "equal-precision", "hall-wellner"}, default="pointwise"
+    Whether the confidence level holds at each time, or at all of them at once. The last two
+    are the classical bands of `KaplanMeier` and `NelsonAalen`, which hold from the first of
+    `times` to the last. For those estimators, "simultaneous" is "equal-precision".
+[method]
+method : str, default="auto"
+    The bootstrap methods are "percentile", "normal", "basic" and "studentized", which takes
+    30 times as long. The Kaplan-Meier, Nelson-Aalen and likelihood estimators also have
+    formulas, named for their scale: "log-log", "linear", "log", "arcsine" and "logit".
+    "auto" is a formula where there is one, and otherwise the percentile bootstrap, widened
+    to hold the estimate. For the kernel estimators and `SplineSurvival` it also holds the
+    interval of an undersmoothed fit, which allows for smoothing bias.
+[n_resamples]
+n_resamples : int, default=1000
+    The number of bootstrap resamples. With few, a simultaneous band is too narrow.
+n_jobs : int, optional
+    The number of joblib workers for the bootstrap. The result does not depend on it.
+[random_state]
+random_state : int, Generator or RandomState, optional
+    The seed. Give an integer for a result that can be reproduced.
+[fixed_seed]
+random_state : int, Generator, RandomState or None, default=0
+    The seed of the bootstrap. It is fixed by default, so that one model gives one result.
+[progress]
+progress : bool or "auto", default="auto"
+    Whether to show a progress bar. "auto" shows one on a terminal once the work proves long.
+[resampling]
+$method
+$n_resamples
+$random_state
+$progress
+[seeded_resampling]
+$method
+$n_resamples
+$fixed_seed
+$progress
+[coefficient_resampling]
+method : {"auto", "percentile", "normal", "basic", "studentized"}, default="auto"
+    Wald's interval, or a bootstrap method.
+$n_resamples
+$fixed_seed
+$progress
+[ax]
+ax : matplotlib.axes.Axes, optional
+    The axes to draw on. By default a new figure is made.
+[style]
+**style : dict
+    Passed to `Axes.plot`, such as `color` and `label`.
+[returns_axes]
+Returns
+-------
+matplotlib.axes.Axes
+    The axes that were drawn on.
+[returns_self]
+Returns
+-------
+self
+    The fitted estimator.
+[bandwidth]
+bandwidth : float or {"auto", "cv", "devroye", "plugin", "scott", "silverman"}, default="auto"
+    The h in K((t - x) / h) / h, in the unit of the data, or the name of a rule. "cv" is
+    ten-fold cross-validation of `score` around the "auto" value.
+[kernel]
+kernel : {"gaussian", "epanechnikov", "biweight", "box"}, default="gaussian"
+    The kernel K: the standard normal density, or a polynomial on [-1, 1].
+[start]
+start : float, optional
+    Estimate P(T > t | T > start). This avoids the small risk sets before many have entered.
+[min_at_risk]
+min_at_risk : float, optional
+    Ignore events at which fewer subjects than this are at risk, as Lai and Ying propose.
+[tail]
+tail : {"gill", "efron", "exponential"}, default="gill"
+    The survival curve past a censored last time: level, 0, or falling at its average hazard.
+[late_onset]
+late_onset : {"clip", "truncate"}, default="clip"
+    A report that would put the onset after recruitment is recorded as an `entry` of 0
+    ("clip"), or does not occur ("truncate"). Mark any incident cases with `prevalent`.
+[observation_model]
+entry_distribution : frozen scipy.stats distribution, optional
+    The known distribution of the time from onset to recruitment, before selection. It
+    replaces the constant onset rate. Under conditional sampling it is used only for rows
+    whose onset is uncertain or unknown, or which have no follow-up.
+error : frozen scipy.stats distribution, optional
+    The distribution of reported minus true duration. By default onsets are reported truly.
+error_model : {"classical", "berkson"}, default="classical"
+    Whether the error is independent of the true onset or of the reported one. Under
+    Berkson's model, `entry_distribution` is that of the reported times.
+$late_onset
+[sampling]
+sampling : {"conditional", "stationary"}, default="conditional"
+    "conditional" conditions on each entry, and assumes nothing about the rate of onsets.
+    "stationary" assumes a constant rate. It is more precise, and rows with only `backward`,
+    only `forward` or only `time` need it. Under it, a table with nothing but `time` is
+    length-biased; mark incident cases with `prevalent`.
+[smoothing]
+smoothing : float or "auto", default="auto"
+    The weight of the spline's penalty, which is the same in every unit of time. Useful values
+    run from 0.01 to 100. "auto" averages the fits over that range, and a constant hazard,
+    by their marginal likelihoods.
+[estimate_error_scale]
+estimate_error_scale : bool, default=False
+    Whether to fit a factor that multiplies `error` as well. It needs a parametric family.
+[newton_stopping]
+tol : float, default=1e-8
+    The fit has converged when a short Newton step would gain less log-likelihood than this.
+max_iter : int, default=100
+    The largest number of Newton steps.
+[mixture_stopping]
+tol : float, default=1e-8
+    The fit stops once no mass's gradient, relative to its expected subjects, is above this.
+    Without truncation the log-likelihood is then within n times `tol` of its maximum.
+max_iter : int, default=500
+    The largest number of iterations.
+[bandwidth_]
+bandwidth_ : float
+    The bandwidth that was used.
+[convergence_]
+converged_ : bool
+    Whether the fit converged. If not, it warns, and its confidence intervals are unbounded.
+n_iter_ : int
+    The number of iterations.
+[n_features_in_]
+n_features_in_ : int
+    The number of columns that `fit` was given.
+[curve_attributes]
+mean_ : float
+    The mean lifetime. If it depends on the curve past the end of the data, it warns.
+median_ : float
+    The median lifetime. It is infinite if the curve never falls to one half.
+$n_features_in_
+[zhang]
+.. [1] X. Zhang, M. Asgharian and D. B. Wolfson (2002). Estimating survival from partially
+   observed data. Working draft.
+[mcvittie]
+.. [1] J. H. McVittie (2017). Analysis of left-truncated right-censored survival data with
+   uncertainty of onset times. MSc thesis, McGill University.
+[pan]
+.. [1] W. Pan. Nonparametric methods: one-sample problem. Notes for PubH 7450, chapter 4,
+   University of Minnesota.
+[zelinka]
+.. [1] J. Zelinka (2010). Censored survival data: simulation and kernel estimates. Compstat.
+"""
+_ENTRIES = dict(re.findall(r"^\[(\w+)\]\n(.*?)\n(?=\[|\Z)", _GLOSSARY, re.MULTILINE | re.DOTALL))
+
+_Documented = TypeVar("_Documented")
+
+
+def _filled(text: str, entries: Mapping[str, str]) -> str:
+    def entry(line: re.Match[str]) -> str:
+        return textwrap.indent(_filled(entries[line[2]], entries), line[1])
+
+    return re.sub(r"^( *)\$(\w+)$", entry, text, flags=re.MULTILINE)
+
+
+def documented(**own_entries: str) -> Callable[[_Documented], _Documented]:
+    """Fill in the docstring of a function, or those of a class and its methods."""
+    entries = _ENTRIES | {name: inspect.cleandoc(text) for name, text in own_entries.items()}
+
+    def fill(owner: _Documented) -> _Documented:
+        # `available_if` keeps the method that it wraps as `fn`.
+        members = [getattr(member, "fn", member) for member in vars(owner).values()]
+        for each in [owner, *filter(inspect.isfunction, members)]:
+            if each.__doc__:
+                each.__doc__ = _filled(each.__doc__, entries)
+        return owner
+
+    return fill

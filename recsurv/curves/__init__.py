@@ -1,1 +1,0 @@
-"""Fitted lifetime distributions: evaluate, invert, integrate."""

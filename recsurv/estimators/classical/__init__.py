@@ -1,1 +1,0 @@
-"""The Kaplan-Meier and Nelson-Aalen step curves."""

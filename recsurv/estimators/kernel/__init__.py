@@ -1,1 +1,0 @@
-"""Kernel smooths of a density or a hazard, and survival from recurrence times."""

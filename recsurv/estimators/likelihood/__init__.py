@@ -1,1 +1,0 @@
-"""The spline and the families, fitted to any mix of rows."""

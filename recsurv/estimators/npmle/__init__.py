@@ -1,1 +1,0 @@
-"""The step curves that maximise a mixture likelihood: Vardi's, Turnbull's and Sun's."""

@@ -1,1 +1,0 @@
-"""The same likelihood with covariates."""

@@ -1,1 +1,0 @@
-"""Bootstrap limits, scores and summaries. Nothing here draws, or imports an estimator."""

@@ -1,0 +1,45 @@
+"""The Brier score of survival since entry, with weights that make up for censoring."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from recsurv._data.cohort import Rows
+from recsurv._data.sample import sort_and_merge
+from recsurv._product_limit.steps import censoring_survival
+from recsurv._utils.sorting import TIE_TOLERANCE
+from recsurv._utils.typing import FloatArray
+
+#: A subject is scored at a time only if it had this chance of being followed so far.
+_MIN_FOLLOWED = 0.05
+
+
+def _follow_up_probabilities(rows: Rows, *spans: FloatArray) -> list[FloatArray]:
+    """The chance of not being censored before each span of time since entry is over."""
+    follow_up = replace(rows, time=rows.time - rows.entry, entry=0 * rows.entry)
+    lost_at, left = censoring_survival(sort_and_merge(follow_up))
+    lost_at = lost_at + TIE_TOLERANCE * rows.time.max()
+    return [np.append(1.0, left)[np.searchsorted(lost_at, span)] for span in spans]
+
+
+def brier_scores(rows: Rows, times: FloatArray, survival: FloatArray) -> FloatArray:
+    """At each time, the mean squared error over the subjects who had entered; NaN if none had.
+
+    `survival` is rows by times, each given survival to the row's entry. Follow-up is taken to be
+    censored on the clock that starts at entry, by one law for incident cases and one for others.
+    """
+    errors, weights = np.zeros((2, times.size))
+    for kind in (rows.entry == 0, rows.entry > 0):
+        if not rows.has_weight[kind].any():
+            continue
+        own = rows.take(kind)
+        entry, exit_ = own.entry[:, np.newaxis], own.time[:, np.newaxis]
+        reach, at_exit = _follow_up_probabilities(own, times - entry, exit_ - entry)
+        scored = ((times > entry) | (entry == 0)) & (reach >= _MIN_FOLLOWED)
+        dead = own.event[:, np.newaxis] & (exit_ <= times * (1 + TIE_TOLERANCE))
+        alive = ~dead & (exit_ >= times * (1 - TIE_TOLERANCE))
+        probability = np.maximum(np.where(dead, at_exit, reach), _MIN_FOLLOWED)
+        squares = (alive - survival[kind]) ** 2 * (dead | alive) / probability
+        errors += (own.total_weight) @ (squares * scored)
+        weights += (own.total_weight) @ scored
+    return np.divide(errors, weights, out=np.full(times.size, np.nan), where=weights > 0)

@@ -1,1 +1,0 @@
-"""Risk sets, kernels, bandwidths, likelihoods and solvers: arrays in, arrays out."""

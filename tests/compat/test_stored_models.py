@@ -1,0 +1,108 @@
+"""Models pickled in every state version still load, and answer as they did.
+
+To store a new version or a new estimator, run this file on the oldest supported dependencies, with
+the name of a new file: `state_<version>.pickle`, or `state_<version>_<what is new>.pickle`.
+"""
+
+import pickle
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from cases import CASES, PAPER, extrapolating, rounded
+from interval_cohorts import doubly_censored, inspected
+from numpy.testing import assert_allclose
+from schemes import NORMAL, RISING, everything, misreported
+from scipy import stats
+from sklearn.pipeline import make_pipeline
+
+import recsurv
+from recsurv import (
+    AcceleratedFailureTime,
+    CohortTransformer,
+    DoublyCensoredNPMLE,
+    ForwardRecurrenceSurvival,
+    KaplanMeier,
+    ParametricSurvival,
+    ProportionalHazards,
+    SplineSurvival,
+    Stratified,
+    SurvivalFeatures,
+    Turnbull,
+    predict_survival,
+)
+from recsurv._utils.state import STATE_VERSION
+from recsurv.datasets import make_regression_cohort
+
+FOLDER = Path(__file__).parents[1] / "stored"
+ROWS = {"entry": [0.5, 1.0], "time": [1.5, 4.0], "event": [1, 0], "arm": ["a", "b"]}
+COVARIATES = [[0.5, 1.0], [-1.0, 0.0]]
+
+
+def answers(pipeline):
+    model = pipeline[-1]
+    if hasattr(model, "coef_"):
+        curves = predict_survival(pipeline, COVARIATES, [1, 3]).ravel()
+        limits = model.summary()[["lower", "upper"]].to_numpy().ravel()
+        return np.hstack(
+            [pipeline.predict(COVARIATES), pipeline.score(COVARIATES, ROWS), curves, limits]
+        )
+    if isinstance(model, SurvivalFeatures):
+        return pipeline.transform(ROWS)
+    return np.hstack(
+        [pipeline.predict(ROWS), pipeline.score_samples(ROWS), model.mean_, model.median_]
+    )
+
+
+@extrapolating
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.parametrize("version", range(1, STATE_VERSION + 1))
+def test_stored_models(version):
+    files = [FOLDER / f"state_{version}.pickle", *FOLDER.glob(f"state_{version}_*.pickle")]
+    for pipeline, wanted in (pair for file in files for pair in pickle.loads(file.read_bytes())):
+        assert_allclose(answers(pipeline), wanted, rtol=1e-7)
+        model = getattr(pipeline[-1], "estimator_", pipeline[-1])
+        request = [COVARIATES[:1]] * hasattr(model, "coef_")
+        interval = model.confidence_interval(*request, "median", n_resamples=40, random_state=0)
+        for each in interval.values() if isinstance(interval, dict) else [interval]:
+            assert each.lower < each.upper
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_every_estimator_is_stored():
+    pairs = (pair for file in FOLDER.glob("*.pickle") for pair in pickle.loads(file.read_bytes()))
+    stored = {type(step).__name__ for pipeline, _ in pairs for step in pipeline}
+    assert stored >= {name for name in recsurv.__all__ if hasattr(getattr(recsurv, name), "fit")}
+
+
+if __name__ == "__main__":
+    fits = [(case.model(), case.cohort(80)) for case in CASES]
+    fits.append((ForwardRecurrenceSurvival(**PAPER), CASES[0].cohort(80)))
+    fits.append((CASES[3].model(), rounded(CASES[4].cohort(80), 0.5)))
+    fits.append((Stratified(KaplanMeier(), "arm"), CASES[0].cohort(80).assign(arm=["a", "b"] * 40)))
+    rng = np.random.default_rng(0)
+    mixed = SplineSurvival(sampling="stationary", error=NORMAL, tail="exponential")
+    fits.append((mixed, everything(rng, 60).assign(sampling_weight=[1, 2] * 30)))
+    fits.append(
+        (SplineSurvival(entry_distribution=RISING), {"backward": rng.geometric(0.3, 60) - 1})
+    )
+    stretched = ParametricSurvival(
+        "gamma", sampling="stationary", error=NORMAL, estimate_error_scale=True
+    )
+    fits.append((stretched, misreported(NORMAL)(rng, 40)))
+    fits.append((Turnbull(start=0.5), inspected(60, left=0.5, right=0.3)))
+    fits.append((DoublyCensoredNPMLE(stats.norm(2, 2)), doubly_censored(40, step=0.5, cutoff=7)))
+    fits.append((DoublyCensoredNPMLE("estimate"), doubly_censored(60, end=6)))
+    fits.append((SurvivalFeatures(ParametricSurvival()), CASES[0].cohort(40)))
+    pipelines = [make_pipeline(CohortTransformer(), model).fit(cohort) for model, cohort in fits]
+    cohort = make_regression_cohort(60, follow_up=4, random_state=0).cohort
+    for model in (
+        AcceleratedFailureTime(sampling="stationary", error=NORMAL),
+        AcceleratedFailureTime("spline"),
+        ProportionalHazards("lognormal", alpha=1),
+        ProportionalHazards("spline", alpha=1, sampling="stationary"),
+    ):
+        pipelines.append(make_pipeline(model).fit(cohort[["x0", "x1"]].to_numpy(), cohort))
+    with (FOLDER / sys.argv[1]).open("xb") as file:
+        pickle.dump([(pipeline, answers(pipeline)) for pipeline in pipelines], file)
