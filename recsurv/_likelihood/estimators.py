@@ -242,5 +242,5 @@ class ParametricSurvival(CurveEstimator):
     def distribution_(self) -> Distribution:
         """The fitted lifetime distribution, as a frozen scipy.stats distribution."""
         result = fit_result(self)
-        family = cast(Family, cast(LikelihoodFitter, result.fitter).model)
+        family = cast(Family, cast(LikelihoodFitter, result.fitter).model).definition
         return family.freeze(*(result.parameters[name][0] for name in family.published))

@@ -1,32 +1,58 @@
-"""The parametric families, each as log T = mu + sigma z for a standard law of z.
+"""The parametric families, each as log T = mu + sigma z for a standard distribution of z.
 
 Their parameters are mu, log sigma and the shape q, or as many of these as the family leaves free.
-None has a bound, and a change of unit only moves mu.
+None has a bound, and a change of unit only moves mu. All that is special to a family is in its
+entry of `_DEFINITIONS`.
 """
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import stats
 
-from recsurv._likelihood import standard_distributions
 from recsurv._likelihood.jets import Jet, Slopes, ignore_float_errors
 from recsurv._likelihood.lifetime import INFINITE_HAZARD, log_time_reaching
+from recsurv._likelihood.standard_distributions import (
+    EXTREME_VALUE,
+    LOG_GAMMA,
+    LOGISTIC,
+    NORMAL,
+    StandardDistribution,
+)
 from recsurv._utils.state import stored_as
 from recsurv._utils.typing import Distribution, FloatArray
 
-_Z_GRID = np.sinh(np.r_[-14.5:-4:0.7, -4:4:0.125, 4:15:0.35])
-_MAX_SHAPE = 15.0
+_MU, _LOG_SIGMA, _Q = range(3)
+#: A search that takes sigma out of this range is heading for a limit, and not for a maximum.
+_MIN_SIGMA, _MAX_SIGMA = 1e-9, 15.0
+
+#: From the parameters to how far each moves for a unit of the log hazard ratio, with its Jacobian.
+_HazardShift = Callable[[FloatArray], tuple[FloatArray, FloatArray]]
 
 
 class _Definition(NamedTuple):
-    distribution: standard_distributions.StandardDistribution
+    standard: StandardDistribution
+    description: str
     #: Each published parameter is a linear form in ours, or the exponential of one.
     published: Mapping[str, tuple[tuple[int, ...], bool]]
     freeze: Callable[..., Distribution]
+    #: Those of mu, log sigma and q that are fitted. Otherwise sigma is 1, and q is sigma.
+    free: tuple[int, ...] = (_MU, _LOG_SIGMA)
+    #: The parameters to start from, given the mean and the standard deviation of the log times.
+    start: Callable[[float, float], Sequence[float]] = lambda mu, sigma: (mu, np.log(sigma))
+    #: Families within this one, each with its q, from whose fits to start.
+    nested: tuple[tuple[str, float], ...] = ()
+    hazard_shift: _HazardShift | None = None  #: None if a multiple of the hazard leaves the family
+    finite_at_zero: bool = False  #: the density at time 0 is positive and finite
+
+
+def _weibull_hazard_shift(parameters: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """A hazard ratio of exp(eta) is a time ratio of exp(-sigma eta)."""
+    shift = -np.exp(parameters[1:].sum()) * np.eye(parameters.size)[0]
+    return shift, np.outer(shift, np.arange(parameters.size))
 
 
 def _scipy_method(formula: Callable[["Family", FloatArray, FloatArray], FloatArray]) -> Any:
@@ -43,18 +69,10 @@ def _scipy_method(formula: Callable[["Family", FloatArray, FloatArray], FloatArr
 class _GeneralizedGamma(stats.rv_continuous):
     """Prentice's form, for a q so near 0 that the scale of SciPy's form is out of range."""
 
-    _pdf = _scipy_method(
-        lambda distribution, at, t: np.exp(distribution.log_density(at, np.log(t)).value)
-    )
-    _sf = _scipy_method(
-        lambda distribution, at, t: np.exp(distribution.log_survival(at, np.log(t)).value)
-    )
-    _cdf = _scipy_method(
-        lambda distribution, at, t: -np.expm1(distribution.log_survival(at, np.log(t)).value)
-    )
-    _ppf = _scipy_method(
-        lambda distribution, at, p: np.exp(log_time_reaching(distribution, at, -np.log1p(-p)))
-    )
+    _pdf = _scipy_method(lambda family, at, t: np.exp(family.log_density(at, np.log(t)).value))
+    _sf = _scipy_method(lambda family, at, t: np.exp(family.log_survival(at, np.log(t)).value))
+    _cdf = _scipy_method(lambda family, at, t: -np.expm1(family.log_survival(at, np.log(t)).value))
+    _ppf = _scipy_method(lambda family, at, p: np.exp(log_time_reaching(family, at, -np.log1p(-p))))
 
     def _argcheck(self, mu: FloatArray, sigma: FloatArray, q: FloatArray) -> Any:
         return sigma > 0
@@ -70,34 +88,49 @@ def _freeze_generalized_gamma(mu: float, sigma: float, q: float) -> Distribution
 _SHAPE_AND_SCALE = {"shape": ((0, -1), True), "scale": ((1, 0), True)}
 _DEFINITIONS = {
     "exponential": _Definition(
-        standard_distributions.EXTREME_VALUE,
+        EXTREME_VALUE,
+        "`scale`, which is the mean",
         {"scale": ((1,), True)},
         lambda scale: stats.expon(scale=scale),
+        free=(_MU,),
+        hazard_shift=_weibull_hazard_shift,
+        finite_at_zero=True,
     ),
     "weibull": _Definition(
-        standard_distributions.EXTREME_VALUE,
+        EXTREME_VALUE,
+        "`shape` and `scale`, as in SciPy's `weibull_min`",
         _SHAPE_AND_SCALE,
         lambda k, scale: stats.weibull_min(k, scale=scale),
+        hazard_shift=_weibull_hazard_shift,
     ),
     "gamma": _Definition(
-        standard_distributions.LOG_GAMMA,
+        LOG_GAMMA,
+        "`shape` and `scale`, as in SciPy's `gamma`",
         {"shape": ((0, -2), True), "scale": ((1, 2), True)},
         lambda k, scale: stats.gamma(k, scale=scale),
     ),
     "lognormal": _Definition(
-        standard_distributions.NORMAL,
+        NORMAL,
+        "`mu` and `sigma`, the mean and standard deviation of log time",
         {"mu": ((1, 0), False), "sigma": ((0, 1), True)},
         lambda mu, sigma: stats.lognorm(sigma, scale=np.exp(mu)),
     ),
     "loglogistic": _Definition(
-        standard_distributions.LOGISTIC,
+        LOGISTIC,
+        "`shape` and `scale`, as in SciPy's `fisk`",
         _SHAPE_AND_SCALE,
         lambda k, scale: stats.fisk(k, scale=scale),
+        # With a sigma of 1 or more its mean, which a cross-section needs, would be infinite.
+        start=lambda mu, sigma: (mu, np.log(min(sigma / 1.8, 0.7))),
     ),
     "generalized_gamma": _Definition(
-        standard_distributions.LOG_GAMMA,
+        LOG_GAMMA,
+        "`mu`, `sigma` and `q`; lognormal at q = 0, Weibull at 1, gamma at sigma",
         {"mu": ((1, 0, 0), False), "sigma": ((0, 1, 0), True), "q": ((0, 0, 1), False)},
         _freeze_generalized_gamma,
+        free=(_MU, _LOG_SIGMA, _Q),
+        start=lambda mu, sigma: (mu, np.log(sigma), 0.0),
+        nested=(("lognormal", 0.0), ("weibull", 1.0)),
     ),
 }
 FAMILIES = tuple(_DEFINITIONS)
@@ -108,7 +141,7 @@ _SPELLINGS = {name.replace("_", ""): name for name in FAMILIES} | dict.fromkeys(
 
 
 def describe_families() -> str:
-    return "\n".join(f'- "{name}".' for name in FAMILIES)
+    return "\n".join(f'- "{name}": {own.description}.' for name, own in _DEFINITIONS.items())
 
 
 @stored_as("family")
@@ -122,32 +155,30 @@ class Family:
         return cls(_SPELLINGS.get(re.sub("[-_ ]", "", str(name).lower()), name))
 
     @property
-    def size(self) -> int:
-        return len(self.published)
+    def definition(self) -> _Definition:
+        return _DEFINITIONS[self.name]
 
     @property
-    def published(self) -> Mapping[str, tuple[tuple[int, ...], bool]]:
-        return _DEFINITIONS[self.name].published
+    def size(self) -> int:
+        return len(self.definition.free)
 
     @property
     def breakpoints(self) -> FloatArray:
         return np.empty(0)
 
-    def freeze(self, *published: float) -> Distribution:
-        return _DEFINITIONS[self.name].freeze(*published)
-
     def _expand(self, parameters: FloatArray) -> tuple[float, float, float]:
-        """mu, sigma and q. A gamma law is the generalised one with q = sigma."""
-        sigma = np.exp(parameters[1]) if parameters.size > 1 else 1.0
-        return parameters[0], sigma, parameters[2] if parameters.size > 2 else sigma
+        """mu, sigma and q. A gamma distribution is the generalized one with q = sigma."""
+        fitted = dict(zip(self.definition.free, parameters, strict=True))
+        sigma = np.exp(fitted.get(_LOG_SIGMA, 0.0))
+        return fitted[_MU], sigma, fitted.get(_Q, sigma)
 
     def has_diverged(self, parameters: FloatArray) -> bool:
-        _, sigma, q = self._expand(parameters)
-        return not 1e-9 < sigma < _MAX_SHAPE or abs(q) > _MAX_SHAPE
+        (_, sigma, q), (low, high) = self._expand(parameters), self.definition.standard.shape_range
+        return not (_MIN_SIGMA < sigma < _MAX_SIGMA and low <= q <= high)
 
     def grid(self, parameters: FloatArray) -> FloatArray:
-        mu, sigma, _ = self._expand(parameters)
-        return mu + sigma * _Z_GRID
+        mu, sigma, q = self._expand(parameters)
+        return mu + sigma * self.definition.standard.grid(q)
 
     def log_density(self, parameters: FloatArray, log_times: FloatArray) -> Jet:
         return self._jet(parameters, log_times, density=True)
@@ -157,23 +188,23 @@ class Family:
 
     def log_hazard(self, parameters: FloatArray, log_times: FloatArray) -> FloatArray:
         mu, sigma, q = self._expand(parameters)
-        if parameters.size == 1:
-            return np.full(log_times.size, -mu)
+        standard = self.definition.standard
+        if self.definition.finite_at_zero and standard.log_hazard is not None:
+            z = np.clip(log_times - mu, -40, 40)  # sigma is 1, and nothing changes beyond these
+            return standard.log_hazard(z, q)[0] - z - mu
         at_zero = np.isneginf(log_times)
         x = np.where(at_zero, mu - 1e4 * sigma, log_times)
-        distribution, z = _DEFINITIONS[self.name].distribution, (x - mu) / sigma
-        log_survival, slope = distribution.log_survival(z, q)[:2]
+        z = (x - mu) / sigma
+        log_survival, slope = standard.log_survival(z, q)[:2]
         value = np.where(log_survival < -INFINITE_HAZARD, np.inf, np.log(-slope / sigma) - x)
         if at_zero.any():  # a power of t there, whose sign decides
-            power = distribution.log_density(z[at_zero], q)[1] / sigma - 1
+            power = standard.log_density(z[at_zero], q)[1] / sigma - 1
             value[at_zero] = np.where(np.abs(power) < 1e-12, -mu, -np.inf * power)
         return value
 
     def hazard_jet(self, parameters: FloatArray, log_times: FloatArray) -> Jet:
-        if _DEFINITIONS[self.name].distribution is standard_distributions.EXTREME_VALUE:
-            return self._jet(
-                parameters, log_times, density=True, formula=standard_distributions.extreme_hazard
-            )
+        if (formula := self.definition.standard.log_hazard) is not None:
+            return self._jet(parameters, log_times, density=True, formula=formula)
         density, survival = (self._jet(parameters, log_times, each) for each in (True, False))
         return Jet(
             density.value - survival.value,
@@ -187,12 +218,12 @@ class Family:
         mu, sigma, q = self._expand(parameters)
         # A time of 0 stands where S is 1, and where an exponential density has reached its limit.
         log_times = np.where(np.isneginf(log_times), mu - 1e6 * sigma, log_times)
-        distribution, z = _DEFINITIONS[self.name].distribution, (log_times - mu) / sigma
-        formula = formula or (distribution.log_density if density else distribution.log_survival)
+        standard, z = self.definition.standard, (log_times - mu) / sigma
+        formula = formula or (standard.log_density if density else standard.log_survival)
         value, dz, dzz, *by_shape = formula(z, q)
         dq, dzq, dqq = by_shape or np.zeros((3, z.size))
-        chain = np.eye(3)[:, : parameters.size]
-        tied = self.name == "gamma"
+        chain = np.eye(3)[:, self.definition.free]
+        tied = bool(by_shape) and _Q not in self.definition.free
         if tied:
             chain[2, 1] = q
 

@@ -46,7 +46,7 @@ def _refuse_for_family(problem: LikelihoodProblem, family: Family) -> None:
             "beside the error's scale. Estimate the scale from the prevalent cases, then fit all "
             "rows with `error` set to that model's `error_`.",
         )
-    if family.size > 1 and observation.error is None:
+    if not family.definition.finite_at_zero and observation.error is None:
         cohort.reject(
             (cohort.time_upper == 0) & cohort.has_weight,
             "An event is at time 0",
@@ -108,7 +108,7 @@ def record_parameters(
 
     `covariance` is that of the family's internal `parameters`, and of any log scale of the error.
     """
-    published = dict(family.published)
+    published = dict(family.definition.published)
     if estimator.estimate_error_scale:
         published["error_scale"] = (0,) * family.size + (1,), True
         parameters = np.append(parameters, np.log(arguments_of(estimator.error_)["scale"]))

@@ -31,9 +31,7 @@ def starting_values(family: Family, sample: Sample) -> FloatArray:
     mu = rows.mass @ logs
     sigma = max(np.sqrt(rows.mass @ (logs - mu) ** 2), (logs.max() - mu) / 5)
     sigma = sigma if sigma > 1e-9 else 1.0
-    if family.name == "loglogistic":  # or its mean, which a cross-section needs, is infinite
-        sigma = min(sigma / 1.8, 0.7)
-    return np.array([mu, np.log(sigma), 0.0])[: family.size]
+    return np.array(family.definition.start(float(mu), float(sigma)), dtype=np.float64)
 
 
 def ridge_of(model: LifetimeModel) -> Penalty | None:
@@ -84,10 +82,9 @@ def fit_family(
     """`start` holds the family's parameters, then those of any covariates."""
     model = likelihood.model
     maximize = partial(_maximize_strictly, solver, likelihood, ridge_of(model))
-    if family.name == "generalized_gamma":
-        # Its likelihood can have two peaks, so it climbs from two of the families within it.
+    if family.definition.nested:  # its likelihood can have several peaks
         fits, rough = [], np.delete(start, 2)
-        for name, q in (("lognormal", 0.0), ("weibull", 1.0)):
+        for name, q in family.definition.nested:
             within: LifetimeModel = Family(name)
             if isinstance(model, Regression):
                 within = replace(model, baseline=Family(name))

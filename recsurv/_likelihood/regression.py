@@ -93,18 +93,19 @@ class Regression:
         They are 0 if every subject's law is in the family, and otherwise the means.
         """
         assert isinstance(self.baseline, Family)
-        baseline, effects = (part.copy() for part in self.split(parameters))
+        baseline, effects = self.split(parameters)
         slopes = np.delete(np.eye(parameters.size), slice(baseline.size, self.size), axis=0)
-        if self.link == "hazard" and self.baseline.name not in ("exponential", "weibull"):
+        size, hazard_shift = baseline.size, self.baseline.definition.hazard_shift
+        if self.link == "time":
+            shift, jacobian = np.eye(size)[0], np.zeros((size, size))
+        elif hazard_shift is not None:
+            shift, jacobian = hazard_shift(baseline)
+        else:
             return self.center.copy(), baseline, slopes
         origin = self.standardized(0 * self.center)
-        # A Weibull hazard ratio of exp(eta) is a time ratio of exp(-sigma eta).
-        pace = 1.0 if self.link == "time" else -np.exp(baseline[1:].sum())
-        baseline[0] += (shift := pace * origin @ effects)
-        slopes[0, baseline.size : self.size] = pace * origin
-        if self.link == "hazard":
-            slopes[0, 1 : baseline.size] = shift
-        return np.zeros(self.center.size), baseline, slopes
+        slopes[:size, :size] += (origin @ effects) * jacobian
+        slopes[:size, size : self.size] = np.outer(shift, origin)
+        return np.zeros(self.center.size), baseline + (origin @ effects) * shift, slopes
 
     def max_step(self, sample: Rows) -> FloatArray:
         extent = np.abs(self.standardized(sample.covariates)).max(axis=0)

@@ -19,11 +19,21 @@ _STEPS = np.arange(-3.2, 6.5, 0.11)
 _TAIL_NODES = np.exp(_STEPS - np.exp(-_STEPS))
 _TAIL_WEIGHTS = 0.11 * _TAIL_NODES * (1 + np.exp(-_STEPS))
 _POINTS_AT_ONCE = 400
+_GRID = np.sinh(np.r_[-14.5:-4:0.7, -4:4:0.125, 4:15:0.35])
+
+
+_Formula = Callable[[FloatArray, float], FloatArray]
 
 
 class StandardDistribution(NamedTuple):
-    log_density: Callable[[FloatArray, float], FloatArray]
-    log_survival: Callable[[FloatArray, float], FloatArray]
+    log_density: _Formula
+    log_survival: _Formula
+    #: Given where the difference of the other two would lose its digits.
+    log_hazard: _Formula | None = None
+    #: From q to values of z that span the distribution, closely enough to interpolate between.
+    grid: Callable[[float], FloatArray] = lambda q: _GRID
+    #: A search that takes q out of this range is heading for a limit, and not for a maximum.
+    shape_range: tuple[float, float] = (-15.0, 15.0)
 
 
 def _extreme_survival(z: FloatArray, q: float) -> FloatArray:
@@ -35,7 +45,7 @@ def _extreme_density(z: FloatArray, q: float) -> FloatArray:
     return np.array([z - power, 1 - power, -power])
 
 
-def extreme_hazard(z: FloatArray, q: float) -> FloatArray:
+def _extreme_hazard(z: FloatArray, q: float) -> FloatArray:
     return np.array([z, np.ones_like(z), np.zeros_like(z)])
 
 
@@ -137,7 +147,7 @@ def _log_gamma_survival(z: FloatArray, q: float) -> FloatArray:
     )
 
 
-EXTREME_VALUE = StandardDistribution(_extreme_density, _extreme_survival)
+EXTREME_VALUE = StandardDistribution(_extreme_density, _extreme_survival, _extreme_hazard)
 LOGISTIC = StandardDistribution(_logistic_density, _logistic_survival)
 NORMAL = StandardDistribution(_normal_density, _normal_survival)
 LOG_GAMMA = StandardDistribution(_log_gamma_density, _log_gamma_survival)

@@ -60,7 +60,7 @@ def test_the_log_gamma_survival_is_the_incomplete_gamma_function(q):
 
 @pytest.mark.parametrize("q", [0, 0.002, 0.05, -0.4])
 def test_a_generalised_gamma_freezes_on_either_side_of_the_lognormal(q):
-    law, p = Family("generalized_gamma").freeze(1.0, 0.7, q), np.array([0.1, 0.5, 0.9])
+    law, p = Family("generalized_gamma").definition.freeze(1.0, 0.7, q), np.array([0.1, 0.5, 0.9])
     z = special.ndtri(p)
     if q:
         z = np.log(q**2 * special.gammaincinv(q**-2, p if q > 0 else 1 - p)) / q
