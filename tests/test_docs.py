@@ -20,9 +20,6 @@ PAGES = [
 ]
 
 
-
-
-
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_manual_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

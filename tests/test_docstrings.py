@@ -34,7 +34,9 @@ def own_methods(path):
 
 
 def faults(path, ignored=()):
-    return [f"{path}: {code} {text}" for code, text in validate(path)["errors"] if code not in ignored]
+    return [
+        f"{path}: {code} {text}" for code, text in validate(path)["errors"] if code not in ignored
+    ]
 
 
 @pytest.mark.parametrize("path", PUBLIC)

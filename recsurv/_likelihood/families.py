@@ -17,6 +17,7 @@ from recsurv._likelihood.jets import Jet, Slopes, ignore_float_errors
 from recsurv._likelihood.lifetime import INFINITE_HAZARD, log_time_reaching
 from recsurv._likelihood.standard_distributions import (
     EXTREME_VALUE,
+    GOMPERTZ,
     LOG_GAMMA,
     LOGISTIC,
     NORMAL,
@@ -53,6 +54,12 @@ def _weibull_hazard_shift(parameters: FloatArray) -> tuple[FloatArray, FloatArra
     """A hazard ratio of exp(eta) is a time ratio of exp(-sigma eta)."""
     shift = -np.exp(parameters[1:].sum()) * np.eye(parameters.size)[0]
     return shift, np.outer(shift, np.arange(parameters.size))
+
+
+def _gompertz_start(mu: float, sigma: float) -> tuple[float, float]:
+    """The cumulative hazard is 1 at exp(mu), and as steep there as a Weibull one of this sigma."""
+    steepness = min(1 / sigma, 500)
+    return mu - np.log(steepness), -np.log(np.expm1(steepness))
 
 
 def _scipy_method(formula: Callable[["Family", FloatArray, FloatArray], FloatArray]) -> Any:
@@ -131,6 +138,16 @@ _DEFINITIONS = {
         free=(_MU, _LOG_SIGMA, _Q),
         start=lambda mu, sigma: (mu, np.log(sigma), 0.0),
         nested=(("lognormal", 0.0), ("weibull", 1.0)),
+    ),
+    "gompertz": _Definition(
+        GOMPERTZ,
+        "`shape` and `scale`, as in SciPy; the hazard is shape exp(t / scale) / scale",
+        {"shape": ((0, 1), True), "scale": ((1, 0), True)},
+        lambda c, scale: stats.gompertz(c, scale=scale),
+        free=(_MU, _Q),
+        start=_gompertz_start,
+        hazard_shift=lambda _: (np.array([0.0, 1.0]), np.zeros((2, 2))),
+        finite_at_zero=True,
     ),
 }
 FAMILIES = tuple(_DEFINITIONS)

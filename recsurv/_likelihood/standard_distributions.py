@@ -147,7 +147,34 @@ def _log_gamma_survival(z: FloatArray, q: float) -> FloatArray:
     )
 
 
+def _gompertz_survival(z: FloatArray, q: float) -> FloatArray:
+    """-c (exp(u) - 1), where u = exp(z) is the time over the scale, and c = exp(q) is the shape."""
+    u = np.minimum(np.exp(np.minimum(z, 10)), _MAX_EXPONENT / 2 - q)
+    rate = np.exp(q + u)
+    value, slope = rate * np.expm1(-u), -rate * u
+    return np.array([value, slope, slope * (1 + u), value, slope, value])
+
+
+def _gompertz_hazard(z: FloatArray, q: float) -> FloatArray:
+    u = np.exp(np.minimum(z, _MAX_EXPONENT / 3))  # far below the cap on the cumulative hazard
+    return np.array([q + z + u, 1 + u, u, np.ones_like(u), 0 * u, 0 * u])
+
+
+def _gompertz_density(z: FloatArray, q: float) -> FloatArray:
+    return _gompertz_hazard(z, q) + _gompertz_survival(z, q)
+
+
+def _gompertz_grid(q: float) -> FloatArray:
+    """Where the log cumulative hazard takes the values of `_GRID`, as far as a float can tell."""
+    ratio = _GRID[_GRID < _MAX_EXPONENT] - q
+    return np.where(ratio < -30, ratio, np.log(np.logaddexp(0, np.maximum(ratio, -30))))
+
+
 EXTREME_VALUE = StandardDistribution(_extreme_density, _extreme_survival, _extreme_hazard)
 LOGISTIC = StandardDistribution(_logistic_density, _logistic_survival)
 NORMAL = StandardDistribution(_normal_density, _normal_survival)
+#: Its shape runs from nearly equal lifetimes to nearly exponential ones.
+GOMPERTZ = StandardDistribution(
+    _gompertz_density, _gompertz_survival, _gompertz_hazard, _gompertz_grid, (-600.0, 12.0)
+)
 LOG_GAMMA = StandardDistribution(_log_gamma_density, _log_gamma_survival)
