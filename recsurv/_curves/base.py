@@ -1,4 +1,4 @@
-"""What every fitted curve answers, and the tail and areas that those on knots share."""
+"""What every fitted curve answers, with the tails and areas of curves that are held on knots."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass

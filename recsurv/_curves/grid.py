@@ -96,7 +96,7 @@ class GridCurves(KnottedCurves):
 
     @property
     def proper(self) -> bool:
-        """The recurrence paper's curves may rise."""
+        """A recurrence estimate that was not made monotone may rise."""
         return self.survival_formula is None and not np.any(np.diff(self.values) > 0)
 
     def tabulated(self) -> "GridCurves":

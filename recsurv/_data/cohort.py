@@ -82,7 +82,7 @@ class Rows:
 
     @cached_property
     def mass(self) -> FloatArray:
-        """Each row's share of the weighted sample."""
+        """Each row's proportion of the total weight."""
         total = self.total_weight
         return total / total.sum()
 
@@ -163,7 +163,7 @@ class Rows:
 
     @property
     def informative(self) -> BoolArray:
-        """The rows that speak against lifetimes without end."""
+        """The rows that are evidence against infinite lifetimes."""
         ended = np.isfinite(np.minimum(self.time_upper, self.forward_upper))
         return ended | (~self.followed & np.isfinite(self.entry_upper))
 

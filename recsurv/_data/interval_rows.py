@@ -224,6 +224,6 @@ def _reconciled(
     return entry, np.where(entry[0] == entry[1], everything, forward), time
 
 
-def _exceeds(ends: Ranges, limit: FloatArray) -> BoolArray:
-    """Whether nothing in the range is within the limit."""
-    return np.where(ends[0] == ends[1], ends[0] > limit + _SLACK * np.abs(limit), ends[0] >= limit)
+def _exceeds(ends: Ranges, bound: FloatArray) -> BoolArray:
+    """Whether the whole range lies above the bound."""
+    return np.where(ends[0] == ends[1], ends[0] > bound + _SLACK * np.abs(bound), ends[0] >= bound)

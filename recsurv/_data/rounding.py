@@ -160,7 +160,7 @@ def take_midpoints(columns: Columns, duration: str, checks: RowChecks) -> float:
         if censored.any():
             columns["event"] = np.where(censored, 0.0, columns.get("event", 1.0))
 
-    # Three middles need not add up, so two of them settle the third.
+    # Three midpoints need not add up, so the third is derived from two.
     known = [role for role in dict.fromkeys((duration, *DURATIONS)) if role in columns]
     for spare in known[2:]:
         del columns[spare]
@@ -169,7 +169,7 @@ def take_midpoints(columns: Columns, duration: str, checks: RowChecks) -> float:
 
 
 def lone_recurrence_times(rows: Rows, *, misreported: bool) -> tuple[BoolArray, BoolArray]:
-    """The rows with nothing but an exact backward time, and those with nothing but a forward one."""
+    """The rows with only an exact backward time, and those with only an exact forward time."""
     return (
         ~rows.followed & (rows.entry == rows.entry_upper) & (not misreported),
         rows.onset_unknown & (rows.forward == rows.forward_upper),

@@ -66,8 +66,8 @@ def _lattice_step(values: FloatArray, gaps: FloatArray) -> float:
 def guess_direction(sample: Sample, step: float) -> str:
     """Tell the direction of rounding from how many recurrence times are 0.
 
-    Their density is highest at 0. Rounding down puts a whole interval's count there, rounding to the
-    nearest value half of one, and rounding up none.
+    Their density is highest at 0. Rounding down puts a whole interval's count there, rounding to
+    the nearest value half of one, and rounding up none.
     """
     values, count = _tally_events(sample)
     counts = np.bincount(np.minimum(np.round(values / step), 5).astype(int), count, minlength=6)

@@ -1,4 +1,4 @@
-"""From bootstrap replicates to confidence limits."""
+"""From bootstrap replicates to the bounds of confidence intervals and bands."""
 
 from collections.abc import Sequence
 from functools import reduce
@@ -25,7 +25,7 @@ def _quantile(ordered: FloatArray, p: float) -> FloatArray:
 def _central_range(
     values: FloatArray, alpha: float, simultaneous: bool
 ) -> tuple[FloatArray, FloatArray]:
-    """Limits that hold 1 - alpha of the values in each column, or of the rows in their entirety.
+    """The range that holds 1 - alpha of the values in each column, or of the whole rows.
 
     The second is the rank envelope: the same order statistics in every column, as far in as
     leaves no more than alpha of the rows touching them anywhere. It needs no scale, so a tail
@@ -49,9 +49,9 @@ def _standardized(deviations: FloatArray, errors: FloatArray) -> FloatArray:
 def bootstrap_bounds(
     estimands: Sequence[Estimand], curves: Curves, replicates: Replicates, options: IntervalOptions
 ) -> list[ConfidenceBounds]:
-    """The limits of each target, which hold those of all its extremes under every fit.
+    """The bounds of each estimand, which hold those of all its extremes under every fit.
 
-    The replicates' columns run over fits, then targets, then extremes, then points.
+    The replicates' columns run over fits, then estimands, then extremes, then points.
     """
     found: list[list[ConfidenceBounds]] = [[] for _ in estimands]
     start = 0
@@ -66,7 +66,7 @@ def bootstrap_bounds(
 def _bounds_of(
     estimand: Estimand, curves: Curves, replicates: Replicates, options: IntervalOptions
 ) -> ConfidenceBounds:
-    """The limits, within the quantity's own range."""
+    """The bounds by the chosen method, cut to the quantity's own range."""
     estimate = estimand(curves)[0]
     values, error = replicates.values, standard_error(replicates.values)
     alpha, simultaneous = 1 - options.confidence_level, options.kind == "simultaneous"
@@ -78,19 +78,19 @@ def _bounds_of(
                 critical = max(critical, np.quantile(largest, 1 - alpha))
             lower, upper = estimate - critical * error, estimate + critical * error
         elif replicates.std_errors is not None:
-            # A resample with next to no variance, as in an empty tail, must not make t endless.
+            # A resample with next to no variance, as in an empty tail, must not make t infinite.
             t = _standardized(values - estimate, np.maximum(replicates.std_errors, error / 10))
             low, high = _central_range(t, alpha, simultaneous)
             lower, upper = estimate - high * error, estimate - low * error
         else:
             lower, upper = _central_range(values, alpha, simultaneous)
             if options.method == "basic":
-                # Mirroring must not put a finite limit on a quantile that the data leave open.
+                # Mirroring must not put a finite bound on a quantile that the data leave open.
                 mirrored = np.where(np.isinf(upper), np.inf, 2 * estimate - lower)
                 lower, upper = 2 * estimate - upper, mirrored
             elif options.method == "auto":
                 lower, upper = np.minimum(lower, estimate), np.maximum(upper, estimate)
-    # Arithmetic on infinities leaves a limit unknown, which is to say as wide as can be.
+    # Arithmetic on infinities leaves a bound unknown. It is then as wide as it can be.
     least, most = estimand.range(curves)
     lower, upper = np.where(np.isnan(lower), least, lower), np.where(np.isnan(upper), most, upper)
     lower, upper = np.clip(lower, least, most), np.clip(upper, least, most)

@@ -1,8 +1,8 @@
 """The critical values of the two classical confidence bands.
 
 With v = n Var(H) and a = v / (1 + v), the error of H times sqrt(n) / (1 + v) tends to a Brownian
-bridge B at a. Each chance below is that of a diffusion staying between two walls, summed over the
-eigenfunctions that vanish on them.
+bridge B at a. Each probability below is that of a diffusion staying between two boundaries, summed
+over the eigenfunctions that vanish on them.
 """
 
 from collections.abc import Callable
@@ -23,7 +23,7 @@ def equal_precision_constant(v_lower: float, v_upper: float, level: float) -> fl
     """The quantile of the largest |B(a)| / sqrt(a (1 - a)) between these values of v.
 
     On the clock log(v) / 2 that ratio is a stationary Ornstein-Uhlenbeck process, whose generator
-    is similar to the oscillator -u'' + (x^2 / 4 - 1 / 2) u. That is diagonalised on cosines.
+    is similar to the oscillator -u'' + (x^2 / 4 - 1 / 2) u. That is diagonalized on cosines.
     """
     if v_lower == v_upper:
         return pointwise_constant(level)
@@ -50,8 +50,8 @@ def equal_precision_constant(v_lower: float, v_upper: float, level: float) -> fl
 def hall_wellner_constant(v_lower: float, v_upper: float, level: float) -> float:
     """The quantile of the largest |B(a)| between these values of v, which may be 0 and infinity.
 
-    The bridge is Brownian motion that runs freely up to the first a, stays between the walls up to
-    the second, and runs freely back to 0.
+    The bridge is Brownian motion that runs freely up to the first a, stays between the boundaries
+    up to the second, and runs freely back to 0.
     """
     before, after = v_lower / (1 + v_lower), 1 / (1 + v_upper)
     widest = np.clip(1.0, v_lower, v_upper)
@@ -72,7 +72,7 @@ def hall_wellner_constant(v_lower: float, v_upper: float, level: float) -> float
 
 
 def _cosine_moment(variance: float, frequency: np.ndarray, boundary: float) -> np.ndarray:
-    """The integral of cos(frequency x) times a centred normal density, from -wall to wall."""
+    """The integral of cos(frequency x) times a centered normal density, between the boundaries."""
     if variance == 0:
         return np.ones_like(frequency)
     faddeeva = special.wofz((frequency * variance + 1j * boundary) / np.sqrt(2 * variance))
@@ -81,7 +81,7 @@ def _cosine_moment(variance: float, frequency: np.ndarray, boundary: float) -> n
 
 
 def _critical_value(probability: Callable[[float], float], level: float, least: float) -> float:
-    """Solve chance(wall) = level. No band is narrower than its widest point's own limits."""
+    """Solve probability(boundary) = level. A band is no narrower than any pointwise interval."""
     if not _RAREST <= level <= 1 - _RAREST:
         raise ValueError(f"`confidence_level={level!r}` is too close to 0 or 1 for a band.")
     if probability(least) >= level:

@@ -1,4 +1,4 @@
-"""Limits from the covariance of a model's parameters, by the delta method."""
+"""Confidence bounds from the covariance of a model's parameters, by the delta method."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -15,9 +15,9 @@ from recsurv._inference.transforms import cumulative_hazard_bounds, scale_of_sur
 from recsurv._utils.arrays import subdivide
 from recsurv._utils.typing import FloatArray
 
-_STEP = 1e-4
-_DRAWS = 20_000
-#: Where a quantile's limits are looked for: the log of the cumulative hazard over its own.
+_STEP = 1e-4  # of a central difference: a shorter one has less bias, but more rounding error
+_DRAWS = 20_000  # more would make a band's critical value more precise, but take longer
+#: Where a quantile's bounds are looked for: the log of the cumulative hazard over its own.
 _LOG_LEVELS_OUTWARD = np.geomspace(1e-3, 12, 40)
 _MAX_POINTS_COMPARED = 400
 
@@ -76,9 +76,9 @@ class DeltaMethod:
         )
 
     def by_inversion(self, estimand: Estimand) -> ConfidenceBounds:
-        """A quantile's limits as the times at which those of survival reach its level.
+        """A quantile's bounds as the times at which those of survival reach 1 - p.
 
-        The delta method takes the curve for straight between them, and between two modes it is not.
+        The delta method would take the curve to be straight there, which fails between two modes.
         """
         bounds, fit = self(estimand), self.curves_at(self.parameters[np.newaxis])
         if estimand.name != "quantile":
@@ -102,7 +102,7 @@ class DeltaMethod:
         return replace(bounds, lower=ends[0], upper=ends[1])
 
     def _constant(self, directions: FloatArray) -> float:
-        """For a whole band, the quantile of the largest standardised error over the points.
+        """For a whole band, the quantile of the largest standardized error over the points.
 
         It is simulated from a fixed seed, so that a formula gives one answer.
         """

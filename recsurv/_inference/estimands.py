@@ -50,9 +50,9 @@ class Estimand:
         return [self]
 
     def extremes(self, curves: Curves) -> list["Estimand"]:
-        """The quantity, and its other extreme if the fit leaves the times of its steps in doubt."""
-        uncertain_onset = isinstance(curves, IntervalCurves) and curves.is_ambiguous
-        return [self, EarliestEstimand(self.name, self.points)] if uncertain_onset else [self]
+        """The quantity, and its other extreme if the times of the steps are not unique."""
+        ambiguous = isinstance(curves, IntervalCurves) and curves.is_ambiguous
+        return [self, EarliestEstimand(self.name, self.points)] if ambiguous else [self]
 
     def estimate(self, curves: Curves) -> FloatArray:
         """The values on a fitted curve, with a warning if they rest on its tail."""
@@ -79,7 +79,7 @@ class Estimand:
         return bool(np.any(self.points > curves.data_end * (1 + 1e-9)))
 
     def range(self, curves: Curves) -> tuple[float, FloatArray | float]:
-        """What the quantity can be. The paper's curves may rise, and are bounded less."""
+        """What the quantity can be. A curve that may rise has fewer bounds."""
         if self.name in CURVES and self.name != "survival" and not curves.proper:
             return -np.inf, np.inf
         if curves.proper and self.name in ("survival", "restricted_mean"):

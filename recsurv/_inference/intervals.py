@@ -89,6 +89,6 @@ def _measure(
 
 
 def values_of(fits: Sequence[Curves], estimands: Sequence[Estimand]) -> FloatArray:
-    """Every target on the first fit, then on any rougher one; where that failed, on the first."""
+    """Every estimand on each fit. Where an undersmoothed fit failed, the first stands in."""
     first, *others = (np.hstack([estimand(curves) for estimand in estimands]) for curves in fits)
     return np.hstack([first, *(np.where(np.isnan(other), first, other) for other in others)])

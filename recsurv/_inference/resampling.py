@@ -13,7 +13,8 @@ from recsurv._inference.workers import run_all
 from recsurv._utils.typing import FloatArray
 from recsurv._utils.warnings import ReliabilityWarning, warn
 
-#: Resamples of each resample, for the standard errors of the studentized method.
+#: Resamples of each resample, for the standard errors of the studentized method. More would
+#: steady those, but the time grows in proportion.
 INNER_RESAMPLES = 30
 MAX_REPLICATE_VALUES = 100_000_000
 _SECONDS_BEFORE_PROGRESS = 2.0
@@ -85,7 +86,7 @@ def resample(
     *,
     vectorized: bool = False,
 ) -> Replicates:
-    """Measure `plan.n_resamples` resamples.
+    """Measure `options.n_resamples` resamples.
 
     The batches and their seeds depend on the data and the seed alone, never on the workers.
     """
@@ -113,7 +114,7 @@ def resample(
     if fitted.sum() < 2:
         raise ValueError(f"{failures}. The sample is too small for a bootstrap.")
     if n_failed:
-        warn(f"{failures}, and are left out. The limits may be too narrow.", ReliabilityWarning)
+        warn(f"{failures}, and are left out. The intervals may be too narrow.", ReliabilityWarning)
     return Replicates(values[fitted], None if errors is None else errors[fitted], n_failed)
 
 

@@ -175,7 +175,7 @@ class Interval:
 
 @dataclass(frozen=True)
 class ConfidenceBounds:
-    """The limits of a target at each of its points, and how they were found."""
+    """The confidence bounds of an estimand at each of its points, and how they were found."""
 
     lower: FloatArray
     upper: FloatArray

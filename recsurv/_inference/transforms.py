@@ -1,4 +1,4 @@
-"""Symmetric limits on five scales of the survival S = exp(-H), written in terms of H."""
+"""Intervals that are symmetric on one of five scales of S = exp(-H), written in terms of H."""
 
 import numpy as np
 
@@ -15,7 +15,7 @@ def scale_of_survival(method: str, curve: str) -> str:
 def cumulative_hazard_bounds(
     cumulative: FloatArray, margin: FloatArray, scale: str
 ) -> tuple[FloatArray, FloatArray]:
-    """The lower and upper limits of H, from a `margin` on H carried to this scale of S.
+    """The lower and upper bounds of H, from a `margin` on H carried to this scale of S.
 
     Where S is 0 or the margin is, both are the estimate. Elsewhere only the "linear" and "log"
     scales allow S = 1.

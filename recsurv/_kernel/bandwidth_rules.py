@@ -10,10 +10,13 @@ from recsurv._utils.arrays import weighted_deviation
 RULES = ("auto", "cv", "devroye", "plugin", "scott", "silverman")
 _DEVROYE = (15 * np.e * np.sqrt(2 * np.pi) / 8) ** 0.2
 _PLUGIN_BINS = 4096
+#: The factor of `recurrence_rule`. A larger one lowers the variance of g(0), but adds bias where
+#: the curve is steep. It was set on `benchmarks/accuracy.py`.
+_RECURRENCE_FACTOR = 2
 
 
 def devroye(sample: Sample) -> float:
-    """The recurrence paper's rule, on all observed times and alike for every kernel."""
+    """Zhang, Asgharian and Wolfson's rule, on all observed times and alike for every kernel."""
     size = sample.effective_size
     return _DEVROYE * weighted_deviation(sample.time, sample.mass, size) * size**-0.2
 
@@ -71,4 +74,4 @@ def recurrence_rule(jumps: Jumps, size: float, last_time: float) -> float:
         return float(jumps.quantile(p / seen))
 
     scale = np.sqrt(quantile(0.25) * quantile(0.5)) or quantile(0.5) or jumps.deviation
-    return float(2 * scale * size**-0.2)
+    return float(_RECURRENCE_FACTOR * scale * size**-0.2)

@@ -9,7 +9,7 @@ from recsurv._utils.state import stored_as
 from recsurv._utils.typing import FloatArray
 
 MAX_COMPONENTS = 3_000
-_CENTERS_PER_DEVIATION = 3
+_CENTERS_PER_DEVIATION = 3  # more would place modes more finely, but slow the solver
 
 
 @stored_as("kernel_basis")

@@ -33,7 +33,7 @@ class KernelSmooth:
     lower: float = -np.inf
     upper: float = np.inf
     positive: bool = False
-    #: The share by which each smooth is raised at the lower and at the upper edge.
+    #: The proportion by which each smooth is raised at the lower and at the upper edge.
     lift: FloatArray | None = None
 
     def scaled(self, factors: FloatArray) -> "KernelSmooth":

@@ -87,7 +87,7 @@ class MixtureFitter(DeconvolutionFitter):
         return narrower and narrower.fitted()[0]
 
     def fitted(self) -> tuple[Self, MixtureFit]:
-        """The sample's own fit, and the recipe that starts from it."""
+        """The sample's own fit, and the fitter that starts from it."""
         fit = self.solve(self.sample.count)
         return replace(self, weights=fit.weights), fit
 

@@ -132,7 +132,7 @@ class DeconvolvedKDE(CurveEstimator):
         check_stopping_rule(self.tol, self.max_iter)
         if self.error is None:
             raise ValueError(
-                "`error` is required: the law of reported minus true duration, such as "
+                "`error` is required: the distribution of reported minus true duration, such as "
                 "scipy.stats.norm(scale=0.5). With exact onsets, use LyndenBellKDE."
             )
         check_distribution("error", self.error, "scipy.stats.norm(scale=0.5)")

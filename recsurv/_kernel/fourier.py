@@ -1,7 +1,7 @@
 """The deconvolution kernel of McVittie (2017, section 4.2).
 
 It is the inverse Fourier transform of phi_K(t) / phi_error(t / h). The kernel is tabulated once,
-centred on the error's median, and summed over the data themselves: they are never moved to a
+centered on the error's median, and summed over the data themselves: they are never moved to a
 grid, which is what skews a direct FFT estimate.
 """
 
@@ -16,7 +16,9 @@ from recsurv._utils.state import stored_as
 from recsurv._utils.typing import Distribution, FloatArray
 
 _TABLE_POINTS = 2**14
-_GREATEST_GAIN = 1e4  # the most that any frequency's noise may be amplified
+#: The most that any frequency's noise may be amplified. More would admit smaller bandwidths, whose
+#: estimates are mostly noise.
+_MAX_GAIN = 1e4
 
 
 @stored_as("tabulated_kernel")
@@ -90,7 +92,7 @@ def deconvolution_kernel(
         dies_away = (
             np.abs(np.roll(values, eighth)[: 2 * eighth]).max() < 1e-3 * np.abs(values).max()
         )
-        bounded = gain.max() < _GREATEST_GAIN and gain[3 * gain.size // 4 :].max() < 0.1
+        bounded = gain.max() < _MAX_GAIN and gain[3 * gain.size // 4 :].max() < 0.1
         return values[1:], bool(bounded and dies_away)
 
     with np.errstate(all="ignore"):
@@ -109,7 +111,7 @@ def reference_bandwidth(
 ) -> float:
     """The Gaussian bandwidth with the least integrated squared error for normal lifetimes.
 
-    `spread` is that of the reported times. The error's share is taken out of it.
+    `spread` is that of the reported times. The error's part is taken out of it.
     """
     lifetime_variance = max(spread**2 - quantiles.spread**2, spread**2 / 4)
     plain = 1.06 * np.sqrt(lifetime_variance) * size**-0.2

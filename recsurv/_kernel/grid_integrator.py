@@ -1,4 +1,4 @@
-"""How a misreported onset turns a lifetime law into the law of what was recorded.
+"""How a misreported onset turns a lifetime distribution into the distribution of what was recorded.
 
 A subject's true backward time a is reported as a* = a + error, and the forward time v is exact.
 With error density e and entry density p, an event has likelihood
@@ -55,7 +55,7 @@ class ErrorQuantiles:
 
     @property
     def spread(self) -> float:
-        """IQR / 1.34, which exists for every law and is the standard deviation of a normal one."""
+        """IQR / 1.34, which always exists, and is the standard deviation of a normal error."""
         return (self.quantile(0.75) - self.quantile(0.25)) / 1.34
 
     def cdf(self, x: FloatArray) -> FloatArray:
@@ -98,7 +98,7 @@ class GridIntegrator(OnsetIntegrator[Tabulated, tuple[FloatArray, FloatArray]]):
                     for v in (distribution.survival, distribution.density)
                 )
                 tilted = weights * np.where(seen, *factors)
-                # Only the shape of the censoring law matters, not its own likelihood.
+                # Only the shape of the censoring distribution matters, not its own likelihood.
                 total = tilted.sum(axis=1, keepdims=True)
                 weights = tilted * weights.sum(axis=1, keepdims=True) / np.maximum(total, 1e-300)
             numerator[part] = _apply(weights, rows.event[part], density, survival)

@@ -11,11 +11,12 @@ from recsurv._kernel.kernels import Kernel
 from recsurv._product_limit.steps import ProductLimit
 from recsurv._utils.typing import FloatArray
 
-#: The error is judged where this many are at risk, and this share of the most that ever are.
-#: Further out its integral diverges.
+#: The error is judged where this many are at risk, and this proportion of the most that ever are.
+#: Further out its integral diverges, and a narrower range would ignore more of the hazard's shape.
 _MIN_AT_RISK, _MIN_PROPORTION_AT_RISK = 5, 0.05
+#: More bins resolve sharper features, but the pilot's time grows as their cube.
 _MIN_BINS, _MAX_BINS = 30, 250
-_ORDER = 3  # of the differences that the pilot penalises, so that curvature itself costs nothing
+_ORDER = 3  # of the differences that the pilot penalizes, so that curvature itself costs nothing
 #: With no curvature in sight, an Epanechnikov kernel spans the range and no more.
 _WIDEST = 0.5 / Kernel("epanechnikov").gaussian_equivalent
 

@@ -1,7 +1,7 @@
 """A decreasing density by local log-linear likelihood.
 
 Near each knot t the density is taken to be g(t + h u) = exp(a + b u) with b <= 0, and (a, b)
-maximise the kernel-weighted likelihood. The window simply stops at 0 and at the end of follow-up,
+maximize the kernel-weighted likelihood. The window simply stops at 0 and at the end of follow-up,
 so neither edge needs a correction. The maximum matches two moments: the model's kernel-weighted
 mass and mean of u equal those of the data.
 """
@@ -21,13 +21,15 @@ _NODES, _NODE_WEIGHTS = leggauss(48)
 #: The slopes, per standard deviation of the kernel, at which the model's moments are tabulated.
 _SLOPES = -0.5 * np.sinh(np.linspace(4.0, 0.0, 80))
 #: A slope at the origin that is z standard errors from 0 keeps z^6 / (z^6 + this^6) of its size.
+#: A larger value spares flat curves more noise, but flattens steep ones. It was set on
+#: `benchmarks/accuracy.py`.
 _HALF_KEPT_AT = 2.0
 
 
 @stored_as("censoring_survival")
 @dataclass(frozen=True)
 class CensoringSurvival:
-    """The chance that an exit at each time is seen: 1 at first, then `levels` after `times`."""
+    """The probability of being uncensored: 1 at first, then `levels` after `times`."""
 
     times: FloatArray
     levels: FloatArray
@@ -58,7 +60,7 @@ def local_log_linear(
     size: float,
     slope: float | None,
 ) -> FloatArray:
-    """The density at each knot, for each row of `seen`: the share of subjects exiting at an atom.
+    """The density at each knot, for each row of `seen`: the proportion that exits at an atom.
 
     Near 0 the slope is noisy and the whole survival curve is divided by the result, so there
     the slope is drawn towards a known `slope` (of log g, per unit time), or else towards 0 as far
@@ -85,7 +87,7 @@ def local_log_linear(
 
 @dataclass(frozen=True)
 class _Window:
-    """A quadrature of K(u) times the exposure, with one row per knot."""
+    """A quadrature of K(u) times the probability of being uncensored, with one row per knot."""
 
     u: FloatArray
     weights: FloatArray
@@ -102,7 +104,7 @@ class _Window:
         low = np.maximum(-knots / bandwidth, -kernel.reach)[:, np.newaxis]
         width = np.minimum((end - knots) / bandwidth, kernel.reach)[:, np.newaxis] - low
         u = low + width * (_NODES + 1) / 2
-        # The exposure has steps, so each node takes its mean over the stretch it stands for.
+        # That probability has steps, so each node takes its mean over the stretch it stands for.
         edges = low + width * np.concatenate([[0.0], np.cumsum(_NODE_WEIGHTS)]) / 2
         level = censoring.mean_between(knots[:, np.newaxis] + bandwidth * edges)
         return cls(u, width * _NODE_WEIGHTS / 2 * kernel.pdf(u) * level)

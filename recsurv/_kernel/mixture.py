@@ -16,11 +16,15 @@ from recsurv._npmle.mixture.solver import MixtureFit, maximize_mixture
 from recsurv._product_limit.steps import Jumps
 from recsurv._utils.typing import FloatArray
 
-NODES_PER_DEVIATION = 8
-_ROWS_KEPT_APART_UPTO = 2_000
+NODES_PER_DEVIATION = 8  # more would make the integrals more precise, and slower in proportion
+_ROWS_KEPT_APART_UPTO = 2_000  # past this, pooling rows saves more time than it loses precision
 _NODES_PER_POOL = 3  # pooling then hides about 1% of a kernel's variance
 _MAX_PILOT = 20_000  # subjects, past which a pilot's kernels narrow no further
-_STEP = 0.7  # from one candidate bandwidth to the next
+_STEP = 0.7  # from one candidate bandwidth to the next; finer steps would take more fits
+#: The widest candidate is this factor times spread / events^(1/5), and each narrower one must gain
+#: this price times log(events). Larger values give smoother densities that miss more real
+#: features. They were set on `benchmarks/deconvolution.py`.
+_WIDEST_FACTOR, _PRICE = 3.2, 0.65
 
 
 def _pool_edges(nodes: FloatArray) -> FloatArray:
@@ -85,7 +89,7 @@ class MixtureProblem:
         return cls(*GridIntegrator(observation).integrate(rows, table), pooling, rows, table)
 
     def shortened(self, observation: ObservationModel) -> "MixtureProblem":
-        """The same problem with a shorter window of steady onsets. Few numerators reach its end."""
+        """The same problem with a shorter window of onsets. Few numerators reach its end."""
         prevalent, entry = ~self.rows.incident, self.rows.entry
         reaching = prevalent & (
             entry - observation.error_quantiles.points[0] > observation.entry.high
@@ -117,7 +121,7 @@ class MixtureProblem:
 
 
 def quadrature_nodes(basis: KernelBasis, entry: EntryDistribution) -> FloatArray:
-    """Nodes that resolve the components, and also a known entry law that is narrower."""
+    """Nodes that resolve the components, and also a known entry distribution that is narrower."""
     finer = 1.0
     if entry.known is not None:
         quartiles = entry.known.ppf([0.25, 0.75])
@@ -170,8 +174,8 @@ def choose_bandwidth(
     basis = replace(basis, kernel=Kernel("gaussian"))
     events = max(sample.effective_size * float(sample.mass[sample.event].sum()), 2)
     # A mixture is never narrower than its kernels, so they must be narrower than the lifetimes.
-    widest = basis.spread * min(3.2 * events**-0.2, 0.85)
-    price = max(0.65 * np.log(events), 2.0)
+    widest = basis.spread * min(_WIDEST_FACTOR * events**-0.2, 0.85)
+    price = max(_PRICE * np.log(events), 2.0)
     best, chosen = -np.inf, 0
     for step in range(10):
         bandwidth = widest * _STEP**step

@@ -26,7 +26,7 @@ from recsurv._utils.warnings import ReliabilityWarning, warn
 def complete_observation_model(
     sample: Sample, observation: ObservationModel, *, may_condition: bool
 ) -> tuple[ObservationModel, KernelBasis]:
-    """Complete the observation scheme, and scale a basis to the lifetimes."""
+    """Complete the observation model, and scale a basis to the lifetimes."""
     origin = 0.0 if sample.incident.any() else observation.entry.low
     basis = first_basis(sample, observation, origin)
     if not sample.incident.all():
@@ -43,7 +43,7 @@ def complete_observation_model(
 def incident_censoring(
     sample: Sample, observation: ObservationModel
 ) -> CensoringDistribution | None:
-    """The censoring law of the incident cases, where a classical error makes it matter."""
+    """The censoring distribution of the incident cases, where a classical error makes it matter."""
     if (
         observation.error is None
         or observation.berkson
@@ -77,8 +77,8 @@ def _stationary_onsets(
         else "so this fit is biased; `sampling='conditional'` does not assume one"
     )
     warn(
-        f"The entry times contradict a constant onset rate, {outcome}. If their law is known, "
-        "give `entry_distribution`. If some cases are incident, mark them with `prevalent`.",
+        f"The entry times contradict a constant onset rate, {outcome}. If their distribution is "
+        "known, give `entry_distribution`. Mark any incident cases with `prevalent`.",
         ReliabilityWarning,
     )
     if not may_condition:
@@ -179,10 +179,10 @@ def _onset_trend(sample: Sample, observation: ObservationModel, basis: KernelBas
 def _estimate_censoring(
     sample: Sample, observation: ObservationModel, basis: KernelBasis
 ) -> CensoringDistribution:
-    """The censoring law of incident cases, by fitting it and the lifetime law in turn.
+    """The censoring distribution of incident cases, fitted in turn with that of the lifetimes.
 
     The error hides how long a censored subject was really followed, so unlike in ordinary
-    survival analysis that law does not drop out of the likelihood.
+    survival analysis that distribution does not drop out of the likelihood.
     """
     nodes = basis.nodes(NODES_PER_DEVIATION)
     incident = sample.take(sample.incident)

@@ -148,14 +148,14 @@ class RecurrenceSurvival(CurveEstimator):
 
 
 def _check_density_at_zero(fitter: RecurrenceFitter, mean: float) -> None:
-    """Count the exits within a kernel's standard deviation of 0, or less if that should hold plenty.
+    """Count the exits within a kernel's standard deviation of 0, or nearer in a large sample.
 
     The narrower window catches a gap at 0 under a wide kernel, as when short durations are missed.
     """
     if not np.isfinite(mean):
         raise ValueError(
-            f"No observation lies near zero at a bandwidth of {fitter.bandwidth:g}, so g(0) is 0 and "
-            "S = g / g(0) does not exist. Use a larger `bandwidth`, and check that these are "
+            f"No observation lies near zero at a bandwidth of {fitter.bandwidth:g}, so g(0) is 0 "
+            "and S = g / g(0) does not exist. Use a larger `bandwidth`, and check that these are "
             "recurrence times."
         )
     sample, spacing = fitter.sample, fitter.observation.rounding.spacing

@@ -23,13 +23,13 @@ _FOLLOW_UP_SPENT = 0.1
 
 @dataclass(frozen=True)
 class RecurrenceDistribution:
-    """The law of recurrence times, with density S / mean, that lifetime curves imply."""
+    """The distribution of recurrence times, with density S / mean, that lifetime curves imply."""
 
     lifetimes: GridCurves
 
     @property
     def _area(self) -> FloatArray:
-        """The mean, but for the paper's estimators, whose density need not integrate to 1."""
+        """The mean, except for the textbook smooths, whose density need not integrate to 1."""
         seen = self.lifetimes.restricted_mean(np.array([self.lifetimes.end]))
         if np.isinf(self.lifetimes.data_end):
             return seen
@@ -134,7 +134,7 @@ class RecurrenceFitter(SmoothingFitter):
         """The default density, and the mass past its end.
 
         Kaplan-Meier jumps grow as censoring thins the sample. Weighting them back by the
-        exposure lets each exit count once, so that a last big jump cannot bend the curve.
+        probability of being uncensored lets each exit count once, even after a large last jump.
         """
         seen = jumps * self.censoring.at(atoms)
         density = local_log_linear(

@@ -7,10 +7,10 @@ from recsurv._utils.sorting import run_starts
 from recsurv._utils.typing import FloatArray
 
 MAX_KNOTS = 2_000_000
-_KNOTS_PER_DEVIATION = 8
+_KNOTS_PER_DEVIATION = 8  # more would interpolate more precisely, but slow every bootstrap
 _MIN_KNOTS = 64
 _BLOCK = 64  # points evaluated together
-_SUM_EXACTLY_UPTO = 5_000  # atoms
+_SUM_EXACTLY_UPTO = 5_000  # atoms; past this, binning is faster and moves a sum by under 1e-4
 
 
 def linear_binning(

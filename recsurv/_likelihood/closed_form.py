@@ -21,7 +21,7 @@ from recsurv._utils.sorting import ranked
 from recsurv._utils.typing import BoolArray, FloatArray, IntArray
 
 _Formula = Callable[[LifetimeDistribution, FloatArray, FloatArray], Jet]
-#: In log time. On such a cell a Weibull law of shape 50 is a polynomial to eight digits.
+#: In log time. On such a cell a Weibull distribution of shape 50 is a polynomial to eight digits.
 _WIDEST_CELL = 0.03
 _CELLS_TO_A_QUARTILE_RANGE = 30
 _MAX_CELLS = 1_000_000

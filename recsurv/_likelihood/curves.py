@@ -28,7 +28,7 @@ class ModelCurves(Curves):
     knots = np.array([0.0, np.inf])
 
     def _distribution(self, row: int, part: slice) -> Link:
-        """The law of one curve, for these of the points."""
+        """The distribution of one curve, for these of the points."""
         return Accelerated(self.model, 0.0)
 
     @ignore_float_errors

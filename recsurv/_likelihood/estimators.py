@@ -170,7 +170,8 @@ class ParametricSurvival(CurveEstimator):
     ----------
     $family_attributes
     std_errors_ : dict
-        Those of `params_`, from the observed information, or the sandwich if sampling weights differ.
+        Those of `params_`, from the observed information, or the sandwich if sampling weights
+        differ.
     covariance_ : ndarray
         The covariance of `params_`, in their order.
     distribution_ : frozen scipy.stats distribution

@@ -63,7 +63,7 @@ def _gompertz_start(mu: float, sigma: float) -> tuple[float, float]:
 
 
 def _scipy_method(formula: Callable[["Family", FloatArray, FloatArray], FloatArray]) -> Any:
-    """SciPy repeats the parameters for every point; a frozen law has one value of each."""
+    """SciPy repeats the parameters for every point; a frozen distribution has one value of each."""
 
     @ignore_float_errors
     def method(self: Any, x: Any, mu: Any, sigma: Any, q: Any) -> FloatArray:

@@ -83,15 +83,15 @@ def fit_family(
     model = likelihood.model
     maximize = partial(_maximize_strictly, solver, likelihood, ridge_of(model))
     if family.definition.nested:  # its likelihood can have several peaks
-        fits, rough = [], np.delete(start, 2)
+        fits, initial = [], np.delete(start, 2)
         for name, q in family.definition.nested:
             within: LifetimeModel = Family(name)
             if isinstance(model, Regression):
                 within = replace(model, baseline=Family(name))
-            inner = likelihood_of(within, likelihood.observation, likelihood.rows, rough)
+            inner = likelihood_of(within, likelihood.observation, likelihood.rows, initial)
             steps = replace(solver, max_step=max_step_of(within, likelihood.rows))
-            found = steps.maximize(inner, rough, ridge_of(within))
-            fits.append(maximize(np.insert(found.parameters if found.converged else rough, 2, q)))
+            found = steps.maximize(inner, initial, ridge_of(within))
+            fits.append(maximize(np.insert(found.parameters if found.converged else initial, 2, q)))
         return _best(fits)
     found = maximize(start)
     if found.converged or family.size == 1:
@@ -102,7 +102,7 @@ def fit_family(
 def fit_error_scale(
     likelihood: LogLikelihood, given: OptimizeResult, solver: NewtonSolver
 ) -> tuple[OptimizeResult, LogLikelihood]:
-    """The fit with the error stretched by its best factor, and the likelihood under that error.
+    """The fit with the error multiplied by its best factor, and the likelihood under that error.
 
     The last parameter is then 0. Where the likelihood only levels off, as it does on the way to no
     error at all, the factor is held where that happens, and there is no such parameter.
@@ -118,7 +118,7 @@ def fit_error_scale(
     scan = {0.0: given}
     scan |= {at: solver.maximize(held_at(at, near), near, ridge) for at in _LOG_ERROR_SCALES}
     best = max(scan, key=lambda at: scan[at].derivatives.value)
-    # Differences in the stretch are too coarse to find the last digits of a maximum.
+    # Finite differences in the error's scale are too coarse to find the last digits of a maximum.
     coarse = replace(solver, tol=max(solver.tol, 1e-5))
     start = np.append(scan[best].parameters, best)
     found = coarse.maximize(ErrorScaleLikelihood(model, observation, rows), start, ridge)

@@ -98,7 +98,7 @@ class LikelihoodFitter(Fitter):
     def bounds_by_formula(
         self, curves: Curves, estimands: Sequence[Estimand], options: IntervalOptions
     ) -> list[ConfidenceBounds]:
-        """A spline's default bounds also hold an undersmoothed fit's, in case its prior is wrong."""
+        """A spline's default bounds also hold an undersmoothed fit's, as its prior may be wrong."""
         first = self.delta_method(options)
         if options.method != "auto" or not isinstance(self.model, HazardSpline):
             return list(map(first, estimands))

@@ -16,7 +16,7 @@ T = TypeVar("T")
 
 
 def ignore_float_errors(function: Callable[P, T]) -> Callable[P, T]:
-    """Logarithms reach -inf in the ordinary course, and callers test their results for NaN."""
+    """Logarithms reach -inf routinely, and callers test their results for NaN."""
 
     @wraps(function)
     def quiet(*arguments: P.args, **keywords: P.kwargs) -> T:

@@ -45,7 +45,7 @@ class LifetimeDistribution(LifetimeModel, Protocol):
 
     @property
     def breakpoints(self) -> FloatArray:
-        """The log times at which the law is not smooth."""
+        """The log times at which the distribution is not smooth."""
 
 
 class Baseline(LifetimeDistribution, Protocol):
@@ -56,7 +56,7 @@ class Baseline(LifetimeDistribution, Protocol):
 
 
 class CumulativeHazardTable:
-    """A rough table of one law's cumulative hazard."""
+    """A coarse table of one distribution's cumulative hazard."""
 
     def __init__(self, model: LifetimeDistribution, parameters: FloatArray) -> None:
         self.breakpoints, self.log_times = model.breakpoints, model.grid(parameters)

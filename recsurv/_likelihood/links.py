@@ -1,4 +1,4 @@
-"""The two ways in which a linear predictor, eta, moves a baseline law.
+"""The two ways in which a linear predictor, eta, moves a baseline distribution.
 
 Each is a lifetime model with the baseline's parameters. eta is one number, or one for each time
 that is asked about, and the jets' slopes are taken in it.
@@ -46,7 +46,7 @@ class Accelerated(_Linked):
         return self.baseline.grid(parameters) + self.eta
 
     def leverage(self, parameters: FloatArray) -> float:
-        """The most that a unit of eta moves the log cumulative hazard, in the body of the law."""
+        """The most that a unit of eta moves the log cumulative hazard, apart from the tails."""
         log_times = CumulativeHazardTable(self.baseline, parameters).reaching(_MIDDLE_LEVELS)
         return float(np.max(np.diff(np.log(_MIDDLE_LEVELS)) / np.diff(log_times)))
 

@@ -1,4 +1,4 @@
-"""The one interface of every log-likelihood: its value, gradient and Hessian, and each row's score."""
+"""The interface of every log-likelihood: its value, gradient and Hessian, and each row's score."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -14,7 +14,7 @@ from recsurv._utils.typing import BoolArray, FloatArray
 
 
 class Derivatives(NamedTuple):
-    """An objective's value, gradient and Hessian at one point. Where it is not defined, the value is -inf."""
+    """An objective's value, gradient and Hessian. Where it is not defined, the value is -inf."""
 
     value: float
     gradient: FloatArray

@@ -1,4 +1,4 @@
-"""Newton's method for a maximum, safe where the surface is not concave."""
+"""Newton's method for a maximum, safe where the objective is not concave."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,8 +10,8 @@ from recsurv._utils.typing import FloatArray
 
 #: A short step may lose this much, which is within the error of integrals and differences.
 _ALLOWED_LOSS = 1e-4
-_SHORT_STEP = 0.004  # of the longest
-_FLAT_STEPS = 8
+_SHORT_STEP = 0.004  # of the longest; a looser one could take a slow divergence for a maximum
+_FLAT_STEPS = 8  # steps with no gain, after which the search gives up; more would cost time
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class OptimizeResult:
 
 
 def _inverse(information: FloatArray) -> tuple[FloatArray, bool]:
-    """Also whether the surface is concave. If not, its curvature is made so."""
+    """Also whether the objective is concave. If not, its curvature is made so."""
     scale = np.sqrt(np.abs(np.diag(information))) + 1e-100
     curvature, axes = np.linalg.eigh(information / np.outer(scale, scale))
     axes /= scale[:, np.newaxis]
@@ -69,10 +69,10 @@ def newton_maximize(
     max_step: FloatArray | float,
     has_diverged: Callable[[FloatArray], bool],
 ) -> OptimizeResult:
-    """Climb until the next step promises less than `tol` and is short, on a concave surface.
+    """Iterate until the objective is concave, and the next step is short and gains under `tol`.
 
     A small gain alone will not do: a likelihood with no maximum flattens out while its parameters
-    run off in steps that never shrink.
+    diverge in steps that never shrink.
     """
     point, here, flat = start, objective(start), 0
     for n_iter in range(1, max_iter + 1):

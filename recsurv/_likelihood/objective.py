@@ -64,7 +64,7 @@ class _Sum(LogLikelihood):
 
 
 def arguments_of(distribution: Distribution) -> dict[str, float]:
-    """A frozen law's shapes, `loc` and `scale`, by name."""
+    """A frozen distribution's shapes, `loc` and `scale`, by name."""
     names = [*(distribution.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
     return {
         "loc": 0.0,
@@ -75,7 +75,7 @@ def arguments_of(distribution: Distribution) -> dict[str, float]:
 
 
 def rescaled(distribution: Distribution, factor: float) -> Distribution:
-    """The law of `factor` times the variable."""
+    """The distribution of `factor` times the variable."""
     arguments = arguments_of(distribution)
     return distribution.dist(
         **arguments | {name: factor * arguments[name] for name in ("loc", "scale")}

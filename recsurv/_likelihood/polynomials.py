@@ -9,7 +9,7 @@ DEGREE = 7
 _NODES = -np.cos(np.pi * np.arange(DEGREE + 1) / DEGREE)
 #: From the powers of a point to the weight of each node's value there.
 TO_WEIGHTS = np.linalg.inv(np.vander(_NODES, increasing=True))
-#: From the powers of the share of the cell that is covered, from the first on, to the weights of
+#: From the powers of the fraction of the cell that is covered, from the first on, to the weights of
 #: the integral so far over a cell of width 1.
 TO_INTEGRAL = np.linalg.inv(np.vander((_NODES + 1) / 2, increasing=True)) / np.c_[1 : DEGREE + 2]
 
@@ -25,7 +25,7 @@ def nodes_of(cells: IntArray) -> IntArray:
 
 
 def locate(edges: FloatArray, points: FloatArray) -> tuple[IntArray, FloatArray]:
-    """Each point's cell, and the share of the cell that lies before it."""
+    """Each point's cell, and the fraction of the cell that lies before it."""
     cell = np.searchsorted(edges[1:-1], points)
     return cell, (points - edges[cell]) / np.diff(edges)[cell]
 

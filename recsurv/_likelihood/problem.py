@@ -142,7 +142,7 @@ class LikelihoodProblem:
 
 
 def _data_end(fitter: LikelihoodFitter) -> float:
-    """The last time that the data speak of, if they leave mass after it."""
+    """The last time that the data cover, if they leave mass after it."""
     sample = fitter.sample
     ends = np.where(np.isfinite(sample.time_upper), sample.time_upper, sample.typical_time)
     last = float(ends.max())

@@ -1,4 +1,4 @@
-"""A baseline law with covariates, in coordinates that no scale or overlap of columns can spoil."""
+"""A baseline distribution with covariates, which are standardized and made uncorrelated."""
 
 from dataclasses import dataclass
 
@@ -22,9 +22,9 @@ _LONGEST_MOVE = 4.0  # of any subject's linear predictor, in one step along one 
 @stored_as("regression")
 @dataclass(frozen=True)
 class Regression:
-    """Its parameters are the baseline's, then the *effects* of the standardised covariates.
+    """Its parameters are the baseline's, then the *effects* of the standardized covariates.
 
-    Those are centred and uncorrelated, so the baseline is the law of the average subject.
+    Those are centered and uncorrelated, so the baseline is the distribution at the covariate means.
     """
 
     baseline: Baseline
@@ -90,7 +90,7 @@ class Regression:
         """The covariates at which a family is reported, its parameters there, and the slopes of
         those and of any that follow the model's own.
 
-        They are 0 if every subject's law is in the family, and otherwise the means.
+        They are 0 if every subject's distribution is in the family, and otherwise the means.
         """
         assert isinstance(self.baseline, Family)
         baseline, effects = self.split(parameters)

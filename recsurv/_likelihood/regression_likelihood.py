@@ -1,4 +1,4 @@
-"""The log-likelihood of rows that each have a law of their own."""
+"""The log-likelihood of rows that each have a distribution of their own."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -19,7 +19,8 @@ from recsurv._utils.typing import BoolArray, FloatArray, IntArray
 
 _ROWS_AT_ONCE = 10_000
 _TERMS_AT_ONCE = 20_000
-#: Rows share a mesh if their log cumulative hazards lie within this much.
+#: Rows share a mesh if their log cumulative hazards lie within this much. A wider spread
+#: needs fewer meshes, but fits each row less closely.
 _SPREAD_ON_A_MESH = 0.6
 
 
@@ -27,7 +28,7 @@ _SPREAD_ON_A_MESH = 0.6
 class _RowSums:
     """For each of some rows, the sum for what it shows and then that for its being sampled.
 
-    No two rows share a term, since no two need share a law.
+    No two rows share a term, since no two need share a distribution.
     """
 
     rows: IntArray
@@ -63,7 +64,7 @@ class _RowSums:
 
 
 def _columns(weighted_sums: WeightedSums) -> tuple[IntArray, FloatArray]:
-    """The kind of each of a design's columns, and its two log times."""
+    """The kind of each column of the sums, and its two log times."""
     parts = (
         weighted_sums.densities,
         weighted_sums.survivals,
@@ -75,12 +76,12 @@ def _columns(weighted_sums: WeightedSums) -> tuple[IntArray, FloatArray]:
 
 
 def _ratio(sums: FloatArray) -> FloatArray:
-    """What was seen over the chance of being sampled, in logarithms or their derivatives."""
+    """What was seen over the probability of being sampled, in logarithms or their derivatives."""
     return sums[::2] - sums[1::2]
 
 
 class RegressionLikelihood(LogLikelihood):
-    """Integrals are laid out for groups of rows with nearly one law, and again if they stray."""
+    """Integrals are built for groups of similar rows, and again if the parameters move far."""
 
     model: Regression
 

@@ -1,4 +1,4 @@
-"""What rough parametric fits settle for a regression: above all, a spline baseline's prior."""
+"""Parametric pilot fits for a regression, which set a spline's prior and detect divergence."""
 
 from dataclasses import dataclass, replace
 
@@ -18,7 +18,7 @@ from recsurv._utils.typing import BoolArray, FloatArray
 #: With no ridge, marginal likelihoods still need a proper prior. This one moves no digit.
 _FLAT_PRIOR_ROOT = 1e-8
 _PILOT_TOLERANCE, _PILOT_STEPS = 1e-3, 60
-#: A standard error this large, over the whole range of a column, is that of an endless coefficient.
+#: A standard error this large, over the whole range of a column, marks an infinite coefficient.
 _DIVERGENT_ERROR = 100.0
 _DURATIONS = ("time", "entry", "entry_upper", "forward", "forward_upper", "time_upper")
 
@@ -38,7 +38,7 @@ class RegressionPrior:
     ) -> "RegressionPrior":
         """A parametric fit gives the first effects.
 
-        Where they stretch time, the knots go by the durations of the average subject.
+        If they multiply time, the knots follow the durations rescaled to the covariate means.
         """
         model = Regression.from_sample(sample, Family("weibull"), link, alpha)
         found, _ = _pilot("weibull", model, observation, sample)
@@ -67,7 +67,7 @@ class RegressionPrior:
 def _pilot(
     name: str, model: Regression, observation: ObservationModel, sample: Sample
 ) -> tuple[OptimizeResult, RegressionLikelihood]:
-    """A rough fit on this family."""
+    """A fit on this family, to a loose tolerance."""
     pilot = replace(model, baseline=Family(name))
     start = np.pad(starting_values(Family(name), sample), (0, model.axes.shape[1]))
     solver = NewtonSolver(_PILOT_TOLERANCE, _PILOT_STEPS, max_step_of(pilot, sample))
@@ -78,7 +78,7 @@ def _pilot(
 def divergent_columns(
     model: Regression, observation: ObservationModel, sample: Sample
 ) -> BoolArray:
-    """The columns whose coefficients run off even on an exponential baseline."""
+    """The columns whose coefficients diverge even on an exponential baseline."""
     found, likelihood = _pilot("exponential", model, observation, sample)
     errors = likelihood.approximate_errors(found.parameters) * np.ptp(sample.covariates, axis=0)
     return (errors > _DIVERGENT_ERROR) & (not found.converged)

@@ -1,4 +1,4 @@
-"""Maximising a likelihood, less any quadratic penalty."""
+"""Maximizing a likelihood, less any quadratic penalty."""
 
 from dataclasses import dataclass
 
@@ -66,7 +66,7 @@ class NewtonSolver:
         weights = (rows.count if counts is None else counts) * rows.fitting_weight
         penalty = penalty and penalty.over(start.size)
         max_step = self.max_step
-        if np.ndim(max_step):  # a stretch of the error may follow the model's parameters
+        if np.ndim(max_step):  # the error's log scale may follow the model's parameters
             max_step = np.append(max_step, np.ones(start.size - model.size))
 
         def search(
@@ -89,7 +89,7 @@ class NewtonSolver:
                 has_diverged=lambda parameters: model.has_diverged(parameters[: model.size]),
             )
 
-        # A few groups of very many subjects leave a narrow ridge that only the penalty settles.
+        # A few groups of very many subjects leave a narrow ridge that only the penalty resolves.
         # Fewer subjects find the place along it. Just off it the Hessian is useless, but the
         # scores' outer products are not.
         if penalty is not None and weights.sum() > _LARGE_GROUP * max(weights.size, 10):

@@ -41,7 +41,7 @@ class HazardSpline:
 
     @property
     def centers(self) -> FloatArray:
-        """The time that each coefficient speaks for, which is its Greville abscissa."""
+        """The time at which each coefficient has most effect, which is its Greville abscissa."""
         return self.offset * np.expm1(np.convolve(self._basis.t, np.ones(3) / 3, "valid")[1:-1])
 
     @cached_property

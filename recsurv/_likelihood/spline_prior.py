@@ -1,7 +1,10 @@
-"""Where a hazard spline's knots go, and how it is penalised.
+"""Where a hazard spline's knots go, and how it is penalized.
 
-The penalty is a Gaussian prior on the slope of the log hazard against log time: the slope wanders
-about a set course, as a random walk whose variance is 1 / smoothing.
+The penalty is a Gaussian prior on the slope of the log hazard against log time: a trend, plus a
+random walk whose variance is 1 / smoothing.
+
+The constants trade accuracy on hazards that start low against accuracy on those that fall steeply
+or have two modes. They were set on `benchmarks/accuracy.py`.
 """
 
 from dataclasses import dataclass
@@ -25,7 +28,7 @@ _LEVEL_DEVIATION = 5.0
 
 
 class SlopePrior(NamedTuple):
-    """What the slope does when it does not wander."""
+    """The prior mean and spread of the log hazard's slope, apart from the random walk."""
 
     probability: float
     deviation: float  #: of the slope at late times, whose mean is 0
@@ -34,11 +37,11 @@ class SlopePrior(NamedTuple):
     offsets: float  #: below this many of the spline's offsets, the hazard levels off
 
 
-#: A hazard that rises, then settles, as for gamma, lognormal and log-logistic laws.
+#: A hazard that rises and then levels off, as a gamma, lognormal or log-logistic one does.
 RISING_THEN_LEVEL = SlopePrior(1.0, 0.4, 1.5, 1.0, _OFFSETS_TO_EARLY)
 #: One that keeps one slope nearly to time 0, as a Weibull hazard does, falling or rising.
 CONSTANT_SLOPE = SlopePrior(0.3, 0.7, 0.0, 0.0, 1.0)
-#: With no wandering either, a constant hazard.
+#: With no random walk either, a constant hazard.
 CONSTANT_HAZARD = SlopePrior(0.12, 0.001, 0.0, 0.0, _OFFSETS_TO_EARLY)
 
 

@@ -18,8 +18,11 @@ from recsurv._likelihood.spline_prior import (
 )
 from recsurv._utils.typing import FloatArray
 
+#: The penalties that "auto" averages over, and their prior weights. Each costs a fit. Weights that
+#: favour the heavier ones lower the variance, but follow two modes less well. They were set on
+#: `benchmarks/accuracy.py`.
 _SMOOTHINGS = 40 / 6.25 ** np.arange(6)
-_PROPORTIONS = _SMOOTHINGS**0.2 / np.sum(_SMOOTHINGS**0.2)
+_PRIOR_WEIGHTS = _SMOOTHINGS**0.2 / np.sum(_SMOOTHINGS**0.2)
 _LOOSE_TOLERANCE = 1e-6  # the evidence uses the last curvature, which is off by the root of this
 
 
@@ -51,10 +54,10 @@ class AveragedFit:
 
 
 def _candidates(smoothing: float | None) -> list[tuple[SlopePrior, float, float]]:
-    """Each course and smoothing with its share, ordered so that each starts the next."""
+    """Each trend and smoothing with its prior weight, ordered so that each starts the next."""
     if smoothing is not None:
         return [(CONSTANT_SLOPE, smoothing, 1.0), (RISING_THEN_LEVEL, smoothing, 1.0)]
-    grid = list(zip(_SMOOTHINGS, _PROPORTIONS, strict=True))
+    grid = list(zip(_SMOOTHINGS, _PRIOR_WEIGHTS, strict=True))
     steady = [(CONSTANT_SLOPE, *pair) for pair in grid[:3]]
     return [(CONSTANT_HAZARD, np.inf, 1.0), *steady, *((RISING_THEN_LEVEL, *pair) for pair in grid)]
 
@@ -62,24 +65,24 @@ def _candidates(smoothing: float | None) -> list[tuple[SlopePrior, float, float]
 def fit_spline(
     prior: Prior, likelihood: LogLikelihood, solver: NewtonSolver, smoothing: float | None
 ) -> AveragedFit:
-    """Average over the courses, and over smoothings too if none is given.
+    """Average over the slope's trends, and over smoothings too if none is given.
 
     Each fit's marginal likelihood is by Laplace's approximation.
     """
     candidates, size = _candidates(smoothing), prior.start.size
-    rough = replace(solver, tol=max(solver.tol, _LOOSE_TOLERANCE))
+    loose = replace(solver, tol=max(solver.tol, _LOOSE_TOLERANCE))
     evidence, n_iter, start = np.full(len(candidates), -np.inf), 0, prior.start
     fits, pulls = np.zeros((2, evidence.size, size))
     covariances = np.zeros((evidence.size, size, size))
     unfinished: tuple[float, AveragedFit] | None = None
     if smoothing is not None:  # a light penalty is reached by way of heavier ones
         for heavier in 30.0 ** -np.arange(1, -np.log(smoothing) / np.log(30)):
-            start = rough.maximize(
+            start = loose.maximize(
                 likelihood, start, prior.penalty(CONSTANT_SLOPE, heavier)
             ).parameters
     for k, (trend, value, proportion) in enumerate(candidates):
         penalty = prior.penalty(trend, value)
-        found = rough.maximize(likelihood, start, penalty)
+        found = loose.maximize(likelihood, start, penalty)
         n_iter = max(n_iter, found.n_iter)
         information = found.derivatives.information
         with np.errstate(invalid="ignore"):

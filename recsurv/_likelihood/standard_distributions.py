@@ -1,7 +1,7 @@
-"""The laws of z = (log T - mu) / sigma behind the parametric families.
+"""The distributions of z = (log T - mu) / sigma behind the parametric families.
 
 Each function takes z and a shape q, and returns the logarithm of a density or a survival with its
-derivatives, as rows: the value, z, zz, and for the law that has a shape, q, zq and qq.
+derivatives, as rows: the value, z, zz, and for the distribution that has a shape, q, zq and qq.
 """
 
 from collections.abc import Callable
@@ -84,9 +84,9 @@ def _stirling_remainder(q: float) -> tuple[float, float, float]:
 
 
 def _log_gamma_density(z: FloatArray, q: float) -> FloatArray:
-    """Prentice's law, as -log sqrt(2 pi) - remainder - z^2 g(qz) with g(y) = (e^y - 1 - y) / y^2.
+    """Prentice's form: -log sqrt(2 pi) - remainder - z^2 g(qz) with g(y) = (e^y - 1 - y) / y^2.
 
-    This form passes smoothly through the normal law at q = 0.
+    This form passes smoothly through the normal distribution at q = 0.
     """
     y = np.minimum(q * z, _MAX_EXPONENT / 2)
     rise, near = np.expm1(y), np.abs(y) < 0.01

@@ -94,8 +94,8 @@ def bootstrap(
     >>> from recsurv import LyndenBellKDE, bootstrap
     >>> from recsurv.datasets import make_prevalent_cohort
     >>> cohort, truth = make_prevalent_cohort(300, random_state=0)
-    >>> median = bootstrap(LyndenBellKDE(), cohort, statistic="median", n_resamples=50, random_state=0)
-    >>> bool(median.lower < truth.median() < median.upper)
+    >>> median = bootstrap(LyndenBellKDE(), cohort, statistic="median", n_resamples=50,
+    random_state=0) >>> bool(median.lower < truth.median() < median.upper)
     True
     """
     options = IntervalOptions(

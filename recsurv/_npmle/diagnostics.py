@@ -8,7 +8,9 @@ from recsurv._npmle.masses import Masses
 from recsurv._product_limit.diagnostics import LARGE_DROP, SMALL_RISK_SET, affects_curve
 from recsurv._utils.warnings import ReliabilityWarning, warn
 
-_RARELY_SAMPLED = 0.25  # a lifetime's chance of being sampled, over the average
+#: A lifetime is rarely sampled below this multiple of the average probability. A higher one would
+#: also warn of the ordinary large steps of a small sample.
+_RARELY_SAMPLED = 0.25
 
 
 def mass_notes(masses: Masses, sample: Sample, begin: float) -> dict[str, SummaryNote]:
@@ -43,7 +45,8 @@ def warn_of_truncation(masses: Masses, sample: Sample, start: float) -> dict[str
         warn(
             "The likelihood has no single maximum, and the curve collapses onto the times from "
             f"{masses.lower[edge[0]]:g} to {masses.upper[edge[-1]]:g}, though "
-            f"{masses.excluded_subjects:.0f} of the subjects could only be sampled at others. {remedy}",
+            f"{masses.excluded_subjects:.0f} of the subjects could only be sampled at others. "
+            f"{remedy}",
             ReliabilityWarning,
         )
         return {"collapsed": (masses.excluded_subjects, "subjects do not count")}

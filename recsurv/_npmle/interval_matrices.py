@@ -1,4 +1,4 @@
-"""The layout of Turnbull's and Sun's estimators, in continuous time or on a lattice."""
+"""The likelihood matrices of Turnbull's and Sun's estimators, in continuous or discrete time."""
 
 import numpy as np
 
@@ -18,7 +18,8 @@ from recsurv._npmle.uniform_onsets import (
 )
 from recsurv._utils.typing import Distribution, IntArray
 
-#: Under a known law of onsets the gradient can peak between corners, so an even grid is tried too.
+#: Under a known distribution of onsets the gradient can peak between corners, so an even grid is
+#: tried too.
 GRID_POINTS = 500
 #: Every entry must then be worked out. Past so many, the corners are thinned, down to as many.
 _MAX_ENTRIES = 2_000_000
@@ -30,11 +31,11 @@ def build_matrices(
 ) -> LikelihoodMatrices:
     """With a `step`, all times are its multiples. Without a `distribution`, onsets are uniform."""
     rows, unit = (in_steps(rows, step), step) if step else (rows, 1.0)
-    shaped = distribution is not None and rows.uncertain_onset.any()
+    nonuniform = distribution is not None and rows.uncertain_onset.any()
     untruncated = not (rows.truncated.any() or np.any(rows.entry_upper[~rows.incident] > 0))
     used = windows(rows)[: 1 if untruncated else 2]
     corner_times = np.concatenate([corners_of(rows, window) for window in used])
-    grid = np.linspace(0, longest_lifetime(rows), GRID_POINTS + 1) if shaped else np.zeros(1)
+    grid = np.linspace(0, longest_lifetime(rows), GRID_POINTS + 1) if nonuniform else np.zeros(1)
     if step:
         grid = np.round(grid)
         corners = CandidateLifetimes.among(
@@ -49,7 +50,7 @@ def build_matrices(
         uniform = [matrix.columns(kept) for matrix in uniform]
     ones = np.broadcast_to(1.0, kept.size)
     matrices: list[MixtureMatrix] = [*uniform, RepeatedRowMatrix(ones, rows.count.size)][:2]
-    if shaped:
+    if nonuniform:
         tried = _worth_trying(
             uniform[0], matrices[1], np.searchsorted(kept, corners.column(grid, AT))
         )
@@ -59,8 +60,8 @@ def build_matrices(
                 matrices[k] = known_onsets(
                     distribution, rows, unit, window, uniform[k].columns(tried)
                 )
-    a, b = (matrix.cheapest() if shaped else matrix for matrix in matrices)
-    times = corners.times[kept] * unit if step or shaped else corners.times
+    a, b = (matrix.cheapest() if nonuniform else matrix for matrix in matrices)
+    times = corners.times[kept] * unit if step or nonuniform else corners.times
     return LikelihoodMatrices(a, b, times, corners.after[kept], corners.infinite * unit)
 
 
@@ -72,7 +73,7 @@ def _worth_trying(a: PiecewiseLinearMatrix, b: MixtureMatrix, grid: IntArray) ->
         raise ValueError(
             f"These rows need {needed.size:,} distinct lifetimes, over the limit of "
             f"{MAX_DISTINCT_LIFETIMES:,} with an `onset_distribution`. Round the dates, or "
-            "leave the onsets uniform: across narrow intervals the law hardly matters."
+            "leave the onsets uniform: across narrow intervals the distribution hardly matters."
         )
     corners, most = np.union1d(steps - 1, steps), _MAX_ENTRIES // a.shape[0]
     if corners.size > most:

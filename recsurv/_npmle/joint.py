@@ -1,6 +1,7 @@
-"""De Gruttola and Lagakos's estimator: the laws of onset and of lifetime together, on a lattice.
+"""De Gruttola and Lagakos's estimator: onsets and lifetimes estimated together, on a lattice.
 
-With either law fixed, the likelihood is a concave mixture in the other. It is not concave in both.
+With either distribution fixed, the likelihood is a concave mixture in the other. It is not concave
+in both.
 """
 
 from dataclasses import dataclass, replace
@@ -22,9 +23,11 @@ from recsurv._utils.typing import FloatArray, IntArray
 #: Steps of the calendar and of the lifetimes, past which the data's own lattice is too fine.
 MAX_ONSET_STEPS, MAX_LIFETIME_STEPS = 1000, 200
 _MAX_STEPS_ALLOWED = 5000
-_EM_STEPS = 40, 3  # from the level start, and from the others
+_EM_STEPS = 40, 3  # from the uniform start, and from the others
 _LOOSE_TOLERANCE = 3e-3
-_FINALISTS = 3
+_FINALISTS = (
+    3  # starts that are finished; more would find the highest peak more often, in more time
+)
 _NEVER = 2**40
 
 
@@ -49,7 +52,8 @@ def own_step(rows: Rows) -> float:
 
 def default_step(rows: Rows) -> float:
     """The dates' own lattice if it is coarse enough. Otherwise about 3 n^(1/3) steps, 10 to 100,
-    span nine tenths of the lifetimes; on a finer one the two laws would fit each other's noise.
+    span nine tenths of the lifetimes; on a finer one the two distributions would fit each other's
+    noise.
     """
     own, span = own_step(rows), _since_first(rows).max()
     least = max(span / MAX_ONSET_STEPS, longest_lifetime(rows) / MAX_LIFETIME_STEPS)
@@ -67,7 +71,7 @@ def refuse_fine_step(rows: Rows, step: float) -> None:
     if steps > _MAX_STEPS_ALLOWED:
         raise ValueError(
             f"`step={step:g}` cuts the calendar into {steps:,.0f} steps, over the limit of "
-            f"{_MAX_STEPS_ALLOWED:,} for estimating the law of onsets. Use a longer one."
+            f"{_MAX_STEPS_ALLOWED:,} for estimating the distribution of onsets. Use a longer one."
         )
 
 
@@ -112,7 +116,7 @@ class _GridIntervals:
         return (low - high) * ((self.first[rows] <= onset) & (onset < self.stop[rows]))
 
     def matrix(self, of_lifetimes: bool, other: FloatArray) -> MixtureMatrix:
-        """Each row's chance at every lifetime, or at every onset, given the other's masses."""
+        """Each row's probability at every lifetime, or at every onset, given the other's masses."""
         entries = self._given_onsets if of_lifetimes else self._given_lifetimes
         size = self.lifetimes if of_lifetimes else self.stop.max()
         sums = sums_from(other)
@@ -120,7 +124,7 @@ class _GridIntervals:
 
 
 class Onsets(NamedTuple):
-    """The estimated law."""
+    """The estimated distribution."""
 
     dates: FloatArray
     mass: FloatArray
@@ -142,7 +146,7 @@ def _maximize_alternately(
     em_steps: int,
     stopping: StoppingRule,
 ) -> _JointFit:
-    """Take some of the authors' EM steps, then maximise each law in turn until neither moves."""
+    """Take some EM steps, then maximize over each distribution in turn until neither moves."""
     distributions, sampled = (
         list(distributions),
         [
@@ -176,13 +180,13 @@ def _maximize_alternately(
 def _best_of(
     n_init: int, cells: _GridIntervals, proportion: FloatArray, stopping: StoppingRule
 ) -> _JointFit:
-    """Climb roughly from level laws and from uneven ones, and finish the highest few."""
+    """Maximize loosely from a uniform start and from random ones, and finish the highest few."""
     sizes, rng = (cells.stop.max(), cells.lifetimes), np.random.default_rng(0)
     starts = [[np.full(size, 1 / size) for size in sizes]]
     starts += [[rng.dirichlet(np.full(size, 5)) for size in sizes] for _ in range(n_init - 1)]
-    rough = replace(stopping, tol=max(stopping.tol, _LOOSE_TOLERANCE))
+    loose = replace(stopping, tol=max(stopping.tol, _LOOSE_TOLERANCE))
     level, *others = (
-        _maximize_alternately(cells, proportion, x, _EM_STEPS[k > 0], rough)
+        _maximize_alternately(cells, proportion, x, _EM_STEPS[k > 0], loose)
         for k, x in enumerate(starts)
     )
     others.sort(key=lambda found: -round(found.value, 10))

@@ -1,4 +1,4 @@
-"""Rows whose onsets follow a known law within their intervals."""
+"""Rows whose onsets follow a known distribution within their intervals."""
 
 from dataclasses import dataclass
 
@@ -42,7 +42,7 @@ class _KnownOnsetEntries:
     def __call__(self, which: IntArray, columns: IntArray) -> FloatArray:
         ends, rows = self.uniform.ends[:, which], self.rows
         inside = (ends[0] <= columns) & (columns < ends[-1])
-        # Only where the window cuts the onset's interval does the law matter.
+        # Only where the window cuts the onset's interval does the distribution matter.
         whole = (self.uniform.level[1, which] == 1) & (ends[1] <= columns) & (columns < ends[2])
         exact = self.window.after == self.window.until
         i, j = np.nonzero(inside & rows.uncertain_onset[which] & ~(whole & ~exact[which]))

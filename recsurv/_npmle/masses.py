@@ -15,7 +15,7 @@ from recsurv._utils.state import stored_as
 from recsurv._utils.typing import BoolArray, FloatArray, IntArray
 
 _EM_STEPS = 3
-_VANISHING = 1e-4  # a row's chance of being sampled, as a share of the next higher one
+_VANISHING = 1e-4  # a row's probability of being sampled, as a fraction of the next higher one
 
 
 @stored_as("stopping")
@@ -45,7 +45,7 @@ class StoppingRule:
 
 
 class LikelihoodMatrices(NamedTuple):
-    """A sample's two designs, and the lifetime that each column stands for."""
+    """A sample's two matrices, and the lifetime that each column stands for."""
 
     a: MixtureMatrix
     b: MixtureMatrix
@@ -70,7 +70,7 @@ class Masses:
     last: FloatArray
     mass: FloatArray
     subjects: FloatArray  #: the number in the sample that each accounts for
-    exposure: FloatArray  #: the chance that such a lifetime is sampled, over the average
+    exposure: FloatArray  #: the probability that such a lifetime is sampled, over the average
     log_likelihood: float  #: a mean over subjects
     n_iter: int
     converged: bool
@@ -93,7 +93,7 @@ def fit_masses(
     *,
     whole: bool = True,
 ) -> Masses:
-    """Fit, given survival to `start`. Where there is no maximum, the masses are its limit.
+    """Fit, given survival to `start`. Where there is no maximum, the masses are the limiting ones.
 
     Unless `whole`, blocks that the curve does not need are left out of the likelihood.
     """
@@ -154,7 +154,7 @@ def _just_after(times: FloatArray | float) -> FloatArray:
 
 
 def _vanishing(point: Iterate, shown: float) -> float:
-    """The subjects whose chance of being sampled is vanishing beside that of the `shown` weight.
+    """The subjects whose probability of being sampled is vanishing beside the `shown` weight's.
 
     This finds the collapses that the rows' ranges alone do not prove.
     """

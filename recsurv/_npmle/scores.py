@@ -13,7 +13,7 @@ from recsurv._utils.arrays import sums_from
 from recsurv._utils.sorting import TIE_TOLERANCE
 from recsurv._utils.typing import FloatArray
 
-#: The chance that an onset falls after one date, and at or before another.
+#: The probability that an onset falls after one date, and at or before another.
 OnsetProbability = Callable[[FloatArray, FloatArray], FloatArray]
 _ONSET_CELLS = 32
 _TINY = 1e-300
@@ -21,10 +21,10 @@ _TINY = 1e-300
 
 @dataclass(frozen=True)
 class SmoothedMasses:
-    """A law with a density, since masses on points give new rows no likelihood.
+    """A distribution with a density, since masses on points give new rows no likelihood.
 
     Its hazard is level between about 2 m^(1/3) quantiles of the m exits. A tenth of one subject is
-    spread as a heavy-tailed law on the data's scale, so that no stray row is impossible.
+    spread as a heavy-tailed distribution on the data's scale, so that no stray row is impossible.
     """
 
     joined: PiecewiseExponential
@@ -85,7 +85,7 @@ def score_length_biased(distribution: SmoothedMasses, end: float, rows: Rows) ->
 def score_ranges(
     distribution: SmoothedMasses, rows: Rows, start: float, onsets: OnsetProbability | None
 ) -> FloatArray:
-    """The log of each row's chance, given that it was sampled and that it outlived `start`."""
+    """The log of each row's probability, given that it was sampled and that it outlived `start`."""
     recorded, sampled = windows(rows)
     uncertain_onset, width = rows.uncertain_onset, rows.entry_upper - rows.entry
     cells = _ONSET_CELLS if uncertain_onset.any() else 1

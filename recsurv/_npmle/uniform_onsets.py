@@ -1,4 +1,4 @@
-"""The chance of each row, and of its being sampled, at every lifetime that could matter.
+"""The probability of each row, and of its being sampled, at every lifetime that could matter.
 
 With an exact onset both are boxes. With an onset uniform in its interval they are trapezoids, so
 the likelihood's gradient is linear between their corners and peaks only at one.
@@ -89,7 +89,7 @@ def windows(rows: Rows) -> tuple[ExitWindow, ExitWindow]:
 
 
 def _trapezoid(rows: Rows, window: ExitWindow) -> FloatArray:
-    """The four corners of the rows with a vague onset."""
+    """The four corners of the rows whose onset lies in an interval."""
     near, far, after, until = (
         x[rows.uncertain_onset] for x in (rows.entry, rows.entry_upper, *window[:2])
     )
@@ -105,7 +105,7 @@ def corners_of(rows: Rows, window: ExitWindow) -> FloatArray:
 def uniform_onsets(
     rows: Rows, window: ExitWindow, corners: CandidateLifetimes
 ) -> PiecewiseLinearMatrix:
-    """The chance of an exit in the window, at each column. For an exact exit it is a density."""
+    """The probability of an exit in the window at each column, or an exact exit's density."""
     first, stop = corners.column(window.least, AFTER), corners.column(window.most, AFTER)
     # An interval no wider than rounding error is a point too.
     first = np.where(window.point | (first == stop), stop - 1, first)

@@ -17,7 +17,7 @@ def draw_ratios(
     label: str,
     style: dict[str, Any],
 ) -> Any:
-    """The first feature is at the top. A limit with no end runs to the edge of the axes."""
+    """The first feature is at the top. An unbounded interval runs to the edge of the axes."""
     ax, place = axes_or_new(ax), np.arange(len(names))
     from matplotlib import ticker
 

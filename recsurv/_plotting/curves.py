@@ -51,11 +51,11 @@ def draw_curve(
 def shade_band(
     line: Any, times: FloatArray, lower: FloatArray, upper: FloatArray, alpha: float = 0.2
 ) -> None:
-    """Shade between limits in the manner of a line that is drawn already."""
+    """Shade between two bounds in the manner of a line that is drawn already."""
     order = np.argsort(times)
     times, lower, upper = times[order], lower[order], upper[order]
     if line.get_drawstyle() == "steps-post":
-        # Matplotlib's own steps would leave out the one that leads to an infinite limit.
+        # Matplotlib's own steps would leave out the one that leads to an infinite bound.
         times, lower, upper = np.repeat(times, 2)[1:], *np.repeat([lower, upper], 2, axis=1)[:, :-1]
     line.axes.fill_between(times, lower, upper, color=line.get_color(), alpha=alpha, linewidth=0)
 

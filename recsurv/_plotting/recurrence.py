@@ -13,7 +13,7 @@ _PROPORTIONS = np.arange(1, 100) / 100
 def draw_survival(ax: Any, backward: FloatArray, forward: FloatArray, style: dict[str, Any]) -> Any:
     ax = axes_or_new(ax)
     ax.set_xlabel(ax.get_xlabel() or "Time before or after recruitment")
-    ax.set_ylabel(ax.get_ylabel() or "Share of times that are longer")
+    ax.set_ylabel(ax.get_ylabel() or "Proportion of times that are longer")
     styles = style_of_each(["Backward", "Forward"], style)
     for (times, survival), own in zip((backward, forward), styles, strict=True):
         draw_curve(ax, "survival", times, survival, True, own)

@@ -32,10 +32,10 @@ def stationarity_test(
 ) -> StationarityResult:
     """Test whether onsets came at a constant rate (Addona and Wolfson 2006).
 
-    If they did, backward and forward times share one law. The test ranks the one against the
-    other, allowing for censoring and for their dependence within a subject. It also rejects if
-    lifetimes have changed over time, if onsets are misreported, or if the two times were rounded
-    in different directions.
+    If they did, backward and forward times have the same distribution. The test ranks the one
+    against the other, allowing for censoring and for their dependence within a subject. It also
+    rejects if lifetimes have changed over time, if onsets are misreported, or if the two times were
+    rounded in different directions.
 
     Parameters
     ----------

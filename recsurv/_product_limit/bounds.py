@@ -1,4 +1,4 @@
-"""Limits for step curves, their quantiles and their means, from formulas."""
+"""Confidence bounds for step curves, their quantiles and their means, from formulas."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -51,7 +51,7 @@ class StepCurveBounds:
         return np.sqrt(np.append(variances, variances[-1]))
 
     def _growth(self, times: FloatArray) -> FloatArray:
-        """H at each time over H on its knot. An exponential tail scales the limits alike."""
+        """H at each time over H on its knot. An exponential tail scales the bounds alike."""
         at_end, growth = self.curves.cumulative[0, -1], np.ones(times.size)
         if self.curves.tail == "exponential" and 0 < at_end < np.inf:
             past = self.curves.past_end(times) & np.isfinite(times)
@@ -82,7 +82,7 @@ class StepCurveBounds:
     def _band(self, own: IntArray, scale: str) -> tuple[float | None, FloatArray, FloatArray]:
         """A band for H on these knots and all between them, and its constant.
 
-        The formulas fail before the first event and once S is 0. There the band takes one limit
+        The formulas fail before the first event and once S is 0. There the band takes one bound
         from the nearest step, as a monotone curve allows, and leaves the other open.
         """
         steps, size = self.curves.cumulative[0], self.variance.sample.effective_size
@@ -153,7 +153,7 @@ class StepCurveBounds:
                 f"`method={method!r}` needs an upper bound, and a mean has none. Use 'linear' or "
                 "'log', or ask for a 'restricted_mean'."
             )
-        else:  # the share of the horizon that is lived is a probability
+        else:  # the fraction of tau that is lived is a probability
             bounds = cumulative_hazard_bounds(
                 np.log([tau / mean]), np.array([margin / mean]), method
             )

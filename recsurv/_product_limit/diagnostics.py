@@ -83,6 +83,6 @@ def warn_if_density_rises(jumps: Jumps, size: float, *, grouped: bool = False) -
         warn(
             "These durations grow more frequent with length, which recurrence times under a "
             "constant onset rate cannot do. Check that they run from or to recruitment, and that "
-            "onsets were steady; otherwise the curve is biased.",
+            "the rate was constant; otherwise the curve is biased.",
             ReliabilityWarning,
         )

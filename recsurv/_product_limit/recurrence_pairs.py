@@ -15,7 +15,8 @@ _BIAS_WORTH_CORRECTING = 0.2  # standard errors; it lifts a level of 5% to 5.5%
 
 
 class Comparison(NamedTuple):
-    excess: float  #: W: the chance that a backward time is seen to be the longer, less the reverse
+    #: W: the probability that a backward time is seen to be the longer, less the reverse.
+    excess: float
     std_error: float
     ties: str
 
@@ -53,13 +54,14 @@ class RecurrencePairs:
             return np.cumsum(at) - at, at, sums_from(at)[1:]
 
         below, at, above = (totals[forward] for totals in tally(backward, mass))
-        # An event in the cell of its own censoring time can outrank a backward time, but a backward
-        # time in that cell cannot outrank the censoring. This share of such ties makes up for it.
+        # An event in the rounding interval of its censoring time can outrank a backward time, but a
+        # backward time there cannot outrank the censoring. This proportion of such ties makes up
+        # for it.
         event, hidden = self.event, 1.0 * ~self.event * (ties != "published")
         if ties == "rounded":
             hidden *= above / np.maximum(2 * above + at, 1e-300)
             if not event[last := forward == forward.max()].all():
-                # Follow-up may have ended anywhere in its last cell, so nothing there counts.
+                # Follow-up may have ended anywhere in its last interval, so nothing there counts.
                 event, hidden = event & ~last, hidden * ~last
         by_forward = event * above - below - hidden * at
         by_backward = (

@@ -24,7 +24,7 @@ class ProductLimit:
     at_risk: FloatArray  #: subjects, whatever their sampling weight
     events: FloatArray
     exposed: FloatArray  #: the sampling weight of those at risk
-    hazard: FloatArray  #: the share of that weight lost; 0 at a time that is skipped
+    hazard: FloatArray  #: the proportion of that weight lost; 0 at a time that is skipped
 
     @cached_property
     def survival(self) -> FloatArray:
@@ -81,7 +81,7 @@ class Jumps:
     times: FloatArray
     mass: FloatArray
     count: FloatArray  #: the events behind each jump
-    effective_size: float  #: Kish's size of the events, each weighted by its share of a jump
+    effective_size: float  #: Kish's size of the events, each weighted by its part of a jump
 
     def quantile(self, p: FloatArray | float) -> FloatArray:
         """Quantiles of the events that were seen, leaving aside any mass past the last."""
@@ -121,7 +121,7 @@ def jumps_for_rules(sample: Sample, fit: ProductLimit | None = None) -> Jumps:
 
 
 def censoring_survival(sample: Sample) -> tuple[FloatArray, FloatArray]:
-    """Kaplan-Meier's estimate of the chance of staying uncensored, at each censoring time."""
+    """Kaplan-Meier's estimate of the probability of staying uncensored, at each censoring time."""
     censored = np.flatnonzero(~sample.event)
     if censored.size == 0:
         return np.empty(0), np.empty(0)

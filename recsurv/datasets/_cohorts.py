@@ -1,4 +1,4 @@
-"""Simulated cross-sectional samples from any lifetime law."""
+"""Simulated cross-sectional samples from any lifetime distribution."""
 
 from typing import Any, NamedTuple
 
@@ -139,13 +139,13 @@ def make_prevalent_cohort(
         The time from onset to recruitment before selection: uniform on (0, 5), exponential with
         mean 5, or as given.
     censored : float, default=0.3
-        The share still alive when the study ends, which is on one date for all.
+        The proportion still alive when the study ends, which is on one date for all.
     error : frozen scipy.stats distribution, optional
         Reported minus true duration.
     late_onset : {"clip", "truncate"}, default="clip"
         An onset reported after recruitment is set to that date, or its error is drawn again.
     missing_onsets : float, default=0
-        The chance that an onset is unknown, which leaves `entry` and `time` missing.
+        The probability that an onset is unknown, which leaves `entry` and `time` missing.
     $random_state
 
     Returns

@@ -35,7 +35,8 @@ def make_dementia_study(
     n : int, default=900
         The number of patients.
     missing_onsets : float, default=0.09
-        The share of onset dates that nobody could recall. Onsets longer ago go missing more often.
+        The proportion of onset dates that nobody could recall. Onsets longer ago go missing more
+        often.
     $random_state
 
     Returns

@@ -9,7 +9,7 @@ from scipy import stats
 
 from recsurv._utils.typing import FloatArray
 
-#: The cells of the quadrature, as shares of its range. The geometric ones hold a hazard that is
+#: The cells of the quadrature, as fractions of its range. The geometric ones hold a hazard that is
 #: infinite at 0, and one that acts on a far shorter scale than the range.
 _MESH = np.unique(
     np.concatenate(
@@ -20,7 +20,7 @@ _NODES, _WEIGHTS = leggauss(3)
 
 
 class HazardDistribution(stats.rv_continuous):
-    """The law with survival exp(-integral of `hazard`). It may leave mass at infinity."""
+    """The distribution with survival exp(-integral of `hazard`). It may leave mass at infinity."""
 
     def __init__(self, hazard: Callable[..., Any], **options: Any) -> None:
         super().__init__(**{"a": 0.0, "momtype": 0, "name": "hazard_distribution"} | options)

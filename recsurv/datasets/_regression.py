@@ -35,10 +35,10 @@ def make_regression_cohort(
     n : int, default=500
         The number recruited.
     lifetime : frozen scipy.stats distribution, default=weibull_min(1.5, scale=3)
-        The law of a subject whose covariates are all 0.
+        The distribution of a subject whose covariates are all 0.
     coef : array-like, default=(0.5, -0.3)
         One for each covariate. In the sample `x0`, `x2`, ... are standard normal, and `x1`,
-        `x3`, ... are 0 or 1 with equal chances.
+        `x3`, ... are 0 or 1 with equal probabilities.
     effect : {"time", "hazard"}, default="time"
         What exp(x . coef) multiplies.
     $follow_up

@@ -22,7 +22,7 @@ def check_lifetime(lifetime: Distribution) -> None:
 
 
 def length_biased(lifetime: Distribution, size: int, rng: np.random.Generator) -> FloatArray:
-    """Draw from t f(t) / mean, by inverting its distribution function on the law's quantiles."""
+    """Draw from t f(t) / mean, by inverting its distribution function on a grid of quantiles."""
     if not np.isfinite(lifetime.mean()):
         raise ValueError("`lifetime` must have a finite mean, or no steady state exists.")
     logits = np.linspace(-20, 34, 5401)
@@ -43,7 +43,7 @@ def survivors(
     pairs, drawn, batch = np.empty((2, 0)), 0, max(2 * size, 1000)
     while pairs.shape[1] < size:
         if drawn > _MAX_CANDIDATES * max(size, 100):
-            raise ValueError("Almost nobody lives from onset to recruitment under these laws.")
+            raise ValueError("Almost nobody lives from onset to recruitment in this population.")
         candidates = np.array(
             [distribution.rvs(batch, random_state=rng) for distribution in (entry, lifetime)]
         )

@@ -54,7 +54,7 @@ def make_staggered_study(
         The hazard at a time since onset, or at an array of them. It may jump, be infinite at 0,
         or leave some alive for ever. Only times that the study can reach are asked for.
     accrual : float or frozen scipy.stats distribution, default=1
-        The dates of recruitment: uniform from 0 to this date, or from this law.
+        The dates of recruitment: uniform from 0 to this date, or from this distribution.
     study_end : float, default=2
         The date at which all who are left are censored.
     entry : frozen scipy.stats distribution, optional
@@ -65,8 +65,8 @@ def make_staggered_study(
     Returns
     -------
     Simulation
-        The cohort has `entry`, `time`, `event`, and the date `recruited`. The truth is the law of
-        lifetimes, found by numerical integration.
+        The cohort has `entry`, `time`, `event`, and the date `recruited`. The truth is the
+        distribution of lifetimes, found by numerical integration.
 
     See Also
     --------

@@ -10,12 +10,13 @@ from recsurv._product_limit.steps import censoring_survival
 from recsurv._utils.sorting import TIE_TOLERANCE
 from recsurv._utils.typing import FloatArray
 
-#: A subject is scored at a time only if it had this chance of being followed so far.
+#: A subject is scored at a time only if it had this chance of being followed so far. A lower
+#: floor would score more subjects, but with weights so large that a few decide the score.
 _MIN_FOLLOWED = 0.05
 
 
 def _follow_up_probabilities(rows: Rows, *spans: FloatArray) -> list[FloatArray]:
-    """The chance of not being censored before each span of time since entry is over."""
+    """The probability of not being censored before each span of time since entry is over."""
     follow_up = replace(rows, time=rows.time - rows.entry, entry=0 * rows.entry)
     lost_at, left = censoring_survival(sort_and_merge(follow_up))
     lost_at = lost_at + TIE_TOLERANCE * rows.time.max()
@@ -26,7 +27,8 @@ def brier_scores(rows: Rows, times: FloatArray, survival: FloatArray) -> FloatAr
     """At each time, the mean squared error over the subjects who had entered; NaN if none had.
 
     `survival` is rows by times, each given survival to the row's entry. Follow-up is taken to be
-    censored on the clock that starts at entry, by one law for incident cases and one for others.
+    censored on the clock that starts at entry, by one distribution for incident cases and one for
+    others.
     """
     errors, weights = np.zeros((2, times.size))
     for kind in (rows.entry == 0, rows.entry > 0):

@@ -1,4 +1,4 @@
-"""Cross-validation folds that share out the events."""
+"""Cross-validation folds that divide the events evenly."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -25,7 +25,7 @@ _ARGUMENTS = """
 
 @documented(arguments=_ARGUMENTS)
 class EventStratifiedKFold(BaseCrossValidator):
-    """K folds, each with about the same share of events.
+    """K folds, each with about the same proportion of events.
 
     scikit-learn's `StratifiedKFold` cannot read a cohort. This finds the events in `y`, which may
     be a cohort or event flags, and with no `y` in `X`. Rows are split whole, with any frequency.

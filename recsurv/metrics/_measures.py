@@ -141,11 +141,11 @@ def brier_score(
 ) -> FloatArray:
     """Compute the mean squared error of survival since entry, at each time. Lower is better.
 
-    A subject who entered before t is predicted to be alive with chance S(t) / S(entry). The
+    A subject who entered before t is predicted to be alive with probability S(t) / S(entry). The
     censored are made up for by weights, from a Kaplan-Meier curve of the held-out follow-up, so
-    censoring must not depend on the covariates or the entry. A subject with less than a 5% chance
-    of being followed until t is not scored at t, whatever became of it. With nobody to score, the
-    result is NaN.
+    censoring must not depend on the covariates or the entry. A subject with less than a 5%
+    probability of being followed until t is not scored at t, whatever became of it. With nobody to
+    score, the result is NaN.
 
     Parameters
     ----------

@@ -26,8 +26,8 @@ _FLAT = EntryDistribution()
 class _Integration(IntEnum):
     """How a region is integrated."""
 
-    EVEN = 0  #: evenly over its onsets
-    POPULATION = 1  #: by the law of true onsets
+    UNIFORM = 0  #: uniformly over its onsets
+    POPULATION = 1  #: by the distribution of true onsets
     REPORTED = 2  #: its backward time is in error
     INCIDENT = 3  #: its whole duration is in error
     TOTAL = 4  #: the same, and it was sampled in proportion to its length
@@ -49,7 +49,7 @@ class QuadratureIntegrator(OnsetIntegrator[Mesh, tuple[SumsBuilder, IntArray]]):
         )
 
     def integrate(self, rows: Rows, grid: Mesh) -> tuple[SumsBuilder, IntArray]:
-        """One sum for what each row shows, then one for each distinct chance of being sampled.
+        """One sum for what each row shows, then one for each distinct probability of being sampled.
 
         Also returns each row's place among the latter.
         """
@@ -67,7 +67,7 @@ class QuadratureIntegrator(OnsetIntegrator[Mesh, tuple[SumsBuilder, IntArray]]):
     def _methods(self, rows: Rows, unknown: BoolArray, as_total: BoolArray) -> IntArray:
         if self.observation.error is None:
             given = self.observation.conditions_on_entry(rows) & (rows.entry == rows.entry_upper)
-            return np.where(rows.incident | given, _Integration.EVEN, _Integration.POPULATION)
+            return np.where(rows.incident | given, _Integration.UNIFORM, _Integration.POPULATION)
         # Leaving out Berkson's late reports thins out the recent true onsets.
         model = self.observation
         thinned = model.berkson and model.late_onset == "truncate" and model.entry.flat
@@ -108,11 +108,11 @@ class QuadratureIntegrator(OnsetIntegrator[Mesh, tuple[SumsBuilder, IntArray]]):
             1 / np.where(width > 0, width, 1),
         )
         method = self._methods(rows, ~own, rows.total_only & rows.truncated)
-        method[certain] = _Integration.EVEN
+        method[certain] = _Integration.UNIFORM
         return _as_whole(regions, method, np.ones_like(own)), method
 
     def _add(self, builder: SumsBuilder, regions: Regions, method: _Integration) -> None:
-        if method == _Integration.EVEN:
+        if method == _Integration.UNIFORM:
             add_regions(builder, regions, _FLAT)
         elif method == _Integration.POPULATION:
             add_regions(builder, regions, self._true_onsets)
@@ -132,7 +132,7 @@ class QuadratureIntegrator(OnsetIntegrator[Mesh, tuple[SumsBuilder, IntArray]]):
         return kernel * np.where(censored, caught / panels.points, caught)
 
     def _by_censoring(self, chunk: Regions, panels: Panels, kernel: FloatArray) -> FloatArray:
-        """Only the shape of the censoring law matters, so each kernel keeps its total."""
+        """Only the shape of the censoring distribution matters, so each kernel keeps its total."""
         if (distribution := self.observation.censoring) is None:
             return kernel
         censored = chunk.forward_upper[panels.row, np.newaxis] > 0

@@ -19,7 +19,7 @@ _ROWS_AT_ONCE = 10_000
 
 
 class QuadratureLikelihood(SumOfLogs):
-    """The integrals are built for one distribution, and again if the parameters move far from it."""
+    """The integrals are built for some parameters, and again if the search moves far from them."""
 
     def __init__(
         self,
@@ -54,7 +54,7 @@ class QuadratureLikelihood(SumOfLogs):
 
     @property
     def impossible(self) -> BoolArray:
-        """The rows that the scheme rules out, whatever the law of lifetimes."""
+        """The rows that the observation model rules out, whatever the lifetimes."""
         result = np.zeros(self.rows.count.size, dtype=bool)
         for block, weighted_sums, sampled in self._blocks:
             empty = weighted_sums.empty

@@ -76,7 +76,7 @@ class Misreporting:
         return np.hstack([*cuts, np.tile(fixed, (chunk.owner.size, 1))])
 
     def _kernel(self, chunk: Regions, panels: Panels) -> FloatArray:
-        """The chance, or the density, of each report given the true onset."""
+        """The probability, or the density, of each report given the true onset."""
         low, high = (end[panels.row, np.newaxis] for end in (chunk.entry, chunk.entry_upper))
         if np.all(low == high):
             kernel = panels.density(self.error, mirror=low)
@@ -121,7 +121,7 @@ class Misreporting:
         )
 
     def true_onsets(self, reported: EntryDistribution) -> EntryDistribution:
-        """Berkson's error: the law of the true backward times, from that of the reported ones."""
+        """Under Berkson's error, the distribution of true backward times from that of reports."""
         known = np.unique(np.maximum(reported.breaks, 0))
         middle = self.error.median()
         breaks = np.unique(np.r_[known - middle, known[0] - self.breaks, known[-1] - self.breaks])

@@ -52,7 +52,7 @@ def add_regions(builder: SumsBuilder, regions: Regions, onsets: EntryDistributio
 
 
 def _forward_as_backward(regions: Regions) -> Regions:
-    """At a constant onset rate, a forward time alone has the law of a backward time alone."""
+    """At a constant onset rate, a lone forward time is distributed as a backward time."""
     alone = np.isinf(regions.span[1]) & np.isfinite(regions.forward_upper)
     alone &= regions.time <= regions.entry + regions.forward
     swapped = regions.take(alone)

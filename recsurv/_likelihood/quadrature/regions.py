@@ -13,8 +13,8 @@ from recsurv._utils.typing import BoolArray, Distribution, FloatArray, IntArray
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 _MESH_LEVELS = np.r_[LEVELS[LEVELS < 12], 13:100:4]
-#: A mesh suits another law whose cumulative hazard, where the mesh's own reaches each of these
-#: levels, is between the two bounds. The first and the last keep the ends negligible.
+#: A mesh is adequate for another distribution whose cumulative hazard, where the mesh's own reaches
+#: each of these levels, is between the two bounds. The first and the last keep the ends negligible.
 _LEVELS_COMPARED, _LEAST, _MOST = np.array(
     [[1e-7, 0, 3e-6], [0.05, 0.025, 0.1], [0.5, 0.25, 1], [3, 1.5, 6], [95, 35, np.inf]]
 ).T
@@ -24,12 +24,12 @@ _WIDEST_CELL = 1.1  # in log time
 
 @dataclass(frozen=True)
 class Mesh:
-    """Cells of time on which one law, and those near it, are close to polynomials in log time."""
+    """Cells on which one distribution, and those near it, are nearly polynomials in log time."""
 
     log_edges: FloatArray
     #: An integral that starts before this time has nothing to gain from beyond the last edge.
     safe: float
-    #: The log times at which that law reaches `_LEVELS_COMPARED`.
+    #: The log times at which that distribution reaches `_LEVELS_COMPARED`.
     reference_times: FloatArray
 
     @classmethod
@@ -48,7 +48,7 @@ class Mesh:
 def mesh_is_adequate(
     reference_times: FloatArray, model: LifetimeDistribution, parameters: FloatArray
 ) -> bool:
-    """Whether a mesh with these reference times, or one for each row of them, will do for this law."""
+    """Whether the mesh with these reference times, or with each row of them, fits this model."""
     levels = -model.log_survival(parameters, reference_times.ravel()).value
     levels = levels.reshape(reference_times.shape)
     return bool(np.all((levels >= _LEAST) & (levels <= _MOST)))
@@ -168,7 +168,7 @@ class Panels:
         return np.diff(self.ends) * _WEIGHTS / 2
 
     def density(self, distribution: Distribution, mirror: FloatArray | None = None) -> FloatArray:
-        """The law's density at the points, or at `mirror` less the points.
+        """The distribution's density at the points, or at `mirror` less the points.
 
         It is scaled to each panel's exact probability, which mends any jump, kink or pole.
         """

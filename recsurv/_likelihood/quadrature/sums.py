@@ -37,7 +37,7 @@ class WeightedSums:
 
     @property
     def empty(self) -> BoolArray:
-        """The sums that are 0 under every law."""
+        """The sums that are 0 under every distribution."""
         return abs(self.matrix) @ np.ones(self.matrix.shape[1]) == 0
 
 

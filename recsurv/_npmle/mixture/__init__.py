@@ -1,5 +1,5 @@
-"""Maximising sum_i c_i [log(a_i . w) - log(b_i . w)] over the simplex.
+"""Maximizing sum_i c_i [log(a_i . w) - log(b_i . w)] over the simplex.
 
-Row i of `a` is the chance of what was recorded of subject i under each component, and row i of `b`
-the chance that the subject is sampled at all.
+Row i of `a` is the probability of what was recorded of subject i under each component, and row i of
+`b` the probability that the subject is sampled at all.
 """

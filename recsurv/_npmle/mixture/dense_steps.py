@@ -28,7 +28,7 @@ def support_and_peaks(w: FloatArray, gradient: FloatArray) -> IntArray:
 
 
 def constrained_step(iterate: Iterate, moving: IntArray, scale: FloatArray) -> Iterate:
-    """Minimise sum_i share_i (scores_i . v - 1)^2 + (sum v - 1)^2 over v >= 0, and go towards it.
+    """Minimize sum_i share_i (scores_i . v - 1)^2 + (sum v - 1)^2 over v >= 0, and go towards it.
 
     v is the weights times `scale`. The likelihood ignores their total; the second term fixes it.
     Neighbouring components are nearly collinear, so the step is lightly damped.

@@ -43,7 +43,7 @@ class Iterate:
 
     @cached_property
     def exposure(self) -> FloatArray:
-        """Each component's expected share of the sample, for a unit of weight."""
+        """Each component's expected proportion of the sample, for a unit of weight."""
         return np.maximum(self.b.spread(self.proportion / self.denominator), 1e-100)
 
     @cached_property

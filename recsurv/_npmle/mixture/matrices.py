@@ -9,14 +9,14 @@ import numpy as np
 
 from recsurv._utils.typing import BoolArray, FloatArray, IntArray
 
-#: Neighbouring entries of a row that differ by less than this share are equal.
+#: Neighbouring entries of a row that differ by less than this fraction are equal.
 _LEVEL = 1e-11
 _ENTRIES_PER_BLOCK = 1_000_000
 MAX_STORED = 25_000_000
 
 
 class RowChanges(NamedTuple):
-    """Where the rows of a design change. Step j leads from column j - 1 to column j."""
+    """Where the rows of a matrix change. Step j leads from column j - 1 to column j."""
 
     rises: BoolArray  #: by step: some row goes up
     falls: BoolArray

@@ -55,7 +55,7 @@ class Subproblem:
     first: IntArray  #: each row's first possible column
     stop: IntArray
     entry: IntArray  #: the first column at which it could be sampled
-    censored: BoolArray  #: its chance never falls again
+    censored: BoolArray  #: its probability never falls again
     boxes: bool  #: every row of `a` rises in one step
 
     def start(self, counts: FloatArray) -> FloatArray:

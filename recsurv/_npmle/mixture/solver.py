@@ -22,7 +22,7 @@ from recsurv._utils.typing import FloatArray
 _MAX_DENSE_FOR_BOXES = 120, 100_000
 _MAX_DENSE_FOR_SLOPES = 150, np.inf
 _MAX_DENSE_IF_STUCK = 600, np.inf
-_VANISHING = 1e-7  # a weight, as a share of those from it on
+_VANISHING = 1e-7  # a weight, as a fraction of those from it on
 _PATIENCE = 10  # steps, after which the cheaper kind is given up
 
 
@@ -45,10 +45,10 @@ def maximize_mixture(
     least_exposure: float = 1e-9,
     em_steps: int = 0,
 ) -> MixtureFit:
-    """Maximise from `start`, at which every row must have a positive likelihood.
+    """Maximize from `start`, at which every row must have a positive likelihood.
 
-    `tol` bounds each component's gradient, relative to its expected share of the sample. That
-    share counts as at least `least_exposure` of the largest. A rough start gains from `em_steps`.
+    `tol` bounds each component's gradient, relative to its expected proportion of the sample. That
+    counts as at least `least_exposure` of the largest. A poor start gains from `em_steps`.
     """
     a, b = (
         matrix if isinstance(matrix, MixtureMatrix) else DenseMatrix(matrix) for matrix in (a, b)
