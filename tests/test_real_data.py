@@ -1,4 +1,4 @@
-"""Public data sets against published results and R. They are read from RECSURV_DATA."""
+"""Public data sets against published results and R. See `read_data` for where each comes from."""
 
 import numpy as np
 import pandas as pd
@@ -6,6 +6,7 @@ import plain_em
 import pytest
 from cases import extrapolating
 from numpy.testing import assert_allclose
+from r_results import R_RESULTS
 from scipy import stats
 
 from recsurv import (
@@ -52,8 +53,8 @@ def test_time_to_pregnancy(read_data, resolution):
     assert 0.086 < BackwardRecurrenceSurvival().fit(cohort).predict(12) < 0.275
 
 
-def test_channing_house_women(channing, expected):
-    women, wanted = channing[channing["gender"] == 2], expected["channing"]["female"]
+def test_channing_house_women(channing):
+    women, wanted = channing[channing["gender"] == 2], R_RESULTS["channing"]["female"]
     with pytest.warns(DataWarning, match="3 rows"):
         assert_allclose(product_limit(women, wanted["times"]), wanted["survival"], atol=1e-8)
         smooth = LyndenBellKDE().fit(women)
@@ -61,8 +62,8 @@ def test_channing_house_women(channing, expected):
 
 
 @no_follow_up
-def test_channing_house_men(channing, expected):
-    men, wanted = channing[channing["gender"] == 1], expected["channing"]["male_given_816"]
+def test_channing_house_men(channing):
+    men, wanted = channing[channing["gender"] == 1], R_RESULTS["channing"]["male_given_816"]
     with pytest.warns(ReliabilityWarning, match="collapses to 0 at time 781, from a risk set of 1"):
         LyndenBellKDE().fit(men)
     assert_allclose(product_limit(men, wanted["times"], start=816), wanted["survival"], atol=1e-8)
@@ -83,24 +84,24 @@ def test_channing_house_forward_times(channing):
 
 
 @no_follow_up
-def test_channing_house_onsets_are_not_steady(channing, expected):
-    women, wanted = channing[channing["gender"] == 2], expected["channing"]["female"]
+def test_channing_house_onsets_are_not_steady(channing):
+    women, wanted = channing[channing["gender"] == 2], R_RESULTS["channing"]["female"]
     with pytest.warns(ReliabilityWarning, match="constant onset rate"):
         model = DeconvolvedKDE(stats.norm(0, 3)).fit(women)
     distance = np.abs(model.predict_survival(wanted["times"]) - wanted["survival"])
     assert np.all(distance < 1.5 * np.array(wanted["std_error"]))
 
 
-def test_macs_mixes_prevalent_and_incident_cases(read_data, expected):
+def test_macs_mixes_prevalent_and_incident_cases(read_data):
     cohort, wanted = (
         as_cohort(read_data("macs_aids"), entry="W", time="T", event="D"),
-        expected["macs"],
+        R_RESULTS["macs"],
     )
     assert_allclose(product_limit(cohort, wanted["times"]), wanted["survival"], atol=1e-8)
 
 
-def test_framingham(read_data, expected):
-    table, wanted = read_data("framingham"), expected["framingham_laplace"]
+def test_framingham(read_data):
+    table, wanted = read_data("framingham"), R_RESULTS["framingham_laplace"]
     error = stats.laplace(scale=np.sqrt(83.6884 / 2))
     model = DeconvolvedKDE(error, method="fourier", bandwidth=5).fit(
         (table["SBP21"] + table["SBP22"]) / 2
@@ -124,16 +125,16 @@ def assert_band_matches(band, wanted):
 
 
 @pytest.mark.parametrize("method", ["linear", "log", "log-log", "arcsine", "logit"])
-def test_transplant_limits(leukaemia, expected, method):
+def test_transplant_limits(leukaemia, method):
     name = {"linear": "plain", "arcsine": "arcsin"}.get(method, method)
-    model, wanted = KaplanMeier().fit(leukaemia), expected["bmt_all"]["pointwise"][name]
+    model, wanted = KaplanMeier().fit(leukaemia), R_RESULTS["bmt_all"]["pointwise"][name]
     assert_band_matches(model.confidence_band(wanted["times"], method=method), wanted)
     quartile = model.confidence_interval("quantile", p=0.25, method=method)
     assert [quartile.estimate, quartile.lower, quartile.upper] == wanted["first_quartile"]
 
 
-def test_transplant_mean_and_hazards(leukaemia, expected):
-    wanted = expected["bmt_all"]
+def test_transplant_mean_and_hazards(leukaemia):
+    wanted = R_RESULTS["bmt_all"]
     mean = KaplanMeier().fit(leukaemia).confidence_interval("restricted_mean", tau=2081)
     assert_allclose([mean.estimate, mean.std_error], wanted["restricted_mean_2081"], 0, 1e-8)
 
@@ -200,7 +201,7 @@ def test_six_mercaptopurine(read_data):
 
 
 @no_follow_up
-def test_channing_house_steps(channing, expected):
+def test_channing_house_steps(channing):
     men, women = (channing[channing["gender"] == code] for code in (1, 2))
     with pytest.warns(
         ReliabilityWarning, match="781, from a risk set of 1.*`start`.*`min_at_risk`"
@@ -210,19 +211,19 @@ def test_channing_house_steps(channing, expected):
         "female": KaplanMeier().fit(women),
         "male_given_816": KaplanMeier(start=816).fit(men),
     }.items():
-        wanted = expected["channing"][name]
+        wanted = R_RESULTS["channing"][name]
         assert_band_matches(model.confidence_band(wanted["times"]), wanted)
     statistic = logrank_test(channing, "gender").statistic
-    assert statistic == pytest.approx(expected["channing"]["logrank_by_gender"], abs=1e-8)
+    assert statistic == pytest.approx(R_RESULTS["channing"]["logrank_by_gender"], abs=1e-8)
 
 
-def test_macs_steps(read_data, expected):
+def test_macs_steps(read_data):
     model = KaplanMeier().fit(as_cohort(read_data("macs_aids"), entry="W", time="T", event="D"))
-    assert_band_matches(model.confidence_band(expected["macs"]["times"]), expected["macs"])
+    assert_band_matches(model.confidence_band(R_RESULTS["macs"]["times"]), R_RESULTS["macs"])
 
 
-def test_kidney_catheters(read_data, expected):
-    cohort, wanted = as_cohort(read_data("kidney"), time="time", event="delta"), expected["kidney"]
+def test_kidney_catheters(read_data):
+    cohort, wanted = as_cohort(read_data("kidney"), time="time", event="delta"), R_RESULTS["kidney"]
     assert logrank_test(cohort, "type").statistic == pytest.approx(wanted["logrank"], abs=1e-8)
     early = logrank_test(cohort, "type", "fleming-harrington", p=1, q=0)
     assert early.statistic == pytest.approx(wanted["fleming_harrington_1_0"], abs=1e-8)
@@ -253,11 +254,11 @@ def test_covid_incubation(covid):
 
 
 @pytest.mark.parametrize("family", ["weibull", "lognormal", "loglogistic"])
-def test_transplant_families(read_data, expected, family):
+def test_transplant_families(read_data, family):
     cohort = as_cohort(read_data("bmt").query("group == 1"), time="t2", event="d3")
     model, wanted = (
         ParametricSurvival(family).fit(cohort),
-        expected["bmt_all"]["parametric"][family],
+        R_RESULTS["bmt_all"]["parametric"][family],
     )
     assert model.log_likelihood_ == pytest.approx(wanted["log_likelihood"], abs=1e-8)
     assert model.median_ == pytest.approx(wanted["median"], rel=1e-8)
@@ -285,9 +286,9 @@ def test_unemployment_in_2020_was_not_stationary(read_data):
 
 @extrapolating
 @pytest.mark.parametrize("estimator", [SplineSurvival, ParametricSurvival])
-def test_macs_as_a_mixed_cohort(read_data, expected, estimator):
+def test_macs_as_a_mixed_cohort(read_data, estimator):
     cohort = as_cohort(read_data("macs_aids"), entry="W", time="T", event="D")
-    model, wanted = estimator().fit(cohort.assign(prevalent=cohort["entry"] > 0)), expected["macs"]
+    model, wanted = estimator().fit(cohort.assign(prevalent=cohort["entry"] > 0)), R_RESULTS["macs"]
     assert model.summary().loc[["subjects", "incident"], "estimate"].tolist() == [78, 36]
     survival = model.predict(wanted["times"])
     assert np.all((wanted["lower"] < survival) & (survival < wanted["upper"]))
@@ -309,9 +310,9 @@ def from_age_65(channing):
     return residents.assign(entry=residents["entry"] - 780, time=residents["time"] - 780)
 
 
-def test_channing_house_as_length_biased(from_age_65, expected):
+def test_channing_house_as_length_biased(from_age_65):
     """R's lbiassurv 1.1, on the residents with any follow-up."""
-    wanted, cohort = expected["channing"]["length_biased_from_age_65"], from_age_65
+    wanted, cohort = R_RESULTS["channing"]["length_biased_from_age_65"], from_age_65
     cohort = cohort[cohort["forward"] > 0]
     assert len(cohort) == wanted["n"]
     model = LengthBiasedNPMLE().fit(cohort)
@@ -326,10 +327,12 @@ def test_channing_house_stationarity(from_age_65):
     assert result.statistic == pytest.approx(0.3415, abs=5e-5)
 
 
-def test_breast_cosmesis(read_data, expected):
-    """R's npsurv."""
-    cohort = as_cohort(read_data("bcdeter_radiotherapy"), time_lower="lower", time_upper="upper")
-    model, wanted = Turnbull().fit(cohort), expected["bcdeter_radiotherapy"]
+def test_breast_cosmesis(read_data):
+    """R's npsurv, on the women who had radiotherapy alone."""
+    cohort = as_cohort(
+        read_data("bcdeter").query("treat == 1"), time_lower="lower", time_upper="upper"
+    )
+    model, wanted = Turnbull().fit(cohort), R_RESULTS["bcdeter_radiotherapy"]
     assert model.intervals_.T.tolist() == [wanted["left"], wanted["right"]]
     assert_allclose(model.masses_, wanted["mass"], rtol=0, atol=1e-8)
     assert model.log_likelihood_ == pytest.approx(wanted["log_likelihood"], abs=1e-8)
@@ -337,7 +340,7 @@ def test_breast_cosmesis(read_data, expected):
 
 def test_transfusion_aids(read_data):
     """Under right truncation alone, the maximum is Lynden-Bell's product in reverse time."""
-    cases = read_data("transfusion_aids")
+    cases = read_data("aids")
     time, limit = cases["induct"].to_numpy(), 8 - cases["infect"].to_numpy()
     model, times = Turnbull().fit({"time": time, "max_time": limit}), np.unique(time)[:, None]
     stays = 1 - np.sum(time == times, axis=1) / np.sum((time <= times) & (times <= limit), axis=1)

@@ -1,9 +1,11 @@
 """Models pickled in every state version still load, and answer as they did.
 
 To store a new version or a new estimator, run this file on the oldest supported dependencies, with
-the name of a new file: `state_<version>.pickle`, or `state_<version>_<what is new>.pickle`.
+`tests/support` on the path and the name of a new file: `state_<version>.pickle`, or
+`state_<version>_<what is new>.pickle`.
 """
 
+import json
 import pickle
 import sys
 from pathlib import Path
@@ -55,18 +57,25 @@ def answers(pipeline):
     )
 
 
+def median_intervals(pipeline):
+    model = getattr(pipeline[-1], "estimator_", pipeline[-1])
+    request = [COVARIATES[:1]] * hasattr(model, "coef_")
+    found = model.confidence_interval(*request, "median", n_resamples=40, random_state=0)
+    found = found.values() if isinstance(found, dict) else [found]
+    return np.ravel([[each.lower, each.upper] for each in found]).tolist()
+
+
 @extrapolating
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 @pytest.mark.parametrize("version", range(1, STATE_VERSION + 1))
 def test_stored_models(version):
     files = [FOLDER / f"state_{version}.pickle", *FOLDER.glob(f"state_{version}_*.pickle")]
-    for pipeline, wanted in (pair for file in files for pair in pickle.loads(file.read_bytes())):
-        assert_allclose(answers(pipeline), wanted, rtol=1e-7)
-        model = getattr(pipeline[-1], "estimator_", pipeline[-1])
-        request = [COVARIATES[:1]] * hasattr(model, "coef_")
-        interval = model.confidence_interval(*request, "median", n_resamples=40, random_state=0)
-        for each in interval.values() if isinstance(interval, dict) else [interval]:
-            assert each.lower < each.upper
+    intervals = json.loads((FOLDER / f"state_{version}_intervals.json").read_text())
+    for file in files:
+        pairs = pickle.loads(file.read_bytes())
+        for (pipeline, wanted), ends in zip(pairs, intervals[file.name], strict=True):
+            assert_allclose(answers(pipeline), wanted, rtol=1e-7)
+            assert_allclose(median_intervals(pipeline), ends, rtol=1e-6)
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
@@ -94,6 +103,7 @@ if __name__ == "__main__":
     fits.append((Turnbull(start=0.5), inspected(60, left=0.5, right=0.3)))
     fits.append((DoublyCensoredNPMLE(stats.norm(2, 2)), doubly_censored(40, step=0.5, cutoff=7)))
     fits.append((DoublyCensoredNPMLE("estimate"), doubly_censored(60, end=6)))
+    fits.append((ParametricSurvival("gompertz"), CASES[0].cohort(80)))
     fits.append((SurvivalFeatures(ParametricSurvival()), CASES[0].cohort(40)))
     pipelines = [make_pipeline(CohortTransformer(), model).fit(cohort) for model, cohort in fits]
     cohort = make_regression_cohort(60, follow_up=4, random_state=0).cohort
@@ -106,3 +116,7 @@ if __name__ == "__main__":
         pipelines.append(make_pipeline(model).fit(cohort[["x0", "x1"]].to_numpy(), cohort))
     with (FOLDER / sys.argv[1]).open("xb") as file:
         pickle.dump([(pipeline, answers(pipeline)) for pipeline in pipelines], file)
+    path = FOLDER / f"state_{STATE_VERSION}_intervals.json"
+    intervals = json.loads(path.read_text()) if path.exists() else {}
+    intervals[sys.argv[1]] = [median_intervals(pipeline) for pipeline in pipelines]
+    path.write_text(json.dumps(intervals) + "\n")

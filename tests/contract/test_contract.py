@@ -179,9 +179,10 @@ def test_grid_search_picks_an_interior_bandwidth(smoother, step):
     cohort = smoother.cohort(600)
     cohort = rounded(cohort, step) if step else cohort
     grid = [0.02, 0.06, 0.15, 0.3, 0.6, 1.2, 2.5, 6.0, 15.0]
-    search = GridSearchCV(
-        smoother.model(), {"bandwidth": grid}, cv=3, n_jobs=2, error_score="raise"
-    ).fit(cohort)
+    if smoother.name == "deconvolved":  # a mixture of very narrow kernels is slow
+        grid = [0.1, 0.3, 0.6, 1.2, 2.5, 6.0]
+    search = GridSearchCV(smoother.model(), {"bandwidth": grid}, cv=3, error_score="raise")
+    search.fit(cohort)
     assert np.isfinite(search.cv_results_["mean_test_score"]).all()
     assert 0.15 <= search.best_params_["bandwidth"] <= 2.5
 

@@ -18,6 +18,7 @@ from recsurv import (
     CohortTransformer,
     ForwardRecurrenceSurvival,
     Interval,
+    KaplanMeier,
     LyndenBellKDE,
     ReliabilityWarning,
     bootstrap,
@@ -88,7 +89,7 @@ def test_every_method_gives_a_sound_band(smoother, method, kind):
 )
 def test_intervals(case, statistic, arguments):
     model = case.model().fit(case.cohort())
-    interval = model.confidence_interval(statistic, **arguments, n_resamples=50, random_state=0)
+    interval = model.confidence_interval(statistic, **arguments, n_resamples=20, random_state=0)
     wanted = (
         getattr(model, statistic)(**arguments) if arguments else getattr(model, f"{statistic}_")
     )
@@ -138,10 +139,12 @@ def test_a_simultaneous_band_holds_whole_curves(kde, method):
     assert held["pointwise"] < 0.75 and 0.935 < held["simultaneous"] < 0.965
 
 
-@pytest.mark.parametrize("method", ["auto", "studentized"])
-def test_intervals_cover_a_known_mean(method):
+@pytest.mark.parametrize(
+    ("model", "method"), [(LyndenBellKDE(bandwidth=1), "auto"), (KaplanMeier(), "studentized")]
+)
+def test_intervals_cover_a_known_mean(model, method):
     samples = np.random.default_rng(0).gamma(9, size=(150, 60))
-    models = (LyndenBellKDE(bandwidth=1).fit(sample) for sample in samples)
+    models = (model.fit(sample) for sample in samples)
     intervals = [
         m.confidence_interval(
             "mean", method=method, confidence_level=0.8, n_resamples=60, random_state=k
@@ -263,9 +266,9 @@ def test_a_search_never_scores_a_row_on_its_own_copy():
 @unreliable
 def test_refits_resample_subjects_not_rows():
     times, counts = np.array([1.0, 2, 3, 4]), np.full(4, 100)
-    model = LyndenBellKDE(bandwidth=0.01)
+    model = KaplanMeier()
     mapped = make_pipeline(CohortTransformer(time="t", frequency="n"), model)
-    options = {"statistic": "mean", "n_resamples": 100, "random_state": 0}
+    options = {"statistic": "mean", "n_resamples": 20, "random_state": 0}
     intervals = [
         bootstrap(model, {"time": times, "frequency": counts}, **options),
         bootstrap(
@@ -276,7 +279,9 @@ def test_refits_resample_subjects_not_rows():
             make_pipeline(CohortTransformer(), model), list(times), sample_weight=counts, **options
         ),
     ]
-    assert_allclose([interval.std_error for interval in intervals], 0.0559, rtol=0.2)
+    longer = bootstrap(model, times, sample_weight=counts, **options | {"n_resamples": 500})
+    assert longer.std_error == pytest.approx(0.0559, rel=0.1)  # three Monte Carlo errors
+    assert_array_equal(intervals[0].replicates, longer.replicates[:20])
     assert len({interval.lower for interval in intervals}) == 1
 
 

@@ -36,7 +36,7 @@ def cluster():
 
 def band(model, method="percentile", seed=0, **arguments):
     found = model.confidence_band(
-        TIMES, method=method, n_resamples=70, random_state=seed, **arguments
+        TIMES, method=method, n_resamples=45, random_state=seed, **arguments
     )
     return np.vstack([found.lower, found.upper, found.replicates])
 
@@ -46,7 +46,7 @@ def place():
 
 
 def test_one_seed_gives_one_result_at_any_n_jobs(case):
-    model = case.model().fit(case.cohort(80 if case in NPMLE_CASES else 2000))
+    model = case.model().fit(case.cohort(80 if case in NPMLE_CASES else 400))
     wanted = band(model)
     assert_array_equal(band(model, n_jobs=2), wanted)
     with pytest.MonkeyPatch.context() as patch:

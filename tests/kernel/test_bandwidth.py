@@ -23,7 +23,22 @@ def test_normal_reference_rules_are_those_of_r(name, factor):
 def test_the_plugin_rule_finds_the_normal_optimum():
     times = stats.norm(50, 2).ppf((np.arange(5000) + 0.5) / 5000)
     assert rule("plugin", times) == pytest.approx(1.059 * 2 * 5000**-0.2, rel=0.06)
-    assert rule("cv", np.random.default_rng(0).normal(50, 2, 2000)) == pytest.approx(0.46, rel=0.7)
+
+
+def test_cross_validation_follows_the_held_out_likelihood_away_from_the_plugin_rule():
+    """The reference is the leave-one-out likelihood of the plain kernel density, far from 0."""
+    rng = np.random.default_rng(0)
+    times = 50 + rng.standard_t(4, 400)  # stragglers make the likelihood prefer wide kernels
+    automatic, chosen = rule("auto", times), rule("cv", times, boundary="none")
+    candidates, distances = automatic * 2.0 ** (np.arange(-6, 6) / 3), times - times[:, None]
+    np.fill_diagonal(distances, np.inf)
+    floor = 0.1 / 400 * np.median(times) / (np.median(times) + times) ** 2
+    scores = [
+        np.log(np.maximum(stats.norm.pdf(distances, scale=h).sum(axis=1) / 399, floor)).sum()
+        for h in candidates
+    ]
+    assert candidates[np.argmax(scores)] > 1.4 * automatic
+    assert chosen == pytest.approx(candidates[np.argmax(scores)])
 
 
 @pytest.mark.parametrize(

@@ -236,7 +236,8 @@ def test_mixed_rows_in_scikit_learn(rng):
     assert_array_equal(
         model.score_samples(pl.DataFrame(cohort.to_dict("list"))), model.score_samples(cohort)
     )
-    assert np.isfinite(cross_val_score(model, cohort, cv=3, error_score="raise")).all()
+    by_hand = SplineSurvival(**STATIONARY).fit(cohort[150:]).score(cohort[:150])
+    assert cross_val_score(model, cohort, cv=2)[0] == pytest.approx(by_hand)
     table = model.summary()
     counts = table.loc[["subjects", "incident", "onset unknown", "no follow-up"], "estimate"]
     assert counts.tolist() == [300, 60, 120, 60]

@@ -320,7 +320,7 @@ def test_a_pickle_names_nothing_private(kind, family):
 def test_bootstrap_limits_agree_with_wald(kind):
     model = kind().fit(*sample(kind))
     wald, resampled = model.summary(), model.summary(method="percentile", n_resamples=150)
-    assert_allclose(resampled.std_error, wald.std_error, rtol=0.25)
+    assert_allclose(resampled.std_error, wald.std_error, rtol=0.18)  # three Monte Carlo errors
     assert_allclose(resampled[["lower", "upper"]], wald[["lower", "upper"]], atol=0.08)
 
 

@@ -178,7 +178,9 @@ def test_the_bootstrap_agrees_with_the_formula(kind):
     )
     band = model.confidence_band(NEW[1:3], TIMES, **options)
     assert band.replicates.shape == (120, 2, 4)
-    assert_allclose(band.std_error, model.confidence_band(NEW[1:3], TIMES).std_error, rtol=0.3)
+    assert_allclose(
+        band.std_error, model.confidence_band(NEW[1:3], TIMES).std_error, rtol=0.2
+    )  # three Monte Carlo errors
 
 
 def test_a_band_as_a_table_and_a_plot():

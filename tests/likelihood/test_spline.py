@@ -4,9 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from cases import extrapolating
+from direct import first_resample
 from numpy.testing import assert_allclose
 from schemes import TRUTH, everything, right_truncated
 from scipy import integrate, stats
+from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV, KFold
 
@@ -100,9 +102,10 @@ def test_formulas_agree_with_both_bootstraps(weights):
     arguments = {"method": "normal", "random_state": 0}
     error = model.confidence_interval("median").std_error
     held = model.confidence_interval("median", n_resamples=100, **arguments)
-    refitted = bootstrap(model, cohort, statistic="median", n_resamples=20, **arguments)
-    assert held.std_error == pytest.approx(error, rel=0.2)
-    assert refitted.std_error == pytest.approx(error, rel=0.45)
+    refitted = bootstrap(model, cohort, statistic="median", n_resamples=2, **arguments)
+    by_hand = clone(model).fit(cohort.assign(frequency=first_resample(np.ones(400))))
+    assert held.std_error == pytest.approx(error, rel=0.2)  # three Monte Carlo errors
+    assert refitted.replicates[0] == pytest.approx(by_hand.median_, rel=1e-7)
 
 
 def test_a_band_is_wider_than_pointwise_limits_and_the_same_each_time():

@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from cases import CASES, extrapolating
+from direct import first_resample
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from sklearn import config_context
+from sklearn.base import clone
 from sklearn.compose import make_column_transformer
 from sklearn.exceptions import NotFittedError
 from sklearn.frozen import FrozenEstimator
@@ -104,16 +106,21 @@ def test_weights_are_routed():
 
 def test_the_bootstrap_of_a_pipeline():
     model, new = pipeline(AcceleratedFailureTime()), PEOPLE.loc[[5, 9]]
-    options = {"subjects": new, "n_resamples": 40, "random_state": 0}
+    options = {"subjects": new, "n_resamples": 4, "random_state": 0}
     band = bootstrap(model, PEOPLE, COHORT, times=TIMES, **options)
     model.fit(PEOPLE, COHORT)
     formula = model[-1].confidence_band(model[0].transform(new), TIMES)
     assert band.subjects.tolist() == [5, 9]
     assert_allclose(band.estimate, formula.estimate)
-    assert_allclose(band.std_error, formula.std_error, rtol=0.4)
+    # The same seed draws the same counts, so each replicate can be refitted by hand.
+    counts = first_resample(np.ones(len(PEOPLE)))
+    by_hand = clone(model).fit(PEOPLE, COHORT.assign(frequency=counts))
+    assert_allclose(band.replicates[0], predict_survival(by_hand, new, TIMES), atol=1e-7)
+    assert_allclose(band.std_error, band.replicates.std(axis=0, ddof=1))
     heavy = bootstrap(model, PEOPLE, COHORT.assign(frequency=100), statistic="median", **options)
-    formula = model[-1].confidence_interval(model[0].transform(new))
-    assert_allclose(heavy.std_error, formula.std_error / 10, rtol=0.4)
+    counts = first_resample(np.full(len(PEOPLE), 100))
+    by_hand = clone(model).fit(PEOPLE, COHORT.assign(frequency=counts))
+    assert_allclose(heavy.replicates[0], by_hand.predict(new), rtol=1e-7)
     with pytest.raises(ValueError, match="`subjects` goes with a regression"):
         bootstrap(model, PEOPLE, COHORT)
 

@@ -54,8 +54,10 @@ def test_tables_have_a_column_for_each_group(cohort):
         table = getattr(model, method)([0.6, 0.3])
         assert table.index.tolist() == [0.6, 0.3] and table.columns.name == "arm"
         assert_array_equal(table["b"], getattr(model.estimators_["b"], method)([0.6, 0.3]))
-    assert model.restricted_mean(2).shape == (1, 2)
-    assert model.predict_survival(2, given=[0, 1, 2]).shape == (3, 2)
+    groups = [model.estimators_[label] for label in model.groups_]
+    assert_array_equal(model.restricted_mean(2), [[own.restricted_mean(2) for own in groups]])
+    wanted = [own.predict_survival(2, given=[0, 1, 2]) for own in groups]
+    assert_array_equal(model.predict_survival(2, given=[0, 1, 2]), np.transpose(wanted))
 
 
 def test_the_score_weighs_rows_across_groups(cohort):

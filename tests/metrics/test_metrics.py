@@ -141,7 +141,8 @@ def test_rows_without_both_ends_are_refused():
         for measure in (metrics.concordance_index, metrics.integrated_brier_score):
             with pytest.raises(ValueError, match="`log_likelihood` takes every kind"):
                 measure(model, X, rows)
-        assert np.isfinite(metrics.log_likelihood(model, X, rows))
+        wanted = model.log_likelihoods(X, rows).mean()
+        assert metrics.log_likelihood(model, X, rows) == pytest.approx(wanted)
     for curve in (ForwardRecurrenceSurvival(), LengthBiasedNPMLE()):
         with pytest.raises(ValueError, match="entry and its exit"):
             metrics.integrated_brier_score(curve.fit(y), y.forward.to_numpy())

@@ -164,7 +164,7 @@ def test_estimated_onsets_against_plain_em(design):
 
 def test_estimated_onsets_in_continuous_time():
     onsets = stats.gamma(4)
-    model = DoublyCensoredNPMLE("estimate").fit(doubly_censored(1500, onsets=onsets))
+    model = DoublyCensoredNPMLE("estimate", n_init=3).fit(doubly_censored(1500, onsets=onsets))
     assert 0.05 < model.step_ < 0.15
     assert model.mean_ == pytest.approx(WEIBULL.mean(), abs=0.06)
     assert model.onset_dates_ @ model.onset_masses_ == pytest.approx(4 + model.step_ / 2, abs=0.15)
@@ -177,7 +177,7 @@ def test_onsets_yet_to_come():
     assert model.onset_dates_.tolist() == [1, 2, np.inf] and model.median_ == 2
     assert_allclose(model.onset_masses_, [1 / 4, 1 / 4, 1 / 2], atol=1e-7)
     assert_allclose(model.score_samples(cohort)[2:], 0, atol=1e-6)
-    assert model.predict(cohort).shape == (4,)
+    assert_allclose(model.predict(cohort), model.predict([2, 2, 0, 0]))  # the least each lasted
     with pytest.raises(ValueError, match="never have had an onset"):
         DoublyCensoredNPMLE().fit(cohort)
 
@@ -193,7 +193,9 @@ def test_onsets_that_cannot_be_told_from_lifetimes_warn():
 @pytest.mark.parametrize(("factor", "shift"), [(365, 0), (1 / 12, 2020), (1e-6, 0), (3e9, -1e9)])
 def test_units_and_the_calendars_origin(factor, shift, step, law):
     cohort, times = doubly_censored(80, step=step, exact=(0, 0.3)), np.arange(12) / 3 + 0.01
-    model, other = (DoublyCensoredNPMLE(law).fit(X) for X in (cohort, cohort * factor + shift))
+    model, other = (
+        DoublyCensoredNPMLE(law, n_init=5).fit(X) for X in (cohort, cohort * factor + shift)
+    )
     assert_allclose(other.predict(times * factor), model.predict(times), atol=1e-5)
 
 
@@ -238,13 +240,13 @@ def test_counts_and_row_order():
 @pytest.mark.parametrize("law", [None, stats.norm(3, 2), "estimate"])
 def test_limits_and_scores(law):
     train, test = (doubly_censored(200, seed, step=0.25) for seed in (0, 1))
-    model = DoublyCensoredNPMLE(law).fit(train)
+    model = DoublyCensoredNPMLE(law, n_init=3).fit(train)
     band = model.confidence_band([1, 2], n_resamples=30, random_state=0)
     assert band.n_failed == 0
     assert np.all((band.lower < band.estimate) & (band.estimate < band.upper))
     assert np.all((band.std_error > 0.03) & (band.std_error < 0.12))  # exact times would give 0.03
     late = train.assign(exit_lower=train["exit_lower"] + 1, exit_upper=train["exit_upper"] + 1)
-    assert model.score(test) > DoublyCensoredNPMLE(law).fit(late).score(test) > -np.inf
+    assert model.score(test) > DoublyCensoredNPMLE(law, n_init=3).fit(late).score(test) > -np.inf
 
 
 def test_a_collapse_onto_the_longest_lifetime():
@@ -282,7 +284,7 @@ BACKWARD = {"backward_lower": [1], "backward_upper": [2], "forward": [1]}
     [
         ({"onset_distribution": "uniform"}, SOME, "or 'estimate'"),
         ({"onset_distribution": stats.norm}, SOME, "frozen"),
-        ({"onset_distribution": stats.uniform(2, 5)}, SOME, "no chance.*row 0"),
+        ({"onset_distribution": stats.uniform(2, 5)}, SOME, "no probability.*row 0"),
         ({"onset_distribution": stats.uniform(2, 5)}, rows((0, 4, 1, 2)), "No lifetime.*row 0"),
         ({"onset_distribution": stats.norm()}, BACKWARD, "the onset has none"),
         ({"onset_distribution": stats.poisson(2)}, SOME + 0.5, "multiples of the step 1"),

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from cases import extrapolating, mixed_cohort, unreliable
+from direct import first_resample
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from sklearn.model_selection import GridSearchCV
@@ -282,4 +283,5 @@ def test_the_bootstrap_agrees_with_the_formulas(estimator):
     drawn = model.confidence_band([1, 2, 3], method="normal", n_resamples=2000, random_state=0)
     assert_allclose(drawn.std_error, model.confidence_band([1, 2, 3]).std_error, rtol=0.06)
     refitted = bootstrap(estimator(), cohort, times=[2], n_resamples=20, random_state=0)
-    assert refitted.steps and refitted.lower < model.predict(2) < refitted.upper
+    by_hand = estimator().fit(cohort, sample_weight=first_resample(np.ones(400)))
+    assert refitted.steps and refitted.replicates[0] == pytest.approx(by_hand.predict(2))

@@ -3,10 +3,10 @@
 from itertools import pairwise
 
 import numpy as np
-from scipy import integrate, optimize, stats
+from scipy import integrate, optimize
 
 KERNELS = {
-    "gaussian": stats.norm.pdf,
+    "gaussian": lambda u: np.exp(-0.5 * u * u) / np.sqrt(2 * np.pi),
     "epanechnikov": lambda u: 0.75 * (1 - u**2) * (np.abs(u) <= 1),
     "biweight": lambda u: 15 / 16 * (1 - u**2) ** 2 * (np.abs(u) <= 1),
     "box": lambda u: 0.5 * (np.abs(u) <= 1),
@@ -188,3 +188,11 @@ def logrank(strata, weighting, n_groups):
                 spread = np.diag(n_k / n) - np.outer(n_k, n_k) / n**2
                 covariance += w**2 * d * (n - d) / (n - 1) * spread
     return score[1:] @ np.linalg.solve(covariance[1:, 1:], score[1:])
+
+
+def first_resample(frequency, seed=0):
+    """How often each row is drawn in a bootstrap's first resample: subjects, with replacement."""
+    rng, size = np.random.default_rng(np.random.SeedSequence(seed).spawn(1)[0]), len(frequency)
+    if np.all(frequency == 1):
+        return np.bincount(rng.integers(size, size=size, dtype=np.uint32), minlength=size)
+    return rng.multinomial(frequency.sum(), frequency / frequency.sum())

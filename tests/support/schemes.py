@@ -5,11 +5,13 @@ Nothing here uses the package. A formula takes one row and a law with `pdf` and 
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cache
 from itertools import pairwise
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 
 TRUTH = stats.weibull_min(1.6, scale=2)
 STEADY = stats.uniform(0, 14)  # nobody lasts longer
@@ -17,6 +19,28 @@ RISING = stats.expon(scale=2.5)
 WINDOW = stats.uniform(0, 3)
 NORMAL, LATE = stats.norm(0.1, 0.5), stats.expon(scale=0.6)
 STATIONARY = {"sampling": "stationary"}
+
+
+@cache
+def quick(frozen):
+    """The same distribution without SciPy's checks of arguments, which are slow for quadrature."""
+    low, high = frozen.support()
+    mean, sd = frozen.mean(), frozen.std()
+    pdf, cdf = {
+        "norm": (
+            lambda x: np.exp(-0.5 * ((x - mean) / sd) ** 2) / (sd * np.sqrt(2 * np.pi)),
+            lambda x: special.ndtr((x - mean) / sd),
+        ),
+        "expon": (
+            lambda x: (x >= 0) * np.exp(-abs(x) / sd) / sd,
+            lambda x: -np.expm1(-max(x, 0) / sd),
+        ),
+        "uniform": (
+            lambda x: (low <= x <= high) / (high - low),
+            lambda x: min(max(x - low, 0) / (high - low), 1),
+        ),
+    }[frozen.dist.name]
+    return SimpleNamespace(pdf=pdf, cdf=cdf, sf=lambda x: 1 - cdf(x))
 
 
 def integral(function, low, high, *kinks):
@@ -224,7 +248,7 @@ def everything_formula(row, law):
 
 
 def selected(law, onsets):
-    return integral(lambda a: law.sf(a) * onsets.pdf(a), 0, np.inf, 1, 3)
+    return integral(lambda a: law.sf(a) * quick(onsets).pdf(a), 0, np.inf, 1, 3)
 
 
 def known_law(rng, n):
@@ -234,7 +258,7 @@ def known_law(rng, n):
 
 def known_law_formula(row, law):
     def joint(a):
-        return at_exit(row, law)(a + row.forward) * RISING.pdf(a)
+        return at_exit(row, law)(a + row.forward) * quick(RISING).pdf(a)
 
     seen = integral(joint, 0, np.inf, 1, 5) if np.isnan(row.entry) else joint(row.entry)
     return seen / selected(law, RISING)
@@ -255,10 +279,10 @@ def classical(error, *, conditional, onsets=None, truncate=False):
 
     def formula(row, law):
         def kernel(a):
-            prior = 1 if onsets is None else onsets.pdf(a)
+            prior = 1 if onsets is None else quick(onsets).pdf(a)
             if truncate:
-                return prior * error.pdf(row.entry - a) / error.sf(-a)
-            return prior * (error.pdf(row.entry - a) if row.entry else error.cdf(-a))
+                return prior * quick(error).pdf(row.entry - a) / quick(error).sf(-a)
+            return prior * (quick(error).pdf(row.entry - a) if row.entry else quick(error).cdf(-a))
 
         ends = 0, row.entry + 5, row.entry, 3
         seen = integral(lambda a: at_exit(row, law)(a + row.forward) * kernel(a), *ends)
@@ -289,9 +313,11 @@ def berkson_formula(width):
 
     def formula(row, law):
         def true(a):
-            return height * (NORMAL.cdf(width - a) - NORMAL.cdf(-a))
+            return height * (quick(NORMAL).cdf(width - a) - quick(NORMAL).cdf(-a))
 
-        kernel = true if np.isnan(row.entry) else lambda a: height * NORMAL.pdf(row.entry - a)
+        kernel = (
+            true if np.isnan(row.entry) else lambda a: height * quick(NORMAL).pdf(row.entry - a)
+        )
         seen = integral(lambda a: at_exit(row, law)(a + row.forward) * kernel(a), 0, 30, 1, 3, 6)
         return seen / integral(lambda a: law.sf(a) * true(a), 0, 30, 1, 3, 6)
 
@@ -306,7 +332,7 @@ def misreported_whole(simulate):
 
 
 def blurred(function, report):
-    return integral(lambda t: function(t) * LATE.pdf(report - t), 0, report)
+    return integral(lambda t: function(t) * quick(LATE).pdf(report - t), 0, report)
 
 
 def misreported_and_rounded(rng, n):
@@ -325,8 +351,8 @@ def misreported_and_rounded_formula(row, law):
         return weights @ (kernel * (law.sf(a + soonest) - law.sf(a + latest)))
 
     ends = row.backward_lower, row.backward_upper
-    late = joint(0, NORMAL.cdf(-a)) if row.backward_lower == 0 else 0
-    return (late + integral(lambda r: joint(r, NORMAL.pdf(r - a)), *ends)) / mean(law)
+    late = joint(0, quick(NORMAL).cdf(-a)) if row.backward_lower == 0 else 0
+    return (late + integral(lambda r: joint(r, quick(NORMAL).pdf(r - a)), *ends)) / mean(law)
 
 
 SCHEMES = [
@@ -388,7 +414,7 @@ SCHEMES = [
     Scheme(
         "total under a known law",
         lambda rng, n: pd.DataFrame({"time": np.add(*alive(rng, n, WINDOW))}),
-        lambda row, law: law.pdf(row.time) * WINDOW.cdf(row.time) / selected(law, WINDOW),
+        lambda row, law: law.pdf(row.time) * quick(WINDOW).cdf(row.time) / selected(law, WINDOW),
         {"entry_distribution": WINDOW},
     ),
     Scheme(
