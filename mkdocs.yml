@@ -2,17 +2,18 @@ site_name: recsurv
 site_description: Lifetime distributions from cross-sectional samples
 theme: readthedocs
 strict: true
+exclude_docs: |
+  filled_docstrings.py
+  __pycache__
 validation:
   omitted_files: warn
   anchors: warn
 
 nav:
-  - Which estimator: index.md
-  - Worked examples: examples.md
-  - Guide:
+  - Getting started: index.md
+  - User guide:
       - cohorts.md
       - estimators.md
-      - pipelines.md
       - uncertainty.md
       - mixed.md
       - classical.md
@@ -20,13 +21,14 @@ nav:
       - regression.md
       - assumptions.md
       - plots.md
-      - scale.md
+  - Examples: examples.md
   - Methods:
       - methods.md
       - likelihood.md
       - mixtures.md
   - Reference:
       - api.md
+      - precision.md
       - benchmarks.md
       - development.md
 
@@ -42,6 +44,7 @@ plugins:
       handlers:
         python:
           options:
+            extensions: [docs/filled_docstrings.py]
             docstring_style: numpy
             docstring_options: {warnings: false}
             heading_level: 3

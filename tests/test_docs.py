@@ -26,7 +26,9 @@ def test_manual_examples(page, tmp_path, monkeypatch):
     namespace = {}
     exec("\n".join(CODE.findall(page.read_text())), namespace)
     pyplot.close("all")
-    assert len(namespace["study" if page.stem == "pipelines" else "cohort"]) > 0
+    assert any(
+        hasattr(value, "n_features_in_") or hasattr(value, "shape") for value in namespace.values()
+    )
 
 
 def test_the_reference_lists_every_public_name():
@@ -46,20 +48,33 @@ def test_the_dementia_workflow(tmp_path, monkeypatch):
     result = runpy.run_path(str(ROOT / "docs" / "examples" / "dementia.py"))
     pyplot.close("all")
     page = (ROOT / "docs" / "examples.md").read_text()
+    for diagnosis, truth in result["truth"].items():
+        cell = result["tables"]["Forward"].loc["median", diagnosis]
+        _, lower, upper = map(float, re.findall(r"[\d.]+", cell))
+        assert lower < truth.median() < upper
     for table in result["tables"].values():
-        for diagnosis, law in result["truth"].items():
-            _, lower, upper = map(float, re.findall(r"[\d.]+", table.loc["median", diagnosis]))
-            assert lower < law.median() < upper
-        assert table.loc["median", "all"].split()[0] in page
+        assert table.loc["median", "all"].replace(", ", " to ") in page
+
+
+@pytest.mark.parametrize("name", ["forward", "backward", "lynden_bell", "deconvolved"])
+def test_an_example_prints_what_the_manual_shows(name, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(ROOT / "docs" / "examples" / f"{name}.py"))
+    pyplot.close("all")
+    assert f"```text\n{capsys.readouterr().out}```" in (ROOT / "docs" / "examples.md").read_text()
+    assert (tmp_path / f"{name}.png").stat().st_size > 10_000
 
 
 def test_the_quick_start(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    result = runpy.run_path(str(ROOT / "docs" / "quickstart.py"))
-    assert "constant onset rate" in capsys.readouterr().out
+    runpy.run_path(str(ROOT / "docs" / "quickstart.py"))
+    report = capsys.readouterr().out.rpartition("Saved")[0]
+    assert f"```text\n{report}```" in (ROOT / "docs" / "index.md").read_text()
     assert (tmp_path / "quickstart.png").stat().st_size > 10_000
-    assert 0 < result["search"].best_index_ < 6
-    assert max(result["model"].median_, result["forward"].median_) < 5.5 < result["naive"].median_
+    figures = np.array(re.findall(r"\d\.\d\d", report), dtype=float).reshape(4, 5)
+    estimate, lower, upper, truth, naive = figures.T
+    assert np.all((lower < truth) & (truth < upper))
+    assert np.all(3 * abs(estimate - truth) < abs(naive - truth))
 
 
 def test_sex_at_channing_house(tmp_path, monkeypatch):

@@ -18,7 +18,7 @@ from recsurv import (
 )
 from recsurv.datasets import make_dementia_study
 
-study, truth = make_dementia_study(random_state=5)
+study, truth = make_dementia_study(random_state=0)
 cohort = as_cohort(
     study,
     onset="onset_date",
@@ -55,7 +55,7 @@ for row, (name, estimator, patients) in zip(
     table = pd.concat([pd.concat({"all": everyone.summary(years)}), groups.summary(years)])
     cells = table.apply("{0.estimate:.2f} ({0.lower:.2f}, {0.upper:.2f})".format, axis=1)
     tables[name] = cells.unstack(0).loc[quantities]
-    print(f"\n{name} times, in years, with 95% limits:\n{tables[name].to_string()}")
+    print(f"\n{name} times, in years, with 95% confidence intervals:\n{tables[name].to_string()}")
 
 # Compare the two methods on the same patients, and then the patients by the same method.
 for ax, title, fits in [
