@@ -1,8 +1,8 @@
 """The accuracy yardstick: two estimators against the paper's, on simulated recurrence times.
 
 The error is the root mean squared error of S at 100 even points from 0 to the 98th percentile,
-over all repetitions. It is summed up as the geometric mean, over laws, of its ratio to the error
-of the paper's reflection estimator.
+over all repetitions. It is summed up as the geometric mean, over distributions, of its ratio to the
+error of the paper's reflection estimator.
 """
 
 import numpy as np
@@ -17,7 +17,7 @@ PAPER = {"bandwidth": "devroye", "boundary": "reflect", "monotone": False, "end_
 
 
 class GammaMixture:
-    """Gamma laws, as (share, shape, scale). Length bias adds 1 to each shape."""
+    """Gamma distributions, as (share, shape, scale). Length bias adds 1 to each shape."""
 
     def __init__(self, *parts: tuple[float, float, float]) -> None:
         self.share, self.shape, self.scale = np.array(parts).T
@@ -46,7 +46,7 @@ YARDSTICK = {
     "Lomax(4)": stats.lomax(4),
     "Two gammas": GammaMixture((0.5, 6, 0.2), (0.5, 30, 0.2)),
 }
-OTHER_LAWS = {
+OTHER_DISTRIBUTIONS = {
     **{f"Weibull({shape})": stats.weibull_min(shape) for shape in (0.5, 0.75, 5)},
     "Uniform": stats.uniform(),
     "Lognormal(1.2)": stats.lognorm(1.2),
@@ -56,34 +56,41 @@ OTHER_LAWS = {
 }
 
 
-def cross_section(law, n: int, seed: int) -> pd.DataFrame:
-    if isinstance(law, GammaMixture):
-        return law.cross_section(n, seed)
-    return make_recurrence_times(n, law, random_state=seed).cohort
+def cross_section(distribution, n: int, seed: int) -> pd.DataFrame:
+    if isinstance(distribution, GammaMixture):
+        return distribution.cross_section(n, seed)
+    return make_recurrence_times(n, distribution, random_state=seed).cohort
 
 
-def squared_errors(law, n: int, seed: int) -> list[float]:
-    forward = cross_section(law, n, seed)[["forward"]]
-    times = np.linspace(0, law.isf(0.02), 100)
+def squared_errors(distribution, n: int, seed: int) -> list[float]:
+    forward = cross_section(distribution, n, seed)[["forward"]]
+    times = np.linspace(0, distribution.isf(0.02), 100)
     models = [
         ForwardRecurrenceSurvival(**PAPER),
         ForwardRecurrenceSurvival(),
         SplineSurvival(sampling="stationary"),
     ]
     curves = [model.fit(forward).predict(times) for model in models]
-    return [np.mean((curve - law.sf(times)) ** 2) for curve in curves]
+    return [np.mean((curve - distribution.sf(times)) ** 2) for curve in curves]
 
 
 def main() -> None:
     arguments = read_arguments(__doc__, repetitions=200, sizes=[500, 5000])
-    for title, laws in (("The ten laws", YARDSTICK), ("Eight other laws", OTHER_LAWS)):
+    for title, distributions in (
+        ("The ten distributions", YARDSTICK),
+        ("Eight other distributions", OTHER_DISTRIBUTIONS),
+    ):
         columns = {}
         for n in arguments.sizes:
-            errors = repeat(squared_errors, [(law, n) for law in laws.values()], arguments)
+            errors = repeat(
+                squared_errors,
+                [(distribution, n) for distribution in distributions.values()],
+                arguments,
+            )
             paper, kernel, spline = np.sqrt(errors.mean(axis=1)).T
             columns |= {(n, "paper"): paper, (n, "kernel"): kernel, (n, "spline"): spline}
             columns |= {(n, "kernel/paper"): kernel / paper, (n, "spline/paper"): spline / paper}
-        table = pd.DataFrame(columns, index=list(laws))
+        table = pd.DataFrame(columns, index=list(distributions))
         table.loc["Geometric mean"] = stats.gmean(table)
         show(title, table)
 

@@ -9,7 +9,7 @@ from scipy.integrate import trapezoid
 from recsurv import KaplanMeier, NelsonAalen
 from recsurv.datasets import make_prevalent_cohort
 
-LAWS = {
+DISTRIBUTIONS = {
     "exponential": stats.expon(),
     "Weibull(2)": stats.weibull_min(2, scale=2),
     "lognormal": stats.lognorm(0.75),
@@ -30,17 +30,17 @@ START = 0.1
 RANGE = np.array([0.1, 0.8])
 
 
-def simulate(law, design, n, rng):
+def simulate(distribution, design, n, rng):
     """A cohort, and the time from which its curve is estimated."""
     if design == "delayed entry":
-        onsets = stats.uniform(0, law.ppf(0.9))
-        cohort = make_prevalent_cohort(n, law, onsets=onsets, random_state=rng).cohort
-        return cohort, law.ppf(START)
-    time = law.rvs(4 * n, random_state=rng)
-    limit = np.inf if design == "complete" else rng.exponential(2.5 * law.mean(), 4 * n)
+        onsets = stats.uniform(0, distribution.ppf(0.9))
+        cohort = make_prevalent_cohort(n, distribution, onsets=onsets, random_state=rng).cohort
+        return cohort, distribution.ppf(START)
+    time = distribution.rvs(4 * n, random_state=rng)
+    limit = np.inf if design == "complete" else rng.exponential(2.5 * distribution.mean(), 4 * n)
     cohort = pd.DataFrame({"time": np.minimum(time, limit), "event": time <= limit})
     if design == "survey weights":  # the short-lived are three times as likely to be sampled
-        weight = np.where(time < law.median(), 1, 3)
+        weight = np.where(time < distribution.median(), 1, 3)
         cohort = cohort.assign(sampling_weight=weight)[rng.random(4 * n) < 1 / weight]
     return cohort[:n], 0.0
 
@@ -55,13 +55,13 @@ def holds(band, survival):
 
 
 def trial(name, design, n, seed):
-    law = LAWS[name]
-    cohort, start = simulate(law, design, n, np.random.default_rng(seed))
+    distribution = DISTRIBUTIONS[name]
+    cohort, start = simulate(distribution, design, n, np.random.default_rng(seed))
 
     def survival(times):
-        return law.sf(np.maximum(times, start)) / law.sf(start)
+        return distribution.sf(np.maximum(times, start)) / distribution.sf(start)
 
-    first, last, median = law.isf(law.sf(start) * (1 - np.append(RANGE, 0.5)))
+    first, last, median = distribution.isf(distribution.sf(start) * (1 - np.append(RANGE, 0.5)))
     times = np.union1d([first, last], cohort["time"].clip(first, last))
     models = {kind: kind(start=start).fit(cohort) for kind in (KaplanMeier, NelsonAalen)}
     held = [
@@ -84,9 +84,10 @@ def trial(name, design, n, seed):
 def main():
     arguments = read_arguments(__doc__, repetitions=1000, sizes=[200])
     for n in arguments.sizes:
-        cells = [(name, design, n) for design in DESIGNS for name in LAWS]
+        cells = [(name, design, n) for design in DESIGNS for name in DISTRIBUTIONS]
         held = repeat(trial, cells, arguments)
-        # The laws of one design are pooled: without censoring they differ by chance alone.
+        # The distributions of one design are pooled: without censoring they differ by probability
+        # alone.
         shares = 100 * held.reshape(len(DESIGNS), -1, held.shape[-1]).mean(axis=1).T
         labels = [(estimator.__name__, kind, method) for estimator, kind, method in BANDS]
         index = pd.MultiIndex.from_tuples(labels)

@@ -17,8 +17,8 @@ WEIBULLS = {
     f"Weibull({k}, {s})": stats.weibull_min(k, scale=s) for k, s in ((1, 1), (1, 2), (2, 2))
 }
 YARDSTICK = {
-    f"{name}, error mean {mean}": (law, stats.expon(scale=mean))
-    for name, law in WEIBULLS.items()
+    f"{name}, error mean {mean}": (distribution, stats.expon(scale=mean))
+    for name, distribution in WEIBULLS.items()
     for mean in (1, 0.5, 0.1)
 }
 OTHER_CELLS = {
@@ -39,8 +39,8 @@ SCHEMES = {
 LARGEST_FOR_SPLINES = 1000  # beyond it they would take an hour
 
 
-def integrated_errors(law, error, n: int, seed: int) -> list[float]:
-    cohort = make_prevalent_cohort(n, law, error=error, random_state=seed).cohort
+def integrated_errors(distribution, error, n: int, seed: int) -> list[float]:
+    cohort = make_prevalent_cohort(n, distribution, error=error, random_state=seed).cohort
     naive = LyndenBellKDE(bandwidth="silverman", boundary="none").fit(cohort)
     # Silverman's rule can also be read as applying to the reported times, unweighted.
     raw = LyndenBellKDE(bandwidth="silverman").fit(cohort["time"]).bandwidth_
@@ -52,9 +52,11 @@ def integrated_errors(law, error, n: int, seed: int) -> list[float]:
         DeconvolvedKDE(error).fit(cohort),
         *(SplineSurvival(error=error, **scheme).fit(cohort) for scheme in schemes),
     ]
-    last = law.ppf(0.999)
+    last = distribution.ppf(0.999)
     times = (np.arange(500) + 0.5) / 500 * last
-    return [last * np.mean(np.abs(m.predict_density(times) - law.pdf(times))) for m in models]
+    return [
+        last * np.mean(np.abs(m.predict_density(times) - distribution.pdf(times))) for m in models
+    ]
 
 
 def main() -> None:

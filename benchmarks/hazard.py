@@ -6,7 +6,7 @@ from common import read_arguments, repeat, show
 from scipy import integrate, stats
 
 from recsurv import KernelHazard
-from recsurv._kernel.hazard_bandwidth import optimal_bandwidth
+from recsurv._kernel.bandwidth_rules import optimal_bandwidth
 from recsurv._kernel.kernels import Kernel
 from recsurv.datasets import make_staggered_study
 

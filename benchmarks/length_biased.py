@@ -16,16 +16,22 @@ CENSORED = (0.0, 0.3, 0.7)
 
 def squared_errors(name: str, censored: float, n: int, seed: int) -> list[float]:
     """Follow-up ends on one date for all."""
-    law = YARDSTICK[name]
-    whole = cross_section(law, n, seed)
+    distribution = YARDSTICK[name]
+    whole = cross_section(distribution, n, seed)
     end = whole["forward"].quantile(1 - censored)
     cohort = {
         "entry": whole["time"] - whole["forward"],
         "forward": whole["forward"].clip(upper=end),
         "event": whole["forward"] <= end,
     }
-    times, models = np.linspace(0, law.isf(0.02), 100), (LengthBiasedNPMLE(), KaplanMeier())
-    return [np.mean((model.fit(cohort).predict(times) - law.sf(times)) ** 2) for model in models]
+    times, models = (
+        np.linspace(0, distribution.isf(0.02), 100),
+        (LengthBiasedNPMLE(), KaplanMeier()),
+    )
+    return [
+        np.mean((model.fit(cohort).predict(times) - distribution.sf(times)) ** 2)
+        for model in models
+    ]
 
 
 def main() -> None:

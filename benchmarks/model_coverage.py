@@ -1,4 +1,4 @@
-"""How often the 95% limits by formula of the parametric families hold a simulated truth.
+"""How often the 95% intervals by formula of the parametric families hold a simulated truth.
 
 Pointwise coverage is the mean over nine times, the deciles of the lifetime. A band must hold the
 truth at all nine.
@@ -23,8 +23,8 @@ FAMILIES = {
 }
 
 
-def covered(model, law) -> list[float]:
-    times = np.array([law.isf(p) for p in DECILES])
+def covered(model, distribution) -> list[float]:
+    times = np.array([distribution.isf(p) for p in DECILES])
     bands = (model.confidence_band(times, kind=kind) for kind in ("pointwise", "simultaneous"))
     pointwise, whole = ((band.lower <= DECILES) & (band.upper >= DECILES) for band in bands)
     median = model.confidence_interval("median")
@@ -33,14 +33,18 @@ def covered(model, law) -> list[float]:
 
 def family_trial(family: str, n: int, seed: int) -> list[float]:
     """A censored cross-section with 30% of onsets missing; then with survey weights too."""
-    law, rng = FAMILIES[family], np.random.default_rng(seed)
-    censoring = stats.expon(scale=3 * law.mean())
-    cohort = make_recurrence_times(4 * n, law, censoring=censoring, random_state=rng).cohort
-    chance = np.where(cohort["time"] < law.median(), 0.9, 0.3)
+    distribution, rng = FAMILIES[family], np.random.default_rng(seed)
+    censoring = stats.expon(scale=3 * distribution.mean())
+    cohort = make_recurrence_times(
+        4 * n, distribution, censoring=censoring, random_state=rng
+    ).cohort
+    probability = np.where(cohort["time"] < distribution.median(), 0.9, 0.3)
     cohort.loc[rng.random(4 * n) < 0.3, ["entry", "time"]] = np.nan
-    survey = cohort.assign(sampling_weight=1 / chance)[rng.random(4 * n) < chance]
+    survey = cohort.assign(sampling_weight=1 / probability)[rng.random(4 * n) < probability]
     model = ParametricSurvival(family, sampling="stationary")
-    return covered(model.fit(cohort.head(n)), law) + covered(model.fit(survey.head(n)), law)
+    return covered(model.fit(cohort.head(n)), distribution) + covered(
+        model.fit(survey.head(n)), distribution
+    )
 
 
 def table_of(results: np.ndarray, rows: list[str], designs: list[str]) -> pd.DataFrame:

@@ -1,4 +1,4 @@
-"""How often the 95% bootstrap limits of the nonparametric maxima hold a simulated truth.
+"""How often the 95% bootstrap intervals of the nonparametric maxima hold a simulated truth.
 
 Lifetimes are Weibull(2, 2). Coverage and width are means over the 20th, 35th, ..., 80th
 percentiles, from 200 resamples.
@@ -47,7 +47,10 @@ def main() -> None:
     arguments = read_arguments(__doc__, repetitions=200, sizes=[300])
     for n in arguments.sizes:
         means = repeat(covered, [(design, n) for design in DESIGNS], arguments).mean(axis=1)
-        show(f"Pointwise limits, n = {n}", pd.DataFrame(means, list(DESIGNS), ["covered", "width"]))
+        show(
+            f"Pointwise intervals, n = {n}",
+            pd.DataFrame(means, list(DESIGNS), ["covered", "width"]),
+        )
 
 
 if __name__ == "__main__":

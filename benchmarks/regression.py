@@ -1,4 +1,4 @@
-"""Bias of the regressions' coefficients, and coverage of their 95% limits, on simulated cohorts.
+"""Bias of the regressions' coefficients, and coverage of their 95% intervals, on simulated cohorts.
 
 There is one normal covariate and one binary. Curves are judged at the quartiles of two subjects:
 the baseline, and one with both covariates at 1.
@@ -25,13 +25,17 @@ SURVIVAL = np.array([0.75, 0.5, 0.25])
 
 
 def trial(effect: str, family: str, design: str, n: int, seed: int) -> list[float]:
-    law, (columns, sampling) = BASELINES[family], DESIGNS[design]
+    distribution, (columns, sampling) = BASELINES[family], DESIGNS[design]
     cohort, _ = make_regression_cohort(
-        n, law, coef=COEF, effect=effect, censoring=stats.expon(scale=9), random_state=seed
+        n, distribution, coef=COEF, effect=effect, censoring=stats.expon(scale=9), random_state=seed
     )
     model = KINDS[effect](family, sampling=sampling).fit(cohort[["x0", "x1"]], cohort[columns])
     table, ratio = model.summary(), np.exp(SUBJECTS.to_numpy() @ COEF)[:, np.newaxis]
-    times = ratio * law.isf(SURVIVAL) if effect == "time" else law.isf(SURVIVAL ** (1 / ratio))
+    times = (
+        ratio * distribution.isf(SURVIVAL)
+        if effect == "time"
+        else distribution.isf(SURVIVAL ** (1 / ratio))
+    )
     band = model.confidence_band(SUBJECTS, times)
     held = (band.lower <= SURVIVAL) & (band.upper >= SURVIVAL)
     return [

@@ -1,9 +1,9 @@
-"""How often the smooth estimators' default 95% limits hold a simulated truth, and their widths.
+"""How often the smooth estimators' default 95% intervals hold a simulated truth, and their widths.
 
 "Pointwise" is the mean over nine times, from the 10th to the 90th percentile of the lifetime. The
 simultaneous "band" must hold all nine. Widths are means, and the median's is a share of the median.
 "Plain" is the paper's percentile bootstrap, or for the spline the delta method on its own fit.
-The slow deconvolution studies, and those on other laws, take half the repetitions.
+The slow deconvolution studies, and those on other distributions, take half the repetitions.
 """
 
 from copy import copy
@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from accuracy import OTHER_LAWS, YARDSTICK, cross_section
+from accuracy import OTHER_DISTRIBUTIONS, YARDSTICK, cross_section
 from common import read_arguments, repeat, show
 from deconvolution import OTHER_CELLS, WEIBULLS
 from deconvolution import YARDSTICK as MISREPORTED
@@ -20,8 +20,7 @@ from scipy import optimize
 
 import recsurv
 from recsurv._base import fit_result
-from recsurv._inference.bootstrap_bounds import bootstrap_bounds
-from recsurv._inference.intervals import replicate_fit
+from recsurv._inference.intervals import bootstrap_bounds, replicate_fit
 from recsurv._inference.options import IntervalOptions
 from recsurv._inference.requests import band_estimand, statistic_estimand
 from recsurv.datasets import make_prevalent_cohort, make_staggered_study
@@ -57,51 +56,57 @@ def by_formula(model, times) -> list:
     ]
 
 
-def judge(limits: list, truth: np.ndarray, median: float) -> list[float]:
+def judge(intervals: list, truth: np.ndarray, median: float) -> list[float]:
     """Coverage and width of each measure, then the plain pointwise coverage and width."""
     held = [
         100.0 * ((each.lower <= value) & (value <= each.upper))
-        for each, value in zip(limits, [truth, truth, median, truth], strict=True)
+        for each, value in zip(intervals, [truth, truth, median, truth], strict=True)
     ]
-    widths = [np.mean(each.upper - each.lower) for each in limits]
+    widths = [np.mean(each.upper - each.lower) for each in intervals]
     shares = [held[0].mean(), held[1].min(), np.mean(held[2])]
     return [*shares, *widths[:2], widths[2] / median, held[3].mean(), widths[3]]
 
 
-def follow(law, n: int, censored: bool, seed: int) -> pd.DataFrame:
+def follow(distribution, n: int, censored: bool, seed: int) -> pd.DataFrame:
     """Exponential censoring of the follow-up takes about 30%."""
-    cohort, rng = cross_section(law, n, seed), np.random.default_rng([seed, 1])
-    limit = rng.exponential(3.3 * law.isf(0.5) * 0.8, n) if censored else np.inf
+    cohort, rng = cross_section(distribution, n, seed), np.random.default_rng([seed, 1])
+    limit = rng.exponential(3.3 * distribution.isf(0.5) * 0.8, n) if censored else np.inf
     forward = np.minimum(cohort["forward"], limit)
     event, entry = cohort["forward"] <= limit, cohort["time"] - cohort["forward"]
     return pd.DataFrame({"entry": entry, "forward": forward, "event": event})
 
 
-def cross_sectional(model, columns, censored, law, n, seed) -> list[float]:
-    times = np.array([law.isf(p) for p in DECILES])
-    model.fit(follow(law, n, censored, seed)[columns])
+def cross_sectional(model, columns, censored, distribution, n, seed) -> list[float]:
+    times = np.array([distribution.isf(p) for p in DECILES])
+    model.fit(follow(distribution, n, censored, seed)[columns])
     spline = isinstance(model, recsurv.SplineSurvival)
-    limits = by_formula(model, times) if spline else bootstrapped(model, times, seed)
-    return judge(limits, law.pdf(times) if model._predicts == "density" else DECILES, times[4])
+    intervals = by_formula(model, times) if spline else bootstrapped(model, times, seed)
+    return judge(
+        intervals, distribution.pdf(times) if model._predicts == "density" else DECILES, times[4]
+    )
 
 
-def prevalent(law, error, n, seed) -> list[float]:
+def prevalent(distribution, error, n, seed) -> list[float]:
     """McVittie's design. Each resample of the mixture is a search, so there are fewer."""
     cohort, times = (
-        make_prevalent_cohort(n, law, error=error, random_state=seed)[0],
-        law.isf(DECILES),
+        make_prevalent_cohort(n, distribution, error=error, random_state=seed)[0],
+        distribution.isf(DECILES),
     )
     model = (recsurv.DeconvolvedKDE(error) if error else recsurv.LyndenBellKDE()).fit(cohort)
-    return judge(bootstrapped(model, times, seed, 200 if error else 1000), law.pdf(times), times[4])
+    return judge(
+        bootstrapped(model, times, seed, 200 if error else 1000), distribution.pdf(times), times[4]
+    )
 
 
 def hazard(formula, accrual, end, n, seed) -> list[float]:
     """The percentiles are those of the lifetimes that end within the study."""
-    cohort, law = make_staggered_study(
+    cohort, distribution = make_staggered_study(
         n, formula, accrual=accrual, study_end=end, random_state=seed
     )
-    levels = np.append(1 - (1 - DECILES) * law.cdf(end), 0.5)
-    *times, median = (optimize.brentq(lambda t, p=p: law.sf(t) - p, 0, end) for p in levels)
+    levels = np.append(1 - (1 - DECILES) * distribution.cdf(end), 0.5)
+    *times, median = (
+        optimize.brentq(lambda t, p=p: distribution.sf(t) - p, 0, end) for p in levels
+    )
     truth = np.array([formula(t) for t in times])
     return judge(bootstrapped(recsurv.KernelHazard().fit(cohort), times, seed), truth, median)
 
@@ -119,13 +124,19 @@ def studies() -> dict:
         "lynden-bell": (recsurv.LyndenBellKDE(), ["entry", *followed], True),
     }
     found = {
-        name + suffix: (cross_sectional, {label: (*design, law) for label, law in laws.items()})
-        for suffix, laws in (("", YARDSTICK), ("-others", OTHER_LAWS))
+        name + suffix: (
+            cross_sectional,
+            {label: (*design, distribution) for label, distribution in distributions.items()},
+        )
+        for suffix, distributions in (("", YARDSTICK), ("-others", OTHER_DISTRIBUTIONS))
         for name, design in curves.items()
         if not suffix or design[-1]
     }
     return found | {
-        "lynden-bell-thesis": (prevalent, {name: (law, None) for name, law in WEIBULLS.items()}),
+        "lynden-bell-thesis": (
+            prevalent,
+            {name: (distribution, None) for name, distribution in WEIBULLS.items()},
+        ),
         "deconvolved": (prevalent, MISREPORTED),
         "deconvolved-others": (prevalent, OTHER_CELLS),
         "hazard": (hazard, HAZARDS),

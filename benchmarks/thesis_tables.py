@@ -22,7 +22,7 @@ ERRORS = {
     "exponential, rate 0.5": stats.expon(scale=2),
     "exponential, rate 1": stats.expon(scale=1),
 }
-#: One row per error above, one column per Weibull law.
+#: One row per error above, one column per Weibull distribution.
 PRINTED_MEDIANS = {
     "uniform": [
         (0.692, 1.397, 1.666),
@@ -40,7 +40,7 @@ PRINTED_MEDIANS = {
     ],
 }
 ERROR_MEANS = (1.0, 0.5, 0.1)
-#: One row per error mean; for each Weibull law, the Fourier error and then the naive one.
+#: One row per error mean; for each Weibull distribution, the Fourier error and then the naive one.
 PRINTED_ERRORS = {
     "uniform": [
         (0.0424, 0.0281, 0.0211, 0.0145, 0.0292, 0.0322),
@@ -55,15 +55,19 @@ PRINTED_ERRORS = {
 }
 
 
-def lynden_bell_median(onsets: str, error, law, seed: int) -> float:
-    cohort = make_prevalent_cohort(500, law, onsets=onsets, error=error, random_state=seed).cohort
+def lynden_bell_median(onsets: str, error, distribution, seed: int) -> float:
+    cohort = make_prevalent_cohort(
+        500, distribution, onsets=onsets, error=error, random_state=seed
+    ).cohort
     # So narrow a kernel leaves the step curve's own median.
     return LyndenBellKDE(bandwidth=1e-4, kernel="box", boundary="none").fit(cohort).median_
 
 
-def density_errors(onsets: str, error_mean: float, law, seed: int) -> list[float]:
+def density_errors(onsets: str, error_mean: float, distribution, seed: int) -> list[float]:
     error = stats.expon(scale=error_mean)
-    cohort = make_prevalent_cohort(500, law, onsets=onsets, error=error, random_state=seed).cohort
+    cohort = make_prevalent_cohort(
+        500, distribution, onsets=onsets, error=error, random_state=seed
+    ).cohort
     h = LyndenBellKDE(bandwidth="silverman").fit(cohort["time"]).bandwidth_
     models = [
         DeconvolvedKDE(error, method="fourier", bandwidth=h),
@@ -73,21 +77,32 @@ def density_errors(onsets: str, error_mean: float, law, seed: int) -> list[float
         ),
     ]
     mesh = np.linspace(0, cohort["time"].max(), 512)
-    return [np.mean(np.abs(model.fit(cohort).predict(mesh) - law.pdf(mesh))) for model in models]
+    return [
+        np.mean(np.abs(model.fit(cohort).predict(mesh) - distribution.pdf(mesh)))
+        for model in models
+    ]
 
 
 def main() -> None:
     arguments = read_arguments(__doc__, repetitions=1000)
     for onsets, printed in PRINTED_MEDIANS.items():
-        cells = [(onsets, error, law) for error in ERRORS.values() for law in WEIBULLS.values()]
+        cells = [
+            (onsets, error, distribution)
+            for error in ERRORS.values()
+            for distribution in WEIBULLS.values()
+        ]
         ours = repeat(lynden_bell_median, cells, arguments).mean(axis=1)
         index = pd.MultiIndex.from_product([ERRORS, WEIBULLS])
-        truth = [law.median() for _, _, law in cells]
+        truth = [distribution.median() for _, _, distribution in cells]
         table = pd.DataFrame({"true": truth, "printed": np.ravel(printed), "ours": ours}, index)
         show(f"Table 5.1, {onsets} onsets", table)
     arguments.repetitions = max(arguments.repetitions // 10, 1)
     for onsets, printed in PRINTED_ERRORS.items():
-        cells = [(onsets, mean, law) for mean in ERROR_MEANS for law in WEIBULLS.values()]
+        cells = [
+            (onsets, mean, distribution)
+            for mean in ERROR_MEANS
+            for distribution in WEIBULLS.values()
+        ]
         ours = repeat(density_errors, cells, arguments).mean(axis=1)
         index = pd.MultiIndex.from_product(
             [[f"error mean {mean}" for mean in ERROR_MEANS], WEIBULLS]

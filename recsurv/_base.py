@@ -16,10 +16,9 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from recsurv._curves.base import NO_DENSITY
-from recsurv._data.cohort import ParsedCohort
+from recsurv._data.cohort import ParsedCohort, warn_of_odd_values
 from recsurv._data.cohort_format import CohortFormat
-from recsurv._data.diagnostics import warn_of_odd_values
-from recsurv._data.risk_sets import total_at_risk
+from recsurv._data.sample import total_at_risk
 from recsurv._inference.estimands import Estimand
 from recsurv._inference.fitter import FitResult
 from recsurv._inference.intervals import checked_options, confidence_band, confidence_interval

@@ -16,7 +16,7 @@ from recsurv._inference.requests import band_estimand, evaluate, statistic_estim
 from recsurv._inference.results import Band, Interval
 from recsurv._inference.scores import mean_score
 from recsurv._inference.tables import coefficient_summary, fit_summary
-from recsurv._plotting.coefficients import draw_ratios
+from recsurv._plotting.curves import draw_ratios
 from recsurv._utils.arguments import check_choice, check_number
 from recsurv._utils.docstrings import documented
 from recsurv._utils.typing import DataFrame, FloatArray, Seed, TableLike

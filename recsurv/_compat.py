@@ -26,15 +26,13 @@ _MOVED = {
     "inference.refit": {"bootstrap": "recsurv:bootstrap"},
     "inference.wrappers": {"predict_survival": "recsurv:predict_survival"},
     "plotting.lifelines": {"plot_lifelines": "recsurv:plot_lifelines"},
-    "datasets._hazard_law": {
-        "HazardLaw": "recsurv.datasets._hazard_distribution:HazardDistribution"
-    },
+    "datasets._hazard_law": {"HazardLaw": "recsurv.datasets._staggered:HazardDistribution"},
     "numerics.likelihood.families": {
         "_GeneralisedGamma": "recsurv._likelihood.families:_GeneralizedGamma"
     },
     # A pickled figure with numbers at risk names these three.
     "plotting.at_risk": {"AtRiskTable": "recsurv._plotting.at_risk:AtRiskTable"},
-    "numerics.product_limit": {"total_at_risk": "recsurv._data.risk_sets:total_at_risk"},
+    "numerics.product_limit": {"total_at_risk": "recsurv._data.sample:total_at_risk"},
     "numerics.sample": {"Sample": "recsurv._data.sample:Sample"},
 }
 

@@ -47,7 +47,7 @@ def product_limit(cohort, times, **params):
 
 @pytest.mark.parametrize("resolution", [None, 1])
 def test_time_to_pregnancy(read_data, resolution):
-    """Thoma et al. (2013) give S(12) = 0.155, with limits 0.086 to 0.275."""
+    """Thoma et al. (2013) give S(12) = 0.155, with bounds 0.086 to 0.275."""
     survey = read_data("nsfg_2002_trying_to_conceive")
     cohort = as_cohort(survey, backward="months", sampling_weight="weight", resolution=resolution)
     assert 0.086 < BackwardRecurrenceSurvival().fit(cohort).predict(12) < 0.275
@@ -116,7 +116,7 @@ def leukaemia(read_data):
 
 
 def assert_band_matches(band, wanted):
-    """R gives no limits where the curve is 1; ours are then 1."""
+    """R gives no bounds where the curve is 1; ours are then 1."""
     ours = {"survival": band.estimate, **band.to_frame()}
     for name in ("survival", "std_error", "lower", "upper"):
         assert_allclose(
@@ -125,7 +125,7 @@ def assert_band_matches(band, wanted):
 
 
 @pytest.mark.parametrize("method", ["linear", "log", "log-log", "arcsine", "logit"])
-def test_transplant_limits(leukaemia, method):
+def test_transplant_intervals(leukaemia, method):
     name = {"linear": "plain", "arcsine": "arcsin"}.get(method, method)
     model, wanted = KaplanMeier().fit(leukaemia), R_RESULTS["bmt_all"]["pointwise"][name]
     assert_band_matches(model.confidence_band(wanted["times"], method=method), wanted)

@@ -1,4 +1,4 @@
-"""The lifetime density in a simulated cohort whose onsets are recalled as earlier than they were."""
+"""The lifetime density in a simulated cohort whose onsets are recalled too early."""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -13,7 +13,8 @@ cohort, truth = make_prevalent_cohort(2000, error=error, random_state=0)
 model = DeconvolvedKDE(error).fit(cohort)
 naive = LyndenBellKDE().fit(cohort)
 print(
-    f"Median {model.median_:.2f}, truly {truth.median():.2f}; ignoring the error, {naive.median_:.2f}"
+    f"Median {model.median_:.2f}, truly {truth.median():.2f}; "
+    f"ignoring the error, {naive.median_:.2f}"
 )
 
 times = np.linspace(0, 5, 101)

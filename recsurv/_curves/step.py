@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from recsurv._curves.base import KnottedCurves, average_hazard
-from recsurv._utils.arrays import sums_from
-from recsurv._utils.sorting import TIE_TOLERANCE
+from recsurv._utils.arrays import TIE_TOLERANCE, sums_from
 from recsurv._utils.state import stored_as
 from recsurv._utils.typing import FloatArray, IntArray
 

@@ -11,8 +11,9 @@ from recsurv._data import values
 from recsurv._data.checks import RowChecks, name_rows
 from recsurv._data.durations import Columns
 from recsurv._data.values import one_per_row, read_sample_weight
-from recsurv._utils.sorting import TIE_TOLERANCE
+from recsurv._utils.arrays import TIE_TOLERANCE
 from recsurv._utils.typing import BoolArray, FloatArray, IntArray
+from recsurv._utils.warnings import DataWarning, warn
 
 EVENT_REMEDY = (
     "Flags are 1 for an event and 0 for censoring. For other codes, say which mean an event "
@@ -24,6 +25,10 @@ NO_EVENTS = (
 )
 #: An optional column that a cohort lacks. Only code that was promised the column reads it.
 _ABSENT: Any = None
+
+#: A value this many times the next lower one is probably a code. A smaller ratio would also flag
+#: true long tails, and a larger one would miss 999 among values near 30.
+_HUGE_GAP = 30
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -236,3 +241,37 @@ def read_events(columns: Columns, y: Any, checks: RowChecks) -> BoolArray:
             checks.reject(flags != event, "`y` differs from `event`", "Give the flags only once.")
         event = flags
     return event == 1
+
+
+def warn_of_odd_values(cohort: ParsedCohort) -> None:
+    """Warn of frequencies that are not counts, and of times like 999999."""
+    frequency, time = cohort.count, cohort.time
+    fractional = np.abs(frequency - np.round(frequency)) > 1e-6
+    if fractional.any():
+        warn(
+            f"`frequency` or `sample_weight` is not a whole number in "
+            f"{cohort.name_rows(fractional)}. These weights count subjects, and set "
+            "the sample size. Survey weights belong in a `sampling_weight` column.",
+            DataWarning,
+        )
+    if not _may_leap(time):
+        return
+    upper = np.sort(time[time >= np.median(time)])
+    upper = upper[upper > 0]
+    leaps = np.flatnonzero(upper[1:] > _HUGE_GAP * upper[:-1])
+    if leaps.size:
+        below, above = upper[leaps[0]], upper[leaps[0] + 1]
+        warn(
+            f"The value {above:.15g} is over {_HUGE_GAP} times the next lower one, {below:g}; see "
+            f"{cohort.name_rows(time >= above)}. It is used as it stands. If it is a "
+            "code for a missing value, remove it.",
+            DataWarning,
+        )
+
+
+def _may_leap(time: FloatArray) -> bool:
+    """With no sorting: a huge gap past the median leaves three powers of two in a row unused."""
+    powers = time[time > 0].view(np.int64) >> 52  # a float's exponent
+    used = np.bincount(powers)
+    later = np.flatnonzero((used > 0) & (np.cumsum(used) >= powers.size - time.size / 2 - 1))
+    return bool(np.any(np.diff(later) > 3))

@@ -12,7 +12,7 @@ from recsurv._data.checks import RowChecks
 from recsurv._data.cohort import ParsedCohort, Rows
 from recsurv._data.durations import Columns, complete_durations, marked_incident
 from recsurv._data.tables import CALENDAR_BOUNDS, DURATIONS, INTERVAL_STEMS
-from recsurv._utils.sorting import snap
+from recsurv._utils.arrays import snap
 from recsurv._utils.state import stored_as
 from recsurv._utils.typing import BoolArray, FloatArray
 

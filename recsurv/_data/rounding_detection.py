@@ -8,8 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from recsurv._data.cohort import ParsedCohort
 from recsurv._data.rounding import Rounding, lone_recurrence_times
 from recsurv._data.sample import Sample
-from recsurv._utils.arrays import totals_of_runs
-from recsurv._utils.sorting import order_of, run_starts
+from recsurv._utils.arrays import order_of, run_starts, totals_of_runs
 from recsurv._utils.typing import FloatArray
 from recsurv._utils.warnings import DataWarning, warn
 

@@ -1,4 +1,4 @@
-"""Confidence bounds from the covariance of a model's parameters, by the delta method."""
+"""Confidence bounds from standard errors, by the delta method on one of five scales."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -11,15 +11,53 @@ from recsurv._inference.critical_values import pointwise_constant
 from recsurv._inference.estimands import Estimand
 from recsurv._inference.options import IntervalOptions
 from recsurv._inference.results import ConfidenceBounds
-from recsurv._inference.transforms import cumulative_hazard_bounds, scale_of_survival
 from recsurv._utils.arrays import subdivide
 from recsurv._utils.typing import FloatArray
+
+#: For the cumulative hazard, "linear" and "log" name scales of H itself.
+_SCALE_OF_SURVIVAL = {"linear": "log", "log": "log-log"}
 
 _STEP = 1e-4  # of a central difference: a shorter one has less bias, but more rounding error
 _DRAWS = 20_000  # more would make a band's critical value more precise, but take longer
 #: Where a quantile's bounds are looked for: the log of the cumulative hazard over its own.
 _LOG_LEVELS_OUTWARD = np.geomspace(1e-3, 12, 40)
 _MAX_POINTS_COMPARED = 400
+
+
+def scale_of_survival(method: str, curve: str) -> str:
+    return _SCALE_OF_SURVIVAL.get(method, method) if curve == "cumulative_hazard" else method
+
+
+def cumulative_hazard_bounds(
+    cumulative: FloatArray, margin: FloatArray, scale: str
+) -> tuple[FloatArray, FloatArray]:
+    """The lower and upper bounds of H, from a `margin` on H carried to this scale of S.
+
+    Where S is 0 or the margin is, both are the estimate. Elsewhere only the "linear" and "log"
+    scales allow S = 1.
+    """
+    lower, upper = cumulative.copy(), cumulative.copy()
+    open_ = (margin > 0) & np.isfinite(cumulative)
+    with np.errstate(divide="ignore", over="ignore"):
+        for limit, sign in ((lower, -1), (upper, 1)):
+            limit[open_] = _moved(cumulative[open_], sign * margin[open_], scale)
+    return np.clip(lower, 0, cumulative), np.maximum(upper, cumulative)
+
+
+def _moved(cumulative: FloatArray, change: FloatArray, scale: str) -> FloatArray:
+    """H after a move that the delta method equates with adding `change` to it."""
+    if scale == "linear":
+        return cumulative - np.log(np.maximum(1 - change, 0))
+    if scale == "log":
+        return cumulative + change
+    if scale == "log-log":
+        return cumulative * np.exp(change / cumulative)
+    failed = -np.expm1(-cumulative)
+    if scale == "logit":
+        return np.logaddexp(0, cumulative + np.log(failed) + change / failed)
+    root = np.exp(-cumulative / 2)
+    angle = np.arcsin(root) - change / 2 * root / np.sqrt(failed)
+    return -2 * np.log(np.sin(np.clip(angle, 0, np.pi / 2)))
 
 
 @dataclass(frozen=True)

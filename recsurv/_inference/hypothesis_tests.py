@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from recsurv._plotting.recurrence import draw_quantiles, draw_survival
+from recsurv._plotting.curves import draw_quantiles, draw_survival
 from recsurv._utils.arguments import check_choice
 from recsurv._utils.docstrings import documented
 from recsurv._utils.typing import FloatArray

@@ -5,8 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.integrate import simpson
 
-from recsurv._kernel.kernels import Kernel, Smoother
-from recsurv._kernel.smoothing import kernel_sums, linear_binning
+from recsurv._kernel.kernels import Kernel, Smoother, kernel_sums, linear_binning
 from recsurv._utils.state import stored_as
 from recsurv._utils.typing import FloatArray
 

@@ -1,4 +1,4 @@
-"""What the kernel estimators' fitters share: choosing the bandwidth, and undersmoothing."""
+"""What the kernel estimators share: smoothing steps, choosing a bandwidth, and undersmoothing."""
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
@@ -6,13 +6,18 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from recsurv._base import CurveEstimator
 from recsurv._curves.base import TAILS, Curves
 from recsurv._curves.grid import GridCurves
-from recsurv._data.cohort import Rows
-from recsurv._inference.fitter import Fitter, SummaryNote
+from recsurv._data.cohort import ParsedCohort, Rows
+from recsurv._data.observation import ObservationModel
+from recsurv._data.rounding_detection import detect_rounding
+from recsurv._inference.fitter import FitResult, Fitter, SummaryNote, assumption_notes
 from recsurv._inference.scores import HeldOutLikelihood
 from recsurv._kernel import bandwidth_rules
+from recsurv._kernel.boundary import BOUNDARIES
 from recsurv._kernel.kernels import KERNELS, Kernel
+from recsurv._product_limit.risk_sets import RiskSets
 from recsurv._product_limit.steps import Jumps, ProductLimit, jumps_for_rules, product_limit
 from recsurv._utils.arguments import check_choice, is_number, listed
 from recsurv._utils.typing import FloatArray
@@ -153,3 +158,57 @@ class SmoothingFitter(KernelFitter):
     def curves_beside(self, undersmoothed: Self, counts: FloatArray) -> tuple[Curves, Curves]:
         steps = self.steps(counts)
         return self.curves_from(steps), undersmoothed.curves_from(steps, coarse=True)
+
+
+@dataclass(frozen=True, kw_only=True)
+class RiskSetFitter(SmoothingFitter):
+    boundary: str
+
+    @property
+    @abstractmethod
+    def origin(self) -> float:
+        """The time at which the curve begins."""
+
+
+class RiskSetSmoother(CurveEstimator):
+    """The arguments and the steps of a fit that the smooth density and hazard share."""
+
+    def __init__(
+        self,
+        *,
+        bandwidth: float | str = "auto",
+        kernel: str = "gaussian",
+        boundary: str = "auto",
+        start: float | None = None,
+        min_at_risk: float | None = None,
+        tail: str = "gill",
+    ) -> None:
+        self.bandwidth = bandwidth
+        self.kernel = kernel
+        self.boundary = boundary
+        self.start = start
+        self.min_at_risk = min_at_risk
+        self.tail = tail
+
+    @abstractmethod
+    def _fitter(self, risk: RiskSets, **shared: Any) -> RiskSetFitter: ...
+
+    def _check_arguments(self) -> None:
+        check_kernel_arguments(self.bandwidth, self.kernel, self.tail)
+        check_choice("boundary", self.boundary, BOUNDARIES)
+
+    def _fit(self, cohort: ParsedCohort) -> FitResult:
+        risk = RiskSets.gather(cohort, self.start, self.min_at_risk)
+        fitter = self._fitter(
+            risk,
+            sample=risk.sample,
+            observation=ObservationModel(rounding=detect_rounding(risk.sample, cohort.resolution)),
+            tail=self.tail,
+            start=risk.start,
+            kernel=Kernel(self.kernel),
+            min_at_risk=risk.min_at_risk,
+        ).with_chosen_bandwidth(self.bandwidth, risk.steps)
+        self.bandwidth_ = fitter.bandwidth
+        notes = fitter.bandwidth_note(self.bandwidth) | risk.notes(fitter.origin)
+        notes |= assumption_notes(risk.sample, sampling="independent entry")
+        return FitResult(fitter, fitter.curves_from(risk.steps), notes)

@@ -6,14 +6,13 @@ from typing import Any
 import numpy as np
 
 from recsurv._curves.base import Curves
-from recsurv._curves.grid import GridCurves
-from recsurv._curves.hazard import HazardCurves
+from recsurv._curves.grid import GridCurves, HazardCurves
 from recsurv._data.cohort import Rows
-from recsurv._data.risk_sets import span_at_risk
+from recsurv._data.sample import span_at_risk
+from recsurv._kernel.bandwidth_rules import plugin_bandwidth
 from recsurv._kernel.boundary import corrected_smooth, log_slope_at_origin
-from recsurv._kernel.hazard_bandwidth import plugin_bandwidth
-from recsurv._kernel.risk_set_smoother import RiskSetFitter, RiskSetSmoother
-from recsurv._kernel.smoothing import place_knots
+from recsurv._kernel.fitter import RiskSetFitter, RiskSetSmoother
+from recsurv._kernel.kernels import place_knots
 from recsurv._product_limit.risk_sets import RiskSets
 from recsurv._product_limit.steps import ProductLimit
 from recsurv._utils.docstrings import documented

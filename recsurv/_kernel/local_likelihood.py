@@ -11,9 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial.legendre import leggauss
 
-from recsurv._kernel.kernels import Kernel
-from recsurv._kernel.smoothing import kernel_sums, linear_binning
-from recsurv._utils.sorting import run_starts
+from recsurv._kernel.kernels import Kernel, kernel_sums, linear_binning
+from recsurv._utils.arrays import run_starts
 from recsurv._utils.state import stored_as
 from recsurv._utils.typing import FloatArray
 

@@ -9,8 +9,8 @@ from recsurv._curves.grid import GridCurves
 from recsurv._data.cohort import Rows
 from recsurv._kernel.bandwidth_rules import plugin
 from recsurv._kernel.boundary import corrected_smooth
-from recsurv._kernel.risk_set_smoother import RiskSetFitter, RiskSetSmoother
-from recsurv._kernel.smoothing import place_knots
+from recsurv._kernel.fitter import RiskSetFitter, RiskSetSmoother
+from recsurv._kernel.kernels import place_knots
 from recsurv._product_limit.risk_sets import RiskSets
 from recsurv._product_limit.steps import ProductLimit
 from recsurv._utils.docstrings import documented

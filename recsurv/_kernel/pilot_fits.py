@@ -10,16 +10,16 @@ from scipy import stats
 
 from recsurv._data.observation import CensoringDistribution, EntryDistribution, ObservationModel
 from recsurv._data.sample import Sample
-from recsurv._kernel.basis import KernelBasis
 from recsurv._kernel.grid_integrator import ErrorQuantiles
 from recsurv._kernel.mixture import (
     NODES_PER_DEVIATION,
+    KernelBasis,
     MixtureProblem,
     first_basis,
     fit_basis,
     rescale_basis,
 )
-from recsurv._product_limit.diagnostics import warn_if_collapsed
+from recsurv._product_limit.risk_sets import warn_if_collapsed
 from recsurv._utils.warnings import ReliabilityWarning, warn
 
 

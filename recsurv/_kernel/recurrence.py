@@ -14,7 +14,7 @@ from recsurv._kernel.fitter import check_kernel_arguments
 from recsurv._kernel.kernels import Kernel
 from recsurv._kernel.local_likelihood import CensoringSurvival
 from recsurv._kernel.recurrence_fitter import RecurrenceFitter
-from recsurv._product_limit.diagnostics import warn_if_density_rises
+from recsurv._product_limit.risk_sets import warn_if_density_rises
 from recsurv._product_limit.steps import censoring_survival
 from recsurv._utils.arguments import check_choice, check_flag, check_number
 from recsurv._utils.docstrings import documented
@@ -231,15 +231,17 @@ class ForwardRecurrenceSurvival(RecurrenceSurvival):
         rounding: str = "auto",
         tail: str = "exponential",
     ) -> None:
-        self.bandwidth = bandwidth
-        self.kernel = kernel
-        self.boundary = boundary
-        self.monotone = monotone
+        super().__init__(
+            bandwidth=bandwidth,
+            kernel=kernel,
+            boundary=boundary,
+            monotone=monotone,
+            slope=slope,
+            A=A,
+            rounding=rounding,
+            tail=tail,
+        )
         self.end_correction = end_correction
-        self.slope = slope
-        self.A = A
-        self.rounding = rounding
-        self.tail = tail
 
 
 @documented(**_DOCS)

@@ -9,8 +9,8 @@ from recsurv._data.cohort import Rows
 from recsurv._kernel.bandwidth_rules import recurrence_rule
 from recsurv._kernel.boundary import KernelSmooth, corrected_smooth
 from recsurv._kernel.fitter import SmoothingFitter
+from recsurv._kernel.kernels import place_knots
 from recsurv._kernel.local_likelihood import CensoringSurvival, local_log_linear
-from recsurv._kernel.smoothing import place_knots
 from recsurv._product_limit.steps import Jumps, ProductLimit, sample_jumps
 from recsurv._utils.arrays import make_decreasing, trapezoid_weights
 from recsurv._utils.state import stored_as

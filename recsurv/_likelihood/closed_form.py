@@ -16,8 +16,7 @@ from recsurv._likelihood import polynomials
 from recsurv._likelihood.jets import Jet
 from recsurv._likelihood.lifetime import Baseline, LifetimeDistribution, log_area_after
 from recsurv._likelihood.log_likelihood import SumOfLogs
-from recsurv._utils.arrays import totals_by
-from recsurv._utils.sorting import ranked
+from recsurv._utils.arrays import ranked, totals_by
 from recsurv._utils.typing import BoolArray, FloatArray, IntArray
 
 _Formula = Callable[[LifetimeDistribution, FloatArray, FloatArray], Jet]

@@ -8,9 +8,9 @@ from recsurv._inference.estimands import Estimand
 from recsurv._inference.options import IntervalOptions
 from recsurv._likelihood.fitter import LikelihoodFitter
 from recsurv._product_limit.assumptions import warn_if_not_stationary
-from recsurv._product_limit.diagnostics import warn_if_density_rises
+from recsurv._product_limit.risk_sets import warn_if_density_rises
 from recsurv._product_limit.steps import sample_jumps
-from recsurv._utils.sorting import TIE_TOLERANCE
+from recsurv._utils.arrays import TIE_TOLERANCE
 from recsurv._utils.warnings import ReliabilityWarning, warn
 
 _ZEROS_TO_MISS = 7.0  # with this many expected, none turn up once in a thousand samples

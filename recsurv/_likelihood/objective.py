@@ -11,7 +11,7 @@ from recsurv._likelihood.closed_form import ClosedFormLikelihood
 from recsurv._likelihood.jets import ignore_float_errors
 from recsurv._likelihood.lifetime import Baseline, LifetimeModel
 from recsurv._likelihood.log_likelihood import Derivatives, LogLikelihood
-from recsurv._likelihood.quadrature.likelihood import QuadratureLikelihood
+from recsurv._likelihood.quadrature.integrator import QuadratureLikelihood
 from recsurv._likelihood.regression import Regression
 from recsurv._likelihood.regression_likelihood import RegressionLikelihood
 from recsurv._utils.typing import BoolArray, Distribution, FloatArray

@@ -27,10 +27,9 @@ from recsurv._likelihood.diagnostics import warn_of_misfit
 from recsurv._likelihood.fitter import LikelihoodFitter
 from recsurv._likelihood.lifetime import LifetimeModel
 from recsurv._likelihood.log_likelihood import LogLikelihood
-from recsurv._likelihood.newton import OptimizeResult
+from recsurv._likelihood.newton import NewtonSolver, OptimizeResult, Penalty
 from recsurv._likelihood.objective import likelihood_of
 from recsurv._likelihood.rows import refuse_ambiguous_totals, refuse_if_uninformative, usable_rows
-from recsurv._likelihood.solver import NewtonSolver, Penalty
 from recsurv._utils.arguments import check_choice, check_distribution, check_stopping_rule
 from recsurv._utils.typing import FloatArray
 

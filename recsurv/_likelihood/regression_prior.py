@@ -7,11 +7,10 @@ import numpy as np
 from recsurv._data.observation import ObservationModel
 from recsurv._data.sample import Sample
 from recsurv._likelihood.families import Family
-from recsurv._likelihood.family_search import max_step_of, ridge_of, starting_values
-from recsurv._likelihood.newton import OptimizeResult
+from recsurv._likelihood.family_fit import max_step_of, ridge_of, starting_values
+from recsurv._likelihood.newton import NewtonSolver, OptimizeResult, Penalty
 from recsurv._likelihood.regression import Regression
 from recsurv._likelihood.regression_likelihood import RegressionLikelihood
-from recsurv._likelihood.solver import NewtonSolver, Penalty
 from recsurv._likelihood.spline_prior import SlopePrior, SplinePrior
 from recsurv._utils.typing import BoolArray, FloatArray
 

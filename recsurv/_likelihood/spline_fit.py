@@ -1,15 +1,125 @@
-"""The steps of a fit that belong to the spline, with covariates or without."""
+"""Fitting a spline: an average over several penalties, by their marginal likelihoods."""
 
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+import numpy as np
+from scipy import special
 
 from recsurv._data.sample import Sample
 from recsurv._inference.fitter import SummaryNote
 from recsurv._likelihood.diagnostics import warn_of_unseen_mass
 from recsurv._likelihood.fitter import LikelihoodFitter
+from recsurv._likelihood.jets import gram
 from recsurv._likelihood.lifetime import LifetimeModel
+from recsurv._likelihood.log_likelihood import LogLikelihood
+from recsurv._likelihood.newton import NewtonSolver, OptimizeResult, Penalty, covariance_of
 from recsurv._likelihood.problem import LikelihoodProblem
-from recsurv._likelihood.spline_search import Prior, fit_spline
+from recsurv._likelihood.spline_prior import (
+    CONSTANT_HAZARD,
+    CONSTANT_SLOPE,
+    RISING_THEN_LEVEL,
+    SlopePrior,
+)
 from recsurv._utils.arguments import is_number, is_word
+from recsurv._utils.typing import FloatArray
+
+#: The penalties that "auto" averages over, and their prior weights. Each costs a fit. Weights that
+#: favour the heavier ones lower the variance, but follow two modes less well. They were set on
+#: `benchmarks/accuracy.py`.
+_SMOOTHINGS = 40 / 6.25 ** np.arange(6)
+_PRIOR_WEIGHTS = _SMOOTHINGS**0.2 / np.sum(_SMOOTHINGS**0.2)
+_LOOSE_TOLERANCE = 1e-6  # the evidence uses the last curvature, which is off by the root of this
+
+
+class Prior(Protocol):
+    @property
+    def start(self) -> FloatArray: ...
+
+    @property
+    def max_step(self) -> FloatArray: ...
+
+    def penalty(self, trend: SlopePrior, smoothing: float) -> Penalty:
+        """Its root is square, and has an inverse."""
+
+
+@dataclass(frozen=True)
+class AveragedFit:
+    found: OptimizeResult
+    covariance: FloatArray
+    smoothing: float
+    #: One penalty whose fit is the average, so that a resample can repeat it in one fit.
+    penalty: Penalty
+
+    @property
+    def degrees_of_freedom(self) -> float:
+        if not self.found.converged:
+            return np.nan
+        proportion = np.linalg.solve(self.found.derivatives.information, self.penalty.precision)
+        return float(len(proportion) - np.trace(proportion))
+
+
+def _candidates(smoothing: float | None) -> list[tuple[SlopePrior, float, float]]:
+    """Each trend and smoothing with its prior weight, ordered so that each starts the next."""
+    if smoothing is not None:
+        return [(CONSTANT_SLOPE, smoothing, 1.0), (RISING_THEN_LEVEL, smoothing, 1.0)]
+    grid = list(zip(_SMOOTHINGS, _PRIOR_WEIGHTS, strict=True))
+    steady = [(CONSTANT_SLOPE, *pair) for pair in grid[:3]]
+    return [(CONSTANT_HAZARD, np.inf, 1.0), *steady, *((RISING_THEN_LEVEL, *pair) for pair in grid)]
+
+
+def fit_spline(
+    prior: Prior, likelihood: LogLikelihood, solver: NewtonSolver, smoothing: float | None
+) -> AveragedFit:
+    """Average over the slope's trends, and over smoothings too if none is given.
+
+    Each fit's marginal likelihood is by Laplace's approximation.
+    """
+    candidates, size = _candidates(smoothing), prior.start.size
+    loose = replace(solver, tol=max(solver.tol, _LOOSE_TOLERANCE))
+    evidence, n_iter, start = np.full(len(candidates), -np.inf), 0, prior.start
+    fits, pulls = np.zeros((2, evidence.size, size))
+    covariances = np.zeros((evidence.size, size, size))
+    unfinished: tuple[float, AveragedFit] | None = None
+    if smoothing is not None:  # a light penalty is reached by way of heavier ones
+        for heavier in 30.0 ** -np.arange(1, -np.log(smoothing) / np.log(30)):
+            start = loose.maximize(
+                likelihood, start, prior.penalty(CONSTANT_SLOPE, heavier)
+            ).parameters
+    for k, (trend, value, proportion) in enumerate(candidates):
+        penalty = prior.penalty(trend, value)
+        found = loose.maximize(likelihood, start, penalty)
+        n_iter = max(n_iter, found.n_iter)
+        information = found.derivatives.information
+        with np.errstate(invalid="ignore"):
+            volume = np.linalg.slogdet(penalty.root)[1] - np.linalg.slogdet(information)[1] / 2
+        support = np.fmax(found.derivatives.value + volume, -np.inf) + np.log(
+            trend.probability * proportion
+        )
+        if found.converged:
+            start = fits[k] = found.parameters
+            pulls[k] = (penalty.root @ start - penalty.target) @ penalty.root
+            covariances[k] = covariance_of(likelihood, start, information, penalty)
+            evidence[k] = support
+        elif unfinished is None or support > unfinished[0]:
+            unfinished = support, AveragedFit(found, np.nan * information, float(value), penalty)
+
+    # A fit that could not be finished may be left out only if it would have counted for little.
+    smooth = np.flatnonzero([trend is not CONSTANT_HAZARD for trend, _, _ in candidates])
+    if unfinished and (unfinished[0] > evidence.max() - 2 or np.isinf(evidence[smooth]).all()):
+        return unfinished[1]
+    weights = special.softmax(evidence)
+    mean = weights @ fits
+    covariance = np.tensordot(weights, covariances, 1) + gram(fits - mean, weights)
+    if smoothing is None:
+        logs = np.log([candidates[k][1] for k in smooth])
+        smoothing = float(np.exp(special.softmax(evidence[smooth]) @ logs))
+    root = prior.penalty(candidates[smooth[np.argmax(evidence[smooth])]][0], smoothing).root
+    penalty = Penalty(root, root @ mean - np.linalg.solve(root.T, weights @ pulls))
+    found = solver.maximize(likelihood, mean, penalty)
+    return AveragedFit(
+        replace(found, n_iter=max(n_iter, found.n_iter)), covariance, smoothing, penalty
+    )
 
 
 def check_smoothing(smoothing: Any) -> None:

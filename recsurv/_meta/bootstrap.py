@@ -5,20 +5,24 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from sklearn import config_context, get_config
 from sklearn.base import clone, is_regressor
 from sklearn.model_selection import check_cv
 
 from recsurv._base import BaseSurvivalEstimator, fit_result
-from recsurv._data.covariates import Subjects, read_subjects
-from recsurv._inference.bootstrap_bounds import bootstrap_bounds
-from recsurv._inference.intervals import values_of
+from recsurv._data import tables
+from recsurv._data.checks import RowChecks
+from recsurv._data.covariates import Subjects, outcome_table, read_subjects
+from recsurv._data.reader import ReadOptions
+from recsurv._data.transformer import CohortTransformer
+from recsurv._data.values import read_sample_weight, read_weights
+from recsurv._inference.intervals import bootstrap_bounds, values_of
 from recsurv._inference.options import IntervalOptions
 from recsurv._inference.requests import band_estimand, statistic_estimand
 from recsurv._inference.resampling import resample
 from recsurv._inference.results import Band, Interval, as_band, as_interval
-from recsurv._meta.training_data import TrainingData
-from recsurv._meta.wrappers import final_step, input_of_estimator, steps_of
+from recsurv._meta.wrappers import final_step, input_of_estimator, steps_of, weight_argument
 from recsurv._utils.docstrings import documented
 from recsurv._utils.typing import FloatArray, IntArray, Seed, TableLike
 from recsurv._utils.warnings import muted
@@ -94,8 +98,9 @@ def bootstrap(
     >>> from recsurv import LyndenBellKDE, bootstrap
     >>> from recsurv.datasets import make_prevalent_cohort
     >>> cohort, truth = make_prevalent_cohort(300, random_state=0)
-    >>> median = bootstrap(LyndenBellKDE(), cohort, statistic="median", n_resamples=50,
-    random_state=0) >>> bool(median.lower < truth.median() < median.upper)
+    >>> model = LyndenBellKDE()
+    >>> median = bootstrap(model, cohort, statistic="median", n_resamples=50, random_state=0)
+    >>> bool(median.lower < truth.median() < median.upper)
     True
     """
     options = IntervalOptions(
@@ -144,6 +149,90 @@ def _read_subjects(model: Any, X: TableLike) -> Subjects:
     """The covariates as this fit's earlier steps give them, under the caller's own labels."""
     subjects = read_subjects(final_step(model), input_of_estimator(model, X))
     return subjects._replace(labels=X.index) if isinstance(X, pd.DataFrame) else subjects
+
+
+def _take(data: Any, rows: IntArray) -> Any:
+    """These rows, in the caller's own kind of container, which earlier steps may rely on."""
+    if isinstance(data, pd.DataFrame | pd.Series):
+        return data.iloc[rows].reset_index(drop=True)
+    if isinstance(data, dict) and not sparse.issparse(data):
+        return {name: _take(column, rows) for name, column in data.items()}
+    if isinstance(data, list | tuple | range):
+        return [data[row] for row in rows]
+    return None if data is None else (data.tocsr() if sparse.issparse(data) else data)[rows]
+
+
+def _with_column(data: Any, label: Any, values: FloatArray) -> Any:
+    """Overwrite one column of a table that `_take` has copied."""
+    if type(data).__module__.startswith("polars"):
+        return data.with_columns(type(data[label])(label, values))
+    if not isinstance(data, pd.DataFrame | dict):
+        data = tables.as_frame(data)
+    data = data.copy()
+    data[label] = values
+    return data
+
+
+@dataclass(frozen=True)
+class TrainingData:
+    """The arguments of `fit`, and how many subjects each row stands for."""
+
+    cohort: Any
+    other: Any  #: event flags, or a regression's covariates
+    regression: bool
+    sample_weight: FloatArray | None
+    frequency_column: Any
+    count: FloatArray
+
+    @classmethod
+    def gather(cls, steps: list[Any], X: Any, y: Any, sample_weight: Any) -> "TrainingData":
+        regression = is_regressor(steps[-1])
+        cohort, other = (y, X) if regression else (X, y)
+        frame = outcome_table(cohort) if regression else tables.as_frame(cohort)
+        checks, count = RowChecks(frame.index), np.ones(len(frame))
+        readers = (step for step in steps if isinstance(step, CohortTransformer))
+        mappings = [ReadOptions.from_arguments(step.get_params()).mapping for step in readers]
+        if mappings and mappings[0]:
+            label = mappings[0].get("frequency")
+            found = [] if label is None else [tables.locate(frame, "frequency", label)]
+        else:
+            found = [
+                k for k, name in enumerate(frame.columns) if tables.role_of(name) == "frequency"
+            ]
+        label = frame.columns[found[0]] if found else None
+        if found:
+            # A row with a faulty frequency is refused or dropped by the model itself.
+            lenient = RowChecks(frame.index, drop=True)
+            count = read_weights(frame[label], "`frequency`", lenient)
+            count[~lenient.valid] = 0
+        if sample_weight is not None:
+            sample_weight = read_sample_weight(sample_weight, checks)
+            count = count * sample_weight
+        return cls(cohort, other, regression, sample_weight, label, count)
+
+    def resampled(self, counts: FloatArray) -> tuple["TrainingData", IntArray]:
+        """The resample, and the original position of each of its rows."""
+        if self.frequency_column is None and self.sample_weight is None:
+            rows = np.repeat(np.arange(counts.size), counts.astype(int))
+            count = np.ones(rows.size)
+        else:
+            rows = np.flatnonzero(counts)
+            count = counts[rows]
+        cohort, weight = _take(self.cohort, rows), None
+        if self.frequency_column is not None:
+            cohort = _with_column(cohort, self.frequency_column, count)
+        elif self.sample_weight is not None:
+            weight = count
+        other = _take(self.other, rows)
+        return replace(self, cohort=cohort, other=other, sample_weight=weight, count=count), rows
+
+    @property
+    def arguments(self) -> tuple[Any, Any]:
+        """`X` and `y`."""
+        return (self.other, self.cohort) if self.regression else (self.cohort, self.other)
+
+    def fit(self, model: Any) -> Any:
+        return model.fit(*self.arguments, **weight_argument(model, self.sample_weight))
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,7 @@ from recsurv._data.sample import Sample
 from recsurv._inference.fitter import Fitter, SummaryNote, warn_of_no_convergence
 from recsurv._npmle.masses import Masses, StoppingRule
 from recsurv._npmle.scores import SmoothedMasses
-from recsurv._utils.arrays import sums_from
-from recsurv._utils.sorting import TIE_TOLERANCE
+from recsurv._utils.arrays import TIE_TOLERANCE, sums_from
 from recsurv._utils.typing import FloatArray
 
 #: From a resample, and whether its whole likelihood is wanted, to its masses.

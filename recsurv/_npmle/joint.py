@@ -13,11 +13,10 @@ import numpy as np
 from recsurv._data.cohort import Rows
 from recsurv._data.sample import Sample
 from recsurv._npmle.masses import LikelihoodMatrices, Masses, StoppingRule, fit_masses
-from recsurv._npmle.mixture.iterate import Iterate
+from recsurv._npmle.mixture.dense_steps import Iterate
 from recsurv._npmle.mixture.matrices import LazyMatrix, MixtureMatrix, RepeatedRowMatrix
 from recsurv._npmle.rows import common_step, longest_lifetime
-from recsurv._utils.arrays import sums_from, totals_by
-from recsurv._utils.sorting import group_equal
+from recsurv._utils.arrays import group_equal, sums_from, totals_by
 from recsurv._utils.typing import FloatArray, IntArray
 
 #: Steps of the calendar and of the lifetimes, past which the data's own lattice is too fine.

@@ -12,9 +12,14 @@ from recsurv._data.entry import mark_incident, read_zero_entries
 from recsurv._data.observation import ObservationModel
 from recsurv._data.sample import Sample, sort_and_merge
 from recsurv._inference.fitter import FitResult, assumption_notes
-from recsurv._npmle.diagnostics import warn_of_thin_steps
 from recsurv._npmle.fitter import MassFitter, MassSolver, record_masses
-from recsurv._npmle.masses import LikelihoodMatrices, Masses, StoppingRule, fit_masses
+from recsurv._npmle.masses import (
+    LikelihoodMatrices,
+    Masses,
+    StoppingRule,
+    fit_masses,
+    warn_of_thin_steps,
+)
 from recsurv._npmle.mixture.piecewise_linear import PiecewiseLinearMatrix
 from recsurv._npmle.scores import score_length_biased
 from recsurv._product_limit.assumptions import warn_if_not_stationary

@@ -9,8 +9,7 @@ from recsurv._data.cohort import Rows
 from recsurv._npmle.masses import Masses
 from recsurv._npmle.uniform_onsets import ExitWindow, windows
 from recsurv._product_limit.piecewise_exponential import PiecewiseExponential
-from recsurv._utils.arrays import sums_from
-from recsurv._utils.sorting import TIE_TOLERANCE
+from recsurv._utils.arrays import TIE_TOLERANCE, sums_from
 from recsurv._utils.typing import FloatArray
 
 #: The probability that an onset falls after one date, and at or before another.

@@ -10,21 +10,18 @@ from recsurv._curves.base import TAILS
 from recsurv._data.cohort import ParsedCohort
 from recsurv._data.cohort_format import CohortFormat
 from recsurv._data.observation import ObservationModel
-from recsurv._data.risk_sets import drop_never_at_risk
-from recsurv._data.sample import sort_and_merge
+from recsurv._data.sample import drop_never_at_risk, sort_and_merge
 from recsurv._inference.fitter import FitResult, SummaryNote, assumption_notes
 from recsurv._inference.tables import as_table
-from recsurv._npmle.diagnostics import mass_notes, warn_of_truncation
 from recsurv._npmle.fitter import record_masses
 from recsurv._npmle.interval_fitter import IntervalFitter, refuse_incomplete_rows
 from recsurv._npmle.interval_matrices import build_matrices
-from recsurv._npmle.masses import StoppingRule
+from recsurv._npmle.masses import StoppingRule, mass_notes, warn_of_truncation
 from recsurv._npmle.mixture.reduction import ImpossibleRowError
 from recsurv._npmle.rows import exits_at_entry, longest_lifetime
 from recsurv._utils.arguments import check_choice, check_stopping_rule, read_threshold
-from recsurv._utils.arrays import sums_from
+from recsurv._utils.arrays import TIE_TOLERANCE, sums_from
 from recsurv._utils.docstrings import documented
-from recsurv._utils.sorting import TIE_TOLERANCE
 from recsurv._utils.typing import DataFrame
 
 INTERVAL_ATTRIBUTES = """

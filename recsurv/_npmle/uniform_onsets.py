@@ -14,7 +14,7 @@ from recsurv._data.cohort import Rows
 from recsurv._npmle.mixture.matrices import index_type
 from recsurv._npmle.mixture.piecewise_linear import PiecewiseLinearMatrix
 from recsurv._npmle.rows import own_time_bounds
-from recsurv._utils.sorting import TIE_TOLERANCE, sort_with_order
+from recsurv._utils.arrays import TIE_TOLERANCE, sort_with_order
 from recsurv._utils.typing import BoolArray, FloatArray, IntArray
 
 #: Each corner gives three columns: just before it, at it, and just after it.

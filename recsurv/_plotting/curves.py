@@ -1,4 +1,4 @@
-"""A curve, with its band, censoring marks and numbers at risk."""
+"""Drawing estimates: curves with their bands, a regression's ratios, and recurrence times."""
 
 from collections.abc import Callable
 from typing import Any
@@ -14,6 +14,8 @@ _LABELS = {
     "cumulative_hazard": "Cumulative hazard",
     "remaining_life": "Expected remaining life",
 }
+
+_PROPORTIONS = np.arange(1, 100) / 100
 
 
 def axes_or_new(ax: Any) -> Any:
@@ -82,3 +84,62 @@ def style_of_each(groups: list[Any], style: dict[str, Any]) -> list[dict[str, An
             own[name] = value[group] if isinstance(value, dict) else value
         styles.append(own)
     return styles
+
+
+def draw_ratios(
+    ax: Any,
+    names: list[str],
+    ratio: FloatArray,
+    lower: FloatArray,
+    upper: FloatArray,
+    label: str,
+    style: dict[str, Any],
+) -> Any:
+    """The first feature is at the top. An unbounded interval runs to the edge of the axes."""
+    ax, place = axes_or_new(ax), np.arange(len(names))
+    from matplotlib import ticker
+
+    ax.set_xscale("log")
+    ax.axvline(1, color="0.6", linewidth=0.8, zorder=0)
+    defaults = {"marker": "o"} | ({} if "ls" in style else {"linestyle": "none"})
+    (points,) = ax.plot(ratio, place, **defaults | style)
+    shown = np.concatenate([[1.0], ratio, lower, upper])
+    shown = np.log(shown[(shown > 1e-100) & (shown < 1e100)])
+    edges = np.exp([shown.min(), shown.max()] + np.array([-0.05, 0.05]) * (np.ptp(shown) or 1))
+    ax.hlines(place, np.clip(lower, *edges), np.clip(upper, *edges), color=points.get_color())
+
+    if np.ptp(shown) < np.log(8):  # too short for powers of ten to mark
+        ax.xaxis.set_major_locator(ticker.MaxNLocator(6))
+    elif np.ptp(shown) < np.log(1000):
+        ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+    ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    ax.xaxis.set_minor_locator(ticker.NullLocator())
+    ax.set_yticks(place, names)
+    ax.set_ylim(len(names) - 0.5, -0.5)
+    ax.set_xlabel(ax.get_xlabel() or label)
+    return ax
+
+
+def draw_survival(ax: Any, backward: FloatArray, forward: FloatArray, style: dict[str, Any]) -> Any:
+    ax = axes_or_new(ax)
+    ax.set_xlabel(ax.get_xlabel() or "Time before or after recruitment")
+    ax.set_ylabel(ax.get_ylabel() or "Proportion of times that are longer")
+    styles = style_of_each(["Backward", "Forward"], style)
+    for (times, survival), own in zip((backward, forward), styles, strict=True):
+        draw_curve(ax, "survival", times, survival, True, own)
+    ax.legend(frameon=False)
+    return ax
+
+
+def draw_quantiles(
+    ax: Any, backward: FloatArray, forward: FloatArray, style: dict[str, Any]
+) -> Any:
+    """Only as far as follow-up reaches."""
+    ax, levels = axes_or_new(ax), 1 - _PROPORTIONS + 1e-12
+    levels = levels[levels >= forward[1, -1]]
+    x, y = (times[np.searchsorted(-survival, -levels)] for times, survival in (forward, backward))
+    ax.plot(x, y, **{"linestyle": "none", "marker": "o", "markersize": 3} | style)
+    ax.axline((0, 0), slope=1, color="0.6", linewidth=1, zorder=1)
+    ax.set_xlabel(ax.get_xlabel() or "Quantile of the forward times")
+    ax.set_ylabel(ax.get_ylabel() or "Quantile of the backward times")
+    return ax

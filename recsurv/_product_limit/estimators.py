@@ -1,4 +1,4 @@
-"""The Kaplan-Meier and Nelson-Aalen estimators."""
+"""The Kaplan-Meier and Nelson-Aalen estimators, with their event table."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,19 +13,19 @@ from recsurv._data.cohort import ParsedCohort, Rows
 from recsurv._data.observation import ObservationModel
 from recsurv._data.rounding import Rounding
 from recsurv._data.rounding_detection import detect_rounding
+from recsurv._data.sample import Sample, total_at_risk
 from recsurv._inference.estimands import Estimand
 from recsurv._inference.fitter import FitResult, Fitter, assumption_notes
 from recsurv._inference.options import TRANSFORMS, IntervalOptions
 from recsurv._inference.results import ConfidenceBounds
 from recsurv._inference.scores import HeldOutLikelihood
 from recsurv._inference.tables import as_table
-from recsurv._product_limit.bounds import StepCurveBounds
-from recsurv._product_limit.event_table import count_events, times_of_change
+from recsurv._product_limit.bounds import StepCurveBounds, StepVariance
 from recsurv._product_limit.piecewise_exponential import PiecewiseExponential
 from recsurv._product_limit.risk_sets import RiskSets
 from recsurv._product_limit.steps import ProductLimit, product_limit
-from recsurv._product_limit.variance import StepVariance
 from recsurv._utils.arguments import check_choice
+from recsurv._utils.arrays import TIE_TOLERANCE
 from recsurv._utils.docstrings import documented
 from recsurv._utils.state import stored_as
 from recsurv._utils.typing import DataFrame, FloatArray
@@ -245,3 +245,35 @@ class NelsonAalen(StepEstimator):
 
     def _fit(self, cohort: ParsedCohort) -> FitResult:
         return self._fit_steps(cohort, self.variance)
+
+
+def times_of_change(sample: Sample) -> FloatArray:
+    """Every time at which somebody enters or leaves."""
+    times = np.union1d(sample.entry, sample.time)
+    return times[np.diff(times, prepend=-np.inf) > TIE_TOLERANCE * times]
+
+
+def count_events(
+    sample: Sample, times: FloatArray, start: float, weight_unit: float
+) -> dict[str, np.ndarray]:
+    """The risk set at each of the sorted times, and what has happened since the one before.
+
+    `weight_unit` turns the sample's weights back into the user's.
+    """
+
+    def since_previous(when: FloatArray, weights: FloatArray) -> FloatArray:
+        line = np.searchsorted(times, when * (1 - TIE_TOLERANCE))
+        return np.bincount(line, weights, times.size + 1)[:-1].astype(float)
+
+    counts = {
+        "at_risk": total_at_risk(sample, sample.count, times, start),
+        "events": since_previous(sample.time, sample.count * sample.event),
+        "censored": since_previous(sample.time, sample.count * ~sample.event),
+        "entered": since_previous(sample.entry, sample.count),
+    }
+    table = {"time": times} | {name: sample.as_counts(count) for name, count in counts.items()}
+    if sample.has_sampling_weights or weight_unit != 1:
+        weights = weight_unit * sample.weight * sample.count
+        table["weighted_at_risk"] = total_at_risk(sample, weights, times, start)
+        table["weighted_events"] = since_previous(sample.time, weights * sample.event)
+    return table

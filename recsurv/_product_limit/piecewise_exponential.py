@@ -5,9 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from recsurv._curves.step import StepCurves
-from recsurv._data.risk_sets import span_at_risk
-from recsurv._data.sample import Sample
-from recsurv._utils.sorting import TIE_TOLERANCE
+from recsurv._data.sample import Sample, span_at_risk
+from recsurv._utils.arrays import TIE_TOLERANCE
 from recsurv._utils.typing import FloatArray, IntArray
 
 #: The last piece starts while this many are at risk. Fewer would follow the tail further, but

@@ -1,16 +1,24 @@
-"""The first steps of every fit that counts risk sets, under `start` and `min_at_risk`."""
+"""The first steps of every fit that counts risk sets, with warnings where those are too thin."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from recsurv._data.cohort import ParsedCohort
-from recsurv._data.risk_sets import rows_at_risk
-from recsurv._data.sample import Sample, sort_and_merge
+from recsurv._data.sample import Sample, rows_at_risk, sort_and_merge
 from recsurv._inference.fitter import SummaryNote, start_note
-from recsurv._product_limit.diagnostics import warn_if_collapsed, warn_of_gaps
-from recsurv._product_limit.steps import ProductLimit, product_limit
+from recsurv._product_limit.steps import Jumps, ProductLimit, product_limit
 from recsurv._utils.arguments import read_threshold
+from recsurv._utils.arrays import make_decreasing
+from recsurv._utils.typing import BoolArray, FloatArray
+from recsurv._utils.warnings import ReliabilityWarning, warn
+
+#: A step this large from a risk set this small is warned of. Looser values would also warn of
+#: the ordinary first steps of a small cohort.
+SMALL_RISK_SET, LARGE_DROP = 3, 0.2
+#: The critical value of sqrt(n) times the distance to the least concave majorant. A lower one
+#: would detect weaker trends in the onset rate, but warn on more stationary samples.
+_RISE_CRITICAL_VALUE = 2.0
 
 
 @dataclass(frozen=True)
@@ -66,3 +74,75 @@ class RiskSets:
             ignored = float(self.steps.events[self.steps.hazard == 0].sum())
             notes["events ignored"] = (ignored, f"under {self.min_at_risk:g} at risk")
         return notes
+
+
+def warn_if_collapsed(sample: Sample, remedy: str, fit: ProductLimit | None = None) -> None:
+    """Warn where a handful at risk decide the curve for the many who enter later.
+
+    `fit` is the sample's product-limit curve, if the caller has it already.
+    """
+    sample = sample if fit else sample.only(~sample.never_at_risk)
+    if not (sample.entry.any() and sample.event.any()):
+        return
+    fit = fit or product_limit(sample, sample.count[np.newaxis])
+    steep = np.flatnonzero(fit.hazard[0] > LARGE_DROP)
+    times, at_risk, survival = fit.times[steep], fit.at_risk[0, steep], fit.survival[0, steep]
+    before, late = np.where(steep > 0, fit.survival[0, steep - 1], 1.0), sample.entry > 0
+    to_come = np.array([sample.count[late & (sample.entry >= time)].sum() for time in times])
+    wiped_out = (
+        (survival == 0) & (before > 0) & (to_come > 0.5) & affects_curve(before, to_come, sample)
+    )
+    thin = (at_risk <= SMALL_RISK_SET) & (before - survival > LARGE_DROP) & (to_come > 3 * at_risk)
+    if (wiped_out | thin).any():
+        k = np.argmax(wiped_out if wiped_out.any() else thin)
+        warn(
+            f"The product-limit curve {'collapses' if wiped_out[k] else 'drops'} to "
+            f"{survival[k]:.2g} at time {times[k]:g}, from a risk set of {at_risk[k]:.0f}, "
+            f"with {to_come[k]:.0f} yet to enter. {remedy}",
+            ReliabilityWarning,
+        )
+
+
+def warn_of_gaps(sample: Sample, fit: ProductLimit) -> None:
+    """Warn where nobody is at risk for a while, so that the curve cannot see its own fall."""
+    next_entry = np.minimum.accumulate(sample.entry[::-1])[::-1][1:]
+    gaps = np.flatnonzero(next_entry > sample.time[:-1])
+    if not gaps.size:
+        return
+    survival = np.append(1.0, fit.survival)[np.searchsorted(fit.times, sample.time[gaps], "right")]
+    to_come = sample.size - np.cumsum(sample.count)[gaps]
+    gaps = gaps[(survival > 0) & affects_curve(survival, to_come, sample)]
+    if gaps.size:
+        more = f" (the first of {gaps.size} such gaps)" * (gaps.size > 1)
+        warn(
+            f"Nobody is at risk from time {sample.time[gaps[0]]:g} to {next_entry[gaps[0]]:g}"
+            f"{more}. The hazard there is taken as 0, so later survival may be too high. Set "
+            "`start` past the gap, or accept such gaps by setting `min_at_risk`.",
+            ReliabilityWarning,
+        )
+
+
+def affects_curve(survival: FloatArray, to_come: FloatArray | float, sample: Sample) -> BoolArray:
+    """Far out in the tail, a gap in the risk set costs next to nothing."""
+    return (survival > 0.01) | (to_come > 0.01 * sample.size)
+
+
+def warn_if_density_rises(jumps: Jumps, size: float, *, grouped: bool = False) -> None:
+    """Compare the distribution function with its least concave majorant, halfway up each jump;
+    or at its top, if the times are the upper ends of groups.
+    """
+    if jumps.times.size < 3:
+        return
+    times = np.concatenate([[0.0], jumps.times])
+    cdf = np.concatenate([[0.0], np.cumsum(jumps.mass) - jumps.mass / 2 * (not grouped)])
+    first = int(times[1] == 0)
+    gaps, rises = np.diff(times[first:]), np.diff(cdf[first:])
+    concave = make_decreasing((rises / gaps)[np.newaxis], gaps)[0] * gaps
+    distance = np.cumsum(concave - rises).max()
+    if distance > max(_RISE_CRITICAL_VALUE / np.sqrt(min(size, jumps.effective_size)), 0.05):
+        warn(
+            "These durations grow more frequent with length, which recurrence times under a "
+            "constant onset rate cannot do. Check that they run from or to recruitment, and that "
+            "the rate was constant; otherwise the curve is biased.",
+            ReliabilityWarning,
+        )

@@ -9,10 +9,14 @@ from functools import cached_property
 import numpy as np
 from scipy.special import digamma
 
-from recsurv._data.risk_sets import sum_yet_to_enter
-from recsurv._data.sample import Sample
-from recsurv._utils.arrays import sums_from, totals_of_runs, weighted_deviation, weighted_quantile
-from recsurv._utils.sorting import run_starts
+from recsurv._data.sample import Sample, sum_yet_to_enter
+from recsurv._utils.arrays import (
+    run_starts,
+    sums_from,
+    totals_of_runs,
+    weighted_deviation,
+    weighted_quantile,
+)
 from recsurv._utils.typing import FloatArray
 
 

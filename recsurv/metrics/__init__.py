@@ -3,15 +3,13 @@
 from recsurv._utils.state import pickle_under
 from recsurv.metrics._folds import EventStratifiedKFold
 from recsurv.metrics._measures import (
+    SCORERS,
     brier_score,
     concordance_index,
-    integrated_brier_score,
-    log_likelihood,
-)
-from recsurv.metrics._scorers import (
-    SCORERS,
     concordance_scorer,
+    integrated_brier_score,
     integrated_brier_scorer,
+    log_likelihood,
     log_likelihood_scorer,
 )
 

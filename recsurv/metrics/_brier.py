@@ -7,7 +7,7 @@ import numpy as np
 from recsurv._data.cohort import Rows
 from recsurv._data.sample import sort_and_merge
 from recsurv._product_limit.steps import censoring_survival
-from recsurv._utils.sorting import TIE_TOLERANCE
+from recsurv._utils.arrays import TIE_TOLERANCE
 from recsurv._utils.typing import FloatArray
 
 #: A subject is scored at a time only if it had this chance of being followed so far. A lower

@@ -3,7 +3,7 @@
 import numpy as np
 
 from recsurv._data.cohort import Rows
-from recsurv._utils.sorting import run_starts
+from recsurv._utils.arrays import run_starts
 from recsurv._utils.typing import FloatArray, IntArray
 
 

@@ -1,4 +1,4 @@
-"""How well a fitted model foretells held-out rows.
+"""How well a fitted model predicts held-out rows, as measures and as scorers for a search.
 
 Each measure takes the model and not its predictions, since these must be conditioned on each
 subject's entry, and a plain survival curve would favour the length-biased model.
@@ -18,14 +18,12 @@ from recsurv._data.cohort_format import CohortFormat
 from recsurv._data.covariates import outcome_table
 from recsurv._data.exact_rows import parse_exact
 from recsurv._data.reader import read_table
-from recsurv._data.risk_sets import drop_never_at_risk
-from recsurv._data.sample import sort_and_merge
+from recsurv._data.sample import drop_never_at_risk, sort_and_merge
 from recsurv._meta.prediction import fitted_estimator, predict_survival
 from recsurv._meta.stratified import Stratified
 from recsurv._meta.wrappers import final_step, input_of_estimator
-from recsurv._utils.arrays import weighted_quantile
+from recsurv._utils.arrays import merge_near_ties, snap, sort_with_order, weighted_quantile
 from recsurv._utils.docstrings import documented
-from recsurv._utils.sorting import merge_near_ties, snap, sort_with_order
 from recsurv._utils.typing import FloatArray, TableLike
 from recsurv._utils.warnings import muted
 from recsurv.metrics._brier import brier_scores
@@ -38,7 +36,7 @@ _NEEDS_BOTH_ENDS = (
 )
 
 #: The text that the measures and their scorers share.
-MEASURE_DOCS = {
+_DOCS = {
     "arguments": """
         model : fitted estimator, Pipeline or search
             It must end in a recsurv estimator.
@@ -60,7 +58,7 @@ MEASURE_DOCS = {
 }
 
 
-@documented(**MEASURE_DOCS)
+@documented(**_DOCS)
 def log_likelihood(model: Any, X: TableLike, y: Any = None, *, sample_weight: Any = None) -> float:
     """Compute the mean log-likelihood of held-out rows as they were observed. Higher is better.
 
@@ -89,7 +87,7 @@ def log_likelihood(model: Any, X: TableLike, y: Any = None, *, sample_weight: An
     return final.score(input_of_estimator(model, X), y, sample_weight=sample_weight)
 
 
-@documented(**MEASURE_DOCS)
+@documented(**_DOCS)
 def concordance_index(
     model: Any, X: TableLike, y: TableLike, *, sample_weight: Any = None
 ) -> float:
@@ -135,7 +133,7 @@ def concordance_index(
     return float(np.clip(concordant / comparable, 0, 1))
 
 
-@documented(**MEASURE_DOCS)
+@documented(**_DOCS)
 def brier_score(
     model: Any, X: TableLike, y: Any = None, *, times: Any, sample_weight: Any = None
 ) -> FloatArray:
@@ -170,7 +168,7 @@ def brier_score(
     return _brier(model, X, rows, _read_times(model, times))
 
 
-@documented(**MEASURE_DOCS)
+@documented(**_DOCS)
 def integrated_brier_score(
     model: Any, X: TableLike, y: Any = None, *, times: Any = None, sample_weight: Any = None
 ) -> float:
@@ -269,3 +267,97 @@ def _check_one_each(predicted: FloatArray, rows: Rows) -> None:
             f"The model must predict a number for each of the cohort's {rows.time.size} rows; it "
             f"gave {len(predicted)} predictions, with {np.isnan(predicted).sum()} NaN."
         )
+
+
+@documented(**_DOCS)
+def log_likelihood_scorer(
+    model: Any, X: TableLike, y: Any = None, sample_weight: Any = None
+) -> float:
+    """Score a model by the mean log-likelihood of held-out rows.
+
+    This is also every estimator's own `score`. Pass the function itself as `scoring`.
+
+    Parameters
+    ----------
+    $arguments
+    $sample_weight
+
+    Returns
+    -------
+    float
+        The mean log-likelihood. Higher is better.
+
+    See Also
+    --------
+    log_likelihood : The measure, and which models it can compare.
+
+    $example
+    >>> round(metrics.log_likelihood_scorer(model, test[["x0", "x1"]], test), 2)
+    -1.59
+    """
+    return log_likelihood(model, X, y, sample_weight=sample_weight)
+
+
+@documented(**_DOCS)
+def concordance_scorer(model: Any, X: TableLike, y: Any = None, sample_weight: Any = None) -> float:
+    """Score a regression by Harrell's concordance index under delayed entry.
+
+    Pass the function itself as `scoring`.
+
+    Parameters
+    ----------
+    $arguments
+    $sample_weight
+
+    Returns
+    -------
+    float
+        The proportion of comparable pairs that exit in the predicted order. Higher is better.
+
+    See Also
+    --------
+    concordance_index : The measure, and what it cannot see.
+
+    $example
+    >>> round(metrics.concordance_scorer(model, test[["x0", "x1"]], test), 2)
+    0.66
+    """
+    return concordance_index(model, X, y, sample_weight=sample_weight)
+
+
+@documented(**_DOCS)
+def integrated_brier_scorer(
+    model: Any, X: TableLike, y: Any = None, sample_weight: Any = None, *, times: Any = None
+) -> float:
+    """Score a model by minus its integrated Brier score.
+
+    Pass the function itself as `scoring`, or fix its `times` with `functools.partial`.
+
+    Parameters
+    ----------
+    $arguments
+    $sample_weight
+    $time_range
+
+    Returns
+    -------
+    float
+        Minus the mean squared error of survival since entry. Higher is better.
+
+    See Also
+    --------
+    integrated_brier_score : The measure, and what it assumes.
+
+    $example
+    >>> round(metrics.integrated_brier_scorer(model, test[["x0", "x1"]], test), 2)
+    -0.13
+    """
+    return -integrated_brier_score(model, X, y, times=times, sample_weight=sample_weight)
+
+
+#: All three, for `cross_validate`.
+SCORERS = {
+    "log_likelihood": log_likelihood_scorer,
+    "concordance": concordance_scorer,
+    "neg_integrated_brier": integrated_brier_scorer,
+}

@@ -46,9 +46,9 @@ def answers(pipeline):
     model = pipeline[-1]
     if hasattr(model, "coef_"):
         curves = predict_survival(pipeline, COVARIATES, [1, 3]).ravel()
-        limits = model.summary()[["lower", "upper"]].to_numpy().ravel()
+        intervals = model.summary()[["lower", "upper"]].to_numpy().ravel()
         return np.hstack(
-            [pipeline.predict(COVARIATES), pipeline.score(COVARIATES, ROWS), curves, limits]
+            [pipeline.predict(COVARIATES), pipeline.score(COVARIATES, ROWS), curves, intervals]
         )
     if isinstance(model, SurvivalFeatures):
         return pipeline.transform(ROWS)

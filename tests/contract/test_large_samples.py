@@ -9,7 +9,7 @@ from scipy import stats
 from recsurv import DataWarning, KaplanMeier, ParametricSurvival, SplineSurvival
 from recsurv._data.cohort import Rows
 from recsurv._data.sample import sort_and_merge
-from recsurv._utils.sorting import order_of, ranked, search_in_order
+from recsurv._utils.arrays import order_of, ranked, search_in_order
 from recsurv.datasets import make_recurrence_times
 
 N = 40_000
@@ -82,7 +82,9 @@ def test_equal_rows_are_merged_as_pandas_would(time_digits, entry_digits):
 
 
 @pytest.mark.parametrize(
-    "law", [stats.gamma(3), stats.weibull_min(40), stats.lognorm(2)], ids=["usual", "tight", "wide"]
+    "distribution",
+    [stats.gamma(3), stats.weibull_min(40), stats.lognorm(2)],
+    ids=["usual", "tight", "wide"],
 )
 @pytest.mark.parametrize(
     ("model", "columns"),
@@ -93,9 +95,9 @@ def test_equal_rows_are_merged_as_pandas_would(time_digits, entry_digits):
     ],
     ids=["weibull", "forward", "spline"],
 )
-def test_the_lattice_gives_the_sum_over_rows(model, columns, law):
-    censoring = stats.expon(scale=3 * law.mean())
-    cohort = make_recurrence_times(N, law, censoring=censoring, random_state=0).cohort
+def test_the_lattice_gives_the_sum_over_rows(model, columns, distribution):
+    censoring = stats.expon(scale=3 * distribution.mean())
+    cohort = make_recurrence_times(N, distribution, censoring=censoring, random_state=0).cohort
     fitter = model.fit(cohort[columns])._result.fitter
     likelihood, weights = fitter.likelihood(fitter.sample), fitter.sample.count
     surface = likelihood.derivatives(fitter.parameters, weights)

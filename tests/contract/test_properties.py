@@ -77,7 +77,7 @@ def test_sampling_weights_change_the_estimate_but_not_the_size(case):
     assert surveyed.median_ > plain.median_
 
 
-def test_frequencies_narrow_the_limits(case):
+def test_frequencies_narrow_the_intervals(case):
     cohort = case.cohort(200)
     errors = [
         case.held(0.8)

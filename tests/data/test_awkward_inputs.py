@@ -213,7 +213,7 @@ def test_one_huge_value_costs_no_resolution(case):
     wanted = case.model().fit(times)
     if case in KERNEL_CASES:
         assert model.bandwidth_ == pytest.approx(wanted.bandwidth_, rel=0.15)
-    if case.name != "parametric":  # a Weibull law has to bend to reach it
+    if case.name != "parametric":  # a Weibull distribution has to bend to reach it
         assert_allclose(model.predict_survival(grid), wanted.predict_survival(grid), atol=0.015)
 
 

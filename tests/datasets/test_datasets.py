@@ -1,4 +1,4 @@
-"""The simulators draw from the laws they claim."""
+"""The simulators draw from the distributions they claim."""
 
 import math
 import pickle
@@ -18,8 +18,8 @@ from recsurv.datasets import (
 N = 20_000
 
 
-def follows(values, law):
-    return stats.kstest(values, law.cdf).pvalue > 0.001
+def follows(values, distribution):
+    return stats.kstest(values, distribution.cdf).pvalue > 0.001
 
 
 @pytest.mark.parametrize(
@@ -32,7 +32,7 @@ def test_a_seed_fixes_the_sample(make):
 
 
 @pytest.mark.parametrize(
-    ("lifetime", "column", "law"),
+    ("lifetime", "column", "distribution"),
     [
         (stats.gamma(3), "time", stats.gamma(4)),
         (stats.lognorm(1.5), "time", stats.lognorm(1.5, scale=np.exp(2.25))),
@@ -41,9 +41,9 @@ def test_a_seed_fixes_the_sample(make):
         (stats.uniform(), "forward", stats.beta(1, 2)),
     ],
 )
-def test_recurrence_times(lifetime, column, law):
+def test_recurrence_times(lifetime, column, distribution):
     cohort, truth = make_recurrence_times(N, lifetime, random_state=0)
-    assert truth is lifetime and follows(cohort[column], law)
+    assert truth is lifetime and follows(cohort[column], distribution)
 
 
 def test_censored_recurrence_times():
@@ -55,15 +55,15 @@ def test_censored_recurrence_times():
 
 
 @pytest.mark.parametrize(
-    ("onsets", "law"),
+    ("onsets", "distribution"),
     [("uniform", stats.truncexpon(5)), ("exponential", stats.expon(scale=1 / 1.2))],
 )
-def test_the_prevalent_cohort(onsets, law):
+def test_the_prevalent_cohort(onsets, distribution):
     error = stats.expon(scale=0.5)
     cohort = make_prevalent_cohort(
         N, stats.expon(), onsets=onsets, error=error, missing_onsets=0.2, random_state=0
     ).cohort
-    assert follows(cohort["true_entry"], law)
+    assert follows(cohort["true_entry"], distribution)
     assert follows((cohort["entry"] - cohort["true_entry"]).dropna(), error)
     assert cohort["event"].mean() == pytest.approx(0.7, abs=1e-3)
     assert cohort.loc[cohort["event"] == 0, "forward"].nunique() == 1
@@ -113,7 +113,7 @@ def test_bad_arguments(make, arguments, message):
 
 
 @pytest.mark.parametrize(
-    ("hazard", "law"),
+    ("hazard", "distribution"),
     [
         (lambda t: 0.7, stats.expon(scale=1 / 0.7)),
         (lambda t: 0.3 * t**-0.7, stats.weibull_min(0.3)),
@@ -123,15 +123,15 @@ def test_bad_arguments(make, arguments, message):
     ],
     ids=["constant", "singular", "scalar only", "jump", "tiny scale"],
 )
-def test_any_hazard_gives_its_law(hazard, law):
+def test_any_hazard_gives_its_distribution(hazard, distribution):
     cohort, truth = make_staggered_study(40_000, hazard, accrual=0, study_end=2, random_state=0)
-    times = law.ppf([0.1, 0.4, 0.7])
-    assert np.allclose(truth.sf(times), law.sf(times), atol=3e-4)
-    assert np.allclose(truth.pdf(times), law.pdf(times), rtol=1e-3)
+    times = distribution.ppf([0.1, 0.4, 0.7])
+    assert np.allclose(truth.sf(times), distribution.sf(times), atol=3e-4)
+    assert np.allclose(truth.pdf(times), distribution.pdf(times), rtol=1e-3)
     assert np.allclose(truth.ppf([0.1, 0.4, 0.7]), times, rtol=1e-3)
     seen = cohort["time"][cohort["event"] == 1]
-    assert stats.kstest(law.cdf(seen) / law.cdf(2), "uniform").pvalue > 0.01
-    assert cohort["event"].mean() == pytest.approx(law.cdf(2), abs=0.008)
+    assert stats.kstest(distribution.cdf(seen) / distribution.cdf(2), "uniform").pvalue > 0.01
+    assert cohort["event"].mean() == pytest.approx(distribution.cdf(2), abs=0.008)
 
 
 def test_staggered_entry_sets_the_censoring_times():
@@ -146,9 +146,11 @@ def test_staggered_entry_sets_the_censoring_times():
 def test_staggered_and_delayed_entry_together():
     design = {"hazard": np.sqrt, "entry": stats.uniform(0, 2), "random_state": 0}
     cohort, truth = make_staggered_study(20_000, **design)
-    law = stats.weibull_min(1.5, scale=1.5 ** (2 / 3))
-    assert np.allclose(KaplanMeier().fit(cohort).predict([1, 2, 3]), law.sf([1, 2, 3]), atol=0.015)
-    assert pickle.loads(pickle.dumps(truth)).mean() == pytest.approx(law.mean())
+    distribution = stats.weibull_min(1.5, scale=1.5 ** (2 / 3))
+    assert np.allclose(
+        KaplanMeier().fit(cohort).predict([1, 2, 3]), distribution.sf([1, 2, 3]), atol=0.015
+    )
+    assert pickle.loads(pickle.dumps(truth)).mean() == pytest.approx(distribution.mean())
     assert cohort.equals(make_staggered_study(20_000, **design).cohort)
 
 

@@ -1,4 +1,4 @@
-"""The default limits of the smooth estimators allow for the bias of smoothing."""
+"""The default intervals of the smooth estimators allow for the bias of smoothing."""
 
 import pickle
 
@@ -23,8 +23,8 @@ from recsurv.datasets import make_recurrence_times
 OPTIONS = {"n_resamples": 100, "random_state": 0}
 
 
-def holds(limits, truth):
-    return (limits.lower <= truth) & (truth <= limits.upper)
+def holds(intervals, truth):
+    return (intervals.lower <= truth) & (truth <= intervals.upper)
 
 
 @pytest.mark.parametrize("kind", ["pointwise", "simultaneous"])
@@ -57,24 +57,24 @@ def test_the_default_is_the_hull_of_two_bootstraps(kind):
 
 @pytest.mark.parametrize("bandwidth", ["auto", 2.0])
 def test_a_peak_is_covered_however_smooth_the_fit(bandwidth):
-    law, held = stats.gamma(9), []
+    distribution, held = stats.gamma(9), []
     for seed in range(150):
-        model = LyndenBellKDE(bandwidth=bandwidth).fit(law.rvs(500, random_state=seed))
+        model = LyndenBellKDE(bandwidth=bandwidth).fit(distribution.rvs(500, random_state=seed))
         band = model.confidence_band([8], **OPTIONS)
         low, high = np.quantile(band.replicates, [0.025, 0.975])
-        held.append([holds(band, law.pdf(8)).item(), low <= law.pdf(8) <= high])
+        held.append([holds(band, distribution.pdf(8)).item(), low <= distribution.pdf(8) <= high])
     auto, plain = np.mean(held, axis=0)
     assert auto > 0.9 and plain < (0.9 if bandwidth == "auto" else 0.1)
 
 
 def test_refits_allow_for_the_bias_too():
-    law, model = stats.gamma(9), LyndenBellKDE(bandwidth=2.0)
-    times = law.ppf((np.arange(500) + 0.5) / 500)
+    distribution, model = stats.gamma(9), LyndenBellKDE(bandwidth=2.0)
+    times = distribution.ppf((np.arange(500) + 0.5) / 500)
     auto, plain = (
         bootstrap(model, times, times=[8], method=method, n_resamples=40, random_state=0)
         for method in ("auto", "percentile")
     )
-    assert holds(auto, law.pdf(8)) and not holds(plain, law.pdf(8))
+    assert holds(auto, distribution.pdf(8)) and not holds(plain, distribution.pdf(8))
     assert_array_equal(auto.replicates, plain.replicates)
 
 
@@ -84,7 +84,7 @@ def test_rounded_times_do_not_show_as_ripples():
     assert np.all(band.upper < 1.1 * band.lower)
 
 
-def test_a_rough_fit_is_not_made_rougher():
+def test_a_rough_fit_is_not_made_undersmoothed():
     model = LyndenBellKDE(bandwidth=0.05).fit(stats.gamma(9).rvs(500, random_state=0))
     auto, plain = (model.confidence_band([8], method=m, **OPTIONS) for m in ("auto", "percentile"))
     assert (auto.lower, auto.upper) == (plain.lower, plain.upper)
@@ -126,7 +126,7 @@ def test_the_splines_quantiles_are_where_its_band_crosses(spline, p):
     assert_allclose([1 - band.lower[0], 1 - band.upper[1]], p, rtol=2e-3)
 
 
-def test_a_rougher_spline_that_fails_is_reported(spline, monkeypatch):
+def test_an_undersmoothed_spline_that_fails_is_reported(spline, monkeypatch):
     monkeypatch.setattr(LikelihoodFitter, "with_lighter_penalty", lambda *_: None)
     with pytest.warns(ReliabilityWarning, match="may be too narrow"):
         band = spline.confidence_band(TIMES)

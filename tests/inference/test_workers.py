@@ -12,7 +12,7 @@ from numpy.testing import assert_array_equal
 from sklearn.pipeline import make_pipeline
 
 from recsurv import CohortTransformer, LyndenBellKDE, bootstrap
-from recsurv._inference import intervals, workers
+from recsurv._inference import intervals, resampling
 
 
 @pytest.fixture(autouse=True)
@@ -50,7 +50,7 @@ def test_one_seed_gives_one_result_at_any_n_jobs(case):
     wanted = band(model)
     assert_array_equal(band(model, n_jobs=2), wanted)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(workers, "_SECONDS_WORTH_PROCESSES", 0)
+        patch.setattr(resampling, "_SECONDS_WORTH_PROCESSES", 0)
         for backend in ("loky", "threading"):
             with joblib.parallel_config(backend):
                 assert_array_equal(band(model, n_jobs=2), wanted)
@@ -66,19 +66,19 @@ def test_a_backend_without_generators():
 
 
 def test_processes_start_only_for_long_work(monkeypatch):
-    run = partial(workers.run_all, [place] * 5, 2, threads=False)
+    run = partial(resampling.run_all, [place] * 5, 2, threads=False)
     assert set(run()) == {place()}
-    monkeypatch.setattr(workers, "_SECONDS_WORTH_PROCESSES", 0)
+    monkeypatch.setattr(resampling, "_SECONDS_WORTH_PROCESSES", 0)
     first, *others = run()
     assert first == place() and all(process != os.getpid() for process, _ in others)
 
 
 @pytest.mark.parametrize("configured", [False, True])
 def test_long_array_work_goes_to_threads(configured, monkeypatch):
-    run = partial(workers.run_all, [place] * 5, None if configured else 2, threads=True)
+    run = partial(resampling.run_all, [place] * 5, None if configured else 2, threads=True)
     with joblib.parallel_config(n_jobs=2 if configured else None):
         assert set(run()) == {place()}
-        monkeypatch.setattr(workers, "_SECONDS_WORTH_THREADS", 0)
+        monkeypatch.setattr(resampling, "_SECONDS_WORTH_THREADS", 0)
         _, *places = run()
     assert place() not in places and {process for process, _ in places} == {os.getpid()}
 
@@ -86,7 +86,7 @@ def test_long_array_work_goes_to_threads(configured, monkeypatch):
 @pytest.mark.parametrize("threads", [False, True])
 def test_dask_gets_all_the_work(cluster, threads):
     with joblib.parallel_config("dask"):
-        found = set(workers.run_all([os.getpid] * 8, -1, threads=threads))
+        found = set(resampling.run_all([os.getpid] * 8, -1, threads=threads))
     assert found <= set(cluster.run(os.getpid).values())
 
 

@@ -42,8 +42,8 @@ def test_fourier_matches_the_closed_forms(error, kernel):
     assert_allclose(fourier(error).fit(REPORTED, event).predict(GRID), wanted.clip(0), atol=1e-7)
 
 
-def test_fourier_with_a_law_that_has_no_closed_form_here():
-    def kernel(u):  # the logistic law of scale s has transform pi s t / sinh(pi s t)
+def test_fourier_with_a_distribution_that_has_no_closed_form_here():
+    def kernel(u):  # the logistic distribution of scale s has transform pi s t / sinh(pi s t)
         def integrand(t):
             return np.cos(t * u) * np.exp(-t * t / 2) * np.sinh(0.2 * np.pi * t) / (0.2 * np.pi * t)
 
@@ -117,7 +117,7 @@ def test_the_likelihood_is_the_integral(error, entry, conditional, truncated):
     if error.cdf(0) > 0 and not truncated:
         rows.append((0.0, 1.5, True))
     reported, forward, event = map(np.array, zip(*rows, strict=True))
-    ones, law, nodes = np.ones(len(rows)), stats.gamma(3), np.linspace(0, 25, 1500)
+    ones, distribution, nodes = np.ones(len(rows)), stats.gamma(3), np.linspace(0, 25, 1500)
     observation = ObservationModel(
         conditional=conditional,
         entry=EntryDistribution.of(entry),
@@ -132,10 +132,10 @@ def test_the_likelihood_is_the_integral(error, entry, conditional, truncated):
         weight=ones,
         count=ones,
     )
-    grid = Tabulated(nodes, law.pdf(nodes)[:, None], law.sf(nodes)[:, None])
+    grid = Tabulated(nodes, distribution.pdf(nodes)[:, None], distribution.sf(nodes)[:, None])
     numerator, denominator = GridIntegrator(observation).integrate(sample, grid)
     wanted = [
-        direct.misreported_likelihood(row, law, error, entry, conditional, truncated)
+        direct.misreported_likelihood(row, distribution, error, entry, conditional, truncated)
         for row in rows
     ]
     assert_allclose((numerator / denominator).ravel(), wanted, rtol=3e-3)
@@ -252,7 +252,7 @@ def test_unmarked_incident_cases_warn():
     error = stats.norm(0, 0.3)
     cohort = make_prevalent_cohort(500, error=error, random_state=0).cohort
     incident = pd.DataFrame({"entry": 0, "time": REPORTED, "event": 1})
-    with pytest.warns(ReliabilityWarning, match="mark them with `prevalent`"):
+    with pytest.warns(ReliabilityWarning, match="incident cases with `prevalent`"):
         DeconvolvedKDE(error).fit(pd.concat([cohort, incident]))
 
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 from recsurv import ExtrapolationWarning, KernelHazard, NelsonAalen
-from recsurv._kernel.hazard_bandwidth import optimal_bandwidth
+from recsurv._kernel.bandwidth_rules import optimal_bandwidth
 from recsurv._kernel.kernels import Kernel
 from recsurv.datasets import make_staggered_study
 

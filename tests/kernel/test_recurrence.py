@@ -14,10 +14,10 @@ from recsurv.datasets import make_recurrence_times
 GRID = np.linspace(0, 5, 41)
 
 
-def even_recurrence_times(law, n):
+def even_recurrence_times(distribution, n):
     """The sample that has no sampling noise."""
-    times = np.linspace(0, law.isf(1e-9), 200_001)
-    cdf = np.cumsum(law.sf(times)) - law.sf(times) / 2 - 0.5
+    times = np.linspace(0, distribution.isf(1e-9), 200_001)
+    cdf = np.cumsum(distribution.sf(times)) - distribution.sf(times) / 2 - 0.5
     return np.interp((np.arange(n) + 0.5) / n, cdf / cdf[-1], times)
 
 
@@ -88,10 +88,12 @@ def test_monotone_is_the_isotonic_fit_of_the_papers_curve(cohort):
 
 
 @pytest.mark.parametrize("kernel", ["gaussian", "epanechnikov"])
-@pytest.mark.parametrize("law", [stats.expon(), stats.gamma(3, scale=0.5)], ids=["steep", "flat"])
+@pytest.mark.parametrize(
+    "distribution", [stats.expon(), stats.gamma(3, scale=0.5)], ids=["steep", "flat"]
+)
 @pytest.mark.parametrize("follow_up", [None, 2.0])
-def test_the_default_is_the_local_likelihood_maximum(kernel, law, follow_up):
-    cohort = make_recurrence_times(300, law, follow_up=follow_up, random_state=1).cohort
+def test_the_default_is_the_local_likelihood_maximum(kernel, distribution, follow_up):
+    cohort = make_recurrence_times(300, distribution, follow_up=follow_up, random_state=1).cohort
     model = ForwardRecurrenceSurvival(kernel=kernel, monotone=False).fit(cohort)
     seen, times = cohort.loc[cohort["event"] == 1, "forward"].to_numpy(), np.linspace(0, 2, 14)
     g = np.array(
@@ -113,28 +115,28 @@ def test_binning_a_large_sample_matches_the_direct_sum(kernel):
 
 
 @pytest.mark.parametrize(
-    "law",
+    "distribution",
     [stats.expon(), stats.gamma(2), stats.weibull_min(3), stats.lognorm(0.75), stats.lomax(4)],
 )
-def test_the_default_has_little_bias(law):
-    model = BackwardRecurrenceSurvival().fit(even_recurrence_times(law, 20_000))
-    times = np.linspace(0, law.isf(0.02), 100)
-    assert_allclose(model.predict(times), law.sf(times), atol=0.03)
-    assert model.mean_ == pytest.approx(law.mean(), rel=0.03)
+def test_the_default_has_little_bias(distribution):
+    model = BackwardRecurrenceSurvival().fit(even_recurrence_times(distribution, 20_000))
+    times = np.linspace(0, distribution.isf(0.02), 100)
+    assert_allclose(model.predict(times), distribution.sf(times), atol=0.03)
+    assert model.mean_ == pytest.approx(distribution.mean(), rel=0.03)
 
 
 @pytest.mark.parametrize("boundary", ["auto", "reflect", "transform", "linear"])
 def test_right_up_to_a_fixed_end_of_follow_up(boundary):
-    law = stats.gamma(3)
-    forward = even_recurrence_times(law, 5000)
+    distribution = stats.gamma(3)
+    forward = even_recurrence_times(distribution, 5000)
     cohort = {"forward": np.minimum(forward, 3), "event": forward <= 3}
     model = ForwardRecurrenceSurvival(
         boundary=boundary, slope=0 if boundary == "transform" else None
     ).fit(cohort)
-    assert_allclose(model.predict([2.5, 3]), law.sf([2.5, 3]), atol=0.02)
+    assert_allclose(model.predict([2.5, 3]), distribution.sf([2.5, 3]), atol=0.02)
     assert model.mean_ == pytest.approx(3, rel=0.02)
     uncorrected = model.set_params(end_correction=False).fit(cohort)
-    assert uncorrected.predict(3) < 0.65 * law.sf(3)
+    assert uncorrected.predict(3) < 0.65 * distribution.sf(3)
 
 
 @pytest.mark.parametrize("censoring", [stats.uniform(0, 3), stats.expon(scale=2)])
@@ -159,10 +161,10 @@ def test_the_exponential_tail_keeps_the_mean():
     ("name", "rounder"), [("down", np.floor), ("nearest", np.round), ("up", np.ceil)]
 )
 def test_coarse_rounding_is_detected_and_undone(name, rounder):
-    law, times = stats.expon(scale=3), np.arange(12)
-    model = BackwardRecurrenceSurvival().fit(rounder(even_recurrence_times(law, 5000)))
+    distribution, times = stats.expon(scale=3), np.arange(12)
+    model = BackwardRecurrenceSurvival().fit(rounder(even_recurrence_times(distribution, 5000)))
     assert model.rounding_ == name
-    assert_allclose(model.predict(times), law.sf(times), atol=0.015)
+    assert_allclose(model.predict(times), distribution.sf(times), atol=0.015)
     assert model.summary(n_resamples=5).loc["rounding", "note"] == name
 
 

@@ -60,15 +60,20 @@ def test_the_log_gamma_survival_is_the_incomplete_gamma_function(q):
 
 @pytest.mark.parametrize("q", [0, 0.002, 0.05, -0.4])
 def test_a_generalised_gamma_freezes_on_either_side_of_the_lognormal(q):
-    law, p = Family("generalized_gamma").definition.freeze(1.0, 0.7, q), np.array([0.1, 0.5, 0.9])
+    distribution, p = (
+        Family("generalized_gamma").definition.freeze(1.0, 0.7, q),
+        np.array([0.1, 0.5, 0.9]),
+    )
     z = special.ndtri(p)
     if q:
         z = np.log(q**2 * special.gammaincinv(q**-2, p if q > 0 else 1 - p)) / q
     times = np.exp(1 + 0.7 * z)
-    assert_allclose(law.ppf(p), times, rtol=1e-8)
-    assert_allclose(law.sf(times), 1 - p, rtol=1e-8)
+    assert_allclose(distribution.ppf(p), times, rtol=1e-8)
+    assert_allclose(distribution.sf(times), 1 - p, rtol=1e-8)
     assert_allclose(
-        law.pdf(times), (law.cdf(times + STEP) - law.cdf(times - STEP)) / (2 * STEP), rtol=1e-6
+        distribution.pdf(times),
+        (distribution.cdf(times + STEP) - distribution.cdf(times - STEP)) / (2 * STEP),
+        rtol=1e-6,
     )
 
 

@@ -161,7 +161,7 @@ def test_a_pile_of_zero_entries_is_incident(rng):
 
 @extrapolating
 def test_an_error_that_shifts_the_censoring_of_incident_cases(rng):
-    """Leaving out the censoring law would put the survival some 0.08 too high."""
+    """Leaving out the censoring distribution would put the survival some 0.08 too high."""
     error, cohort = (
         stats.expon(scale=0.7),
         pd.DataFrame({"time": TRUTH.rvs(4000, random_state=rng)}),
@@ -189,7 +189,7 @@ def test_a_vanishing_error_changes_nothing(rng, error):
     ids=lambda error: error.dist.name,
 )
 def test_errors_with_kinks_poles_and_heavy_tails(rng, error):
-    """The exponential law integrates out: only the mean of exp(rate times error) is left."""
+    """An exponential lifetime integrates out: only the mean of exp(rate times error) is left."""
     cohort = misreported(error)(rng, 300).query("0 < entry < 20")
     model = ParametricSurvival("exponential", error=error, **STATIONARY)
     rate, rows = (

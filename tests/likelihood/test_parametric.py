@@ -14,8 +14,8 @@ from sklearn.exceptions import ConvergenceWarning
 from recsurv import ExtrapolationWarning, ParametricSurvival, ReliabilityWarning
 from recsurv.datasets import make_prevalent_cohort, make_recurrence_times
 
-#: Each family's law by its published parameters, and true values of them.
-LAWS = {
+#: Each family's distribution by its published parameters, and true values of them.
+DISTRIBUTIONS = {
     "exponential": (lambda scale: stats.expon(scale=scale), [2]),
     "weibull": (lambda shape, scale: stats.weibull_min(shape, scale=scale), [0.8, 2]),
     "gamma": (lambda shape, scale: stats.gamma(shape, scale=scale), [3, 0.7]),
@@ -28,25 +28,27 @@ LAWS = {
         [0.5, 0.5, -0.6],
     ),
 }
-every_family = pytest.mark.parametrize("family", LAWS)
+every_family = pytest.mark.parametrize("family", DISTRIBUTIONS)
 
 
 def cross_section(family, n):
-    law, truth = LAWS[family]
+    distribution, truth = DISTRIBUTIONS[family]
     censoring = stats.expon(scale=8)
-    return make_recurrence_times(n, law(*truth), censoring=censoring, random_state=1).cohort
+    return make_recurrence_times(
+        n, distribution(*truth), censoring=censoring, random_state=1
+    ).cohort
 
 
 @every_family
 def test_the_fit_and_its_errors_are_those_of_a_plain_optimiser(family):
-    cohort, (make, truth) = cross_section(family, 600), LAWS[family]
+    cohort, (make, truth) = cross_section(family, 600), DISTRIBUTIONS[family]
     model = ParametricSurvival(family, sampling="stationary").fit(cohort)
     time, event = cohort["time"].to_numpy(), cohort["event"].to_numpy() == 1
 
     def loss(values):
-        law = make(*values)
-        seen = law.logpdf(time[event]).sum() + law.logsf(time[~event]).sum()
-        return time.size * np.log(law.mean()) - seen
+        distribution = make(*values)
+        seen = distribution.logpdf(time[event]).sum() + distribution.logsf(time[~event]).sum()
+        return time.size * np.log(distribution.mean()) - seen
 
     best = optimize.minimize(loss, truth, method="Nelder-Mead", options={"xatol": 1e-6})
     fitted = np.array(list(model.params_.values()))
@@ -74,24 +76,37 @@ def test_the_fit_and_its_errors_are_those_of_a_plain_optimiser(family):
 @every_family
 def test_every_answer_is_that_of_the_frozen_distribution(family):
     model = ParametricSurvival(family).fit(cross_section(family, 400))
-    law, times = pickle.loads(pickle.dumps(model)).distribution_, np.array([0.01, 0.5, 2, 9, 25])
-    assert isinstance(law.dist, stats.rv_continuous)
-    assert_allclose(law.sf(times), LAWS[family][0](**model.params_).sf(times))
-    assert_allclose(model.predict(times), law.sf(times), rtol=1e-6)
-    assert_allclose(model.predict_density(times), law.pdf(times), rtol=1e-6, atol=1e-300)
+    distribution, times = (
+        pickle.loads(pickle.dumps(model)).distribution_,
+        np.array([0.01, 0.5, 2, 9, 25]),
+    )
+    assert isinstance(distribution.dist, stats.rv_continuous)
+    assert_allclose(distribution.sf(times), DISTRIBUTIONS[family][0](**model.params_).sf(times))
+    assert_allclose(model.predict(times), distribution.sf(times), rtol=1e-6)
+    assert_allclose(model.predict_density(times), distribution.pdf(times), rtol=1e-6, atol=1e-300)
     assert_allclose(
-        model.predict_hazard(times), law.pdf(times) / law.sf(times), rtol=1e-6, atol=1e-300
+        model.predict_hazard(times),
+        distribution.pdf(times) / distribution.sf(times),
+        rtol=1e-6,
+        atol=1e-300,
     )
     assert_allclose(
-        model.predict_cumulative_hazard(times), -np.log(law.sf(times)), rtol=1e-6, atol=1e-15
+        model.predict_cumulative_hazard(times),
+        -np.log(distribution.sf(times)),
+        rtol=1e-6,
+        atol=1e-15,
     )
     p = [0, 1e-9, 0.3, 0.999999, 1]
-    assert_allclose(model.quantile(p), law.ppf(p), rtol=1e-6)
-    assert model.mean_ == pytest.approx(law.mean(), rel=1e-7)
+    assert_allclose(model.quantile(p), distribution.ppf(p), rtol=1e-6)
+    assert model.mean_ == pytest.approx(distribution.mean(), rel=1e-7)
     assert_allclose(
-        model.restricted_mean(times), [integrate.quad(law.sf, 0, t)[0] for t in times], rtol=1e-6
+        model.restricted_mean(times),
+        [integrate.quad(distribution.sf, 0, t)[0] for t in times],
+        rtol=1e-6,
     )
-    ahead = [integrate.quad(law.sf, t, np.inf, epsabs=0)[0] / law.sf(t) for t in times]
+    ahead = [
+        integrate.quad(distribution.sf, t, np.inf, epsabs=0)[0] / distribution.sf(t) for t in times
+    ]
     assert_allclose(model.remaining_life(times), ahead, rtol=1e-6)
     assert_allclose(model.predict([-1, 0, np.inf]), [1, 1, 0])
 
@@ -106,7 +121,7 @@ def test_any_unit_gives_the_same_fit(family, factor):
 
 
 @pytest.mark.parametrize(
-    ("law", "family"),
+    ("distribution", "family"),
     [
         (stats.weibull_min(0.2), "weibull"),
         (stats.weibull_min(80, scale=900), "weibull"),
@@ -116,12 +131,12 @@ def test_any_unit_gives_the_same_fit(family, factor):
         (stats.fisk(0.4), "loglogistic"),
     ],
 )
-def test_default_starts_reach_extreme_shapes(law, family):
+def test_default_starts_reach_extreme_shapes(distribution, family):
     model = ParametricSurvival(family).fit(
-        law.ppf((np.arange(500) + 0.5) / 500).clip(max=law.ppf(0.995))
+        distribution.ppf((np.arange(500) + 0.5) / 500).clip(max=distribution.ppf(0.995))
     )
     assert model.converged_
-    assert_allclose(model.predict(law.isf([0.2, 0.5, 0.8])), [0.2, 0.5, 0.8], atol=0.01)
+    assert_allclose(model.predict(distribution.isf([0.2, 0.5, 0.8])), [0.2, 0.5, 0.8], atol=0.01)
 
 
 def test_the_exponential_by_hand():
@@ -181,7 +196,7 @@ def test_a_band_of_two_parameters_nears_scheffes_constant():
 
 def test_aic_finds_the_family():
     cohort = cross_section("lognormal", 2000)
-    aic = {family: ParametricSurvival(family).fit(cohort).aic_ for family in LAWS}
+    aic = {family: ParametricSurvival(family).fit(cohort).aic_ for family in DISTRIBUTIONS}
     assert min(aic, key=aic.get) == "lognormal"
 
 
@@ -278,8 +293,8 @@ def test_resamples_estimate_the_scale_again():
 
 @pytest.mark.parametrize("error", [None, stats.norm(scale=0.4)], ids=["no error", "memoryless"])
 def test_a_barely_identified_scale_warns(error):
-    law = stats.expon() if error else TRUTH
-    cohort = make_prevalent_cohort(150, law, error=error, random_state=0).cohort
+    distribution = stats.expon() if error else TRUTH
+    cohort = make_prevalent_cohort(150, distribution, error=error, random_state=0).cohort
     model = ParametricSurvival(error=stats.norm(scale=0.02), estimate_error_scale=True)
     with pytest.warns(ReliabilityWarning, match="barely identify"):
         model.fit(cohort)

@@ -52,15 +52,16 @@ def sample(kind, n=300, seed=0, lifetime=None, coef=(0.5, -0.3)):
 
 @pytest.mark.parametrize("design", DESIGNS)
 @pytest.mark.parametrize(
-    ("family", "law"), [("weibull", stats.weibull_min(1.5, scale=3)), ("spline", stats.gamma(3))]
+    ("family", "distribution"),
+    [("weibull", stats.weibull_min(1.5, scale=3)), ("spline", stats.gamma(3))],
 )
-def test_coefficients_and_baseline_are_recovered(kind, design, family, law):
+def test_coefficients_and_baseline_are_recovered(kind, design, family, distribution):
     columns, sampling = DESIGNS[design]
-    X, y = sample(kind, 1500, 1, law)
+    X, y = sample(kind, 1500, 1, distribution)
     model = kind(family, sampling=sampling).fit(X, y[columns])
     assert np.all(np.abs(model.coef_ - [0.5, -0.3]) < 3 * model.std_errors_)
     assert model.std_errors_.max() < 0.12
-    band = model.confidence_band(0 * X.head(1), law.isf([0.75, 0.5, 0.25]))
+    band = model.confidence_band(0 * X.head(1), distribution.isf([0.75, 0.5, 0.25]))
     assert np.all(np.abs(band.estimate - [0.75, 0.5, 0.25]) < 3 * band.std_error)
     assert band.std_error.max() < 0.07
 
@@ -73,9 +74,9 @@ def test_exponential_groups_worked_by_hand(kind):
     error = np.sqrt(1 / 2 + 1 / 3)
     assert_allclose([row.coef, row.std_error], [sign * np.log(2.5), error], rtol=1e-7)
     assert row[f"{EFFECTS[kind]}_ratio"] == pytest.approx(2.5**sign)
-    limits = sign * np.log(2.5) + np.array([-1.959964, 1.959964]) * error
-    assert_allclose([row.lower, row.upper], limits, atol=1e-6)
-    assert_allclose([row.ratio_lower, row.ratio_upper], np.exp(limits), rtol=1e-6)
+    intervals = sign * np.log(2.5) + np.array([-1.959964, 1.959964]) * error
+    assert_allclose([row.lower, row.upper], intervals, atol=1e-6)
+    assert_allclose([row.ratio_lower, row.ratio_upper], np.exp(intervals), rtol=1e-6)
     assert row.p_value == pytest.approx(2 * stats.norm.sf(np.log(2.5) / error))
     assert model.params_["scale"] == pytest.approx(5)
     assert model.aic_ == pytest.approx(4 - 2 * (2 * np.log(0.2) + 3 * np.log(0.5) - 5))
@@ -106,8 +107,8 @@ def test_a_weibull_baseline_makes_the_two_models_one(design):
     first, second = (kind(sampling=sampling).fit(X, y[columns]) for kind in EFFECTS)
     assert_allclose(second.coef_, -first.params_["shape"] * first.coef_, rtol=1e-6)
     assert second.log_likelihood_ == pytest.approx(first.log_likelihood_, abs=1e-6)
-    limits = [model.fit_summary().loc[["shape", "scale"], :"upper"] for model in (first, second)]
-    assert_allclose(*limits, rtol=1e-5)
+    intervals = [model.fit_summary().loc[["shape", "scale"], :"upper"] for model in (first, second)]
+    assert_allclose(*intervals, rtol=1e-5)
 
 
 @pytest.mark.parametrize("family", ["weibull", "spline"])
@@ -126,8 +127,10 @@ def test_the_ridge_maximises_the_penalised_likelihood(kind, alpha):
     def loss(p):
         shape, eta = np.exp(p[0]), X.to_numpy() @ p[2:]
         scale = np.exp(p[1] + (eta if kind is AcceleratedFailureTime else -eta / shape))
-        law = stats.weibull_min(shape, scale=scale)
-        seen = np.where(y.event, law.logpdf(y.time), law.logsf(y.time)) - law.logsf(y.entry)
+        distribution = stats.weibull_min(shape, scale=scale)
+        seen = np.where(
+            y.event, distribution.logpdf(y.time), distribution.logsf(y.time)
+        ) - distribution.logsf(y.entry)
         return alpha / 2 * p[2:] @ p[2:] - seen.sum()
 
     model = kind(alpha=alpha).fit(X, y)
@@ -317,7 +320,7 @@ def test_a_pickle_names_nothing_private(kind, family):
     pd.testing.assert_frame_equal(pickle.loads(stored).fit_summary(), model.fit_summary())
 
 
-def test_bootstrap_limits_agree_with_wald(kind):
+def test_bootstrap_intervals_agree_with_wald(kind):
     model = kind().fit(*sample(kind))
     wald, resampled = model.summary(), model.summary(method="percentile", n_resamples=150)
     assert_allclose(resampled.std_error, wald.std_error, rtol=0.18)  # three Monte Carlo errors

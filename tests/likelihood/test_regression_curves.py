@@ -1,4 +1,4 @@
-"""Each subject's curve, and its limits."""
+"""Each subject's curve, and its intervals."""
 
 import numpy as np
 import pandas as pd
@@ -39,11 +39,11 @@ def model(request):
 )
 def test_curves_are_those_of_scipy(kind, family, freeze):
     model = kind(family).fit(X, COHORT)
-    law = freeze(model.params_["shape"], scale=model.params_["scale"])
+    distribution = freeze(model.params_["shape"], scale=model.params_["scale"])
     ratio = np.exp((NEW.to_numpy() - model.reference_) @ model.coef_)[:, np.newaxis]
     pace, power = (1, ratio) if kind is ProportionalHazards else (1 / ratio, 1)
-    survival, at = law.sf(pace * TIMES) ** power, pace * TIMES
-    hazard = pace * power * law.pdf(at) / law.sf(at)
+    survival, at = distribution.sf(pace * TIMES) ** power, pace * TIMES
+    hazard = pace * power * distribution.pdf(at) / distribution.sf(at)
     assert_allclose(model.predict_survival(NEW, TIMES), survival, rtol=1e-5)
     assert_allclose(model.predict_cumulative_hazard(NEW, TIMES), -np.log(survival), rtol=1e-5)
     assert_allclose(model.predict_hazard(NEW, TIMES), hazard, rtol=1e-5)
@@ -143,7 +143,7 @@ def test_extrapolation_is_judged_subject_by_subject():
 
 @both
 @extrapolating
-def test_limits_worked_by_hand(kind):
+def test_intervals_worked_by_hand(kind):
     """Each group's log rate has variance 1 / events, and every quantity follows from the rate."""
     y = {"time": [3, 4, 3, 1, 3, 2], "event": [1, 1, 0, 1, 1, 1]}
     model, groups = kind("exponential").fit([[0]] * 3 + [[1]] * 3, y), [[0], [1]]

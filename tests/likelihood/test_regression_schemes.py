@@ -30,8 +30,8 @@ def two_groups(simulate, n, seed):
     """Weibull lifetimes, longer where `group` is 1. `noise` has no effect."""
     rng, parts = np.random.default_rng(seed), []
     for group in (0, 1):
-        law = stats.weibull_min(SHAPE, scale=2 * np.exp(LOG_TIME_RATIO * group))
-        with patch.object(schemes, "TRUTH", law):
+        distribution = stats.weibull_min(SHAPE, scale=2 * np.exp(LOG_TIME_RATIO * group))
+        with patch.object(schemes, "TRUTH", distribution):
             parts.append(simulate(rng, n // 2).assign(group=group))
     cohort = pd.concat(parts, ignore_index=True)
     return cohort[["group"]].assign(noise=rng.normal(size=len(cohort))), cohort
@@ -43,9 +43,9 @@ def fitted(k, kind, family, n):
     return kind(family, **SCHEMES[k].arguments).fit(X, cohort), X, cohort
 
 
-def assert_direct(k, model, X, rows, law_of):
+def assert_direct(k, model, X, rows, distribution_of):
     wanted = [
-        np.log(SCHEMES[k].formula(row, law_of((x - model.reference_) @ model.coef_)))
+        np.log(SCHEMES[k].formula(row, distribution_of((x - model.reference_) @ model.coef_)))
         for row, x in zip(rows.itertuples(), X.to_numpy(), strict=True)
     ]
     assert_allclose(model.log_likelihoods(X, rows), wanted, atol=2e-5, rtol=0)
@@ -61,7 +61,7 @@ def test_the_accelerated_likelihood_is_the_direct_integral(k):
     model, X, cohort = fitted(k, AcceleratedFailureTime, "weibull", 800)
     shape = model.params_["shape"]
 
-    def law_of(eta):
+    def distribution_of(eta):
         scale = model.params_["scale"] * np.exp(eta)
         return SimpleNamespace(
             sf=lambda t: np.exp(-((t / scale) ** shape)),
@@ -70,7 +70,7 @@ def test_the_accelerated_likelihood_is_the_direct_integral(k):
             ),
         )
 
-    assert_direct(k, model, *unlike_subjects(X, cohort), law_of)
+    assert_direct(k, model, *unlike_subjects(X, cohort), distribution_of)
     assert model.log_likelihoods(X, cohort).sum() == pytest.approx(model.log_likelihood_, abs=1e-3)
 
 
@@ -80,7 +80,7 @@ def test_the_proportional_likelihood_is_the_direct_integral(k):
     model, X, cohort = fitted(k, ProportionalHazards, "gamma", 300)
     shape, scale = model.params_.values()
 
-    def law_of(eta):
+    def distribution_of(eta):
         def sf(t):
             return special.gammaincc(shape, t / scale) ** np.exp(eta)
 
@@ -93,7 +93,7 @@ def test_the_proportional_likelihood_is_the_direct_integral(k):
         return SimpleNamespace(sf=sf, pdf=pdf)
 
     assert model.converged_
-    assert_direct(k, model, *unlike_subjects(X, cohort), law_of)
+    assert_direct(k, model, *unlike_subjects(X, cohort), distribution_of)
 
 
 @every_scheme
@@ -120,7 +120,7 @@ def test_the_spline_likelihood_is_the_direct_integral(kind, name):
     hazard = CubicSpline(times, model.predict_hazard(average, times)[0])
     cumulative = hazard.antiderivative()
 
-    def law_of(eta):
+    def distribution_of(eta):
         pace, ratio = (1, np.exp(eta)) if kind is ProportionalHazards else (np.exp(-eta), 1)
 
         def sf(t):
@@ -128,7 +128,7 @@ def test_the_spline_likelihood_is_the_direct_integral(kind, name):
 
         return SimpleNamespace(sf=sf, pdf=lambda t: pace * ratio * hazard(pace * t) * sf(t))
 
-    assert_direct(k, model, *unlike_subjects(X, cohort), law_of)
+    assert_direct(k, model, *unlike_subjects(X, cohort), distribution_of)
 
 
 @cache

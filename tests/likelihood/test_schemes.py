@@ -26,8 +26,8 @@ def fitted(k, estimator, n):
     return estimator(**SCHEMES[k].arguments).fit(cohort), cohort
 
 
-def direct(k, rows, law):
-    return np.log([SCHEMES[k].formula(row, law) for row in rows.itertuples()])
+def direct(k, rows, distribution):
+    return np.log([SCHEMES[k].formula(row, distribution) for row in rows.itertuples()])
 
 
 def varied_rows(cohort):
@@ -39,14 +39,14 @@ def varied_rows(cohort):
 def test_the_weibull_likelihood_is_the_direct_integral(k):
     model, cohort = fitted(k, ParametricSurvival, 3000)
     shape, scale = model.params_.values()
-    law = SimpleNamespace(
+    distribution = SimpleNamespace(
         sf=lambda t: np.exp(-((t / scale) ** shape)),
         pdf=lambda t: (
             shape / scale * np.exp(special.xlogy(shape - 1, t / scale) - (t / scale) ** shape)
         ),
     )
     rows = varied_rows(cohort)
-    assert_allclose(model.score_samples(rows), direct(k, rows, law), atol=1e-5, rtol=0)
+    assert_allclose(model.score_samples(rows), direct(k, rows, distribution), atol=1e-5, rtol=0)
     assert model.score_samples(cohort).sum() == pytest.approx(model.log_likelihood_, abs=1e-3)
 
 
@@ -55,12 +55,12 @@ def test_the_spline_likelihood_is_the_direct_integral(k):
     times = np.linspace(0, 9, 3001) ** 2
     hazard = CubicSpline(times, model.predict_hazard(times))
     cumulative = hazard.antiderivative()
-    law = SimpleNamespace(
+    distribution = SimpleNamespace(
         sf=lambda t: np.exp(-cumulative(np.minimum(t, 80))),
         pdf=lambda t: hazard(t) * np.exp(-cumulative(t)),
     )
     rows = cohort.head(5)
-    assert_allclose(model.score_samples(rows), direct(k, rows, law), atol=1e-5, rtol=0)
+    assert_allclose(model.score_samples(rows), direct(k, rows, distribution), atol=1e-5, rtol=0)
 
 
 def test_the_weibull_fit_recovers_the_truth(k):

@@ -1,4 +1,4 @@
-"""The penalised spline: its shapes, its smoothing, its limits and its tail."""
+"""The penalised spline: its shapes, its smoothing, its intervals and its tail."""
 
 import numpy as np
 import pandas as pd
@@ -29,7 +29,7 @@ TWO_MODES = np.r_[
 
 
 @pytest.mark.parametrize(
-    "law",
+    "distribution",
     [
         stats.expon(),
         stats.weibull_min(0.4),
@@ -38,12 +38,12 @@ TWO_MODES = np.r_[
         stats.norm(1000, 5),
         stats.uniform(2, 1),
     ],
-    ids=lambda law: law.dist.name,
+    ids=lambda distribution: distribution.dist.name,
 )
-def test_it_follows_any_shape(law):
-    model, p = SplineSurvival().fit(law.ppf(LEVELS)), np.linspace(0.02, 0.98, 25)
+def test_it_follows_any_shape(distribution):
+    model, p = SplineSurvival().fit(distribution.ppf(LEVELS)), np.linspace(0.02, 0.98, 25)
     assert model.converged_
-    assert_allclose(model.predict(law.isf(p)), p, atol=0.012)
+    assert_allclose(model.predict(distribution.isf(p)), p, atol=0.012)
 
 
 def test_the_edge_at_zero():
@@ -108,7 +108,7 @@ def test_formulas_agree_with_both_bootstraps(weights):
     assert refitted.replicates[0] == pytest.approx(by_hand.median_, rel=1e-7)
 
 
-def test_a_band_is_wider_than_pointwise_limits_and_the_same_each_time():
+def test_a_band_is_wider_than_pointwise_intervals_and_the_same_each_time():
     model = SplineSurvival().fit(TWO_MODES)
     first, second = (model.confidence_band(kind="simultaneous") for _ in range(2))
     assert first.critical_value == second.critical_value

@@ -129,17 +129,17 @@ def test_features_are_the_curve_at_each_duration():
     step = SurvivalFeatures(ParametricSurvival()).set_output(transform="pandas")
     rows = COHORT.iloc[::-3]
     table = step.fit(COHORT, COHORT.x0).transform(rows)
-    law = step.estimator_.distribution_
+    distribution = step.estimator_.distribution_
     assert table.columns.tolist() == ["survival", "hazard", "remaining_life"]
     assert table.index.equals(rows.index)
-    assert_allclose(table.survival, law.sf(rows.time))
-    assert_allclose(table.hazard, law.pdf(rows.time) / law.sf(rows.time))
+    assert_allclose(table.survival, distribution.sf(rows.time))
+    assert_allclose(table.hazard, distribution.pdf(rows.time) / distribution.sf(rows.time))
     first = rows.time.iloc[0]
-    left = law.expect(lambda t: t - first, lb=first, conditional=True)
+    left = distribution.expect(lambda t: t - first, lb=first, conditional=True)
     assert table.remaining_life.iloc[0] == pytest.approx(left, rel=1e-6)
     step.set_params(at="entry", features=["density"]).fit(COHORT)
-    assert_allclose(step.transform(rows[["entry"]]).density, law.pdf(rows.entry))
-    assert_allclose(step.transform(rows).density, law.pdf(rows.entry))
+    assert_allclose(step.transform(rows[["entry"]]).density, distribution.pdf(rows.entry))
+    assert_allclose(step.transform(rows).density, distribution.pdf(rows.entry))
 
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)

@@ -68,24 +68,26 @@ def check_against_em(model, a, b, slack):
 
 
 @unreliable
-@pytest.mark.parametrize("law", [None, stats.norm(3, 1.5)], ids=["uniform", "normal"])
+@pytest.mark.parametrize("distribution", [None, stats.norm(3, 1.5)], ids=["uniform", "normal"])
 @pytest.mark.parametrize("design", DESIGNS)
-def test_continuous_times_against_plain_em(design, law):
+def test_continuous_times_against_plain_em(design, distribution):
     cohort = doubly_censored(50, 2, **DESIGNS[design])
     times = plain_em.around(plain_em.sun_corners(cohort), np.linspace(0, 6, 50))
-    model = DoublyCensoredNPMLE(law).fit(cohort)
+    model = DoublyCensoredNPMLE(distribution).fit(cohort)
     assert model.step_ is None
-    # The reference has points 1e-7 from each corner, and under a law a grid of its own.
-    check_against_em(model, *plain_em.sun_designs(cohort, times, law), 1e-4)
+    # The reference has points 1e-7 from each corner, and under a distribution a grid of its own.
+    check_against_em(model, *plain_em.sun_designs(cohort, times, distribution), 1e-4)
 
 
 @unreliable
-@pytest.mark.parametrize("law", [None, stats.nbinom(5, 0.2)], ids=["uniform", "discrete"])
+@pytest.mark.parametrize("distribution", [None, stats.nbinom(5, 0.2)], ids=["uniform", "discrete"])
 @pytest.mark.parametrize("design", DESIGNS)
-def test_whole_numbers_against_the_sum_over_onsets(design, law):
+def test_whole_numbers_against_the_sum_over_onsets(design, distribution):
     cohort, times = 8 * doubly_censored(400, 3, step=1 / 8, **DESIGNS[design]), np.arange(120.0)
-    model = DoublyCensoredNPMLE(law).fit(cohort)
-    a, b = plain_em.whole_number_designs(cohort, times, *([law.pmf] if law else []))
+    model = DoublyCensoredNPMLE(distribution).fit(cohort)
+    a, b = plain_em.whole_number_designs(
+        cohort, times, *([distribution.pmf] if distribution else [])
+    )
     w = np.bincount(model.intervals_[:, 1].clip(max=119).astype(int), model.masses_, 120)
     assert plain_em.log_likelihood(a, b, w) == pytest.approx(model.log_likelihood_, abs=1e-8)
     assert plain_em.steepest(a, b, w) < 1e-7
@@ -112,8 +114,10 @@ def test_many_masses_on_narrow_intervals(design):
 def test_exact_onsets_give_turnbull(truncation, step):
     cohort, times = doubly_censored(200, exact=(1, 0.3), step=step, **truncation), np.arange(40) / 8
     wanted = Turnbull().fit(cohort).predict(times)
-    for law in (None, stats.norm(3, 2)):
-        assert_allclose(DoublyCensoredNPMLE(law).fit(cohort).predict(times), wanted, atol=1e-7)
+    for distribution in (None, stats.norm(3, 2)):
+        assert_allclose(
+            DoublyCensoredNPMLE(distribution).fit(cohort).predict(times), wanted, atol=1e-7
+        )
 
 
 @extrapolating
@@ -137,15 +141,17 @@ def test_a_known_truth(design):
     assert_allclose(np.mean(ours, axis=0), 0.5 + areas / WEIBULL.sf(0.5), rtol=0.04)
 
 
-def test_the_law_of_onsets_removes_a_bias():
+def test_the_distribution_of_onsets_removes_a_bias():
     """In a growing epidemic, onsets lie late in their intervals."""
     growth = stats.weibull_max(1, loc=8, scale=1)
     cohort = doubly_censored(1500, gaps=(4, 0.3), onsets=growth, step=0.125)
     cohort["onset_upper"] = cohort["onset_upper"].clip(upper=8)
     wanted = WEIBULL.mean() + 0.125 / 2
     assert DoublyCensoredNPMLE().fit(cohort).mean_ > wanted + 0.15
-    for law in (growth, "estimate"):
-        assert DoublyCensoredNPMLE(law).fit(cohort).mean_ == pytest.approx(wanted, abs=0.07)
+    for distribution in (growth, "estimate"):
+        assert DoublyCensoredNPMLE(distribution).fit(cohort).mean_ == pytest.approx(
+            wanted, abs=0.07
+        )
 
 
 @pytest.mark.parametrize("design", [{}, {"exact": (0.3, 0.5)}, {"end": 5.0}])
@@ -155,10 +161,10 @@ def test_estimated_onsets_against_plain_em(design):
     cells = plain_em.joint_cells(cohort, dates, dates - 1)
     onsets = np.bincount(model.onset_dates_.astype(int) - 1, model.onset_masses_, 21)
     lifetimes = np.bincount(model.intervals_[:, 1].clip(max=20).astype(int), model.masses_, 21)
-    chances = cells @ lifetimes @ onsets
-    assert np.log(chances).sum() == pytest.approx(model.log_likelihood_, abs=1e-6)
+    probabilities = cells @ lifetimes @ onsets
+    assert np.log(probabilities).sum() == pytest.approx(model.log_likelihood_, abs=1e-6)
     for given in (cells @ lifetimes, onsets @ cells):
-        assert np.max((1 / chances) @ given) / 150 < 1 + 1e-6
+        assert np.max((1 / probabilities) @ given) / 150 < 1 + 1e-6
     assert plain_em.joint_em(cells, 500)[0] <= model.log_likelihood_ + 1e-6
 
 
@@ -188,13 +194,14 @@ def test_onsets_that_cannot_be_told_from_lifetimes_warn():
 
 
 @unreliable
-@pytest.mark.parametrize("law", [None, "estimate"])
+@pytest.mark.parametrize("distribution", [None, "estimate"])
 @pytest.mark.parametrize("step", [0, 0.25])
 @pytest.mark.parametrize(("factor", "shift"), [(365, 0), (1 / 12, 2020), (1e-6, 0), (3e9, -1e9)])
-def test_units_and_the_calendars_origin(factor, shift, step, law):
+def test_units_and_the_calendars_origin(factor, shift, step, distribution):
     cohort, times = doubly_censored(80, step=step, exact=(0, 0.3)), np.arange(12) / 3 + 0.01
     model, other = (
-        DoublyCensoredNPMLE(law, n_init=5).fit(X) for X in (cohort, cohort * factor + shift)
+        DoublyCensoredNPMLE(distribution, n_init=5).fit(X)
+        for X in (cohort, cohort * factor + shift)
     )
     assert_allclose(other.predict(times * factor), model.predict(times), atol=1e-5)
 
@@ -203,8 +210,8 @@ def test_dates_in_any_unit():
     days = 20 * doubly_censored(100, step=0.05)
     dated = days.round().apply(lambda x: pd.Timestamp("2020-01-01") + pd.to_timedelta(x, "D"))
     wanted = DoublyCensoredNPMLE(stats.norm(40, 30)).fit(days).predict(range(80))
-    law = stats.norm((18262 + 40) / 7, 30 / 7)  # 18262 days from 1970 to 2020
-    model = DoublyCensoredNPMLE(law).fit(as_cohort(dated, unit="weeks"))
+    distribution = stats.norm((18262 + 40) / 7, 30 / 7)  # 18262 days from 1970 to 2020
+    model = DoublyCensoredNPMLE(distribution).fit(as_cohort(dated, unit="weeks"))
     assert model.step_ == pytest.approx(1 / 7)
     assert_allclose(model.predict(np.arange(80) / 7), wanted, atol=1e-6)
 
@@ -232,27 +239,31 @@ def test_rounded_entries_and_times():
 def test_counts_and_row_order():
     cohort, counts = doubly_censored(60), np.random.default_rng(0).integers(0, 4, 60)
     repeated = cohort.loc[cohort.index.repeat(counts)].sample(frac=1, random_state=0)
-    for law in (None, stats.norm(3, 2), "estimate"):
-        ours = DoublyCensoredNPMLE(law).fit(cohort, sample_weight=counts)
-        assert_array_equal(ours.masses_, DoublyCensoredNPMLE(law).fit(repeated).masses_)
+    for distribution in (None, stats.norm(3, 2), "estimate"):
+        ours = DoublyCensoredNPMLE(distribution).fit(cohort, sample_weight=counts)
+        assert_array_equal(ours.masses_, DoublyCensoredNPMLE(distribution).fit(repeated).masses_)
 
 
-@pytest.mark.parametrize("law", [None, stats.norm(3, 2), "estimate"])
-def test_limits_and_scores(law):
+@pytest.mark.parametrize("distribution", [None, stats.norm(3, 2), "estimate"])
+def test_intervals_and_scores(distribution):
     train, test = (doubly_censored(200, seed, step=0.25) for seed in (0, 1))
-    model = DoublyCensoredNPMLE(law, n_init=3).fit(train)
+    model = DoublyCensoredNPMLE(distribution, n_init=3).fit(train)
     band = model.confidence_band([1, 2], n_resamples=30, random_state=0)
     assert band.n_failed == 0
     assert np.all((band.lower < band.estimate) & (band.estimate < band.upper))
     assert np.all((band.std_error > 0.03) & (band.std_error < 0.12))  # exact times would give 0.03
     late = train.assign(exit_lower=train["exit_lower"] + 1, exit_upper=train["exit_upper"] + 1)
-    assert model.score(test) > DoublyCensoredNPMLE(law, n_init=3).fit(late).score(test) > -np.inf
+    assert (
+        model.score(test)
+        > DoublyCensoredNPMLE(distribution, n_init=3).fit(late).score(test)
+        > -np.inf
+    )
 
 
 def test_a_collapse_onto_the_longest_lifetime():
     """One subject alone could be sampled there, so the other masses vanish in front of its own."""
     design = {"exact": (0.5, 0.5), "recruitment": 6.2, "cutoff": 12.3, "end": 9.2}
-    cohort = doubly_censored(150, 55, law=stats.lognorm(1.5), **design)
+    cohort = doubly_censored(150, 55, distribution=stats.lognorm(1.5), **design)
     with pytest.warns(ReliabilityWarning, match="no single maximum.*149 of the subjects"):
         model = DoublyCensoredNPMLE().fit(cohort)
     assert model.converged_ and np.isfinite(model.score(cohort))

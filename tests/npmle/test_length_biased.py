@@ -55,12 +55,12 @@ def test_against_vardis_em(n, follow_up, step):
 
 
 @extrapolating
-@pytest.mark.parametrize("law", [stats.gamma(3), stats.lognorm(0.5, scale=3)])
-def test_a_known_truth(law):
-    cohort = make_recurrence_times(20_000, law, follow_up=2, random_state=0).cohort
+@pytest.mark.parametrize("distribution", [stats.gamma(3), stats.lognorm(0.5, scale=3)])
+def test_a_known_truth(distribution):
+    cohort = make_recurrence_times(20_000, distribution, follow_up=2, random_state=0).cohort
     model = LengthBiasedNPMLE().fit(cohort)
-    assert_allclose(model.predict(TIMES), law.sf(TIMES), atol=0.02)
-    assert model.mean_ == pytest.approx(law.mean(), rel=0.03)
+    assert_allclose(model.predict(TIMES), distribution.sf(TIMES), atol=0.02)
+    assert model.mean_ == pytest.approx(distribution.mean(), rel=0.03)
 
 
 @extrapolating
@@ -75,11 +75,13 @@ def test_incident_cases_alone_give_kaplan_meier(last_event):
 
 
 def test_incident_and_prevalent_cases_together():
-    cohort, law = make_recurrence_times(4000, random_state=0)
-    incident = pd.DataFrame({"entry": 0.0, "time": law.rvs(4000, random_state=1), "event": 1})
+    cohort, distribution = make_recurrence_times(4000, random_state=0)
+    incident = pd.DataFrame(
+        {"entry": 0.0, "time": distribution.rvs(4000, random_state=1), "event": 1}
+    )
     both = pd.concat([cohort.drop(columns="forward"), incident], ignore_index=True)
     model = LengthBiasedNPMLE().fit(both.assign(prevalent=both["entry"] > 0))
-    assert_allclose(model.predict(TIMES), law.sf(TIMES), atol=0.015)
+    assert_allclose(model.predict(TIMES), distribution.sf(TIMES), atol=0.015)
     with pytest.warns(DataWarning, match="taken to be incident"):
         assert_array_equal(LengthBiasedNPMLE().fit(both).masses_, model.masses_)
 
@@ -137,11 +139,13 @@ def test_rounding_alone_is_not_taken_for_unsteady_onsets():
 
 
 def test_the_score_is_the_length_biased_likelihood():
-    train, law = make_recurrence_times(50_000, random_state=0)
+    train, distribution = make_recurrence_times(50_000, random_state=0)
     model = LengthBiasedNPMLE().fit(train)
-    assert_allclose(np.exp(model.score_samples(TIMES)), TIMES * law.pdf(TIMES) / 3, rtol=0.12)
+    assert_allclose(
+        np.exp(model.score_samples(TIMES)), TIMES * distribution.pdf(TIMES) / 3, rtol=0.12
+    )
     censored = model.score_samples(TIMES, np.zeros(5))
-    assert_allclose(np.exp(censored), TIMES * law.sf(TIMES) / 3, rtol=0.04)
+    assert_allclose(np.exp(censored), TIMES * distribution.sf(TIMES) / 3, rtol=0.04)
 
 
 @pytest.mark.parametrize(

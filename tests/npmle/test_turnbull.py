@@ -67,7 +67,7 @@ def test_where_the_curve_is_not_unique():
     assert_array_equal(model.predict(bounds["time"]), bounds["upper"])
     table = model.summary([1.5], n_resamples=200)
     assert table.loc[["not unique", "largest doubt in S"], "estimate"].tolist() == [4, 0.25]
-    # The limits hold both extremes: S(1.5) from 0.5 to 0.75, and the mean from 1.5 to 2.5.
+    # The bounds hold both extremes: S(1.5) from 0.5 to 0.75, and the mean from 1.5 to 2.5.
     assert_allclose(table.loc["S(1.5)", ["lower", "upper"]].astype(float), [0.4, 0.83], atol=0.03)
     assert_allclose(table.loc["mean", ["lower", "upper"]].astype(float), [1.28, 2.72], atol=0.05)
 
@@ -291,7 +291,7 @@ def test_the_score_prefers_the_curve_that_allows_for_truncation():
     assert Turnbull().fit(train).score(test) > naive.score(test)
 
 
-def test_stopping_early_warns_and_opens_the_limits():
+def test_stopping_early_warns_and_opens_the_intervals():
     with pytest.warns(ConvergenceWarning, match="max_iter"):
         model = Turnbull(max_iter=1).fit(inspected(300))
     assert not model.converged_ and model.n_iter_ == 1
@@ -300,7 +300,7 @@ def test_stopping_early_warns_and_opens_the_limits():
 
 
 def test_tol_bounds_the_likelihood_that_is_left():
-    cohort = inspected(2000, law=stats.lognorm(1))
+    cohort = inspected(2000, distribution=stats.lognorm(1))
     rough, close = (Turnbull(tol=tol).fit(cohort) for tol in (1e-2, 1e-10))
     assert rough.n_iter_ < close.n_iter_
     assert 0 <= close.log_likelihood_ - rough.log_likelihood_ <= 2000 * 1e-2

@@ -254,17 +254,23 @@ def test_the_event_table_gives_survey_weights_on_their_own_scale():
 @both
 @unreliable
 @pytest.mark.parametrize(
-    "law", [stats.expon(), stats.gamma(3), stats.lognorm(0.75)], ids=lambda law: law.dist.name
+    "distribution",
+    [stats.expon(), stats.gamma(3), stats.lognorm(0.75)],
+    ids=lambda distribution: distribution.dist.name,
 )
-def test_the_score_prefers_the_truth_to_the_length_biased_curve(estimator, law):
+def test_the_score_prefers_the_truth_to_the_length_biased_curve(estimator, distribution):
     train, test = (
-        make_recurrence_times(n, law, follow_up=2 * law.mean(), random_state=n).cohort
+        make_recurrence_times(
+            n, distribution, follow_up=2 * distribution.mean(), random_state=n
+        ).cohort
         for n in (1000, 20_000)
     )
     right = estimator(min_at_risk=10).fit(train).score(test)
     assert right > estimator().fit(train[["time", "event"]]).score(test) + 0.01
-    outcome = np.where(test["event"], law.logpdf(test["time"]), law.logsf(test["time"]))
-    assert 0 < np.mean(outcome - law.logsf(test["entry"])) - right < 0.03
+    outcome = np.where(
+        test["event"], distribution.logpdf(test["time"]), distribution.logsf(test["time"])
+    )
+    assert 0 < np.mean(outcome - distribution.logsf(test["entry"])) - right < 0.03
 
 
 @unreliable

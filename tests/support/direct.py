@@ -72,7 +72,7 @@ def estimated_slope(atoms, jumps, h, kernel, n):
 
 
 def local_log_linear(t, data, n, h, kernel, end=np.inf):
-    """Maximise the local likelihood at t, then shrink the slope as the methods page says."""
+    """Maximize the local likelihood at t, then shrink the slope as the methods page says."""
     u, window = (data - t) / h, (-t / h, (end - t) / h)
     weights = KERNELS[kernel](u) / n
 
@@ -94,8 +94,8 @@ def local_log_linear(t, data, n, h, kernel, end=np.inf):
     return weights.sum() / (h * mass(b))
 
 
-def misreported_likelihood(row, law, error, entry, conditional, truncated):
-    """One prevalent row's likelihood by quadrature, for an `entry` law of bounded support."""
+def misreported_likelihood(row, distribution, error, entry, conditional, truncated):
+    """A prevalent row's likelihood by quadrature, for a bounded `entry` distribution."""
     reported, forward, event = row
 
     def report(a):
@@ -110,9 +110,9 @@ def misreported_likelihood(row, law, error, entry, conditional, truncated):
             for low, high in pairwise(edges)
         )
 
-    outcome = law.pdf if event else law.sf
+    outcome = distribution.pdf if event else distribution.sf
     numerator = integral(lambda a: outcome(a + forward) * report(a))
-    return numerator / integral(lambda a: law.sf(a) * (report(a) if conditional else 1))
+    return numerator / integral(lambda a: distribution.sf(a) * (report(a) if conditional else 1))
 
 
 def mixture_by_em(a, b, counts, steps):

@@ -18,23 +18,27 @@ def _between_visits(rng, value, gap, step, begin=0):
     return np.maximum(upper - gap, begin).round(9), upper.round(9)
 
 
-def _draw(rng, law, size, step):
-    values = law.rvs(size, random_state=rng)
+def _draw(rng, distribution, size, step):
+    values = distribution.rvs(size, random_state=rng)
     return np.ceil(values / step) * step if step else values.round(9)
 
 
-def inspected(n, seed=0, *, gap=1.0, exact=0.0, left=0.0, right=0.0, step=0.0, law=WEIBULL):
+def inspected(
+    n, seed=0, *, gap=1.0, exact=0.0, left=0.0, right=0.0, step=0.0, distribution=WEIBULL
+):
     """Lifetimes seen at visits, some exactly, with these shares open to either truncation."""
     rng, size = np.random.default_rng(seed), 4 * n + 50
-    time = _draw(rng, law, size, step)
-    entry = _draw(rng, stats.uniform(0, law.isf(0.2)), size, step) * (rng.random(size) < left)
-    limit = entry + _draw(rng, stats.uniform(0, 2 * law.isf(0.05)), size, step)
+    time = _draw(rng, distribution, size, step)
+    entry = _draw(rng, stats.uniform(0, distribution.isf(0.2)), size, step) * (
+        rng.random(size) < left
+    )
+    limit = entry + _draw(rng, stats.uniform(0, 2 * distribution.isf(0.05)), size, step)
     limit[rng.random(size) >= right] = np.inf
     lower, upper = _between_visits(rng, time, gap, step, entry)
     seen = rng.random(size) < exact
     lower, upper = np.where(seen, time, lower), np.where(seen, time, upper)
     # Follow-up ends with a last visit, but the right-truncated are all seen to exit.
-    end = (entry + _draw(rng, stats.expon(scale=4 * law.mean()), size, step)).round(9)
+    end = (entry + _draw(rng, stats.expon(scale=4 * distribution.mean()), size, step)).round(9)
     end[np.isfinite(limit)] = np.inf
     cohort = pd.DataFrame({"entry": entry, "max_time": limit})
     cohort["time_lower"] = np.where(time > end, end, lower)
@@ -52,14 +56,14 @@ def doubly_censored(
     cutoff=None,
     end=np.inf,
     step=0.0,
-    law=WEIBULL,
+    distribution=WEIBULL,
     onsets=None,
 ):
     """Onset and exit each seen at visits, or exactly. Follow-up stops on the date `end`."""
     rng, size = np.random.default_rng(seed), 8 * n + 100
-    onsets = stats.uniform(0, 2.5 * law.mean()) if onsets is None else onsets
+    onsets = stats.uniform(0, 2.5 * distribution.mean()) if onsets is None else onsets
     onset = _draw(rng, onsets, size, step)
-    exit_ = (onset + _draw(rng, law, size, step)).round(9)
+    exit_ = (onset + _draw(rng, distribution, size, step)).round(9)
     cohort, kept = pd.DataFrame(), np.ones(size, dtype=bool)
     for name, value, gap, share in zip(("onset", "exit"), (onset, exit_), gaps, exact, strict=True):
         seen = rng.random(size) < share

@@ -50,16 +50,20 @@ def sun_corners(cohort):
     return exits[:, :, None] - onsets[:, None, :]
 
 
-def sun_designs(cohort, times, law=None):
-    """McVittie's (4.22) for continuous onsets, uniform or from `law`; a density for exact exits."""
+def sun_designs(cohort, times, distribution=None):
+    """McVittie's (4.22) for onsets uniform or from `distribution`; a density for exact exits."""
     ends = ("onset_lower", "onset_upper", "exit_lower", "exit_upper")
     first, last, lower, upper = (cohort[name].to_numpy()[:, None] for name in ends)
     recruited = np.reshape(np.asarray(cohort.get("recruitment", -np.inf)), (-1, 1))
     cutoff = np.reshape(np.asarray(cohort.get("cutoff", np.inf)), (-1, 1))
-    cdf, pdf = (lambda x: x, np.ones_like) if law is None else (law.cdf, law.pdf)
+    cdf, pdf = (
+        (lambda x: x, np.ones_like)
+        if distribution is None
+        else (distribution.cdf, distribution.pdf)
+    )
     total = np.where(first < last, cdf(last) - cdf(first), 1)
 
-    def chance(after, until):
+    def probability(after, until):
         low, high = np.clip(after - times, first, last), np.clip(until - times, first, last)
         exit_ = (first + times).round(9)
         known = (after < exit_) & (exit_ <= until)
@@ -67,8 +71,8 @@ def sun_designs(cohort, times, law=None):
 
     onset = (np.where(lower == upper, upper, 0) - times).round(9)
     density = np.where(first < last, pdf(onset) * (first < onset) * (onset <= last), onset == last)
-    between = chance(np.maximum(lower, recruited), np.minimum(upper, cutoff))
-    return np.where(lower == upper, density / total, between), chance(recruited, cutoff)
+    between = probability(np.maximum(lower, recruited), np.minimum(upper, cutoff))
+    return np.where(lower == upper, density / total, between), probability(recruited, cutoff)
 
 
 def whole_number_designs(cohort, times, pmf=np.ones_like):
@@ -76,10 +80,13 @@ def whole_number_designs(cohort, times, pmf=np.ones_like):
     a, b = np.zeros((2, len(cohort), times.size))
     for i, row in enumerate(cohort.to_dict("records")):
         onsets = np.arange(min(row["onset_lower"] + 1, row["onset_upper"]), row["onset_upper"] + 1)
-        exits, chances = onsets[:, None] + times, pmf(onsets) / pmf(onsets).sum()
+        exits, probabilities = onsets[:, None] + times, pmf(onsets) / pmf(onsets).sum()
         sampled = (exits > row.get("recruitment", -np.inf)) & (exits <= row.get("cutoff", np.inf))
         lower, upper = min(row["exit_lower"], row["exit_upper"] - 1), row["exit_upper"]
-        a[i], b[i] = chances @ (sampled & (exits > lower) & (exits <= upper)), chances @ sampled
+        a[i], b[i] = (
+            probabilities @ (sampled & (exits > lower) & (exits <= upper)),
+            probabilities @ sampled,
+        )
     return a, b
 
 
@@ -102,11 +109,11 @@ def joint_cells(cohort, onsets, times):
 
 
 def joint_em(cells, steps=3000):
-    """De Gruttola and Lagakos's (1989) algorithm. Return the log-likelihood and both laws."""
+    """De Gruttola and Lagakos's (1989) algorithm. Return the log-likelihood and both masses."""
     onset, lifetime = (np.full(size, 1 / size) for size in cells.shape[1:])
     for _ in range(steps):
         joint = cells * onset[:, None] * lifetime
-        chances = joint.sum(axis=(1, 2))
-        expected = np.tensordot(1 / chances, joint, 1) / len(cells)
+        probabilities = joint.sum(axis=(1, 2))
+        expected = np.tensordot(1 / probabilities, joint, 1) / len(cells)
         onset, lifetime = expected.sum(axis=1), expected.sum(axis=0)
-    return np.log(chances).sum(), onset, lifetime
+    return np.log(probabilities).sum(), onset, lifetime

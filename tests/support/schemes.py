@@ -1,6 +1,6 @@
 """Observation schemes, each simulated from first principles beside its likelihood by quadrature.
 
-Nothing here uses the package. A formula takes one row and a law with `pdf` and `sf`.
+Nothing here uses the package. A formula takes one row and a distribution with `pdf` and `sf`.
 """
 
 from collections.abc import Callable
@@ -50,16 +50,16 @@ def integral(function, low, high, *kinks):
     )
 
 
-def mean(law):
-    return integral(law.sf, 0, np.inf, 1, 5)
+def mean(distribution):
+    return integral(distribution.sf, 0, np.inf, 1, 5)
 
 
-def at_exit(row, law):
-    return law.pdf if row.event else law.sf
+def at_exit(row, distribution):
+    return distribution.pdf if row.event else distribution.sf
 
 
-def between(law, low, high):
-    return max(law.sf(max(low, 0)) - law.sf(max(high, 0)), 0)
+def between(distribution, low, high):
+    return max(distribution.sf(max(low, 0)) - distribution.sf(max(high, 0)), 0)
 
 
 def alive(rng, n, onsets=STEADY):
@@ -115,10 +115,12 @@ def inspected(rng, n):
     )
 
 
-def inspected_formula(row, law):
+def inspected_formula(row, distribution):
     if row.time_lower == row.time_upper:
-        return law.pdf(row.time_lower)
-    return between(law, np.nan_to_num(row.time_lower), np.nan_to_num(row.time_upper, nan=60))
+        return distribution.pdf(row.time_lower)
+    return between(
+        distribution, np.nan_to_num(row.time_lower), np.nan_to_num(row.time_upper, nan=60)
+    )
 
 
 def doubly_censored(rng, n):
@@ -129,20 +131,25 @@ def doubly_censored(rng, n):
     )
 
 
-def doubly_censored_formula(row, law):
-    def chance(onset):
-        return between(law, row.exit_lower - onset, row.exit_upper - onset)
+def doubly_censored_formula(row, distribution):
+    def probability(onset):
+        return between(distribution, row.exit_lower - onset, row.exit_upper - onset)
 
-    return integral(chance, row.onset_lower, row.onset_upper, row.exit_lower, row.exit_upper) / 1.5
+    return (
+        integral(probability, row.onset_lower, row.onset_upper, row.exit_lower, row.exit_upper)
+        / 1.5
+    )
 
 
 def doubly_censored_by_cutoff(rng, n):
     return doubly_censored(rng, 2 * n).query("exit_upper < 8").head(n).assign(cutoff=0.7 * 11)
 
 
-def doubly_censored_by_cutoff_formula(row, law):
-    seen = integral(lambda onset: 1 - law.sf(row.cutoff - onset), row.onset_lower, row.onset_upper)
-    return doubly_censored_formula(row, law) / (seen / 1.5)
+def doubly_censored_by_cutoff_formula(row, distribution):
+    seen = integral(
+        lambda onset: 1 - distribution.sf(row.cutoff - onset), row.onset_lower, row.onset_upper
+    )
+    return doubly_censored_formula(row, distribution) / (seen / 1.5)
 
 
 def dated_prevalent(rng, n):
@@ -151,9 +158,11 @@ def dated_prevalent(rng, n):
     return onset.join(exit_).assign(recruitment=20.0)
 
 
-def dated_prevalent_formula(row, law):
-    alive_then = integral(lambda onset: law.sf(20 - onset), row.onset_lower, row.onset_upper)
-    return 1.5 * doubly_censored_formula(row, law) / alive_then
+def dated_prevalent_formula(row, distribution):
+    alive_then = integral(
+        lambda onset: distribution.sf(20 - onset), row.onset_lower, row.onset_upper
+    )
+    return 1.5 * doubly_censored_formula(row, distribution) / alive_then
 
 
 def right_truncated(rng, n):
@@ -171,10 +180,12 @@ def dead_by_cutoff(rng, n):
     return table.query("exit <= cutoff").head(n)
 
 
-def dead_by_cutoff_formula(row, law):
+def dead_by_cutoff_formula(row, distribution):
     if np.isnan(row.onset):
-        return law.sf(row.exit - 20) / integral(law.sf, 0, 3)
-    return law.pdf(row.exit - row.onset) / between(law, 20 - row.onset, 23 - row.onset)
+        return distribution.sf(row.exit - 20) / integral(distribution.sf, 0, 3)
+    return distribution.pdf(row.exit - row.onset) / between(
+        distribution, 20 - row.onset, 23 - row.onset
+    )
 
 
 def totals(rng, n, onsets=STEADY):
@@ -194,9 +205,11 @@ def heaped_backward(rng, n):
     )
 
 
-def backward_formula(row, law):
+def backward_formula(row, distribution):
     low, high = row.backward_lower, row.backward_upper
-    return (integral(law.sf, low, high) if low < high else law.sf(low)) / mean(law)
+    return (integral(distribution.sf, low, high) if low < high else distribution.sf(low)) / mean(
+        distribution
+    )
 
 
 def rounded_down(entry, time):
@@ -208,10 +221,10 @@ def rounded_prevalent(rng, n):
     return rounded_down(entry, entry + forward)
 
 
-def rounded_formula(row, law):
+def rounded_formula(row, distribution):
     ends = row.backward_lower, row.backward_upper
-    seen = integral(lambda a: between(law, max(a, row.time_lower), row.time_upper), *ends)
-    return seen / integral(law.sf, *ends)
+    seen = integral(lambda a: between(distribution, max(a, row.time_lower), row.time_upper), *ends)
+    return seen / integral(distribution.sf, *ends)
 
 
 def everything(rng, n):
@@ -230,38 +243,46 @@ def everything(rng, n):
     return cohort.assign(event=cohort.event & (kind != 3))
 
 
-def forward_formula(row, law):
-    seen = law.sf(row.forward) if row.event else integral(law.sf, row.forward, np.inf, 5)
-    return seen / mean(law)
+def forward_formula(row, distribution):
+    seen = (
+        distribution.sf(row.forward)
+        if row.event
+        else integral(distribution.sf, row.forward, np.inf, 5)
+    )
+    return seen / mean(distribution)
 
 
-def total_formula(row, law):
-    return (row.time * law.pdf(row.time) if row.event else law.sf(row.time)) / mean(law)
+def total_formula(row, distribution):
+    return (
+        row.time * distribution.pdf(row.time) if row.event else distribution.sf(row.time)
+    ) / mean(distribution)
 
 
-def everything_formula(row, law):
+def everything_formula(row, distribution):
     if row.kind == 0:
-        return at_exit(row, law)(row.time)
+        return at_exit(row, distribution)(row.time)
     if row.kind in (2, 4):
-        return (forward_formula if row.kind == 2 else total_formula)(row, law)
-    return (at_exit(row, law)(row.time) if row.kind == 1 else law.sf(row.entry)) / mean(law)
+        return (forward_formula if row.kind == 2 else total_formula)(row, distribution)
+    return (
+        at_exit(row, distribution)(row.time) if row.kind == 1 else distribution.sf(row.entry)
+    ) / mean(distribution)
 
 
-def selected(law, onsets):
-    return integral(lambda a: law.sf(a) * quick(onsets).pdf(a), 0, np.inf, 1, 3)
+def selected(distribution, onsets):
+    return integral(lambda a: distribution.sf(a) * quick(onsets).pdf(a), 0, np.inf, 1, 3)
 
 
-def known_law(rng, n):
+def known_distribution(rng, n):
     cohort = prevalent(rng, n, RISING)
     return cohort.assign(entry=cohort.entry.where(np.arange(n) % 2 == 0))
 
 
-def known_law_formula(row, law):
+def known_distribution_formula(row, distribution):
     def joint(a):
-        return at_exit(row, law)(a + row.forward) * quick(RISING).pdf(a)
+        return at_exit(row, distribution)(a + row.forward) * quick(RISING).pdf(a)
 
     seen = integral(joint, 0, np.inf, 1, 5) if np.isnan(row.entry) else joint(row.entry)
-    return seen / selected(law, RISING)
+    return seen / selected(distribution, RISING)
 
 
 def misreported(error, onsets=STEADY, truncate=False):
@@ -277,7 +298,7 @@ def misreported(error, onsets=STEADY, truncate=False):
 def classical(error, *, conditional, onsets=None, truncate=False):
     """McVittie's (4.10) and (4.11), with (4.7) if `truncate`."""
 
-    def formula(row, law):
+    def formula(row, distribution):
         def kernel(a):
             prior = 1 if onsets is None else quick(onsets).pdf(a)
             if truncate:
@@ -285,10 +306,10 @@ def classical(error, *, conditional, onsets=None, truncate=False):
             return prior * (quick(error).pdf(row.entry - a) if row.entry else quick(error).cdf(-a))
 
         ends = 0, row.entry + 5, row.entry, 3
-        seen = integral(lambda a: at_exit(row, law)(a + row.forward) * kernel(a), *ends)
+        seen = integral(lambda a: at_exit(row, distribution)(a + row.forward) * kernel(a), *ends)
         if conditional:
-            return seen / integral(lambda a: law.sf(a) * kernel(a), *ends)
-        return seen / (mean(law) if onsets is None else selected(law, onsets))
+            return seen / integral(lambda a: distribution.sf(a) * kernel(a), *ends)
+        return seen / (mean(distribution) if onsets is None else selected(distribution, onsets))
 
     return formula
 
@@ -311,15 +332,17 @@ def berkson_formula(width):
     """Reports are even on (0, width), with density 1 if that has no end."""
     height = 1 / width if np.isfinite(width) else 1
 
-    def formula(row, law):
+    def formula(row, distribution):
         def true(a):
             return height * (quick(NORMAL).cdf(width - a) - quick(NORMAL).cdf(-a))
 
         kernel = (
             true if np.isnan(row.entry) else lambda a: height * quick(NORMAL).pdf(row.entry - a)
         )
-        seen = integral(lambda a: at_exit(row, law)(a + row.forward) * kernel(a), 0, 30, 1, 3, 6)
-        return seen / integral(lambda a: law.sf(a) * true(a), 0, 30, 1, 3, 6)
+        seen = integral(
+            lambda a: at_exit(row, distribution)(a + row.forward) * kernel(a), 0, 30, 1, 3, 6
+        )
+        return seen / integral(lambda a: distribution.sf(a) * true(a), 0, 30, 1, 3, 6)
 
     return formula
 
@@ -341,26 +364,32 @@ def misreported_and_rounded(rng, n):
     return rounded_down(reported, reported + forward)
 
 
-def misreported_and_rounded_formula(row, law):
+def misreported_and_rounded_formula(row, distribution):
     """Gauss's rule over the true onset, within an adaptive one over the report."""
     nodes, weights = np.polynomial.legendre.leggauss(200)
     a, weights = 14 * ((nodes + 1) / 2) ** 2, 14 * (nodes + 1) / 2 * weights
 
     def joint(report, kernel):
         soonest, latest = max(row.time_lower - report, 0), row.time_upper - report
-        return weights @ (kernel * (law.sf(a + soonest) - law.sf(a + latest)))
+        return weights @ (kernel * (distribution.sf(a + soonest) - distribution.sf(a + latest)))
 
     ends = row.backward_lower, row.backward_upper
     late = joint(0, quick(NORMAL).cdf(-a)) if row.backward_lower == 0 else 0
-    return (late + integral(lambda r: joint(r, quick(NORMAL).pdf(r - a)), *ends)) / mean(law)
+    return (late + integral(lambda r: joint(r, quick(NORMAL).pdf(r - a)), *ends)) / mean(
+        distribution
+    )
 
 
 SCHEMES = [
-    Scheme("incident (4.2)", incident, lambda row, law: at_exit(row, law)(row.time)),
+    Scheme(
+        "incident (4.2)", incident, lambda row, distribution: at_exit(row, distribution)(row.time)
+    ),
     Scheme(
         "delayed entry (4.4)",
         lambda rng, n: prevalent(rng, n, RISING),
-        lambda row, law: at_exit(row, law)(row.entry + row.forward) / law.sf(row.entry),
+        lambda row, distribution: (
+            at_exit(row, distribution)(row.entry + row.forward) / distribution.sf(row.entry)
+        ),
     ),
     Scheme("left, right and interval censoring", inspected, inspected_formula),
     Scheme("onset and exit in intervals", doubly_censored, doubly_censored_formula),
@@ -370,7 +399,7 @@ SCHEMES = [
     Scheme(
         "right truncation",
         right_truncated,
-        lambda row, law: law.pdf(row.time) / (1 - law.sf(row.max_time)),
+        lambda row, distribution: distribution.pdf(row.time) / (1 - distribution.sf(row.max_time)),
     ),
     Scheme("truncation on both sides", dead_by_cutoff, dead_by_cutoff_formula, STATIONARY),
     Scheme(
@@ -382,7 +411,7 @@ SCHEMES = [
     Scheme(
         "backward only",
         lambda rng, n: pd.DataFrame({"backward": alive(rng, n)[0]}),
-        lambda row, law: law.sf(row.backward) / mean(law),
+        lambda row, distribution: distribution.sf(row.backward) / mean(distribution),
         STATIONARY,
     ),
     Scheme(
@@ -395,26 +424,36 @@ SCHEMES = [
     Scheme(
         "rounded forward",
         lambda rng, n: cells("forward", alive(rng, n)[1], HALVES),
-        lambda row, law: integral(law.sf, row.forward_lower, row.forward_upper) / mean(law),
+        lambda row, distribution: (
+            integral(distribution.sf, row.forward_lower, row.forward_upper) / mean(distribution)
+        ),
         STATIONARY,
     ),
     Scheme("length-biased total", totals, total_formula, STATIONARY),
     Scheme(
         "grouped total",
         lambda rng, n: cells("time", np.add(*alive(rng, n)), CLASSES).assign(event=1),
-        lambda row, law: (
-            integral(lambda t: t * law.pdf(t), row.time_lower, row.time_upper) / mean(law)
+        lambda row, distribution: (
+            integral(lambda t: t * distribution.pdf(t), row.time_lower, row.time_upper)
+            / mean(distribution)
         ),
         STATIONARY,
     ),
     Scheme("every kind at once", everything, everything_formula, STATIONARY),
     Scheme(
-        "known entry law", known_law, known_law_formula, STATIONARY | {"entry_distribution": RISING}
+        "known entry distribution",
+        known_distribution,
+        known_distribution_formula,
+        STATIONARY | {"entry_distribution": RISING},
     ),
     Scheme(
-        "total under a known law",
+        "total under a known distribution",
         lambda rng, n: pd.DataFrame({"time": np.add(*alive(rng, n, WINDOW))}),
-        lambda row, law: law.pdf(row.time) * quick(WINDOW).cdf(row.time) / selected(law, WINDOW),
+        lambda row, distribution: (
+            distribution.pdf(row.time)
+            * quick(WINDOW).cdf(row.time)
+            / selected(distribution, WINDOW)
+        ),
         {"entry_distribution": WINDOW},
     ),
     Scheme(
@@ -450,13 +489,15 @@ SCHEMES = [
     Scheme(
         "classical error, incident",
         misreported_whole(lambda rng, n: TRUTH.rvs(n, random_state=rng)),
-        lambda row, law: blurred(law.pdf, row.time),
+        lambda row, distribution: blurred(distribution.pdf, row.time),
         {"error": LATE},
     ),
     Scheme(
         "classical error, total",
         misreported_whole(lambda rng, n: np.add(*alive(rng, n))),
-        lambda row, law: blurred(lambda t: t * law.pdf(t), row.time) / mean(law),
+        lambda row, distribution: (
+            blurred(lambda t: t * distribution.pdf(t), row.time) / mean(distribution)
+        ),
         STATIONARY | {"error": LATE},
     ),
     Scheme(
@@ -472,7 +513,7 @@ SCHEMES = [
         STATIONARY | {"error": NORMAL, "error_model": "berkson", "late_onset": "truncate"},
     ),
     Scheme(
-        "Berkson error, known law",
+        "Berkson error, known distribution",
         berkson(WINDOW),
         berkson_formula(3),
         STATIONARY | {"error": NORMAL, "error_model": "berkson", "entry_distribution": WINDOW},

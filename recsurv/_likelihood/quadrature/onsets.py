@@ -1,13 +1,24 @@
-"""Sums over the onsets that a record allows, where whatever it reports is true."""
+"""Sums over the true onsets that a record allows, whether it reports them truly or with error.
 
-from dataclasses import replace
+With error density e, a backward time a is reported as r with density e(r - a). A report in an
+interval has the integral of that, and a report of 0 may stand for every r below 0.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+from scipy.interpolate import PchipInterpolator
 
-from recsurv._data.observation import EntryDistribution
+from recsurv._data.observation import EntryDistribution, smooth_pieces
 from recsurv._likelihood.quadrature.regions import Panels, Regions
 from recsurv._likelihood.quadrature.sums import SumsBuilder
-from recsurv._utils.typing import FloatArray
+from recsurv._utils.arrays import subdivide
+from recsurv._utils.typing import Distribution, FloatArray
+
+#: From a chunk of reports, its panels and the error's kernel on them, to the whole kernel.
+Reweigh = Callable[[Regions, Panels, FloatArray], FloatArray]
 
 
 def density_on(panels: Panels, onsets: EntryDistribution) -> FloatArray | float:
@@ -59,3 +70,114 @@ def _forward_as_backward(regions: Regions) -> Regions:
     entry = swapped.entry + swapped.forward, swapped.entry + swapped.forward_upper
     swapped = Regions.of(swapped.owner, entry, (0, np.inf), weight=swapped.weight)
     return Regions.join([regions.take(~alone), swapped])
+
+
+@dataclass(frozen=True)
+class _Tabulated:
+    pdf: Callable[[FloatArray], FloatArray]
+    cdf: Callable[[FloatArray], FloatArray]
+    breaks: FloatArray
+
+
+@dataclass(frozen=True)
+class Misreporting:
+    error: Distribution
+    #: A report below 0 is recorded as 0.
+    clips: bool
+    #: A report below 0 is drawn again, so that the others become likelier.
+    redraws: bool
+
+    @cached_property
+    def breaks(self) -> FloatArray:
+        return smooth_pieces(self.error)
+
+    def add(
+        self,
+        builder: SumsBuilder,
+        reports: Regions,
+        onsets: EntryDistribution,
+        reweigh: Reweigh | None = None,
+    ) -> None:
+        """Integrate over the true onset, for reports that put no bound on the total time."""
+        if self.clips:
+            reports = replace(reports, entry=np.where(reports.entry > 0, reports.entry, -np.inf))
+        exact = reports.entry == reports.entry_upper
+        for chunk in (*reports.take(exact).in_chunks(), *reports.take(~exact).in_chunks()):
+            least = np.maximum(chunk.entry - self.breaks[-1], 0)
+            true = replace(chunk, entry=least, entry_upper=chunk.entry_upper - self.breaks[0])
+            panels = Panels.over(
+                within_support(true, onsets), builder.mesh, self._cuts(chunk, onsets)
+            )
+            kernel = self._kernel(chunk, panels) * density_on(panels, onsets)
+            if reweigh is not None:
+                kernel = reweigh(chunk, panels, kernel)
+            builder.add_integrals(panels.terms(true, kernel))
+            if onsets.flat and reweigh is None:  # a heavy tail may still hold some of the area
+                rest = np.flatnonzero(np.isinf(true.entry_upper) & np.isinf(true.forward_upper))
+                start = np.maximum(builder.mesh.edges[-1] - true.forward, least)[rest]
+                builder.add_areas(true.terms(rest, start, np.ones(1)))
+
+    def _cuts(self, chunk: Regions, onsets: EntryDistribution) -> FloatArray:
+        ends = [chunk.entry_upper]
+        if np.any(chunk.entry < chunk.entry_upper):
+            ends.append(chunk.entry)
+        fixed = np.concatenate([onsets.breaks, -self.breaks[: self.breaks.size * self.redraws]])
+        cuts = [end[:, np.newaxis] - self.breaks for end in ends]
+        return np.hstack([*cuts, np.tile(fixed, (chunk.owner.size, 1))])
+
+    def _kernel(self, chunk: Regions, panels: Panels) -> FloatArray:
+        """The probability, or the density, of each report given the true onset."""
+        low, high = (end[panels.row, np.newaxis] for end in (chunk.entry, chunk.entry_upper))
+        if np.all(low == high):
+            kernel = panels.density(self.error, mirror=low)
+        else:
+            kernel = self.error.cdf(high - panels.points) - self.error.cdf(low - panels.points)
+        if self.redraws:
+            kernel /= np.maximum(self.error.sf(-panels.points), 1e-12)
+        return kernel
+
+    def without_totals(
+        self, builder: SumsBuilder, reports: Regions, distribution: EntryDistribution
+    ) -> Regions:
+        """The same reports with a range of forward times in place of any on the total.
+
+        If the backward time is a range too, that takes an outer integral over it, and so does a
+        `distribution` of the reports themselves.
+        """
+        known = reports.entry == reports.entry_upper
+        bounded = (reports.time > reports.entry + reports.forward) | (
+            reports.time_upper < reports.entry_upper + reports.forward_upper
+        )
+        entry, outer = reports.entry[known], ~known & (bounded | (not distribution.flat))
+        points = [reports.terms(np.flatnonzero(known), entry, distribution.density(entry))]
+        ranges = within_support(reports.take(outer), distribution)
+        for chunk in ranges.in_chunks():
+            panels = Panels.over(
+                chunk, builder.mesh, np.concatenate([self.breaks, distribution.breaks])
+            )
+            points.append(panels.terms(chunk, density_on(panels, distribution)))
+        if self.clips:
+            late = np.flatnonzero(ranges.entry == 0)
+            points.append(ranges.terms(late, np.zeros(late.size), np.ones(1)))
+        rest = reports.take(~known & ~outer)
+        parts = [
+            Regions.of(
+                p.owner, (p.entry, p.entry), (p.lower - p.entry, p.upper - p.entry), weight=p.weight
+            )
+            for p in points
+        ]
+        return Regions.join(
+            [*parts, replace(rest, time=0 * rest.time, time_upper=rest.time + np.inf)]
+        )
+
+    def true_onsets(self, reported: EntryDistribution) -> EntryDistribution:
+        """Under Berkson's error, the distribution of true backward times from that of reports."""
+        known = np.unique(np.maximum(reported.breaks, 0))
+        middle = self.error.median()
+        breaks = np.unique(np.r_[known - middle, known[0] - self.breaks, known[-1] - self.breaks])
+        grid = subdivide(breaks, np.full(breaks.size - 1, 32))[:, np.newaxis]
+        low, high = np.full(grid.size, known[0]), np.full(grid.size, known[-1])
+        panels = Panels.between(low, high, [grid + self.breaks, np.tile(known, (grid.size, 1))])
+        kernel = density_on(panels, reported) * self.error.pdf(panels.points - grid[panels.row])
+        density = PchipInterpolator(grid[:, 0], panels.integrals(kernel, grid.size))
+        return EntryDistribution(_Tabulated(density, density.antiderivative(), breaks))

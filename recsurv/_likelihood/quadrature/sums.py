@@ -9,7 +9,7 @@ from recsurv._likelihood import polynomials
 from recsurv._likelihood.jets import Jet, difference, mix, stack
 from recsurv._likelihood.lifetime import LifetimeDistribution, log_area_after
 from recsurv._likelihood.quadrature.regions import Mesh, Terms
-from recsurv._utils.sorting import group_equal, run_starts
+from recsurv._utils.arrays import group_equal, run_starts
 from recsurv._utils.typing import BoolArray, FloatArray, IntArray
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from recsurv._data.risk_sets import sum_over_spells
+from recsurv._data.sample import sum_over_spells
 from recsurv._npmle.mixture.matrices import MixtureMatrix, RowChanges, covered, index_type
 from recsurv._utils.typing import BoolArray, FloatArray, IntArray
 

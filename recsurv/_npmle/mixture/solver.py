@@ -4,8 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from recsurv._npmle.mixture.dense_steps import constrained_step, exact_step, working_set
-from recsurv._npmle.mixture.iterate import Iterate
+from recsurv._npmle.mixture.dense_steps import Iterate, constrained_step, exact_step, working_set
 from recsurv._npmle.mixture.matrices import (
     MAX_STORED,
     DenseMatrix,
@@ -14,8 +13,7 @@ from recsurv._npmle.mixture.matrices import (
 )
 from recsurv._npmle.mixture.piecewise_linear import PiecewiseLinearMatrix
 from recsurv._npmle.mixture.sparse_steps import banded_step, conjugate_step, minorant_step
-from recsurv._utils.arrays import sums_from
-from recsurv._utils.sorting import run_starts
+from recsurv._utils.arrays import run_starts, sums_from
 from recsurv._utils.typing import FloatArray
 
 #: The components, and the rows times components, that a dense step is worth its cost for.

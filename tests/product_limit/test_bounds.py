@@ -33,7 +33,7 @@ SCALES = {
 }
 
 
-def limits_on_scale(method, survival, margin):
+def bounds_on_scale(method, survival, margin):
     to, back, slope = SCALES[method]
     return np.clip([back(to(survival) + k * margin * slope(survival)) for k in (-1, 1)], 0, 1)
 
@@ -107,10 +107,10 @@ def test_the_error_of_a_mean_by_hand(repeats, error):
 
 
 @pytest.mark.parametrize("method", SCALES)
-def test_transformed_limits_of_a_restricted_mean(cohort, method):
+def test_transformed_intervals_of_a_restricted_mean(cohort, method):
     model = KaplanMeier().fit(cohort)
     mean = model.confidence_interval("restricted_mean", tau=3, method=method)
-    wanted = limits_on_scale(method, mean.estimate / 3, stats.norm.isf(0.025) * mean.std_error / 3)
+    wanted = bounds_on_scale(method, mean.estimate / 3, stats.norm.isf(0.025) * mean.std_error / 3)
     assert_allclose([mean.lower, mean.upper], 3 * wanted)
     assert model.summary(method=method).loc["mean"].equals(model.summary().loc["mean"])
 
@@ -118,7 +118,7 @@ def test_transformed_limits_of_a_restricted_mean(cohort, method):
 @both
 @pytest.mark.parametrize("method", SCALES)
 @pytest.mark.parametrize("kind", ["pointwise", "equal-precision", "hall-wellner"])
-def test_limits_are_their_formulas(cohort, estimator, method, kind):
+def test_intervals_are_their_formulas(cohort, estimator, method, kind):
     times, model = np.linspace(0.5, 4, 15), estimator().fit(cohort)
     asked = {"kind": kind, "confidence_level": 0.9}
     band = model.confidence_band(times, curve="survival", method=method, **asked)
@@ -130,7 +130,7 @@ def test_limits_are_their_formulas(cohort, estimator, method, kind):
         "hall-wellner": (hall_wellner_constant(v[0], v[-1], 0.9), (1 + v) / np.sqrt(60)),
     }[kind]
     assert band.critical_value == pytest.approx(constant)
-    wanted = limits_on_scale(method, band.estimate, constant * margin * band.estimate)
+    wanted = bounds_on_scale(method, band.estimate, constant * margin * band.estimate)
     assert_allclose([band.lower, band.upper], wanted)
 
     hazard = model.confidence_band(times, curve="cumulative_hazard", method=method, **asked)
@@ -163,7 +163,7 @@ def test_the_tabulated_constants():
 
 
 @pytest.mark.parametrize("level", [0.2, 0.8, 0.95, 0.999])
-def test_constants_in_their_limits(level):
+def test_constants_in_their_intervals(level):
     z = stats.norm.isf((1 - level) / 2)
     assert hall_wellner_constant(0, np.inf, level) == pytest.approx(stats.kstwobign.ppf(level))
     assert hall_wellner_constant(2, 5, level) == pytest.approx(
@@ -188,12 +188,14 @@ def test_constants_against_finite_differences(lower, upper, level):
         return start(x) @ linalg.expm(duration * generator) @ finish(x) * dx
 
     wall, duration = equal_precision_constant(lower, upper, level), np.log(upper / lower) / 2
-    chance = survives(wall, np.negative, 1, duration, stats.norm.pdf, np.ones_like)
-    assert chance == pytest.approx(level, abs=1e-4)
+    probability = survives(wall, np.negative, 1, duration, stats.norm.pdf, np.ones_like)
+    assert probability == pytest.approx(level, abs=1e-4)
     a, b = lower / (1 + lower), upper / (1 + upper)
     ends = stats.norm(0, np.sqrt(a)).pdf, stats.norm(0, np.sqrt(1 - b)).pdf
-    chance = survives(hall_wellner_constant(lower, upper, level), np.zeros_like, 0.5, b - a, *ends)
-    assert chance * np.sqrt(2 * np.pi) == pytest.approx(level, abs=1e-4)
+    probability = survives(
+        hall_wellner_constant(lower, upper, level), np.zeros_like, 0.5, b - a, *ends
+    )
+    assert probability * np.sqrt(2 * np.pi) == pytest.approx(level, abs=1e-4)
 
 
 @pytest.mark.parametrize("kind", ["equal-precision", "hall-wellner"])
@@ -220,7 +222,7 @@ def test_a_linear_hall_wellner_band_starts_at_zero():
 
 @extrapolating
 @pytest.mark.parametrize("kind", ["pointwise", "equal-precision"])
-def test_limits_follow_an_exponential_tail(cohort, kind):
+def test_intervals_follow_an_exponential_tail(cohort, kind):
     end, model = cohort["time"].max(), KaplanMeier(tail="exponential").fit(cohort)
     band = model.confidence_band([1, end, 2 * end], kind=kind, method="log-log")
     assert_allclose([band.lower[2], band.upper[2]], [band.lower[1] ** 2, band.upper[1] ** 2])
@@ -228,7 +230,7 @@ def test_limits_follow_an_exponential_tail(cohort, kind):
 
 @both
 @pytest.mark.parametrize("method", SCALES)
-def test_quantile_limits_are_where_the_pointwise_limits_cross(cohort, estimator, method):
+def test_quantile_intervals_are_where_the_pointwise_intervals_cross(cohort, estimator, method):
     model = estimator().fit(cohort)
     band = model.confidence_band(curve="survival", method=method)
     quantile = model.confidence_interval("quantile", p=0.4, method=method)
@@ -237,7 +239,7 @@ def test_quantile_limits_are_where_the_pointwise_limits_cross(cohort, estimator,
 
 
 @extrapolating
-def test_quantile_limits_claim_nothing_that_the_data_do_not():
+def test_quantile_intervals_claim_nothing_that_the_data_do_not():
     assert KaplanMeier().fit([1, 2, 3, 4]).confidence_interval("median").upper == np.inf
     alive = KaplanMeier(tail="exponential").fit([1] + [5] * 99, [1] + [0] * 99)
     median = alive.confidence_interval("median")
