@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -18,6 +19,11 @@ def pytest_configure(config):
         config.addinivalue_line("filterwarnings", f"error::{category}")
     # joblib renews a worker that has grown. As an error, its notice would stall the whole pool.
     config.addinivalue_line("filterwarnings", "ignore:A worker stopped while:UserWarning")
+
+
+def pytest_collection_finish():
+    """The collected tests live to the end, so the garbage collector need not scan them again."""
+    gc.freeze()
 
 
 @pytest.fixture(params=CASES, ids=lambda case: case.name)

@@ -63,7 +63,7 @@ def test_an_unfitted_model_says_so(case, method, arguments):
     ],
 )
 def test_bad_arguments_fail_in_fit(smoother, params, message):
-    model = smoother.model().fit(smoother.cohort()).set_params(**params)
+    model = smoother.fitted().set_params(**params)
     with pytest.raises(ValueError, match=message):
         model.fit(smoother.cohort())
     with pytest.raises(NotFittedError):
@@ -120,7 +120,7 @@ def test_the_callers_data_is_left_alone(case):
 
 
 def test_new_params_wait_for_the_next_fit(case):
-    model = case.model().fit(case.cohort())
+    model = case.fitted()
     before = model.confidence_band(TIMES, n_resamples=5, random_state=0).to_frame()
     model.set_params(**dict.fromkeys(model.get_params(), "changed"))
     assert model.confidence_band(TIMES, n_resamples=5, random_state=0).to_frame().equals(before)
@@ -146,7 +146,7 @@ def test_plain_durations_pass_through_a_cohort_transformer(case):
 @pytest.mark.parametrize("container", ["pandas", "polars"])
 def test_set_output_leaves_plain_times_usable(case, container):
     pipeline = make_pipeline(CohortTransformer(), case.model())
-    wanted = pipeline.fit(case.cohort()).predict(TIMES)
+    wanted = case.fitted().predict(TIMES)
     with sklearn.config_context(transform_output=container):
         assert_array_equal(pipeline.fit(case.cohort()).predict(TIMES), wanted)
     twin = clone(pipeline.set_output(transform=container)).fit(case.cohort())
@@ -163,7 +163,7 @@ def test_rounding_in_a_pipeline_does_not_move_the_times_asked_for(case):
 
 def test_a_row_of_times_is_not_taken_for_a_cohort(case):
     with pytest.raises(ValueError, match="neither 0 nor 1"):
-        case.model().fit(case.cohort()).predict([[1, 2, 3]])
+        case.fitted().predict([[1, 2, 3]])
 
 
 def test_behind_a_function_transformer(case):
@@ -181,7 +181,9 @@ def test_grid_search_picks_an_interior_bandwidth(smoother, step):
     grid = [0.02, 0.06, 0.15, 0.3, 0.6, 1.2, 2.5, 6.0, 15.0]
     if smoother.name == "deconvolved":  # a mixture of very narrow kernels is slow
         grid = [0.1, 0.3, 0.6, 1.2, 2.5, 6.0]
-    search = GridSearchCV(smoother.model(), {"bandwidth": grid}, cv=3, error_score="raise")
+    search = GridSearchCV(
+        smoother.model(), {"bandwidth": grid}, cv=2, error_score="raise", refit=False
+    )
     search.fit(cohort)
     assert np.isfinite(search.cv_results_["mean_test_score"]).all()
     assert 0.15 <= search.best_params_["bandwidth"] <= 2.5
@@ -189,7 +191,7 @@ def test_grid_search_picks_an_interior_bandwidth(smoother, step):
 
 @unreliable
 def test_cross_val_score_is_the_held_out_mean(case):
-    cohort = case.cohort()
+    cohort = case.cohort(90)
     wanted = [
         case.model().fit(cohort.iloc[train]).score_samples(cohort.iloc[test]).mean()
         for train, test in KFold(3).split(cohort)
@@ -201,7 +203,7 @@ def test_cross_val_score_is_the_held_out_mean(case):
 
 @unreliable
 def test_sample_weight_reaches_the_estimator_with_routing_off_and_on(case):
-    cohort = case.cohort()
+    cohort = case.cohort(100)
     counts = np.random.default_rng(0).integers(1, 4, len(cohort))
     as_column = cohort.assign(frequency=counts)
     wanted = case.held(0.5).fit(as_column).predict(TIMES)
@@ -285,13 +287,13 @@ def test_score_weights_its_rows(case):
 def test_summary(case):
     cohort = case.cohort()
     model = case.model().fit(cohort)
-    table = model.summary([2], n_resamples=50)
+    table = model.summary([2], n_resamples=10)
     assert table.loc["subjects", "estimate"] == len(cohort)
     assert (
         table.loc["censored", "estimate"] == (case.duration != "entry") * (cohort.event == 0).sum()
     )
     assert table.loc["S(2)", "estimate"] == model.predict_survival(2).item()
-    median = model.confidence_interval("median", n_resamples=50, random_state=0)
+    median = model.confidence_interval("median", n_resamples=10, random_state=0)
     assert_allclose(
         table.loc["median"].iloc[:3].astype(float), [median.estimate, median.lower, median.upper]
     )

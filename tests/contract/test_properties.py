@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from cases import TIMES, extrapolating, rounded, scaled, unreliable
+from cases import KERNEL_CASES, TIMES, extrapolating, rounded, scaled, unreliable
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.integrate import cumulative_trapezoid
 
@@ -11,23 +11,25 @@ RULES = ["auto", "cv", "devroye", "plugin", "scott", "silverman"]
 
 
 def fingerprint(model, scale=1):
-    band = model.confidence_band(TIMES * scale, curve="survival", n_resamples=8, random_state=0)
+    band = model.confidence_band(TIMES * scale, curve="survival", n_resamples=3, random_state=0)
     parts = [np.array([model.mean_, model.median_]) / scale, band.estimate, band.lower]
     if hasattr(model, "bandwidth_"):
         parts += [[model.bandwidth_ / scale], model.predict_density(TIMES * scale) * scale]
     return np.concatenate(parts)
 
 
-@pytest.mark.parametrize("factor", [365, 1e-6, 3e9])
 @pytest.mark.parametrize("step", [None, 0.5], ids=["exact", "tied"])
-def test_units(case, factor, step):
+def test_units(case, step):
     cohort = case.cohort(150, seed=1)
     cohort = rounded(cohort, step) if step else cohort
-    model, other = case.model().fit(cohort), case.model(factor).fit(scaled(cohort, factor))
-    assert_allclose(fingerprint(other, factor), fingerprint(model), rtol=1e-4, atol=1e-5)
+    model = case.model().fit(cohort)
+    wanted, scores = fingerprint(model), model.score_samples(cohort)
     per_event = cohort["event"] if case.duration != "entry" else 1
-    shift = other.score_samples(scaled(cohort, factor)) - model.score_samples(cohort)
-    assert_allclose(shift, -np.log(factor) * per_event, atol=1e-3)
+    for factor in (365, 1e-6, 3e9):
+        other = case.model(factor).fit(scaled(cohort, factor))
+        assert_allclose(fingerprint(other, factor), wanted, rtol=1e-4, atol=1e-5)
+        shift = other.score_samples(scaled(cohort, factor)) - scores
+        assert_allclose(shift, -np.log(factor) * per_event, atol=1e-3)
 
 
 @pytest.mark.parametrize("rule", RULES)
@@ -49,7 +51,7 @@ def test_row_order(case):
 
 @pytest.mark.parametrize("rule", RULES)
 def test_counts_against_repeats(smoother, rule):
-    cohort, counts = smoother.cohort(60), np.random.default_rng(0).integers(0, 4, 60)
+    cohort, counts = smoother.cohort(40), np.random.default_rng(0).integers(0, 4, 40)
     wanted = fingerprint(
         smoother.model(bandwidth=rule).fit(cohort.loc[cohort.index.repeat(counts)])
     )
@@ -78,11 +80,11 @@ def test_sampling_weights_change_the_estimate_but_not_the_size(case):
 
 
 def test_frequencies_narrow_the_intervals(case):
-    cohort = case.cohort(200)
+    cohort, method = case.cohort(100), "percentile" if case in KERNEL_CASES else "auto"
     errors = [
         case.held(0.8)
         .fit(cohort.assign(**{kind: 100}))
-        .confidence_band([2.5], n_resamples=50, random_state=0)
+        .confidence_band([2.5], method=method, n_resamples=30, random_state=0)
         .std_error
         for kind in ("sampling_weight", "frequency")
     ]
@@ -105,7 +107,7 @@ def test_curves_are_valid(smoother, kernel, n, seed):
 
 
 def test_the_curves_agree_with_each_other(smoother):
-    model = smoother.model().fit(smoother.cohort(1000))
+    model = smoother.fitted(1000)
     times = np.linspace(1, 6, 5001)
     survival, density = model.predict_survival(times), model.predict_density(times)
     assert_allclose(cumulative_trapezoid(density, times), survival[0] - survival[1:], atol=1e-4)

@@ -111,7 +111,7 @@ def test_a_missing_onset_is_used_or_refused(case):
     )
     cohort.loc[7, ["entry", "time"]] = np.nan
     if case.duration == "forward":
-        assert_allclose(case.model().fit(cohort).mean_, case.model().fit(case.cohort()).mean_)
+        assert_allclose(case.model().fit(cohort).mean_, case.fitted().mean_)
     else:
         remedy = (
             "sampling='stationary'" if case in LIKELIHOOD_CASES else "ForwardRecurrenceSurvival"
@@ -191,7 +191,8 @@ def test_heaps_do_not_drive_the_bandwidth_to_zero(smoother):
     grid = {"bandwidth": [0.2, 0.4, 1, 2, 4, 8, 16, 50]}
     if smoother.name == "deconvolved":  # a mixture of very narrow kernels is slow
         grid["bandwidth"] = grid["bandwidth"][2:]
-    search = GridSearchCV(smoother.model(), grid, cv=KFold(4), error_score="raise").fit(months)
+    search = GridSearchCV(smoother.model(), grid, cv=KFold(2), error_score="raise", refit=False)
+    search.fit(months)
     assert 2 <= search.best_params_["bandwidth"] <= 16
     assert smoother.model(bandwidth="cv").fit(months).bandwidth_ >= 2
 

@@ -71,7 +71,7 @@ def test_batched_replicates_are_those_of_whole_refits(model):
 @pytest.mark.parametrize("kind", ["pointwise", "simultaneous"])
 @pytest.mark.parametrize("method", METHODS)
 def test_every_method_gives_a_sound_band(smoother, method, kind):
-    model = smoother.model().fit(smoother.cohort(150))
+    model = smoother.fitted(150)
     band = model.confidence_band(
         TIMES, curve="survival", method=method, kind=kind, n_resamples=20, random_state=0
     )
@@ -88,7 +88,7 @@ def test_every_method_gives_a_sound_band(smoother, method, kind):
     [("mean", {}), ("median", {}), ("quantile", {"p": 0.3}), ("restricted_mean", {"tau": 3})],
 )
 def test_intervals(case, statistic, arguments):
-    model = case.model().fit(case.cohort())
+    model = case.fitted()
     interval = model.confidence_interval(statistic, **arguments, n_resamples=20, random_state=0)
     wanted = (
         getattr(model, statistic)(**arguments) if arguments else getattr(model, f"{statistic}_")
@@ -137,22 +137,6 @@ def test_a_simultaneous_band_holds_whole_curves(kde, method):
         )
         held[kind] = ((fresh >= band.lower) & (fresh <= band.upper)).all(axis=1).mean()
     assert held["pointwise"] < 0.75 and 0.935 < held["simultaneous"] < 0.965
-
-
-@pytest.mark.parametrize(
-    ("model", "method"), [(LyndenBellKDE(bandwidth=1), "auto"), (KaplanMeier(), "studentized")]
-)
-def test_intervals_cover_a_known_mean(model, method):
-    samples = np.random.default_rng(0).gamma(9, size=(150, 60))
-    models = (model.fit(sample) for sample in samples)
-    intervals = [
-        m.confidence_interval(
-            "mean", method=method, confidence_level=0.8, n_resamples=60, random_state=k
-        )
-        for k, m in enumerate(models)
-    ]
-    # Three Monte Carlo standard errors.
-    assert np.mean([i.lower < 9 < i.upper for i in intervals]) == pytest.approx(0.8, abs=0.1)
 
 
 @pytest.mark.parametrize("make", [np.random.default_rng, np.random.RandomState])

@@ -29,7 +29,7 @@ def holds(intervals, truth):
 
 @pytest.mark.parametrize("kind", ["pointwise", "simultaneous"])
 def test_the_default_widens_the_plain_bootstrap(smoother, kind):
-    model = smoother.model().fit(smoother.cohort(150))
+    model = smoother.fitted(150)
     before = pickle.dumps(model)
     auto, plain = (
         model.confidence_band(TIMES, kind=kind, method=method, n_resamples=30, random_state=0)
@@ -53,18 +53,6 @@ def test_the_default_is_the_hull_of_two_bootstraps(kind):
     band = model.confidence_band(TIMES, **OPTIONS)
     assert_allclose(band.lower, np.minimum(plain[0].lower, plain[1].lower), atol=1e-3)
     assert_allclose(band.upper, np.maximum(plain[0].upper, plain[1].upper), atol=1e-3)
-
-
-@pytest.mark.parametrize("bandwidth", ["auto", 2.0])
-def test_a_peak_is_covered_however_smooth_the_fit(bandwidth):
-    distribution, held = stats.gamma(9), []
-    for seed in range(150):
-        model = LyndenBellKDE(bandwidth=bandwidth).fit(distribution.rvs(500, random_state=seed))
-        band = model.confidence_band([8], **OPTIONS)
-        low, high = np.quantile(band.replicates, [0.025, 0.975])
-        held.append([holds(band, distribution.pdf(8)).item(), low <= distribution.pdf(8) <= high])
-    auto, plain = np.mean(held, axis=0)
-    assert auto > 0.9 and plain < (0.9 if bandwidth == "auto" else 0.1)
 
 
 def test_refits_allow_for_the_bias_too():

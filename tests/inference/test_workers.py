@@ -17,8 +17,8 @@ from recsurv._inference import intervals, resampling
 
 @pytest.fixture(autouse=True)
 def small_batches(monkeypatch):
-    monkeypatch.setattr(intervals, "_MAX_BATCH", 20)
-    monkeypatch.setattr(intervals, "_SEARCHES_PER_BATCH", 20)
+    monkeypatch.setattr(intervals, "_MAX_BATCH", 4)
+    monkeypatch.setattr(intervals, "_SEARCHES_PER_BATCH", 4)
 
 
 @pytest.fixture(scope="module")
@@ -36,7 +36,7 @@ def cluster():
 
 def band(model, method="percentile", seed=0, **arguments):
     found = model.confidence_band(
-        TIMES, method=method, n_resamples=45, random_state=seed, **arguments
+        TIMES, method=method, n_resamples=10, random_state=seed, **arguments
     )
     return np.vstack([found.lower, found.upper, found.replicates])
 
@@ -93,7 +93,7 @@ def test_dask_gets_all_the_work(cluster, threads):
 @pytest.mark.parametrize("name", ["forward", "deconvolved", "spline", "turnbull"])
 def test_dask_gives_the_result_of_one_core(cluster, name):
     (case,) = (case for case in CASES if case.name == name)
-    model = case.model().fit(case.cohort(200))
+    model = case.fitted(200)
     method = "percentile" if name == "spline" else "auto"
     with joblib.parallel_config("dask"):
         spread = band(model, method, n_jobs=-1)

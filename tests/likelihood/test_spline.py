@@ -6,7 +6,7 @@ import pytest
 from cases import extrapolating
 from direct import first_resample
 from numpy.testing import assert_allclose
-from schemes import TRUTH, everything, right_truncated
+from schemes import TRUTH, everything, prevalent, right_truncated
 from scipy import integrate, stats
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
@@ -94,10 +94,12 @@ def test_it_is_kaplan_meier_smoothed():
     assert_allclose(smooth.std_error, steps.std_error, rtol=0.25)
 
 
-@pytest.mark.parametrize("weights", [[1, 1], [1, 6]], ids=["plain", "survey"])
-def test_formulas_agree_with_both_bootstraps(weights):
+@pytest.mark.parametrize(
+    ("simulate", "weights"), [(prevalent, [1, 1]), (everything, [1, 6])], ids=["plain", "survey"]
+)
+def test_formulas_agree_with_both_bootstraps(simulate, weights):
     rng = np.random.default_rng(0)
-    cohort = everything(rng, 400).assign(sampling_weight=rng.choice(weights, 400))
+    cohort = simulate(rng, 400).assign(sampling_weight=rng.choice(weights, 400))
     model = SplineSurvival(sampling="stationary").fit(cohort)
     arguments = {"method": "normal", "random_state": 0}
     error = model.confidence_interval("median").std_error

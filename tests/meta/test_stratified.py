@@ -24,7 +24,7 @@ def cohort():
 @unreliable
 @extrapolating
 def test_each_group_is_its_own_fit(case):
-    cohort, counts = case.cohort().assign(arm=list("bab") * 100), np.arange(300) % 2 + 1
+    cohort, counts = case.cohort(150).assign(arm=list("bab") * 50), np.arange(150) % 2 + 1
     model = Stratified(case.model(), by="arm").fit(cohort, sample_weight=counts)
     summary, bands = model.summary([2], n_resamples=5), model.confidence_band(TIMES, n_resamples=5)
     assert model.groups_ == list(bands) == ["a", "b"]

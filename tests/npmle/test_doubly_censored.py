@@ -196,14 +196,13 @@ def test_onsets_that_cannot_be_told_from_lifetimes_warn():
 @unreliable
 @pytest.mark.parametrize("distribution", [None, "estimate"])
 @pytest.mark.parametrize("step", [0, 0.25])
-@pytest.mark.parametrize(("factor", "shift"), [(365, 0), (1 / 12, 2020), (1e-6, 0), (3e9, -1e9)])
-def test_units_and_the_calendars_origin(factor, shift, step, distribution):
+def test_units_and_the_calendars_origin(step, distribution):
     cohort, times = doubly_censored(80, step=step, exact=(0, 0.3)), np.arange(12) / 3 + 0.01
-    model, other = (
-        DoublyCensoredNPMLE(distribution, n_init=5).fit(X)
-        for X in (cohort, cohort * factor + shift)
-    )
-    assert_allclose(other.predict(times * factor), model.predict(times), atol=1e-5)
+    model = DoublyCensoredNPMLE(distribution, n_init=3)
+    wanted = model.fit(cohort).predict(times)
+    for factor, shift in [(365, 0), (1 / 12, 2020), (1e-6, 0), (3e9, -1e9)]:
+        found = model.fit(cohort * factor + shift).predict(times * factor)
+        assert_allclose(found, wanted, atol=1e-5)
 
 
 def test_dates_in_any_unit():

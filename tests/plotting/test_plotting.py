@@ -19,7 +19,7 @@ def close_figures():
 
 
 def test_plot_draws_the_curve_and_its_band(smoother):
-    style, model = dict(matplotlib.rcParams), smoother.model().fit(smoother.cohort())
+    style, model = dict(matplotlib.rcParams), smoother.fitted()
     ax = model.plot(n_resamples=20, color="green", label="mine")
     band, (line,), (shading,) = (
         model.confidence_band(n_resamples=20, random_state=0),

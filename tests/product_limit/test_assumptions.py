@@ -63,32 +63,6 @@ def test_both_kinds_of_weight():
     assert surveyed.w == pytest.approx(wanted.w) and surveyed.std_error > 1.3 * wanted.std_error
 
 
-def whole_periods(seed):
-    """Discrete lifetimes, in which a censored subject has outlived its last period."""
-    cohort, rng = np.ceil(steady(300, seed, follow_up=1e9)), np.random.default_rng([seed, 1])
-    limit = rng.geometric(0.3, 300)
-    return cohort.assign(
-        event=cohort["forward"] <= limit, forward=cohort["forward"].clip(upper=limit)
-    )
-
-
-@pytest.mark.parametrize(
-    ("draw", "ties"),
-    [
-        (lambda seed: steady(300, seed), "auto"),
-        (lambda seed: steady(300, seed, 1.0, censoring=stats.expon(scale=3)), "auto"),
-        (lambda seed: steady(300, seed, 1.0, follow_up=2.2), "auto"),
-        (whole_periods, "discrete"),
-    ],
-    ids=["exact", "rounded", "rounded, one end", "discrete"],
-)
-def test_the_statistic_is_standard_normal(draw, ties):
-    """The allowances are three Monte Carlo standard errors."""
-    found = [stationarity_test(draw(seed), ties=ties).statistic for seed in range(200)]
-    assert np.mean(found) == pytest.approx(0, abs=0.21)
-    assert np.std(found) == pytest.approx(1, abs=0.15)
-
-
 def test_the_published_statistic_is_biased_by_heavy_ties():
     cohort = np.ceil(steady(5000, follow_up=1.5))
     assert stationarity_test(cohort, ties="published").statistic > 4

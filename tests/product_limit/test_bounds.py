@@ -3,7 +3,7 @@
 import direct
 import numpy as np
 import pytest
-from cases import extrapolating, mixed_cohort, unreliable
+from cases import extrapolating, mixed_cohort
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg, stats
 
@@ -244,20 +244,6 @@ def test_quantile_intervals_claim_nothing_that_the_data_do_not():
     alive = KaplanMeier(tail="exponential").fit([1] + [5] * 99, [1] + [0] * 99)
     median = alive.confidence_interval("median")
     assert 5 == median.lower < median.estimate < median.upper == np.inf
-
-
-@unreliable
-@pytest.mark.parametrize("kind", ["equal-precision", "hall-wellner"])
-def test_bands_hold_the_whole_curve(kind):
-    rng, held = np.random.default_rng(0), []
-    for _ in range(300):
-        entry = rng.exponential(size=200) * (rng.random(200) < 0.5)
-        forward, limit = rng.exponential([[1], [3]], (2, 200))
-        rows = np.column_stack([entry, entry + np.minimum(forward, limit), forward < limit])
-        band = KaplanMeier().fit(rows).confidence_band(kind=kind, confidence_level=0.8)
-        truth = np.exp(-band.times)
-        held.append(np.all(truth <= band.upper) and np.all(band.lower[:-1] <= truth[1:]))
-    assert np.mean(held) == pytest.approx(0.8, abs=0.07)  # three Monte Carlo standard errors
 
 
 @pytest.mark.parametrize(

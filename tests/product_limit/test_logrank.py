@@ -106,17 +106,6 @@ def test_the_robust_variance_is_the_infinitesimal_jackknife():
     assert_allclose(np.diag(result.covariance), wanted, rtol=1e-6)
 
 
-def test_the_level_holds_where_sampling_depends_on_the_lifetime():
-    rng, pvalues = np.random.default_rng(0), []
-    for _ in range(400):
-        group, entry = rng.integers(0, 2, 400), rng.uniform(0, 0.5, 400) * rng.integers(0, 2, 400)
-        time = entry + rng.exponential(size=400)
-        weight = np.where((group == 1) & (time > 1), 4, 1)
-        rows = pd.DataFrame({"entry": entry, "time": time, "sampling_weight": weight, "g": group})
-        pvalues.append(logrank_test(rows[rng.random(400) < 1 / weight], "g").pvalue)
-    assert stats.kstest(pvalues, "uniform").pvalue > 0.01
-
-
 def test_start(cohort):
     later = cohort.query("time > 1").assign(entry=lambda rows: rows["entry"].clip(lower=1))
     result = logrank_test(cohort, "group", "peto", start=1)

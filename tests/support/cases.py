@@ -1,7 +1,9 @@
 """The estimators that the contract and property tests run on."""
 
 from collections.abc import Callable
+from copy import deepcopy
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -49,15 +51,29 @@ class Case:
 
     def cohort(self, n=300, seed=0):
         """Gamma(3) lifetimes, some of them censored; the longest is seen to its end."""
-        rng = np.random.default_rng(seed)
-        if self.incident:
-            time, limit = rng.gamma(3, size=n) + 0.2, rng.exponential(15, n)
-            cohort = pd.DataFrame({"time": np.minimum(time, limit), "event": 1 * (time <= limit)})
-        else:
-            censoring = stats.expon(scale=15)
-            cohort = make_recurrence_times(n, censoring=censoring, random_state=rng).cohort
-        cohort.loc[cohort[self.duration].idxmax(), "event"] = 1
-        return cohort
+        return _simulate(self.incident, self.duration, n, seed).copy()
+
+    def fitted(self, n=300):
+        """The default model, fitted to `cohort(n)`."""
+        return deepcopy(_fit(self, n))
+
+
+@cache
+def _simulate(incident, duration, n, seed):
+    rng = np.random.default_rng(seed)
+    if incident:
+        time, limit = rng.gamma(3, size=n) + 0.2, rng.exponential(15, n)
+        cohort = pd.DataFrame({"time": np.minimum(time, limit), "event": 1 * (time <= limit)})
+    else:
+        censoring = stats.expon(scale=15)
+        cohort = make_recurrence_times(n, censoring=censoring, random_state=rng).cohort
+    cohort.loc[cohort[duration].idxmax(), "event"] = 1
+    return cohort
+
+
+@cache
+def _fit(case, n):
+    return case.model().fit(case.cohort(n))
 
 
 def _error(scale):

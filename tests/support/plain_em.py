@@ -21,9 +21,10 @@ def em_step(a, b, w):
 
 
 def em(a, b, steps=5000):
-    w = a.any(axis=0) / a.any(axis=0).sum()
+    a, b, w = a.astype(float), b.astype(float), a.any(axis=0) / a.any(axis=0).sum()
     for _ in range(steps):
         w = em_step(a, b, w)
+        w[w < 1e-200] = 0  # arithmetic on subnormal numbers is very slow
     return w
 
 

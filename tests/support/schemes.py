@@ -366,7 +366,7 @@ def misreported_and_rounded(rng, n):
 
 def misreported_and_rounded_formula(row, distribution):
     """Gauss's rule over the true onset, within an adaptive one over the report."""
-    nodes, weights = np.polynomial.legendre.leggauss(200)
+    nodes, weights = special.roots_legendre(200)
     a, weights = 14 * ((nodes + 1) / 2) ** 2, 14 * (nodes + 1) / 2 * weights
 
     def joint(report, kernel):
