@@ -20,6 +20,7 @@ FAMILIES = {
     "lognormal": stats.lognorm(0.75),
     "loglogistic": stats.fisk(4),
     "generalized_gamma": stats.gengamma(3, 0.8),
+    "gompertz": stats.gompertz(0.1),
 }
 
 
