@@ -90,27 +90,29 @@ def _merge_times(rows: Sample) -> Sample:
 
     # Sorting on every column is slow, and only tied rows need it.
     same = np.append(False, rows.time[1:] == rows.time[:-1])
-    tied = np.flatnonzero(same | np.roll(same, -1))
-    keys = _keys({name: c[tied] for name, c in columns.items()} | {"event": ~rows.event[tied]})
-    within = np.arange(tied.size)
-    for key in (key for key in reversed(keys) if np.any(key != key[:1])):
-        within = within[order_of(key[within])]
-    starts = run_starts(*(key[within] for key in keys))
-    first = tied[within[starts]]
-    if tied.size:
+    if same.any():
+        tied = np.flatnonzero(same | np.roll(same, -1))
+        keys = _keys({name: c[tied] for name, c in columns.items()} | {"event": ~rows.event[tied]})
+        within = np.arange(tied.size)
+        for key in (key for key in reversed(keys) if np.any(key != key[:1])):
+            within = within[order_of(key[within])]
+        starts = run_starts(*(key[within] for key in keys))
+        first = tied[within[starts]]
         totals = np.add.reduceat(rows.count[tied[within]], starts)
         for column in columns.values():
             column[tied[starts]] = column[first]
         rows.count[tied[starts]] = totals
-    kept = np.ones(time.size, dtype=bool)
-    kept[tied], kept[tied[starts]] = False, True
-    sample = rows.only(kept)
-    if kept.all():  # the order of the entries is known already, but for the rows that moved
+        if starts.size < tied.size:
+            kept = np.ones(time.size, dtype=bool)
+            kept[tied], kept[tied[starts]] = False, True
+            return rows.take(kept)
         place = np.arange(time.size)
         place[first] = tied
-        vars(sample)["late_in_order"] = place[late]
-        vars(sample)["late_before"] = np.bincount(exits_before, None, time.size + 1)[:-1].cumsum()
-    return sample
+        late = place[late]
+    # No row was merged, so the order of the entries is known already.
+    vars(rows)["late_in_order"] = late
+    vars(rows)["late_before"] = np.bincount(exits_before, None, time.size + 1)[:-1].cumsum()
+    return rows
 
 
 def _place_entries(entry: FloatArray, time: FloatArray) -> tuple[IntArray, IntArray]:
