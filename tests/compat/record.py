@@ -16,6 +16,7 @@ from scipy import stats
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, StandardScaler
+from threadpoolctl import threadpool_limits
 
 TESTS = Path(__file__).parents[1]
 sys.path.append(str(TESTS / "support"))
@@ -90,7 +91,8 @@ def likelihoods():
         "off a lattice": np.append([0, 0], rng.exponential(2, 50)),
     }.items():
         yield f"zeros, {name}", rs.ParametricSurvival(**steady), {"backward": backward}
-    yield "spline, known entry", rs.SplineSurvival(entry_distribution=RISING), COHORT[["entry"]]
+    # On these entries alone the maximum is so flat that builds of NumPy differ in the fifth digit.
+    yield "spline, known entry", rs.SplineSurvival(entry_distribution=RISING), COHORT
     yield "zero entries", rs.ParametricSurvival(**steady), mixed_cohort()
     scaled = rs.ParametricSurvival(**steady, error=NORMAL, estimate_error_scale=True)
     yield "error scale", scaled, misreported(NORMAL)(rng, 30)
@@ -189,6 +191,7 @@ def signatures():
 
 
 def main():
+    threadpool_limits(1)  # as in the tests: more threads add up in another order
     models = {}
     for cases in (every_estimator, kernels_and_steps, likelihoods, maxima, wrappers):
         for name, model, *data in cases():

@@ -47,7 +47,9 @@ def test_the_weibull_likelihood_is_the_direct_integral(k):
     )
     rows = varied_rows(cohort)
     assert_allclose(model.score_samples(rows), direct(k, rows, distribution), atol=1e-5, rtol=0)
-    assert model.score_samples(cohort).sum() == pytest.approx(model.log_likelihood_, abs=1e-3)
+    counts = cohort.value_counts(dropna=False)
+    total = model.score_samples(counts.index.to_frame(index=False)) @ counts.to_numpy()
+    assert total == pytest.approx(model.log_likelihood_, abs=1e-3)
 
 
 def test_the_spline_likelihood_is_the_direct_integral(k):
