@@ -27,9 +27,14 @@ each_release = pytest.mark.parametrize("record", RELEASES.values(), ids=RELEASES
 
 def assert_same(found, wanted, *, iterative=False):
     """The records come from other builds of NumPy and SciPy, on which a search stops elsewhere."""
+    # A band by formula is simulated along eigenvectors, whose signs depend on the processor. So
+    # its critical value holds to Monte Carlo error; its estimate and standard error hold as usual.
+    by_formula = iterative and wanted.get("/band/n_resamples") == 0
     for name, value in wanted.items():
         if value.dtype.kind == "U":
             assert_array_equal(found[name], value, err_msg=name)
+        elif by_formula and name in ("/band/critical_value", "/band/lower", "/band/upper"):
+            assert_allclose(found[name], value, rtol=0.02, atol=1e-3, err_msg=name)
         elif not name.endswith("n_iter_"):
             tolerance = 1e-5 if iterative else 1e-10
             assert_allclose(found[name], value, rtol=tolerance, atol=tolerance / 100, err_msg=name)
