@@ -56,22 +56,27 @@ class BaseSurvivalEstimator(VersionedState, BaseEstimator, ABC):
         """Fit the rows, and set the public attributes that are the estimator's own."""
 
     @abstractmethod
-    def _read(self, X: TableLike, y: Any, sample_weight: Any, *, fitting: bool) -> ParsedCohort: ...
+    def _read(
+        self,
+        X: TableLike,
+        y: Any,
+        sample_weight: Any,
+        cohort_format: CohortFormat,
+        *,
+        fitting: bool,
+    ) -> ParsedCohort: ...
 
     def _cohort_format(self) -> CohortFormat:
         """How the arguments say that tables are to be read."""
         return CohortFormat(self._duration)
 
-    def _parse(self, cohort: TableLike, y: Any, sample_weight: Any, fitting: bool) -> ParsedCohort:
-        cohort_format = self._cohort_format() if fitting else fit_result(self).cohort_format
-        return cohort_format.parse(cohort, y, sample_weight, fitting=fitting)
-
     def _read_and_fit(self, X: TableLike, y: Any, sample_weight: Any) -> Self:
         forget_fit(self)
         self._check_arguments()
-        cohort = self._read(X, y, sample_weight, fitting=True)
+        cohort_format = self._cohort_format()
+        cohort = self._read(X, y, sample_weight, cohort_format, fitting=True)
         warn_of_odd_values(cohort)
-        cohort_format = replace(self._cohort_format(), dated=cohort.dated)
+        cohort_format = replace(cohort_format, dated=cohort.dated)
         self._result = replace(
             self._fit(cohort), cohort_format=cohort_format, predicts=self._predicts
         )
@@ -93,7 +98,8 @@ def score_rows(
     estimator: BaseSurvivalEstimator, X: TableLike, y: Any, sample_weight: Any
 ) -> tuple[FloatArray, FloatArray]:
     """Each row's log-likelihood, and its weight in the mean."""
-    result, cohort = fit_result(estimator), estimator._read(X, y, sample_weight, fitting=False)
+    result = fit_result(estimator)
+    cohort = estimator._read(X, y, sample_weight, result.cohort_format, fitting=False)
     return result.log_likelihoods(cohort), cohort.total_weight
 
 
@@ -115,8 +121,16 @@ class CurveEstimator(BaseSurvivalEstimator):
 
     _steps: ClassVar[bool] = False
 
-    def _read(self, X: TableLike, y: Any, sample_weight: Any, *, fitting: bool) -> ParsedCohort:
-        return self._parse(X, y, sample_weight, fitting)
+    def _read(
+        self,
+        X: TableLike,
+        y: Any,
+        sample_weight: Any,
+        cohort_format: CohortFormat,
+        *,
+        fitting: bool,
+    ) -> ParsedCohort:
+        return cohort_format.parse(X, y, sample_weight, fitting=fitting)
 
     def _evaluate(self, name: str, points: Any, argument: str) -> Any:
         """A float for a scalar argument, as NumPy's own functions give."""

@@ -9,6 +9,7 @@ from sklearn.utils import Tags
 
 from recsurv._base import BaseSurvivalEstimator, fit_result, score_rows
 from recsurv._data.cohort import ParsedCohort
+from recsurv._data.cohort_format import CohortFormat
 from recsurv._data.covariates import feature_names, outcome_table, read_subjects, warn_of_mismatch
 from recsurv._inference.intervals import checked_options, confidence_band, confidence_interval
 from recsurv._inference.options import BOOTSTRAP_METHODS
@@ -35,7 +36,15 @@ class SurvivalRegressor(RegressorMixin, BaseSurvivalEstimator):
     std_errors_: FloatArray
     _left_out: list[str]  #: for each column, why it has no coefficient; empty if it has one
 
-    def _read(self, X: TableLike, y: Any, sample_weight: Any, *, fitting: bool) -> ParsedCohort:
+    def _read(
+        self,
+        X: TableLike,
+        y: Any,
+        sample_weight: Any,
+        cohort_format: CohortFormat,
+        *,
+        fitting: bool,
+    ) -> ParsedCohort:
         covariates, outcome = read_subjects(self, X, fitting=fitting).covariates, outcome_table(y)
         if len(outcome) != len(covariates):
             raise ValueError(
@@ -43,7 +52,8 @@ class SurvivalRegressor(RegressorMixin, BaseSurvivalEstimator):
                 f"{len(outcome)}. If `as_cohort` dropped rows, pass `X.loc[cohort.index]`."
             )
         warn_of_mismatch(X, y, outcome)
-        return replace(self._parse(outcome, None, sample_weight, fitting), covariates=covariates)
+        cohort = cohort_format.parse(outcome, None, sample_weight, fitting=fitting)
+        return replace(cohort, covariates=covariates)
 
     def _at_times(self, name: str, X: TableLike, times: Any, given: Any = None) -> FloatArray:
         return evaluate(fit_result(self), name, times, "times", read_subjects(self, X), given)
