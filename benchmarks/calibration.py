@@ -6,17 +6,10 @@ Run it with `pytest benchmarks/calibration.py`.
 import numpy as np
 import pandas as pd
 import pytest
+from cases import steady, unreliable
 from scipy import stats
 
 from recsurv import KaplanMeier, LyndenBellKDE, logrank_test, stationarity_test
-from recsurv.datasets import make_recurrence_times
-
-
-def steady(n, seed, step=0.0, **censoring):
-    censoring = censoring or {"censoring": stats.expon(scale=6)}
-    cohort = make_recurrence_times(n, random_state=seed, **censoring).cohort.drop(columns="time")
-    times = cohort[["entry", "forward"]]
-    return cohort.assign(**np.round(times / step) * step) if step else cohort
 
 
 def whole_periods(seed):
@@ -56,7 +49,7 @@ def test_the_logrank_level_holds_where_sampling_depends_on_the_lifetime():
     assert stats.kstest(pvalues, "uniform").pvalue > 0.01
 
 
-@pytest.mark.filterwarnings("ignore::recsurv.ReliabilityWarning")
+@unreliable
 @pytest.mark.parametrize("kind", ["equal-precision", "hall-wellner"])
 def test_bands_hold_the_whole_curve(kind):
     rng, held = np.random.default_rng(0), []

@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from cases import unreliable
+from cases import steady, unreliable
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -20,13 +20,6 @@ from recsurv import (
     stationarity_test,
 )
 from recsurv.datasets import make_prevalent_cohort, make_recurrence_times
-
-
-def steady(n=200, seed=0, step=0.0, **censoring):
-    censoring = censoring or {"censoring": stats.expon(scale=6)}
-    cohort = make_recurrence_times(n, random_state=seed, **censoring).cohort.drop(columns="time")
-    times = cohort[["entry", "forward"]]
-    return cohort.assign(**np.round(times / step) * step) if step else cohort
 
 
 @pytest.mark.parametrize("ties", ["published", "rounded", "discrete"])

@@ -124,6 +124,14 @@ def rounded(cohort, step):
     return cohort.assign(entry=entry * step, forward=forward * step, time=(entry + forward) * step)
 
 
+def steady(n=200, seed=0, step=0.0, **censoring):
+    """Backward and forward times under a constant onset rate, rounded to any `step`."""
+    censoring = censoring or {"censoring": stats.expon(scale=6)}
+    cohort = make_recurrence_times(n, random_state=seed, **censoring).cohort.drop(columns="time")
+    times = cohort[["entry", "forward"]]
+    return cohort.assign(**np.round(times / step) * step) if step else cohort
+
+
 def mixed_cohort(n=60, seed=0, step=0.25):
     """Half incident and half entering late, a third censored, with ties of every kind."""
     rng = np.random.default_rng(seed)
