@@ -5,6 +5,7 @@ a `FitResult`. Every public method here is a short call on that result.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, Self
@@ -16,13 +17,15 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from recsurv._curves.base import NO_DENSITY
+from recsurv._data.alignment import warn_if_misaligned
 from recsurv._data.cohort import ParsedCohort, warn_of_odd_values
 from recsurv._data.cohort_format import CohortFormat
+from recsurv._data.containers import record_columns
 from recsurv._data.sample import total_at_risk
 from recsurv._inference.estimands import Estimand
 from recsurv._inference.fitter import FitResult
 from recsurv._inference.intervals import checked_options, confidence_band, confidence_interval
-from recsurv._inference.requests import band_estimand, evaluate, statistic_estimand
+from recsurv._inference.requests import band_estimand, evaluate, statistic_estimand, survival_given
 from recsurv._inference.results import Band, Interval, draw_band
 from recsurv._inference.scores import mean_score
 from recsurv._inference.tables import curve_summary
@@ -31,6 +34,7 @@ from recsurv._utils.arguments import check_flag, check_flag_or_auto
 from recsurv._utils.docstrings import documented
 from recsurv._utils.state import VersionedState, forget_fit
 from recsurv._utils.typing import DataFrame, FloatArray, Seed, TableLike
+from recsurv._utils.warnings import DataWarning, is_called_from, muted, warn
 
 #: With more censoring times than this, their marks would hide the curve.
 _MAX_AUTOMATIC_MARKS = 300
@@ -76,12 +80,13 @@ class BaseSurvivalEstimator(VersionedState, BaseEstimator, ABC):
         cohort_format = self._cohort_format()
         cohort = self._read(X, y, sample_weight, cohort_format, fitting=True)
         warn_of_odd_values(cohort)
-        cohort_format = replace(cohort_format, dated=cohort.dated)
+        weighted = cohort.has_sample_weight and bool(np.ptp(cohort.count))
+        cohort_format = replace(cohort_format, dated=cohort.dated, weighted=weighted)
         self._result = replace(
             self._fit(cohort), cohort_format=cohort_format, predicts=self._predicts
         )
         if cohort.covariates is None:
-            self.n_features_in_ = cohort.n_columns
+            record_columns(self, cohort.headers)
         return self
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -99,8 +104,39 @@ def score_rows(
 ) -> tuple[FloatArray, FloatArray]:
     """Each row's log-likelihood, and its weight in the mean."""
     result = fit_result(estimator)
+    warn_if_scored_unweighted(result.cohort_format, sample_weight)
     cohort = estimator._read(X, y, sample_weight, result.cohort_format, fitting=False)
     return result.log_likelihoods(cohort), cohort.total_weight
+
+
+def warn_if_scored_unweighted(cohort_format: CohortFormat, sample_weight: Any) -> None:
+    """scikit-learn can give weights to `fit` and withhold them from the score, without a word."""
+    if (
+        cohort_format.weighted
+        and sample_weight is None
+        and is_called_from("sklearn.model_selection")
+    ):
+        warn(
+            "The model was fitted with `sample_weight`, but its held-out rows are scored without. "
+            "Put the weights in a `frequency` column of the cohort, which stays with its rows, or "
+            "turn on scikit-learn's metadata routing.",
+            DataWarning,
+        )
+
+
+def names_that_do_not_warn(estimator: Any, list_names: Callable[[], Iterable[str]]) -> list[str]:
+    """For `__dir__`. A notebook displays every fitted attribute that is listed there, and would
+    warn of a mean that nobody asked for.
+    """
+
+    def warns(name: str) -> bool:
+        with muted() as held:
+            getattr(estimator, name)
+        return bool(held)
+
+    with muted():
+        names = list_names()
+    return [name for name in names if name not in ("mean_", "median_") or not warns(name)]
 
 
 def _is_smooth(estimator: "CurveEstimator") -> bool:
@@ -166,7 +202,7 @@ class CurveEstimator(BaseSurvivalEstimator):
         """
         result = fit_result(self)
         times = result.cohort_format.read_durations(X)
-        return Estimand(result.predicts, times).estimate(result.curves)
+        return result.estimate(Estimand(result.predicts, times))
 
     def predict_survival(self, times: Any, given: Any = None) -> FloatArray:
         """Evaluate the survival function, S(t) = P(T > t).
@@ -185,18 +221,16 @@ class CurveEstimator(BaseSurvivalEstimator):
         result = fit_result(self)
         if given is None:
             return evaluate(result, "survival", times, "times")
+        warn_if_misaligned({"`times`": times, "`given`": given})
         read_times = result.cohort_format.read_times
         times, given = read_times(times, "times"), read_times(given, "given")
         if given.size != 1 and times.size not in (1, given.size):
             raise ValueError(
                 f"`given` must be one time or one for each of the {times.size} `times`."
             )
-        survived = evaluate(result, "survival", given, "given")
-        if np.any(survived == 0):
-            raise ValueError(
-                f"Nobody survives to `given={given[survived == 0][0]:g}` on this curve."
-            )
-        return evaluate(result, "survival", np.maximum(times, given), "times") / survived
+        if (gone := np.isinf(result.curves.cumulative_hazard(given)[0])).any():
+            raise ValueError(f"Nobody survives to `given={given[gone][0]:g}` on this curve.")
+        return survival_given(result, times, given)
 
     @available_if(_is_smooth)
     def predict_density(self, times: Any) -> FloatArray:
@@ -525,7 +559,7 @@ class CurveEstimator(BaseSurvivalEstimator):
             line = draw_band(confidence_band(result, drawn, options), ax, style)
         else:
             line = draw_curve(
-                ax, drawn.name, drawn.points, drawn.estimate(curves), self._steps, style
+                ax, drawn.name, drawn.points, result.estimate(drawn), self._steps, style
             )
         for other in drawn.extremes(curves)[1:]:  # the data fit every curve in between as well
             shade_band(line, drawn.points, other(curves)[0], drawn(curves)[0], alpha=0.45)
@@ -537,9 +571,14 @@ class CurveEstimator(BaseSurvivalEstimator):
         if censor_marks:
             mark_censorings(line, lost, Estimand(drawn.name, lost)(curves)[0])
         if at_risk:
-            count = partial(total_at_risk, sample, sample.count, start=fitter.start)
+            # Those who enter first are counted from that time on, as those present at 0 are.
+            first_entry = max(fitter.start, float(sample.entry.min()))
+            count = partial(total_at_risk, sample, sample.count, start=first_entry)
             add_at_risk_row(line, count, fitter.start)
         return line.axes
+
+    def __dir__(self) -> list[str]:
+        return names_that_do_not_warn(self, super().__dir__)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

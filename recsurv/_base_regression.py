@@ -8,9 +8,16 @@ from sklearn.base import RegressorMixin
 from sklearn.utils import Tags
 
 from recsurv._base import BaseSurvivalEstimator, fit_result, score_rows
+from recsurv._data.alignment import unlabelled, warn_if_misaligned
 from recsurv._data.cohort import ParsedCohort
 from recsurv._data.cohort_format import CohortFormat
-from recsurv._data.covariates import feature_names, outcome_table, read_subjects, warn_of_mismatch
+from recsurv._data.covariates import (
+    coefficient_names,
+    outcome_table,
+    read_subjects,
+    reference_notes,
+    warn_of_outcome_in_covariates,
+)
 from recsurv._inference.intervals import checked_options, confidence_band, confidence_interval
 from recsurv._inference.options import BOOTSTRAP_METHODS
 from recsurv._inference.requests import band_estimand, evaluate, statistic_estimand
@@ -51,8 +58,9 @@ class SurvivalRegressor(RegressorMixin, BaseSurvivalEstimator):
                 f"`X` and `y` have inconsistent numbers of samples: {len(covariates)} and "
                 f"{len(outcome)}. If `as_cohort` dropped rows, pass `X.loc[cohort.index]`."
             )
-        warn_of_mismatch(X, y, outcome)
-        cohort = cohort_format.parse(outcome, None, sample_weight, fitting=fitting)
+        warn_if_misaligned({"`X`": X, "`y`": y, "`sample_weight`": sample_weight})
+        warn_of_outcome_in_covariates(self, outcome)
+        cohort = cohort_format.parse(outcome, None, unlabelled(sample_weight), fitting=fitting)
         return replace(cohort, covariates=covariates)
 
     def _at_times(self, name: str, X: TableLike, times: Any, given: Any = None) -> FloatArray:
@@ -74,6 +82,12 @@ class SurvivalRegressor(RegressorMixin, BaseSurvivalEstimator):
         $returns_self
         """
         return self._read_and_fit(X, y, sample_weight)
+
+    @property
+    def coef_names_(self) -> np.ndarray:
+        """The name of each coefficient."""
+        fit_result(self)
+        return coefficient_names(self)
 
     def predict(self, X: TableLike) -> FloatArray:
         """Predict each subject's median lifetime.
@@ -331,7 +345,7 @@ class SurvivalRegressor(RegressorMixin, BaseSurvivalEstimator):
         Returns
         -------
         DataFrame
-            A row for each covariate, with `coef`, `std_error`, `lower`, `upper`, `time_ratio` or
+            A row for each coefficient, with `coef`, `std_error`, `lower`, `upper`, `time_ratio` or
             `hazard_ratio`, `ratio_lower`, `ratio_upper`, `p_value` and `note`.
         """
         check_choice("method", method, BOOTSTRAP_METHODS)
@@ -339,7 +353,8 @@ class SurvivalRegressor(RegressorMixin, BaseSurvivalEstimator):
         options = checked_options(
             result, confidence_level, method, n_resamples, n_jobs, random_state, progress
         )
-        labels: Any = {"names": feature_names(self), "link": self._link, "left_out": self._left_out}
+        labels: Any = {"names": self.coef_names_, "link": self._link, "left_out": self._left_out}
+        labels["references"] = reference_notes(self)
         return coefficient_summary(result, self.coef_, self.std_errors_, options, **labels)
 
     def fit_summary(self, *, confidence_level: float = 0.95) -> DataFrame:
@@ -396,7 +411,11 @@ class SurvivalRegressor(RegressorMixin, BaseSurvivalEstimator):
         label = (
             f"{self._link.capitalize()} ratio, with {100 * confidence_level:g}% confidence interval"
         )
-        return draw_ratios(ax, list(table.index), ratio, lower, upper, label, style)
+        names = [
+            f"{name} ({note})" if note else name
+            for name, note in zip(table.index, reference_notes(self), strict=True)
+        ]
+        return draw_ratios(ax, names, ratio, lower, upper, label, style)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

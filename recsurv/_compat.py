@@ -96,6 +96,8 @@ def _renamed(value: Any) -> Any:
 
 def _version_1_to_2(state: _State) -> _State:
     """Version 1 kept a fit in many private attributes, where version 2 has one `FitResult`."""
+    if "date_orders_" in state:  # the models behind it were fitted to the first days of periods
+        return state | {"partial_dates": "start"}
     if "_recipe" not in state:  # not fitted, or a wrapper
         return state
     state = {name: _renamed(value) for name, value in state.items()}
@@ -129,6 +131,7 @@ def _version_1_to_2(state: _State) -> _State:
         intervals=family in ("likelihood", "interval", "joint"),
         length_biased=knows_onsets or family == "length_biased",
         open_onsets=family == "joint",
+        onset_intervals=not fitter.get("needs_exact_onsets"),
         dated=state.pop("_dated"),
     )
     state["_result"] = _tagged(

@@ -2,15 +2,17 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.special import exprel
 
-from recsurv._utils.typing import FloatArray, IntArray
+from recsurv._utils.typing import BoolArray, FloatArray, IntArray
 
 TAILS = ("gill", "efron", "exponential")
 CURVES = ("survival", "density", "hazard", "cumulative_hazard")
 QUANTILE_TOLERANCE = 1e-12
+_SMALL_SURVIVAL = 1e-100  # below it, a ratio of survivals is taken from their logarithms
 NO_DENSITY = (
     "A step curve has no density or hazard. Use KernelHazard or LyndenBellKDE, which smooth it."
 )
@@ -49,6 +51,27 @@ class Curves(ABC):
     @abstractmethod
     def mean(self) -> FloatArray: ...
 
+    @abstractmethod
+    def cumulative_hazard(self, times: FloatArray) -> FloatArray: ...
+
+    @abstractmethod
+    def tail_heaviness(self, points: FloatArray) -> FloatArray:
+        """A smooth function of the parameters that is 0 or more where the mean is infinite."""
+
+    def survival_given(self, times: FloatArray, given: FloatArray) -> FloatArray:
+        """P(T > t | T > given) on the first curve, broadcast; 0 if nobody survives to `given`."""
+
+        def at(method: Any, points: FloatArray) -> FloatArray:
+            return method(points.ravel())[0].reshape(points.shape)
+
+        survived = at(self.survival, given)
+        with np.errstate(all="ignore"):
+            ratio = at(self.survival, times) / survived
+            if (underflows := survived < _SMALL_SURVIVAL).any():
+                fall = at(self.cumulative_hazard, given) - at(self.cumulative_hazard, times)
+                ratio = np.where(underflows, np.nan_to_num(np.exp(fall)), ratio)
+        return np.where(times > given, ratio, 1.0)
+
 
 @dataclass(frozen=True)
 class KnottedCurves(Curves):
@@ -74,8 +97,14 @@ class KnottedCurves(Curves):
         """The area under the curves from each time, or the first knot if later, to the last."""
 
     def cumulative_hazard(self, times: FloatArray) -> FloatArray:
+        """An exponential tail's is added, since its survival may underflow."""
+        late = (times > self.end) & (self.tail == "exponential")
         with np.errstate(divide="ignore"):
-            return 0.0 - np.log(self.survival(times))
+            inside = 0.0 - np.log(self.survival(np.where(late, self.end, times)))
+        return inside + self._tail_decay(times)
+
+    def tail_heaviness(self, points: FloatArray) -> FloatArray:
+        return np.full(points.size, -1.0) * self._ones
 
     def quantile(self, p: FloatArray) -> FloatArray:
         """The first time at which S <= 1 - p; infinite if there is none."""
@@ -101,7 +130,13 @@ class KnottedCurves(Curves):
     def remaining_life(self, at: FloatArray) -> FloatArray:
         """The mean time left to those alive at each time; 0 where there are none."""
         area, survival = self._area_ahead(at), self.survival(at)
-        return np.divide(area, survival, out=np.zeros_like(area), where=survival != 0)
+        life = np.divide(area, survival, out=np.zeros_like(area), where=survival != 0)
+        with np.errstate(divide="ignore"):
+            return np.where(self._in_exponential_tail(at), 1 / self._tail_hazard, life)
+
+    def _in_exponential_tail(self, times: FloatArray) -> BoolArray:
+        """There the hazard is known, however small the survival."""
+        return (times > self.end) & (self._tail_hazard > 0) & (self.values[:, -1:] > 0)
 
     def _area_ahead(self, at: FloatArray) -> FloatArray:
         """A level tail has no finite area, so under it the area is counted to the last knot."""

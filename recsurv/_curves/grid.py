@@ -130,7 +130,8 @@ class GridCurves(KnottedCurves):
         """Infinite where nobody survives."""
         survival = self.survival(times)
         result = np.full_like(survival, np.inf)
-        return np.divide(self.density(times), survival, out=result, where=survival != 0)
+        np.divide(self.density(times), survival, out=result, where=survival != 0)
+        return np.where(self._in_exponential_tail(times), self._tail_hazard, result)
 
     def _crossing(self, reached: IntArray, level: FloatArray) -> FloatArray:
         cell = np.clip(reached - 1, 0, self.knots.size - 2)

@@ -31,8 +31,12 @@ class RowChecks:
         self.valid = np.ones(len(index), dtype=bool)
         self._drop = drop
         self._faults: list[str] = []
+        self._caution = ""
 
-    def reject(self, bad: BoolArray, fault: str, remedy: str = "") -> None:
+    def reject(
+        self, bad: BoolArray, fault: str, remedy: str = "", *, caution: bool = False
+    ) -> None:
+        """With `caution`, dropping the rows does harm, so its warning gives the remedy too."""
         bad = bad & self.valid
         if not bad.any():
             return
@@ -40,10 +44,15 @@ class RowChecks:
         if not self._drop:
             raise ValueError(f"{found}. {remedy or DROP_REMEDY}")
         self._faults.append(found)
+        if caution:
+            self._caution = f" {remedy}"
         self.valid &= ~bad
 
     def report(self) -> None:
         """Say what was dropped."""
         if self._faults:
             dropped, faults = np.count_nonzero(~self.valid), "; ".join(self._faults)
-            warn(f"Dropped {dropped} of {self.valid.size} rows: {faults}.", DataWarning)
+            warn(
+                f"Dropped {dropped} of {self.valid.size} rows: {faults}.{self._caution}",
+                DataWarning,
+            )

@@ -7,18 +7,14 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from recsurv._data import values
 from recsurv._data.checks import RowChecks, name_rows
 from recsurv._data.durations import Columns
-from recsurv._data.values import one_per_row, read_sample_weight
+from recsurv._data.missing_codes import is_code
+from recsurv._data.weights import read_sample_weight, warn_of_survey_weights
 from recsurv._utils.arrays import TIE_TOLERANCE
 from recsurv._utils.typing import BoolArray, FloatArray, IntArray
 from recsurv._utils.warnings import DataWarning, warn
 
-EVENT_REMEDY = (
-    "Flags are 1 for an event and 0 for censoring. For other codes, say which mean an event "
-    "with `event_values`, in `as_cohort` or `CohortTransformer`."
-)
 NO_EVENTS = (
     "There are no events, so there is nothing to go on. Flags are 1 for an event and 0 "
     "for censoring; check `event`, `y` and `event_values`."
@@ -186,9 +182,10 @@ class ParsedCohort(Rows):
     """Validated rows in the caller's order, with what the table said beyond their values."""
 
     index: pd.Index  #: the caller's labels, by which messages name rows
-    n_columns: int
+    headers: pd.Index  #: the labels of the table's columns
     dated: bool  #: dates or timedeltas set the unit, which is then days
     has_event_flags: bool
+    has_sample_weight: bool
     marks_prevalent: bool  #: there is a `prevalent` column
     resolution: float = 0.0  #: if above 0, `time` is the midpoint of an interval this wide
     #: With intervals: the rows that are marked as incident, yet enter after their onset.
@@ -207,6 +204,7 @@ class ParsedCohort(Rows):
             count=count,
             weight=columns.get("sampling_weight", ones),
             index=checks.index,
+            has_sample_weight=sample_weight is not None,
             marks_prevalent="prevalent" in columns,
             **known,
         )
@@ -232,39 +230,24 @@ class ParsedCohort(Rows):
             )
 
 
-def read_events(columns: Columns, y: Any, checks: RowChecks) -> BoolArray:
-    event = columns.get("event", np.ones(checks.valid.size))
-    if y is not None:
-        flags = values.read_flags(one_per_row(y, "y", checks), "`y`", checks, EVENT_REMEDY)
-        checks.reject(np.isnan(flags), "`y` is missing", "Every row needs an event flag.")
-        if "event" in columns:
-            checks.reject(flags != event, "`y` differs from `event`", "Give the flags only once.")
-        event = flags
-    return event == 1
-
-
 def warn_of_odd_values(cohort: ParsedCohort) -> None:
-    """Warn of frequencies that are not counts, and of times like 999999."""
-    frequency, time = cohort.count, cohort.time
-    fractional = np.abs(frequency - np.round(frequency)) > 1e-6
-    if fractional.any():
-        warn(
-            f"`frequency` or `sample_weight` is not a whole number in "
-            f"{cohort.name_rows(fractional)}. These weights count subjects, and set "
-            "the sample size. Survey weights belong in a `sampling_weight` column.",
-            DataWarning,
-        )
+    """Warn of frequencies that are not counts, and of a time far beyond all the others."""
+    time = np.where(np.isnan(cohort.time), 0.0, cohort.time)
+    keys = [time, np.nan_to_num(cohort.entry), cohort.event]
+    warn_of_survey_weights(
+        cohort.count, keys, cohort.index, named_frequency=not cohort.has_sample_weight
+    )
     if not _may_leap(time):
         return
     upper = np.sort(time[time >= np.median(time)])
     upper = upper[upper > 0]
     leaps = np.flatnonzero(upper[1:] > _HUGE_GAP * upper[:-1])
-    if leaps.size:
+    if leaps.size and not is_code(upper[leaps[0] + 1]):  # the reader has told of a usual code
         below, above = upper[leaps[0]], upper[leaps[0] + 1]
         warn(
             f"The value {above:.15g} is over {_HUGE_GAP} times the next lower one, {below:g}; see "
             f"{cohort.name_rows(time >= above)}. It is used as it stands. If it is a "
-            "code for a missing value, remove it.",
+            "code for a missing value, declare it: `as_cohort(missing_values=)`.",
             DataWarning,
         )
 

@@ -1,5 +1,6 @@
 """How an estimator reads the tables and the times that it is given, in `fit` and afterwards."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,11 +9,22 @@ import numpy as np
 from recsurv._data import tables, values
 from recsurv._data.checks import RowChecks
 from recsurv._data.cohort import ParsedCohort
+from recsurv._data.containers import as_frame, is_scalar
+from recsurv._data.events import as_cohort_frame
 from recsurv._data.exact_rows import lower_ends, parse_exact
 from recsurv._data.interval_rows import known_lifetimes, parse_intervals
-from recsurv._data.reader import CohortColumns, ReadOptions, read_table
+from recsurv._data.read_options import ReadOptions
+from recsurv._data.reader import CohortColumns, read_table
 from recsurv._utils.state import stored_as
 from recsurv._utils.typing import FloatArray, TableLike
+from recsurv._utils.warnings import DataWarning, warn
+
+
+def _are_common_near_zero(times: FloatArray) -> bool:
+    """Recurrence times have a falling density, so an eighth or more are below a quarter of their
+    median. Of length-biased exponential lifetimes, a fifteenth are.
+    """
+    return bool(np.mean(times <= np.median(times) / 4) > 0.095)
 
 
 @stored_as("cohort_format")
@@ -22,23 +34,51 @@ class CohortFormat:
     intervals: bool = False  #: it takes intervals, right truncation and rows with gaps
     length_biased: bool = False  #: a lifetime with no entry is length-biased, and not incident
     open_onsets: bool = False  #: a subject may be yet to have its onset
+    onset_intervals: bool = True  #: among the intervals that it takes are those of onsets
     dated: bool = False  #: it was fitted to dates or timedeltas, so its unit is days
+    weighted: bool = False  #: it was fitted with `sample_weight`
 
     def parse(self, X: TableLike, y: Any, sample_weight: Any, *, fitting: bool) -> ParsedCohort:
         # Where each duration has a likelihood of its own, the name of a Series matters.
-        frame = tables.as_frame(X, keep_name=self.intervals and self.length_biased)
-        table = read_table(frame, y, self.duration, fitting=fitting)
+        frame = as_cohort_frame(X, keep_name=self.intervals and self.length_biased)
+        table = read_table(X, frame, y, sample_weight, self.duration)
         if not fitting:
             self.check_unit(table.dated)
+        elif self.intervals and tables.is_read_by_position(frame):
+            self._warn_if_ambiguous(table, isinstance(X, np.ndarray) and X.ndim == 2)
         if self.intervals:
             return parse_intervals(
                 table,
-                y,
                 sample_weight,
                 length_biased=self.length_biased,
                 open_onsets=self.open_onsets,
+                onset_intervals=self.onset_intervals,
             )
-        return parse_exact(table, y, sample_weight, self.duration, length_biased=self.length_biased)
+        return parse_exact(table, sample_weight, self.duration, length_biased=self.length_biased)
+
+    def _warn_if_ambiguous(self, table: CohortColumns, is_matrix: bool) -> None:
+        """Say how unnamed columns were read, if this estimator could take them in another way.
+
+        A matrix, or a name that scikit-learn made, shows that the true names were lost. Other plain
+        durations are doubted only if they look like recurrence times.
+        """
+        width, label = table.frame.shape[1], str(table.frame.columns[0])
+        if width == 1 and self.length_biased:
+            lost = is_matrix or re.fullmatch(r"x\d+|.+__.+", label)
+            if not (lost or _are_common_near_zero(table.columns["time"])):
+                return
+            reading = "A column with no cohort's name is read as `time`, a length-biased lifetime"
+            others = "`backward` or `forward`"
+        elif width == 2 and not table.has_event_flags:
+            reading = "Two unnamed columns are read as `entry` and `time`"
+            others = "`time_lower` and `time_upper`"
+        else:
+            return
+        warn(
+            f"{reading}, and not as {others}. Name the columns to say which is meant. "
+            f"{tables.KEEP_NAMES}",
+            DataWarning,
+        )
 
     def check_unit(self, dated: bool) -> None:
         if dated and not self.dated:
@@ -49,7 +89,7 @@ class CohortFormat:
 
     def read_times(self, times: Any, name: str) -> FloatArray:
         """Read the times to evaluate a curve at. Any real number will do, but no missing one."""
-        frame = tables.as_frame([times] if np.ndim(times) == 0 else times)
+        frame = as_frame([times] if is_scalar(times) else times)
         if frame.shape[1] != 1:
             raise ValueError(f"`{name}` must be one time or one column of them; got {frame.shape}.")
         column, checks = frame.iloc[:, 0], RowChecks(frame.index)
@@ -71,16 +111,16 @@ class CohortFormat:
 
     def read_durations(self, X: TableLike) -> FloatArray:
         """Read plain times, or a cohort, whose rows give one each."""
-        if not hasattr(X, "columns") and not isinstance(X, dict) and np.ndim(X) == 0:
+        if is_scalar(X):
             return self.read_times(X, "X")
-        frame = tables.as_frame(X)
+        frame = as_cohort_frame(X, any_flag=True)
         if frame.shape[1] == 1 and tables.role_of(frame.columns[0]) in (
             None,
             "time",
             self.duration,
         ):
             return self.read_times(frame, "X")
-        timed = {*tables.SPANS, *tables.CALENDAR, "prevalent"}
+        timed = {*tables.SPANS, *tables.CALENDAR, "prevalent", tables.FROM_MIDPOINTS}
         if not any(map(tables.role_of, frame.columns)):
             timed.add("event")  # checking a plain third column tells a cohort from a row of times
         positions = {role: k for role, k in tables.find_columns(frame, {}).items() if role in timed}

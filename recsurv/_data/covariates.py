@@ -1,5 +1,6 @@
 """The two sides of a regression: covariates in `X`, and a cohort in `y`."""
 
+from numbers import Number
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,8 +9,12 @@ from scipy import sparse
 from sklearn.exceptions import DataConversionWarning
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from recsurv._data import tables, values
+from recsurv._data import categories, tables, values
+from recsurv._data.alignment import warn_if_misaligned
 from recsurv._data.checks import RowChecks
+from recsurv._data.containers import as_frame, has_columns, is_unnamed
+from recsurv._data.events import as_cohort_frame
+from recsurv._data.missing_codes import warn_of_codes
 from recsurv._utils.arguments import listed
 from recsurv._utils.typing import FloatArray, TableLike
 from recsurv._utils.warnings import DataWarning, warn
@@ -26,12 +31,8 @@ def outcome_table(y: TableLike) -> pd.DataFrame:
             "This estimator requires y to be passed, but the target y is None. Give the "
             "covariates as `X`, and the cohort as `y`."
         )
-    frame = tables.as_frame(y, keep_name=True)
-    dtype = getattr(y, "dtype", None)
-    if isinstance(dtype, np.dtype) and len(dtype.names or ()) == 2 and dtype[0].kind == "b":
-        flag, duration = (tables.role_of(name) for name in frame.columns)
-        return frame.set_axis([flag or "event", duration or "time"], axis=1)
-    unnamed = all(isinstance(label, int | np.integer) for label in frame.columns)
+    frame = as_cohort_frame(y, keep_name=True, any_flag=True)
+    unnamed = is_unnamed(frame)
     if unnamed and frame.shape[1] == 2 and (frame.isin([0, 1]).all() & (frame == 1).any()).any():
         raise ValueError(
             "Two plain columns of `y` are read as `entry`, `time`, but one holds only 0 and 1. "
@@ -45,43 +46,10 @@ def outcome_table(y: TableLike) -> pd.DataFrame:
     return frame
 
 
-def _refuse_text_and_dates(X: TableLike) -> None:
-    """Say which columns need encoding, where a conversion to numbers would only fail."""
-    if not hasattr(X, "columns"):
-        return
-    frame = tables.as_frame(X)
-    odd = [label for label, column in frame.items() if not _is_numeric(column)]
-    if odd:
-        raise ValueError(
-            f"Covariates must be numbers, and {listed(odd)} cannot be read as such. Encode "
-            "categories with `OneHotEncoder(drop='first')` in a `ColumnTransformer`, or with "
-            "`pandas.get_dummies`, and turn dates into numbers."
-        )
-
-
-def _is_numeric(column: pd.Series) -> bool:
-    kind = values.kind_of(column)
-    if kind != "text":
-        return kind in ("number", "flag")
-    return bool(pd.to_numeric(column.dropna().astype(object), errors="coerce").notna().all())
-
-
-def _is_shuffle(first: pd.Index, second: pd.Index) -> bool:
-    return first.is_unique and first.nlevels == second.nlevels and bool(first.isin(second).all())
-
-
-def warn_of_mismatch(X: TableLike, y: TableLike, cohort: pd.DataFrame) -> None:
-    """Two slips that would fit without complaint: rows out of step, and an outcome left in `X`."""
-    labelled = isinstance(X, pd.DataFrame) and isinstance(y, pd.DataFrame | pd.Series)
-    if labelled and not X.index.equals(y.index) and _is_shuffle(X.index, y.index):
-        warn(
-            "`X` and `y` have the same index in different orders, and rows are paired by "
-            "position. To pair them by label, pass `y.loc[X.index]`.",
-            DataWarning,
-        )
+def warn_of_outcome_in_covariates(estimator: Any, cohort: pd.DataFrame) -> None:
     shared = [
         label
-        for label in getattr(X, "columns", ())
+        for label in getattr(estimator, "feature_names_in_", ())
         if tables.role_of(label) in _OUTCOMES and label in cohort.columns
     ]
     if shared:
@@ -97,28 +65,111 @@ class Subjects(NamedTuple):
 
     covariates: FloatArray
     labels: pd.Index
+    indexed: bool = False  #: the labels are the caller's own, from pandas
+
+    def warn_if_misaligned(self, argument: str, values: Any) -> None:
+        if self.indexed:
+            warn_if_misaligned({"`X`": pd.DataFrame(index=self.labels), f"`{argument}`": values})
 
 
-def feature_names(estimator: Any) -> np.ndarray:
-    default = np.array([f"x{k}" for k in range(estimator.n_features_in_)], dtype=object)
-    return getattr(estimator, "feature_names_in_", default)
+def _input_names(estimator: Any) -> list[str]:
+    default = [f"x{k}" for k in range(estimator.n_features_in_)]
+    return list(getattr(estimator, "feature_names_in_", default))
+
+
+def _coefficients(estimator: Any) -> list[tuple[str, str, str]]:
+    """For each coefficient: its name, its column of `X`, and a note of any reference level."""
+    found = []
+    for label in _input_names(estimator):
+        levels = getattr(estimator, "categories_", {}).get(label)
+        names = [label] if levels is None else categories.indicator_names(label, levels)
+        note = f"against {levels[0]}" if levels and len(levels) > 1 else ""
+        found += [(name, label, note) for name in names]
+    return found
+
+
+def coefficient_names(estimator: Any) -> np.ndarray:
+    return np.array([name for name, _, _ in _coefficients(estimator)], dtype=object)
+
+
+def reference_notes(estimator: Any) -> list[str]:
+    return [note for _, _, note in _coefficients(estimator)]
 
 
 def read_subjects(estimator: Any, X: TableLike, *, fitting: bool = False) -> Subjects:
-    """Read the covariates as numbers. A fit records their names, and later calls check them."""
-    if not fitting:
+    """Read the covariates as numbers. A fit records their names and levels, for later calls."""
+    if fitting:
+        estimator.categories_ = {}
+    else:
         check_is_fitted(estimator)
-    X = pd.DataFrame(X) if isinstance(X, dict) and not sparse.issparse(X) else X
-    _refuse_text_and_dates(X)
-    covariates = validate_data(
-        estimator, X, reset=fitting, accept_sparse=True, dtype=np.float64, ensure_all_finite=False
+    if _is_plain_matrix(X) and not getattr(estimator, "categories_", None):
+        matrix = validate_data(
+            estimator,
+            X,
+            reset=fitting,
+            accept_sparse=True,
+            dtype=np.float64,
+            ensure_all_finite=False,
+        )
+        covariates = matrix.toarray() if sparse.issparse(matrix) else matrix
+        labels = pd.RangeIndex(len(covariates))
+    else:
+        frame = as_frame(X.toarray() if sparse.issparse(X) else X)
+        validate_data(estimator, frame, reset=fitting, skip_check_array=True)
+        covariates, labels = _encoded(estimator, frame, fitting), frame.index
+    columns = np.array([label for _, label, _ in _coefficients(estimator)], dtype=object)
+    if (missing := ~np.isfinite(covariates)).any():
+        faulty = listed(dict.fromkeys(columns[missing.any(axis=0)]))
+        RowChecks(labels).reject(
+            missing.any(axis=1),
+            f"A covariate ({faulty}) is NaN or infinite",
+            "Impute it, as with `SimpleImputer`, or remove those rows from both `X` and `y`.",
+        )
+    if fitting:
+        for k in np.flatnonzero(np.abs(covariates).max(axis=0) >= 9):
+            remedy = "replace it by NaN, and impute it"
+            warn_of_codes(
+                covariates[:, k].copy(), f"The covariate {columns[k]!r}", labels, None, remedy
+            )
+    return Subjects(covariates, labels, isinstance(X, pd.DataFrame))
+
+
+def _is_plain_matrix(X: TableLike) -> bool:
+    """Whether scikit-learn's own conversion reads all there is, or has the right refusal."""
+    if sparse.issparse(X):
+        return True
+    if np.ma.isMaskedArray(X) or isinstance(X, dict) or has_columns(X):
+        return False
+    array = X if isinstance(X, np.ndarray) else np.asarray(X, dtype=object)
+    if array.dtype.names or (array.ndim == 1 and array.size and isinstance(array[0], dict)):
+        return False
+    if array.ndim != 2 or array.size == 0 or array.dtype.kind in "biufc":
+        return True
+    if array.dtype.kind != "O":
+        return False
+    kinds = set(map(type, array.ravel()))
+    named_rows = isinstance(X, list | tuple) and hasattr(X[0], "_asdict")
+    return any(issubclass(kind, dict | list) for kind in kinds) or (
+        all(issubclass(kind, Number) for kind in kinds) and not named_rows
     )
-    covariates = covariates.toarray() if sparse.issparse(covariates) else covariates
-    labels = X.index if isinstance(X, pd.DataFrame) else pd.RangeIndex(len(covariates))
-    missing = ~np.isfinite(covariates)
-    RowChecks(labels).reject(
-        np.count_nonzero(missing, axis=1) > 0,
-        f"A covariate ({listed(feature_names(estimator)[missing.any(axis=0)])}) is NaN or infinite",
-        "Impute it, as with `SimpleImputer`, or remove those rows from both `X` and `y`.",
-    )
-    return Subjects(covariates, labels)
+
+
+def _encoded(estimator: Any, frame: pd.DataFrame, fitting: bool) -> FloatArray:
+    if 0 in frame.shape:
+        raise ValueError(f"`X` has the shape {frame.shape}, while a row and a column are required.")
+    checks, blocks = RowChecks(frame.index), []
+    for label, (_, column) in zip(_input_names(estimator), frame.items(), strict=True):
+        if fitting and (found := categories.find_levels(column, label)) is not None:
+            estimator.categories_[label] = found
+        if (levels := getattr(estimator, "categories_", {}).get(label)) is not None:
+            blocks.append(categories.encode(column, levels, label, checks))
+        elif (kind := values.kind_of(column)) in ("date", "timedelta"):
+            raise ValueError(
+                f"Covariates must be numbers or categories, and {label!r} cannot be read as such. "
+                f"Turn its {kind}s into numbers, in a unit of your choice."
+            )
+        elif kind == "flag":
+            blocks.append(values.as_floats(column))
+        else:
+            blocks.append(values.read_numbers(column, f"The covariate {label!r}", checks))
+    return np.column_stack(blocks)

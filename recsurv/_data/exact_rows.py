@@ -8,7 +8,10 @@ from recsurv._data import durations, tables
 from recsurv._data.cohort import ParsedCohort
 from recsurv._data.durations import Columns
 from recsurv._data.entry import incident_rows
-from recsurv._data.reader import CohortColumns, ReadOptions
+from recsurv._data.events import as_cohort_frame
+from recsurv._data.follow_up import NO_EXIT_REMEDY
+from recsurv._data.partial_dates import keep_midpoints
+from recsurv._data.reader import CohortColumns, read_table
 from recsurv._data.rounding import USE_INTERVALS, take_midpoints
 from recsurv._utils.typing import FloatArray, TableLike
 
@@ -29,13 +32,15 @@ _WHEN_ONSET_UNKNOWN = (
 
 
 def parse_exact(
-    table: CohortColumns, y: Any, sample_weight: Any, duration: str, *, length_biased: bool = False
+    table: CohortColumns, sample_weight: Any, duration: str, *, length_biased: bool = False
 ) -> ParsedCohort:
     """Parse the rows for an estimator of "time", "forward" or "entry" (the backward time).
 
     A `length_biased` time needs no entry, and is prevalent unless it is marked otherwise.
     """
     columns, checks, size = table.columns, table.checks, len(table.frame)
+    table.tell_of_ongoing(refuse=True)
+    keep_midpoints(columns, duration)
     _refuse_truncation(
         table,
         f"This estimator cannot allow for it, and would favour short durations. {USE_INTERVALS}",
@@ -53,11 +58,12 @@ def parse_exact(
             "LyndenBellKDE, which takes both kinds.",
         )
     time = _required(columns, duration)
-    needs_onset = time if duration == "entry" or length_biased else entry
-    checks.reject(np.isnan(needs_onset), "`entry` (backward) is missing", _WHEN_ONSET_UNKNOWN)
-    checks.reject(np.isnan(time), f"`{duration}` is missing", "Correct or remove those rows.")
+    no_onset = np.isnan(time if duration == "entry" else entry)
+    no_onset &= np.isnan(time) | (not length_biased)
+    checks.reject(no_onset, "`entry` (backward) is missing", _WHEN_ONSET_UNKNOWN)
+    exits = [role for role in ("exit", "forward", "time") if role in table.positions]
+    checks.reject(np.isnan(time), f"`{[*exits, duration][0]}` is missing", NO_EXIT_REMEDY)
     return table.to_cohort(
-        None if duration == "entry" else y,
         sample_weight,
         time=time,
         entry=entry,
@@ -73,11 +79,10 @@ def parse_with_gaps(
 
     Right truncation is ignored, unless `if_truncated` gives the reason to refuse it.
     """
-    frame = tables.as_frame(X)
-    positions = tables.find_columns(frame, {})
-    if y is None:
-        tables.warn_of_unread_events(frame, positions)
-    table, size = CohortColumns(frame, positions, ReadOptions()), len(frame)
+    table = read_table(X, as_cohort_frame(X), y, sample_weight, "time")
+    size = len(table.frame)
+    table.tell_of_ongoing(refuse=False)
+    keep_midpoints(table.columns, "time")
     if if_truncated:
         _refuse_truncation(table, if_truncated)
     columns, unknown = table.columns, np.full(size, np.nan)
@@ -93,7 +98,7 @@ def parse_with_gaps(
         "A `time` alone does not show when a prevalent case was recruited. Remove those rows.",
     )
     return table.to_cohort(
-        y, sample_weight, time=entry + forward, entry=entry, forward=forward, incident=incident
+        sample_weight, time=entry + forward, entry=entry, forward=forward, incident=incident
     )
 
 
@@ -111,6 +116,7 @@ def _required(columns: Columns, duration: str) -> FloatArray:
 
 def lower_ends(table: CohortColumns, duration: str) -> FloatArray:
     """Each row's `duration`: for an interval, its lower end."""
+    keep_midpoints(table.columns, None)
     for stem in tables.INTERVAL_STEMS.values():
         if f"{stem}_lower" in table.columns:
             table.columns[f"{stem}_upper"] = table.columns[f"{stem}_lower"]

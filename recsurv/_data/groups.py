@@ -8,8 +8,11 @@ import numpy as np
 import pandas as pd
 
 from recsurv._data import tables
+from recsurv._data.alignment import warn_if_misaligned
 from recsurv._data.checks import RowChecks
-from recsurv._utils.typing import IntArray
+from recsurv._data.containers import as_frame, with_categories
+from recsurv._data.events import as_cohort_frame
+from recsurv._utils.typing import IntArray, TableLike
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,14 @@ def as_column_names(by: Any) -> list[Hashable] | None:
     return names if named and len(set(names)) == len(names) > 0 else None
 
 
+def cohort_with_groups(data: TableLike, groups: dict[str, Any], **others: Any) -> pd.DataFrame:
+    """The frame to read these arguments' `groups` from. The `others` have a value for each row."""
+    paired = {f"`{name}`": value for name, value in (groups | others).items()}
+    warn_if_misaligned({"The cohort": data} | paired)
+    names = [name for by in groups.values() for name in as_column_names(by) or ()]
+    return as_cohort_frame(data, reserved=names)
+
+
 def read_groups(frame: pd.DataFrame, by: Any, argument: str) -> Groups:
     """Read a column's name, a list of names, or one label for each row. None is one group."""
     by = np.zeros(len(frame)) if by is None else by
@@ -53,7 +64,7 @@ def groups_in_columns(frame: pd.DataFrame, names: list[Hashable], argument: str)
 
 def _given_labels(labels: Any, argument: str, size: int) -> pd.DataFrame:
     # NumPy would turn a list of words and missing values into words alone.
-    keys = tables.as_frame(pd.Series(labels) if isinstance(labels, list | tuple) else labels)
+    keys = as_frame(pd.Series(labels) if isinstance(labels, list | tuple) else labels)
     if len(keys) != size:
         raise ValueError(
             f"`{argument}` must name a column, or hold a label for each of the {size} rows; got "
@@ -70,7 +81,7 @@ def _number(keys: pd.DataFrame, rest: pd.DataFrame, argument: str) -> Groups:
         f"`{argument}` is missing",
         "Give those rows a group of their own, or remove them.",
     )
-    columns = [keys.iloc[:, k] for k in range(keys.shape[1])]
+    columns = [with_categories(keys.iloc[:, k]) for k in range(keys.shape[1])]
     codes = np.zeros(len(keys), dtype=np.int64)
     for column in columns:
         own, levels = pd.factorize(column, sort=True)

@@ -6,9 +6,10 @@ import numpy as np
 
 from recsurv._data import tables
 from recsurv._data.checks import RowChecks, name_rows
-from recsurv._data.cohort import ParsedCohort, read_events
+from recsurv._data.cohort import ParsedCohort
 from recsurv._data.durations import Columns, marked_incident
 from recsurv._data.entry import incident_rows, records_recruitment
+from recsurv._data.partial_dates import keep_intervals, keep_midpoints
 from recsurv._data.reader import CohortColumns
 from recsurv._utils.typing import BoolArray, FloatArray
 from recsurv._utils.warnings import DataWarning, warn
@@ -30,23 +31,36 @@ class _Spans(NamedTuple):
 
 
 def parse_intervals(
-    table: CohortColumns, y: Any, sample_weight: Any, *, length_biased: bool, open_onsets: bool
+    table: CohortColumns,
+    sample_weight: Any,
+    *,
+    length_biased: bool,
+    open_onsets: bool,
+    onset_intervals: bool,
 ) -> ParsedCohort:
-    """Parse any mix of rows. With `open_onsets`, an incident case may be yet to have its onset."""
+    """Parse any mix of rows. With `open_onsets`, an incident case may be yet to have its onset.
+
+    Partial dates are taken at their midpoints if the onset's interval could not be used.
+    """
     columns, checks = table.columns, table.checks
+    table.tell_of_ongoing(refuse=not length_biased)
+    anchored = "recruitment" in columns or not (length_biased or records_recruitment(columns))
+    if (anchored and onset_intervals) or "onset_lower" not in columns:
+        keep_intervals(columns)
+    else:
+        keep_midpoints(columns, "time")
     incident = incident_rows(columns, len(table.frame), length_biased=length_biased)
     onset_open = _close_open_onsets(columns, incident & open_onsets)
     spans = _spans(columns, incident, checks)
     entry, forward, time = spans[:3]
     may_be_instant = (time[0] < 0) & (entry[1] == 0)
     followed = ~np.isnan(forward[0]) | ~np.isnan(time[0])
-    event = read_events(columns, y, checks) & followed
+    event = table.events() & followed
     lost = followed & ~event
     _warn_of_closed_censoring(lost, forward, time, checks)
     open_ = ~np.isfinite(forward[1]) & ~np.isfinite(time[1])
     # Only for a total does it matter why a range is open, and only a flag can say.
-    has_flags = y is not None or "event" in columns
-    event &= ~open_ | (has_flags & np.isnan(entry[0]) & np.isnan(forward[0]))
+    event &= ~open_ | (table.has_event_flags & np.isnan(entry[0]) & np.isnan(forward[0]))
     forward[1, lost] = time[1, lost] = np.inf
     with np.errstate(invalid="ignore"):
         entry, forward, time = _reconciled(entry, forward, time, spans.uncertain_onset, checks)
@@ -59,7 +73,6 @@ def parse_intervals(
     )
     late_incident = incident & ~spans.uncertain_onset & (entry[1] > 0)
     return table.to_cohort(
-        y,
         sample_weight,
         time=time[0],
         time_upper=time[1],
@@ -93,6 +106,7 @@ def _close_open_onsets(columns: Columns, allowed: BoolArray) -> BoolArray:
 def known_lifetimes(table: CohortColumns) -> FloatArray:
     """The longest that each subject is known to have lasted."""
     columns, size = table.columns, len(table.frame)
+    keep_midpoints(columns, None)
     incident = marked_incident(columns, size) | (not records_recruitment(columns))
     _close_open_onsets(columns, incident)
     entry, forward, time = (

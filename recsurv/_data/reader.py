@@ -1,58 +1,50 @@
 """The steps from a frame to the validated columns of a cohort."""
 
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from recsurv._data import durations, tables, values
-from recsurv._data.checks import DROP_REMEDY, RowChecks
-from recsurv._data.cohort import EVENT_REMEDY, ParsedCohort, read_events
-from recsurv._data.dates import read_calendar
+from recsurv._data import (
+    durations,
+    events,
+    missing_codes,
+    partial_dates,
+    spreadsheets,
+    tables,
+    values,
+)
+from recsurv._data.alignment import warn_if_misaligned
+from recsurv._data.calendar import CalendarColumns, warn_of_unused_unit
+from recsurv._data.checks import DROP_REMEDY, RowChecks, name_rows
+from recsurv._data.cohort import ParsedCohort
 from recsurv._data.durations import Columns
+from recsurv._data.follow_up import (
+    EXITS,
+    NO_EXIT_REMEDY,
+    ONGOING_REMEDY,
+    censor,
+    known_rows,
+    role_to_censor,
+)
+from recsurv._data.read_options import ReadOptions
 from recsurv._data.rounding import widen_rounded
-from recsurv._utils.arguments import check_choice, check_number, listed
-from recsurv._utils.typing import TableLike
+from recsurv._data.scaling import refuse_negative, warn_if_rescaled
+from recsurv._data.weights import read_weights
+from recsurv._utils.arguments import listed
+from recsurv._utils.typing import BoolArray, FloatArray
 from recsurv._utils.warnings import DataWarning, warn
 
-_EXITS = ("forward", "time", "forward_lower", "time_lower", "exit", "exit_lower")
-_OBSERVATIONS = (*_EXITS, "entry", "backward_lower")
-
-
-@dataclass(frozen=True)
-class ReadOptions:
-    """The arguments of `as_cohort`."""
-
-    mapping: Mapping[str, Hashable] = field(default_factory=dict)
-    event_values: Any = None
-    unit: str | None = None
-    resolution: float | None = None
-    date_format: str | None = None
-    on_invalid: str = "raise"
-
-    @classmethod
-    def from_arguments(cls, arguments: Mapping[str, Any]) -> "ReadOptions":
-        roles = (*tables.ROLES, "backward")
-        mapping = {role: arguments[role] for role in roles if arguments[role] is not None}
-        return cls(mapping, **{k: v for k, v in arguments.items() if k not in roles})
-
-    def __post_init__(self) -> None:
-        check_choice("on_invalid", self.on_invalid, ("raise", "drop"))
-        if self.unit is not None:
-            check_choice("unit", self.unit, values.UNITS)
-        if self.resolution is not None:
-            check_number("resolution", self.resolution, 0)
-        if not isinstance(self.date_format, str | None):
-            raise ValueError(f"`date_format` must be like '%d/%m/%Y'; got {self.date_format!r}.")
+_OBSERVATIONS = (*EXITS, "entry", "backward_lower")
 
 
 class CohortColumns:
     """One frame, read. Invalid rows raise here, or are marked in ``checks.valid``.
 
     `date_orders` holds what an earlier reading learned of the same table. Such a later reading
-    may see any subset of the rows, so it does not expect `event_values` to occur.
+    may see any subset of the rows, so it does not expect `event_values` to occur. `y` holds any
+    event flags that came beside the table.
     """
 
     def __init__(
@@ -61,23 +53,23 @@ class CohortColumns:
         positions: Mapping[str, int],
         options: ReadOptions,
         date_orders: Mapping[str, str | None] | None = None,
+        y: Any = None,
     ) -> None:
-        self.frame, self.positions, self.options = frame, positions, options
+        self.positions, self.options = positions, options
         self.checks = RowChecks(frame.index, drop=options.on_invalid == "drop")
         self.date_orders = dict(date_orders or {})
         self.columns: Columns = {}
         self._clocked: list[str] = []
+        self._codes = missing_codes.codes_by_position(frame, positions, options.missing_values)
+        self.frame = missing_codes.without_codes(frame, self._codes, options.unit or "days")
 
+        spreadsheets.reject_labelled_totals(frame, positions.values(), self.checks)
         self._read_spans()
-        self._read_flags(first=date_orders is None)
         self._read_weights()
-        durations.subtract_calendar(self.columns, self._read_calendar(), self.checks)
-        self._check_units()
-        if options.resolution is None:
-            durations.complete_durations(self.columns, self.checks)
-        else:
-            durations.complete_durations(dict(self.columns), self.checks)
-            widen_rounded(self.columns, options.resolution, self.checks)
+        self._warn_of_codes()
+        self._read_flags(first=date_orders is None)
+        self._flags = None if y is None else self._read_y(y)
+        self._derive_durations(self._read_calendar())
         durations.complete_intervals(self.columns, self.checks)
         self._check_observed()
 
@@ -86,17 +78,30 @@ class CohortColumns:
         """Whether dates or timedeltas set the unit of the durations."""
         return bool(self._clocked)
 
-    def to_cohort(self, y: Any, sample_weight: Any, **known: Any) -> ParsedCohort:
+    @property
+    def has_event_flags(self) -> bool:
+        return self._flags is not None or "event" in self.columns
+
+    def events(self) -> BoolArray:
+        event = self.columns.get("event", np.ones(len(self.frame)))
+        if self._flags is None:
+            return event == 1
+        if "event" in self.columns:
+            remedy = "Give the flags only once."
+            self.checks.reject(self._flags != event, "`y` differs from `event`", remedy)
+        return self._flags == 1
+
+    def to_cohort(self, sample_weight: Any, **known: Any) -> ParsedCohort:
         """Complete the durations that a parser has found with the flags and the weights."""
         if "event" not in known:
-            known["event"] = read_events(self.columns, y, self.checks)
+            known["event"] = self.events()
         return ParsedCohort.from_columns(
             self.columns,
             self.checks,
             sample_weight,
-            n_columns=self.frame.shape[1],
+            headers=self.frame.columns,
             dated=self.dated,
-            has_event_flags=y is not None or "event" in self.columns,
+            has_event_flags=self.has_event_flags,
             **known,
         )
 
@@ -110,11 +115,33 @@ class CohortColumns:
         ours = pd.DataFrame({r: self.columns[r] for r in tables.ROLES if r in self.columns})
         cohort = pd.concat([ours, self.frame.iloc[:, others].reset_index(drop=True)], axis=1)
         cohort = cohort.set_axis(self.frame.index).loc[self.checks.valid].copy()
-        if "prevalent" in ours:
-            cohort["prevalent"] = cohort["prevalent"].astype(bool)
+        for role in {"prevalent", tables.FROM_MIDPOINTS} & set(ours):
+            cohort[role] = cohort[role].astype(bool)
         if "event" in ours and cohort["event"].notna().all():
             cohort["event"] = cohort["event"].astype(int)
         return cohort
+
+    @property
+    def rewritten(self) -> list[Any]:
+        """The labels in `to_frame` whose values are not those of a column of the user's."""
+        return [*self.columns, *self.frame.columns[[*self._codes]]]
+
+    def tell_of_ongoing(self, *, refuse: bool) -> None:
+        """Tell of the censored rows that have an entry, but no exit.
+
+        They may never have been followed. That is in doubt where an exit's date was left blank, or
+        where no row at all is censored at a known time.
+        """
+        fault = "The exit is missing though `event` is 0"
+        if refuse:
+            self.checks.reject(self._ongoing, fault, NO_EXIT_REMEDY)
+        elif (ongoing := self._ongoing & self.checks.valid).any() and self._likely_ongoing:
+            warn(
+                f"{fault} in {name_rows(ongoing, self.checks.index)}, so those rows count as "
+                f"having no follow-up. {ONGOING_REMEDY} If they were never followed, leave `event` "
+                "missing.",
+                DataWarning,
+            )
 
     def _given(self, roles: tuple[str, ...]) -> list[tuple[str, pd.Series, str]]:
         """Each of these roles that is present, with its column and its name for messages."""
@@ -130,14 +157,24 @@ class CohortColumns:
             spans = values.read_durations(column, name, self.checks, self.options.unit or "days")
             if values.kind_of(column) == "timedelta":
                 self._clocked.append(role)
-            self.checks.reject(
-                spans < 0,
-                f"{name} is negative",
-                f"Negative values in data cannot be durations. {DROP_REMEDY}",
-            )
+            if role.endswith("_lower"):  # as R and lifelines write left censoring
+                spans[np.isneginf(spans)] = np.nan
+            spreadsheets.warn_of_lone_column(self.frame, column, name)
+            spreadsheets.reject_sum(spans, name, self.checks)
+            values.warn_of_lost_thousands(column, spans, name)
+            refuse_negative(spans, name, self.checks)
+            warn_if_rescaled(spans, name)
             if role != "max_time" and not role.endswith("_upper"):
                 self.checks.reject(np.isinf(spans), f"{name} is infinite")
             self.columns[role] = spans
+
+    def _warn_of_codes(self) -> None:
+        valid, count = self.checks.valid, self.columns.get("frequency")
+        for role, _, name in self._given(tables.SPANS):
+            spans = (
+                self.columns[role] if valid.all() else np.where(valid, self.columns[role], np.nan)
+            )
+            missing_codes.warn_of_codes(spans, name, self.checks.index, count)
 
     def _read_flags(self, first: bool) -> None:
         codes = self.options.event_values
@@ -145,86 +182,158 @@ class CohortColumns:
             raise ValueError("`event_values` needs an `event` column; map one with `event=`.")
         for role, column, name in self._given(("event",)):
             if codes is None:
-                self.columns[role] = values.read_flags(column, name, self.checks, EVENT_REMEDY)
+                self.columns[role] = events.read_flags(
+                    column, name, self.checks, events.EVENT_REMEDY
+                )
+                events.warn_if_reversed(column.name, name)
             else:
-                self.columns[role] = values.read_event_codes(column, name, codes, check=first)
-        for role, column, name in self._given(("prevalent",)):
+                self.columns[role] = events.read_event_codes(column, name, codes, check=first)
+        for role, column, name in self._given(("prevalent", tables.FROM_MIDPOINTS)):
             remedy = "Use true for prevalent cases and false for incident ones."
-            self.columns[role] = values.read_flags(column, name, self.checks, remedy)
-            self.checks.reject(np.isnan(self.columns[role]), f"{name} is missing")
+            self.columns[role] = events.read_flags(column, name, self.checks, remedy)
+            self.checks.reject(
+                np.isnan(self.columns[role]) & (role == "prevalent"), f"{name} is missing"
+            )
+
+    def _read_y(self, y: Any) -> FloatArray:
+        column = values.one_per_row(y, "y", self.checks)
+        flags = events.read_flags(column, "`y`", self.checks, events.EVENT_REMEDY)
+        self.checks.reject(np.isnan(flags), "`y` is missing", "Every row needs an event flag.")
+        return flags
 
     def _read_weights(self) -> None:
         for role, column, name in self._given(tables.WEIGHTS):
-            self.columns[role] = values.read_weights(column, name, self.checks)
+            self.columns[role] = read_weights(column, name, self.checks)
 
-    def _read_calendar(self) -> float:
-        """Read the calendar columns, and return the length of one unit on their scale."""
-        kinds = {}
+    def _read_calendar(self) -> CalendarColumns:
+        calendar, options = CalendarColumns(self.checks), self.options
+        shared, formats = options.date_format, {}
+        if isinstance(shared, Mapping):
+            formats = tables.by_position(self.frame, self.positions, "date_format", shared)
+            shared = None
         for role, column, name in self._given(tables.CALENDAR):
-            calendar = read_calendar(
-                column, name, self.checks, self.options.date_format, self.date_orders.get(role)
-            )
-            if role != "cutoff" and not role.endswith("_upper"):
-                self.checks.reject(np.isinf(calendar.values), f"{name} is infinite")
-            self.columns[role], self.date_orders[role] = calendar.values, calendar.order
-            if np.isfinite(calendar.values).any():
-                kinds[role] = calendar.kind
-        if len(set(kinds.values())) > 1:
-            found = ", ".join(f"`{role}` holds {kind}" for role, kind in kinds.items())
-            raise ValueError(f"Calendar columns must be of one kind, but {found}. Convert them.")
-        if set(kinds.values()) <= {"numbers"}:
-            return 1.0
-        self._clocked += [role for role in tables.CALENDAR if role in self.positions]
-        return values.UNITS[self.options.unit or "days"]
+            position, order = self.positions[role], self.date_orders.get(role)
+            own_format, codes = formats.get(position, shared), self._codes.get(position, [])
+            calendar.add_column(role, column, name, own_format, order, codes)
+            self.date_orders[role] = calendar[role].order
+        single_dates = dict(options.single_dates)
+        if options.censor_at is not None and role_to_censor(set(self.positions)) == "exit":
+            single_dates["censor_at"] = options.censor_at
+        for role, value in single_dates.items():
+            calendar.add_single_date(role, value, shared)
+        calendar.reconcile()
+        if calendar.are_dates:
+            self._clocked += calendar
+        self._check_units(calendar)
+        return calendar
 
-    def _check_units(self) -> None:
-        timed = self.positions.keys() & {*tables.SPANS, *tables.CALENDAR}
+    def _check_units(self, calendar: CalendarColumns) -> None:
+        timed, unit = self.positions.keys() & {*tables.SPANS, *tables.CALENDAR}, self.options.unit
         bare = sorted(timed - set(self._clocked))
-        if self._clocked and bare and self.options.unit is None:
+        if self._clocked and bare and unit is None:
             warn(
                 f"Beside dates or timedeltas, the plain numbers in {listed(bare)} are taken to "
                 "be days. Give `unit` to say what they are.",
                 DataWarning,
             )
+        if bare and not self._clocked and unit is not None:
+            warn_of_unused_unit(unit, calendar)
+        if bare and not calendar and self.options.date_format is not None:
+            warn(
+                f"`date_format` has no effect, since durations are read from {listed(bare)}. Map "
+                "dates as `onset`, `recruitment` or `exit`.",
+                DataWarning,
+            )
 
-    def _known(self, roles: tuple[str, ...]) -> np.ndarray:
-        known = np.zeros(len(self.frame), dtype=bool)
-        for role in self.columns.keys() & set(roles):
-            known |= ~np.isnan(self.columns[role])
-            if role.endswith("_lower"):  # on the calendar, a missing lower end stays missing
-                known |= np.isfinite(self.columns[role.replace("lower", "upper")])
-        return known
+    def _derive_durations(self, calendar: CalendarColumns) -> None:
+        columns, options = self.columns, self.options
+        unit_length = values.UNITS[options.unit or "days"] if calendar.are_dates else 1.0
+        periods = partial_dates.place_dates(calendar, columns, options.partial_dates)
+        if options.censor_at is not None:
+            self._censor(periods)
+        points = {role: columns[role] / unit_length for role in calendar if role in columns}
+        periods = {role: ends / unit_length for role, ends in periods.items()}
+        durations.subtract_calendar(columns, unit_length, self.checks)
+        if options.resolution is not None:
+            durations.complete_durations(dict(columns), self.checks)
+            widen_rounded(columns, options.resolution, self.checks)
+            return
+        durations.complete_durations(columns, self.checks)
+        if periods and options.partial_dates == "interval":
+            partial_dates.add_intervals(columns, points, periods, set(self.positions))
+
+    def _censor(self, periods: dict[str, FloatArray]) -> None:
+        role = role_to_censor(set(self.positions))
+        if role == "exit":
+            end = self.columns.pop("censor_at")
+        else:
+            cell, unit = pd.Series([self.options.censor_at]), self.options.unit or "days"
+            end = values.read_durations(cell, "`censor_at`", RowChecks(cell.index), unit)
+            if not 0 < end.item() < np.inf:
+                raise ValueError(f"`censor_at` must be a `{role}` above 0; got {cell.item()!r}.")
+        censored = censor(self.columns, role, end, self.checks)
+        if role in periods:
+            periods[role] = np.where(censored, np.nan, np.minimum(periods[role], end))
 
     def _check_observed(self) -> None:
         """Every row must say something, and an exit and its flag come together."""
-        informative = _OBSERVATIONS + ("onset_lower",) * ("recruitment" in self.columns)
-        present = [role for role in informative if role in self.columns]
+        columns, size = self.columns, len(self.frame)
+        informative = _OBSERVATIONS + ("onset_lower",) * ("recruitment" in columns)
+        present = [role for role in informative if role in columns]
         if not present:
             raise ValueError(
                 f"No duration was found among the columns {listed(self.frame.columns)}. Name or "
                 "map `entry`, `forward` or `time`, or two of `onset`, `recruitment` and `exit`: "
                 "`as_cohort(data, time='my_column')`."
             )
-        names = " and ".join(f"`{role}`" for role in present)
-        verb = "are" if len(present) > 1 else "is"
-        self.checks.reject(~self._known(informative), f"{names} {verb} missing")
-        if "event" in self.columns and any(role in self.columns for role in _EXITS):
-            event, has_exit = self.columns["event"], self._known(_EXITS)
-            self.checks.reject(np.isnan(event) & has_exit, "`event` is missing")
-            self.checks.reject((event == 1) & ~has_exit, "The `time` of an event is missing")
-        if {"time", "max_time"} <= self.columns.keys():
-            late = self.columns["time"] > self.columns["max_time"]
+        followed = any(role in columns for role in EXITS)
+        has_exit, flags = known_rows(columns, EXITS, size), columns.get("event", self._flags)
+        self._ongoing, self._likely_ongoing = np.zeros(size, dtype=bool), False
+        if followed and flags is not None:
+            self._ongoing = (flags == 0) & ~has_exit & has_exit.any()
+            blank_dates = "exit" in self.positions and self.dated
+            self._likely_ongoing = blank_dates or not np.any((flags == 0) & has_exit)
+        if (empty := ~has_exit).any() and (empty := ~known_rows(columns, informative, size)).any():
+            names = " and ".join(f"`{role}`" for role in present)
+            self._reject_empty(
+                empty, f"{names} {'are' if len(present) > 1 else 'is'} missing", flags
+            )
+        if flags is not None and "event" in columns and followed:
+            self.checks.reject(np.isnan(flags) & has_exit, "`event` is missing")
+            self.checks.reject((flags == 1) & ~has_exit, "The `time` of an event is missing")
+        if {"time", "max_time"} <= columns.keys():
+            late = columns["time"] > columns["max_time"]
             self.checks.reject(late, "`time` is past the right truncation (`max_time`, `cutoff`)")
 
+    def _reject_empty(self, empty: BoolArray, fault: str, flags: FloatArray | None) -> None:
+        """Rows with no duration at all: blank, ongoing, or lacking a value for no known reason."""
+        cells = self.frame.isna()
+        if self.frame.shape[1] > 1:
+            remedy = "Those rows are blank; remove them with `dropna(how='all')`."
+            self.checks.reject(empty & cells.all(axis=1).to_numpy(), fault, remedy)
+        ongoing = empty & (flags == 0 if flags is not None else "exit" in self.positions)
+        if "exit" in self.positions:
+            no_exit = (values.as_text(self.frame.iloc[:, self.positions["exit"]]) == "").to_numpy()
+            ongoing &= no_exit
+            self.checks.reject(ongoing, "`exit` is missing", ONGOING_REMEDY, caution=True)
+        elif not self.positions.keys() & set(tables.CALENDAR):
+            self.checks.reject(ongoing, fault, ONGOING_REMEDY, caution=True)
+        self.checks.reject(empty, fault, DROP_REMEDY)
 
-def read_table(X: TableLike, y: Any, duration: str, *, fitting: bool) -> CohortColumns:
-    """Read a cohort to fit or score. A plain column holds `duration`."""
-    frame = tables.as_frame(X)
+
+def read_table(
+    data: Any, frame: pd.DataFrame, y: Any, sample_weight: Any, duration: str
+) -> CohortColumns:
+    """Read a cohort to fit, score or test. `frame` views `data`. A plain column is `duration`."""
     if len(frame) == 0:
         raise ValueError("`X` has no rows: there is nothing to fit or score.")
-    positions = {duration: 0} if tables.is_plain_column(frame) else tables.find_columns(frame, {})
-    if duration == "entry":  # follow-up has no bearing on a backward time
-        positions = {role: k for role, k in positions.items() if role != "event"}
-    elif fitting and y is None:
-        tables.warn_of_unread_events(frame, positions)
-    return CohortColumns(frame, positions, ReadOptions())
+    warn_if_misaligned({"The cohort": data, "`y`": y, "`sample_weight`": sample_weight})
+    with spreadsheets.naming_layout_faults(frame):
+        positions = (
+            {duration: 0} if tables.is_plain_column(frame) else tables.find_columns(frame, {})
+        )
+        if duration == "entry":  # follow-up has no bearing on a backward time
+            positions, y = {role: k for role, k in positions.items() if role != "event"}, None
+        elif y is None:
+            events.warn_of_unread_events(frame, positions)
+        return CohortColumns(frame, positions, ReadOptions(), y=y)

@@ -1,16 +1,12 @@
-"""Any container as a pandas frame, and which of its columns plays which role."""
+"""Which column of a table plays which role."""
 
-import re
 from collections.abc import Hashable, Mapping
 from typing import Any
 
-import numpy as np
 import pandas as pd
-from scipy import sparse
 
+from recsurv._data.containers import is_unnamed
 from recsurv._utils.arguments import listed
-from recsurv._utils.typing import TableLike
-from recsurv._utils.warnings import DataWarning, warn
 
 DURATIONS = ("entry", "forward", "time")
 #: Each duration's interval columns are this stem with ``_lower`` and ``_upper``.
@@ -20,74 +16,16 @@ CALENDAR_BOUNDS = ("onset_lower", "onset_upper", "exit_lower", "exit_upper")
 CALENDAR = ("onset", "recruitment", "exit", "cutoff", *CALENDAR_BOUNDS)
 SPANS = (*DURATIONS, *DURATION_BOUNDS, "max_time")
 WEIGHTS = ("frequency", "sampling_weight")
-ROLES = (*SPANS, *CALENDAR, "event", "prevalent", *WEIGHTS)
+#: `as_cohort` makes this column beside the intervals of partial dates. No argument maps it.
+FROM_MIDPOINTS = "from_midpoints"
+ROLES = (*SPANS, *CALENDAR, "event", "prevalent", *WEIGHTS, FROM_MIDPOINTS)
 SYNONYMS = {"backward": "entry", "entry_lower": "backward_lower", "entry_upper": "backward_upper"}
 
 _PLAIN_LAYOUTS = {1: ("time",), 2: ("entry", "time"), 3: ("entry", "time", "event")}
-_LIKELY_EVENT = re.compile(
-    r"(.*_)?(events?|status|died|dead|death|deceased|failed|failure|relapse|outcome|observed"
-    r"|delta|cens|censor|censored|censoring)"
+KEEP_NAMES = (
+    "A pipeline keeps the names under `set_output(transform='pandas')`. `RFE` loses those of "
+    "`y`, and `SequentialFeatureSelector` does not."
 )
-
-
-def as_frame(data: TableLike, *, keep_name: bool = False) -> pd.DataFrame:
-    """View the data as a frame, never to be written to. Plain arrays get integer labels.
-
-    So does a Series, unless it is named for a cohort's column and is to `keep_name`.
-    """
-    if keep_name and hasattr(data, "to_frame") and role_of(getattr(data, "name", None)):
-        data = data.to_frame()
-    if isinstance(data, pd.DataFrame):
-        return data
-    if isinstance(data, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
-        return pd.DataFrame({0: data})
-    if type(data).__module__.startswith("polars"):
-        return _from_polars(data)
-    if sparse.issparse(data):
-        raise ValueError("Sparse input is not supported: pass a dense array or a table.")
-    if isinstance(data, Mapping):
-        return pd.DataFrame(dict(data))
-    if hasattr(data, "to_pandas"):
-        return as_frame(data.to_pandas())
-    if isinstance(data, list | tuple) and data and isinstance(data[0], Mapping):
-        return pd.DataFrame(list(data))
-    array = np.asanyarray(data)
-    if array.ndim not in (1, 2):
-        got = repr(data) if array.ndim == 0 else f"an array of shape {array.shape}"
-        raise ValueError(f"Expected a table or an array with one row per subject; got {got}.")
-    if array.ndim == 2 and array.shape[1] == 0:
-        raise ValueError(
-            f"Found 0 feature(s) (shape={array.shape}) while a minimum of 1 is required."
-        )
-    if array.dtype.names:
-        return pd.DataFrame({name: _column(array[name].ravel()) for name in array.dtype.names})
-    columns = [array] if array.ndim == 1 else np.asanyarray(array).T
-    return pd.DataFrame({k: _column(column) for k, column in enumerate(columns)})
-
-
-def _column(values: Any) -> pd.Series:
-    if values.ndim == 2:  # a column of a np.matrix
-        values = np.asarray(values).ravel()
-    if values.dtype.kind == "S":
-        values = values.astype(str)
-    elif values.dtype.kind in "mM":
-        values = values.astype(f"{values.dtype.kind}8[us]")
-    return pd.Series(values)
-
-
-def _from_polars(data: Any) -> pd.DataFrame:
-    # Column by column, because polars' own to_pandas needs pyarrow.
-    def convert(series: Any) -> pd.Series:
-        if series.dtype.is_nested():
-            return pd.Series(series.to_list(), dtype=object)
-        column = _column(series.to_numpy())
-        return column.dt.tz_localize("UTC") if getattr(series.dtype, "time_zone", None) else column
-
-    if hasattr(data, "collect"):
-        data = data.collect()
-    if not hasattr(data, "columns"):
-        return pd.DataFrame({0: convert(data)})
-    return pd.DataFrame({name: convert(data[name]) for name in data.columns})
 
 
 def tidy(label: Hashable) -> str:
@@ -105,11 +43,15 @@ def is_plain_column(frame: pd.DataFrame) -> bool:
     return frame.shape[1] == 1 and role_of(frame.columns[0]) is None
 
 
+def is_read_by_position(frame: pd.DataFrame) -> bool:
+    return is_plain_column(frame) or is_unnamed(frame)
+
+
 def find_columns(frame: pd.DataFrame, mapping: Mapping[str, Hashable]) -> dict[str, int]:
     """Give each role's column position: from the mapping if any, else from names or layout."""
     if mapping:
         found = [(SYNONYMS.get(r, r), locate(frame, r, label)) for r, label in mapping.items()]
-    elif is_plain_column(frame) or all(isinstance(c, int | np.integer) for c in frame.columns):
+    elif is_read_by_position(frame):
         found = _plain_layout(frame)
     else:
         found = [(role, k) for k, label in enumerate(frame.columns) if (role := role_of(label))]
@@ -122,11 +64,26 @@ def find_columns(frame: pd.DataFrame, mapping: Mapping[str, Hashable]) -> dict[s
     return positions
 
 
+def columns_named(frame: pd.DataFrame, label: Hashable) -> list[int]:
+    matches = [k for k, column in enumerate(frame.columns) if column == label]
+    return matches or [k for k, name in enumerate(frame.columns) if tidy(name) == tidy(label)]
+
+
+def by_position(
+    frame: pd.DataFrame, positions: Mapping[str, int], argument: str, values: Mapping[Any, Any]
+) -> dict[int, Any]:
+    """Read an argument that has a value for each of some columns, named as they are or by role."""
+    found = {}
+    for label, value in values.items():
+        role = "" if columns_named(frame, label) else role_of(label) or ""
+        found[positions[role] if role in positions else locate(frame, argument, label)] = value
+    return found
+
+
 def locate(frame: pd.DataFrame, role: str, label: Hashable) -> int:
     if not isinstance(label, Hashable):
         raise ValueError(f"`{role}` must be the name of a column, not its values.")
-    matches = [k for k, column in enumerate(frame.columns) if column == label]
-    matches = matches or [k for k, name in enumerate(frame.columns) if tidy(name) == tidy(label)]
+    matches = columns_named(frame, label)
     if len(matches) != 1:
         fault = "names several columns" if matches else "is not a column"
         raise ValueError(f"`{role}={label!r}` {fault}. The columns are {listed(frame.columns)}.")
@@ -138,7 +95,8 @@ def _plain_layout(frame: pd.DataFrame) -> list[tuple[str, int]]:
     if width not in _PLAIN_LAYOUTS:
         raise ValueError(
             "A plain array has one column (the duration), two (`entry`, `time`) or three "
-            f"(`entry`, `time`, `event`); got {width}. Use named columns for anything else."
+            f"(`entry`, `time`, `event`); got {width}. Use named columns for anything else. "
+            f"{KEEP_NAMES}"
         )
     if width == 2 and len(frame) and frame.iloc[:, 1].isin([0, 1, "0", "1"]).all():
         raise ValueError(
@@ -146,17 +104,3 @@ def _plain_layout(frame: pd.DataFrame) -> list[tuple[str, int]]:
             "If those are event flags, pass them as `y`, or use named columns (`time`, `event`)."
         )
     return [(role, k) for k, role in enumerate(_PLAIN_LAYOUTS[width])]
-
-
-def warn_of_unread_events(frame: pd.DataFrame, positions: Mapping[str, int]) -> None:
-    """Warn where every exit is about to count as an event beside a column that says otherwise."""
-    if "event" in positions or not {"time", "forward", "exit"} & positions.keys():
-        return
-    unread = [label for k, label in enumerate(frame.columns) if k not in positions.values()]
-    likely = [label for label in unread if _LIKELY_EVENT.fullmatch(tidy(label))]
-    if likely:
-        warn(
-            f"No `event` column was read, so every exit counts as an event, yet {listed(likely)} "
-            f"looks like one. If it is, map it: `as_cohort(..., event={likely[0]!r})`.",
-            DataWarning,
-        )

@@ -12,7 +12,12 @@ from sklearn.utils.validation import check_is_fitted
 
 from recsurv._data import tables
 from recsurv._data.checks import RowChecks
-from recsurv._data.reader import CohortColumns, ReadOptions
+from recsurv._data.containers import as_frame, record_columns
+from recsurv._data.events import as_cohort_frame, warn_of_unread_events
+from recsurv._data.polars_output import to_polars
+from recsurv._data.read_options import ReadOptions
+from recsurv._data.reader import CohortColumns
+from recsurv._data.spreadsheets import naming_layout_faults
 from recsurv._data.values import read_durations
 from recsurv._utils.arguments import check_choice
 from recsurv._utils.docstrings import documented
@@ -28,7 +33,8 @@ _ARGUMENTS = """
     event : column name, optional
         Holds 1 if the exit was seen and 0 if it was censored. Without it, every exit was seen.
     onset, recruitment, exit : column name, optional
-        The same facts on a calendar, as numbers, dates or text.
+        The same facts on a calendar, as numbers, dates, periods or text. `recruitment` may instead
+        be one date for all rows.
     time_lower, time_upper : column name, optional
         A lifetime known only to lie in (lower, upper]. A missing upper end is right-censored.
     backward_lower, backward_upper, forward_lower, forward_upper : column name, optional
@@ -36,7 +42,7 @@ _ARGUMENTS = """
     onset_lower, onset_upper, exit_lower, exit_upper : column name, optional
         Such intervals on the calendar.
     max_time, cutoff : column name, optional
-        Right truncation, as a duration or on the calendar.
+        Right truncation, as a duration or on the calendar. `cutoff` may be one date for all rows.
     prevalent : column name, optional
         False marks the incident cases of a mixed cohort.
     frequency : column name, optional
@@ -45,12 +51,22 @@ _ARGUMENTS = """
         A survey weight, which changes the estimate but not the sample size.
     event_values : value or list, optional
         The codes in `event` that mean an event. Every other code is censored.
+    missing_values : value, list or dict, optional
+        The codes for an unknown duration, date or event, such as 999 or "1900-01-01". A dict
+        gives the codes of each column that it names, which may be any column.
+    censor_at : date or float, optional
+        The end of follow-up. Rows with no exit, or a later one, are censored then. With no `exit`
+        column, it is on the scale of `time` or `forward`.
     unit : {"seconds", "minutes", "hours", "days", "weeks", "months", "years"}, optional
         The unit of durations that are made from dates and timedeltas. The default is days.
     resolution : float, optional
         Durations were rounded down to multiples of this. They become interval columns.
-    date_format : str, optional
-        A `strptime` format, for dates whose text could be read in several ways.
+    date_format : str or dict, optional
+        A `strptime` format, for dates whose text could be read in several ways, or that are packed
+        in numbers such as 201912. A dict gives a format for each column that it names.
+    partial_dates : {"interval", "midpoint", "start"}, default="interval"
+        What an onset or exit becomes if it is known only to a year, quarter, month or week. Beside
+        an "interval" stand the durations between midpoints, for estimators that need one value.
     on_invalid : {"raise", "drop"}, default="raise"
         Whether to refuse invalid rows, or to leave them out with a warning that counts them.
 """
@@ -84,9 +100,12 @@ def as_cohort(
     frequency: Hashable = None,
     sampling_weight: Hashable = None,
     event_values: Any = None,
+    missing_values: Any = None,
+    censor_at: Any = None,
     unit: str | None = None,
     resolution: float | None = None,
-    date_format: str | None = None,
+    date_format: str | dict[Hashable, str] | None = None,
+    partial_dates: str = "interval",
     on_invalid: str = "raise",
 ) -> pd.DataFrame:
     """Read a table as a validated cohort.
@@ -97,8 +116,8 @@ def as_cohort(
 
     Parameters
     ----------
-    data : pandas or polars DataFrame, structured or plain array, or dict of columns
-        One row per subject. It is never modified.
+    data : table, structured or plain array, or dict of columns
+        One row per subject, from pandas, polars, pyarrow or Dask. It is never modified.
     $arguments
 
     Returns
@@ -122,16 +141,29 @@ def as_cohort(
     """
     arguments = dict(locals())
     del arguments["data"]
-    table = _read(tables.as_frame(data), ReadOptions.from_arguments(arguments))
-    tables.warn_of_unread_events(table.frame, table.positions)
+    table = _read(data, arguments, has_y=False)
     table.checks.report()
     return table.to_frame()
 
 
 def _read(
-    frame: pd.DataFrame, options: ReadOptions, date_orders: dict[str, str | None] | None = None
+    data: TableLike,
+    arguments: dict[str, Any],
+    date_orders: dict[str, str | None] | None = None,
+    *,
+    has_y: bool,
 ) -> CohortColumns:
-    return CohortColumns(frame, tables.find_columns(frame, options.mapping), options, date_orders)
+    mapped = any(arguments.get(role) is not None for role in (*tables.ROLES, "backward"))
+    frame = as_frame(data) if mapped else as_cohort_frame(data)
+    options = ReadOptions.from_arguments(arguments, frame)
+    with naming_layout_faults(frame):
+        positions = tables.find_columns(frame, options.mapping)
+        positions = {role: k for role, k in positions.items() if role not in options.single_dates}
+        table = CohortColumns(frame, positions, options, date_orders)
+    if not has_y:
+        warn_of_unread_events(frame, positions)
+    table.tell_of_ongoing(refuse=False)
+    return table
 
 
 # scikit-learn's own output wrapping would insist on the cohort's columns for plain times too.
@@ -157,7 +189,7 @@ class CohortTransformer(
     ----------
     date_orders_ : dict
         For each calendar column, "day" or "month" if its text put that first, and otherwise None.
-    $n_features_in_
+    $columns_in_
 
     See Also
     --------
@@ -201,9 +233,12 @@ class CohortTransformer(
         frequency: Hashable = None,
         sampling_weight: Hashable = None,
         event_values: Any = None,
+        missing_values: Any = None,
+        censor_at: Any = None,
         unit: str | None = None,
         resolution: float | None = None,
-        date_format: str | None = None,
+        date_format: str | dict[Hashable, str] | None = None,
+        partial_dates: str = "interval",
         on_invalid: str = "raise",
     ) -> None:
         self.entry = entry
@@ -230,9 +265,12 @@ class CohortTransformer(
         self.frequency = frequency
         self.sampling_weight = sampling_weight
         self.event_values = event_values
+        self.missing_values = missing_values
+        self.censor_at = censor_at
         self.unit = unit
         self.resolution = resolution
         self.date_format = date_format
+        self.partial_dates = partial_dates
         self.on_invalid = on_invalid
 
     def fit(self, X: TableLike, y: object = None) -> Self:
@@ -247,16 +285,39 @@ class CohortTransformer(
 
         $returns_self
         """
-        frame, options = tables.as_frame(X), self._options()
-        if len(frame) == 0:
+        self._fit(X, y)
+        return self
+
+    def _fit(self, X: TableLike, y: object) -> CohortColumns:
+        table = _read(X, self.get_params(), has_y=y is not None)
+        if len(table.frame) == 0:
             raise ValueError("`X` has no rows: there is nothing to fit.")
-        table = _read(frame, options)
-        if y is None:
-            tables.warn_of_unread_events(frame, table.positions)
-        self.n_features_in_ = frame.shape[1]
+        if self.censor_at is not None and self._passes_through(table.frame):
+            raise ValueError("In a pipeline, `censor_at` needs a named column, such as `time`.")
+        record_columns(self, table.frame.columns)
         self.date_orders_ = table.date_orders
         self._names_out = [str(label) for label in self._output(table).columns]
-        return self
+        return table
+
+    def fit_transform(self, X: TableLike, y: object = None, **fit_params: Any) -> TableLike:
+        """Learn how a table's dates are written, and read it as a cohort.
+
+        Parameters
+        ----------
+        X : table or array-like
+            One row per subject.
+        y : array-like, optional
+            Event flags for a later step. They are not read here.
+        **fit_params : dict
+            There are none. It is here because scikit-learn passes it.
+
+        Returns
+        -------
+        DataFrame
+            The cohort, from pandas unless `set_output` asks for polars.
+        """
+        table = self._fit(X, y, **fit_params)
+        return self.transform(X) if self._passes_through(table.frame) else self._cohort(table, X)
 
     def transform(self, X: TableLike) -> TableLike:
         """Read a table as a cohort.
@@ -272,12 +333,25 @@ class CohortTransformer(
             The cohort, from pandas unless `set_output` asks for polars.
         """
         check_is_fitted(self)
-        cohort = self._read_again(tables.as_frame([X] if np.isscalar(X) else X))
-        if (self._container or get_config()["transform_output"]) != "polars":
-            return cohort
-        import polars
+        X = [X] if np.isscalar(X) else X
+        if not self._passes_through(frame := as_frame(X)):
+            return self._cohort(_read(X, self.get_params(), self.date_orders_, has_y=True), X)
+        times = read_durations(frame.iloc[:, 0], "`X`", RowChecks(frame.index), self.unit or "days")
+        plain = pd.DataFrame({"duration": times}, index=frame.index)
+        return to_polars(plain, None, np.arange(0), ()) if self._gives_polars else plain
 
-        return polars.DataFrame({str(name): cohort[name].tolist() for name in cohort}, strict=False)
+    @property
+    def _gives_polars(self) -> bool:
+        return (self._container or get_config()["transform_output"]) == "polars"
+
+    def _cohort(self, table: CohortColumns, X: TableLike) -> TableLike:
+        table.checks.report()
+        cohort, rows = self._output(table), np.flatnonzero(table.checks.valid)
+        if not self._gives_polars:
+            return cohort
+        return to_polars(
+            cohort, X, rows, [*table.rewritten, *["duration"] * (cohort.shape[1] == 1)]
+        )
 
     def set_output(self, *, transform: str | None = None) -> Self:
         """Choose the kind of table that `transform` returns.
@@ -301,26 +375,16 @@ class CohortTransformer(
         twin: Self = super().__sklearn_clone__()
         return twin.set_output(transform=self._container)
 
-    def _read_again(self, frame: pd.DataFrame) -> pd.DataFrame:
-        options = self._options()
-        if tables.is_plain_column(frame) and not self._expects(frame.columns[0], options):
-            checks = RowChecks(frame.index)
-            times = read_durations(frame.iloc[:, 0], "`X`", checks, self.unit or "days")
-            return pd.DataFrame({"duration": times}, index=frame.index)
-        table = _read(frame, options, self.date_orders_)
-        table.checks.report()
-        return self._output(table)
-
-    def _options(self) -> ReadOptions:
-        return ReadOptions.from_arguments(self.get_params())
-
-    def _expects(self, label: Hashable, options: ReadOptions) -> bool:
-        """Whether a lone column is like the data of `fit`, and not times to predict at."""
-        mapped = {tables.tidy(name) for name in options.mapping.values()}
-        if mapped:
-            return tables.tidy(label) in mapped
-        # Plain durations and plain times look alike, which matters only under these two options.
-        return self.n_features_in_ == 1 and (bool(self.resolution) or self.on_invalid == "drop")
+    def _passes_through(self, frame: pd.DataFrame) -> bool:
+        """Whether this is a lone column of times to predict at, and not like the data of `fit`."""
+        if not tables.is_plain_column(frame):
+            return False
+        options = ReadOptions.from_arguments(self.get_params(), frame)
+        if options.mapping:
+            return tables.tidy(frame.columns[0]) not in map(tables.tidy, options.mapping.values())
+        # Plain durations and plain times look alike, which matters only under these options.
+        alters = self.on_invalid == "drop" or self.resolution or self.missing_values is not None
+        return not (self.n_features_in_ == 1 and alters)
 
     @staticmethod
     def _output(table: CohortColumns) -> pd.DataFrame:

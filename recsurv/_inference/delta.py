@@ -12,7 +12,7 @@ from recsurv._inference.estimands import Estimand
 from recsurv._inference.options import IntervalOptions
 from recsurv._inference.results import ConfidenceBounds
 from recsurv._utils.arrays import subdivide
-from recsurv._utils.typing import FloatArray
+from recsurv._utils.typing import BoolArray, FloatArray
 
 #: For the cumulative hazard, "linear" and "log" name scales of H itself.
 _SCALE_OF_SURVIVAL = {"linear": "log", "log": "log-log"}
@@ -78,14 +78,20 @@ class DeltaMethod:
         steps = _STEP * np.vstack([0 * self.parameters, axes.T, -axes.T])
         return self.curves_at(self.parameters + steps), np.sqrt(np.maximum(variances, 0)) / _STEP
 
-    def __call__(self, estimand: Estimand) -> ConfidenceBounds:
+    def _linearized(self, estimand: Estimand) -> tuple[FloatArray, FloatArray, BoolArray]:
+        """The estimate, the effect on it of each axis's error, and where all these are finite."""
         curves, deviations = self._neighbours
-        by_hazard = estimand.name in ("survival", "cumulative_hazard")
-        values = (replace(estimand, name="cumulative_hazard") if by_hazard else estimand)(curves)
+        values = estimand(curves)
         estimate, (up, down) = values[0], np.split(values[1:], 2)
-        finite = np.isfinite(values).all(axis=0)
+        finite = np.asarray(np.isfinite(values).all(axis=0))
         with np.errstate(invalid="ignore"):
             effects = np.where(finite, (up - down) / 2 * deviations[:, np.newaxis], 0.0)
+        return estimate, effects, finite
+
+    def __call__(self, estimand: Estimand) -> ConfidenceBounds:
+        by_hazard = estimand.name in ("survival", "cumulative_hazard")
+        measured = replace(estimand, name="cumulative_hazard") if by_hazard else estimand
+        estimate, effects, finite = self._linearized(measured)
         error = np.hypot.reduce(effects, axis=0, initial=0.0)
         constant = self._constant(effects[:, error > 0] / error[error > 0])
 
@@ -107,7 +113,10 @@ class DeltaMethod:
                 lower, upper = estimate * np.exp(-ratio), estimate * np.exp(ratio)
         # An infinite mean or hazard is no certainty, but the delta method cannot bound it.
         lower, upper = np.where(finite, lower, 0.0), np.where(finite, upper, np.inf)
-        least, most = estimand.range(curves)
+        if estimand.name in ("mean", "remaining_life"):  # nor can it see one nearby
+            heaviness, effects, _ = self._linearized(replace(estimand, name="tail_heaviness"))
+            upper[heaviness + constant * np.hypot.reduce(effects, axis=0) >= 0] = np.inf
+        least, most = estimand.range(self._neighbours[0])
         lower, upper = np.clip(lower, least, most), np.clip(upper, least, most)
         return ConfidenceBounds.by_formula(
             lower, upper, np.where(finite, error, np.inf), method, constant

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -19,10 +20,14 @@ from recsurv._inference.options import IntervalOptions
 from recsurv._inference.results import ConfidenceBounds
 from recsurv._utils.state import stored_as
 from recsurv._utils.typing import FloatArray
-from recsurv._utils.warnings import warn
+from recsurv._utils.warnings import ExtrapolationWarning, warn
 
 #: The number of evenly spaced times in a smooth curve's default band or plot.
 DEFAULT_POINTS = 200
+
+#: Observation begins late if the wait for the first entry is longer than that for so many more.
+#: Where entries can come from time 0 on, that happens in one sample in 2 to this power.
+_ENTRIES_AFTER_THE_FIRST = 12
 
 #: A line of a summary that has no confidence interval: its value, if any, and its text.
 SummaryNote = tuple[float, str]
@@ -66,10 +71,33 @@ class Fitter(ABC):
     def curves_beside(self, undersmoothed: Self, counts: FloatArray) -> tuple[Curves, Curves]:
         return self.curves(counts), undersmoothed.curves(counts)
 
+    def entries(self) -> FloatArray:
+        """The first time at which each row could have been seen to exit."""
+        sample, observation = self.sample, self.observation
+        earliest = observation.entry.low * (not sample.incident.any())
+        return np.maximum(sample.entry * observation.conditions_on_entry(sample), earliest)
+
+    @cached_property
+    def data_start(self) -> float:
+        """The first entry, if nobody could enter for a while after `start`; or else `start`."""
+        entries = self.entries()
+        first = float(entries.min())
+        soon = self.sample.count[entries < 2 * first - self.start].sum()
+        late = first > self.start and soon > min(_ENTRIES_AFTER_THE_FIRST, 0.99 * self.sample.size)
+        if not late:
+            return self.start
+        # The first value of a lattice may stand for any shorter one that was rounded.
+        values = np.append(entries, self.sample.time)
+        step = np.min(values, where=values > first * (1 + 1e-9), initial=np.inf) - first
+        return first if step < 0.99 * (first - self.start) or step == np.inf else self.start
+
     def default_range(self, curves: Curves, curve: str) -> tuple[float, float]:
         """The times that the data support. A hazard is lost in noise before survival runs out."""
         p = np.array([0.995 if curve in ("survival", "density") else 0.95])
-        return curves.knots[0], min(curves.quantile(p).item(), curves.end, curves.data_end)
+        first = max(curves.knots[0], self.data_start)
+        if first > curves.knots[0]:  # of those who last until then
+            p = 1 - (1 - p) * max(curves.survival(np.array([first])).item(), 1e-10)
+        return first, min(curves.quantile(p).item(), curves.end, curves.data_end)
 
     def default_times(self, curves: Any, curve: str) -> FloatArray:
         return np.linspace(*self.default_range(curves, curve), DEFAULT_POINTS)
@@ -102,6 +130,24 @@ class FitResult:
     @property
     def steps(self) -> bool:
         return isinstance(self.curves, StepCurves)
+
+    def precedes_data(self, estimand: Estimand, values: FloatArray) -> bool:
+        """Whether any of these results is about a time before anybody was observed."""
+        times, fitter = values if estimand.name == "quantile" else estimand.points, self.fitter
+        return bool(np.any((times > fitter.start) & (times < fitter.data_start * (1 - 1e-9))))
+
+    def estimate(self, estimand: Estimand) -> FloatArray:
+        """The values on the fitted curve, with a warning if they lie outside the data."""
+        values = estimand.estimate(self.curves)
+        if self.precedes_data(estimand, values):
+            first = f"{self.fitter.data_start:g}"
+            warn(
+                f"Nobody enters before time {first}, so the data say nothing of this "
+                f"{estimand.name.replace('_', ' ')} before the first entry. Set `start={first}` "
+                "for the curve of those who have lasted so long.",
+                ExtrapolationWarning,
+            )
+        return values
 
     def log_likelihoods(self, cohort: ParsedCohort) -> FloatArray:
         return self.fitter.log_likelihoods(self.curves, cohort)[0]

@@ -14,7 +14,7 @@ from recsurv._inference.options import IntervalOptions
 from recsurv._inference.resampling import Replicates, resample, standard_error
 from recsurv._inference.results import Band, ConfidenceBounds, Interval, as_band, as_interval
 from recsurv._utils.typing import FloatArray
-from recsurv._utils.warnings import ReliabilityWarning, warn
+from recsurv._utils.warnings import ReliabilityWarning, each_warning_once, warn
 
 #: A batch of resamples holds about this many numbers: more would be faster, but take more memory.
 _VALUES_PER_BATCH = 2_000_000
@@ -47,14 +47,23 @@ def confidence_bounds(
 
 def confidence_band(result: FitResult, estimand: Estimand, options: IntervalOptions) -> Band:
     pieces = confidence_bounds(result, estimand.pieces(options), options)
-    return as_band(estimand, result.curves, pieces, options)
+    return as_band(
+        estimand, estimate_in_pieces(result, estimand), pieces, options, steps=result.steps
+    )
 
 
 def confidence_interval(
     result: FitResult, estimand: Estimand, options: IntervalOptions, statistic: str
 ) -> Interval:
     pieces = confidence_bounds(result, estimand.pieces(options), options)
-    return as_interval(estimand, result.curves, pieces, options, statistic)
+    return as_interval(estimand, estimate_in_pieces(result, estimand), pieces, options, statistic)
+
+
+def estimate_in_pieces(result: FitResult, estimand: Estimand) -> FloatArray:
+    with each_warning_once():
+        return np.concatenate(
+            [result.estimate(each) for each in estimand.pieces(IntervalOptions())]
+        )
 
 
 def _whole_range(estimand: Estimand, curves: Curves, options: IntervalOptions) -> ConfidenceBounds:

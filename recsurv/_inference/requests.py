@@ -8,13 +8,58 @@ from typing import Any
 import numpy as np
 
 from recsurv._curves.base import CURVES, NO_DENSITY
+from recsurv._data.containers import as_frame
 from recsurv._data.covariates import Subjects
 from recsurv._inference.estimands import Estimand, SubjectEstimand
 from recsurv._inference.fitter import FitResult
 from recsurv._utils.arguments import check_choice, check_number
 from recsurv._utils.typing import FloatArray
+from recsurv._utils.warnings import each_warning_once
 
 _STATISTICS = ("mean", "median", "quantile", "restricted_mean")
+#: The most values in one answer, which then takes 4 GB.
+MAX_VALUES = 500_000_000
+#: Subjects are predicted in blocks of this many values, which take ten times their own memory.
+VALUES_AT_ONCE = 100_000
+
+
+def check_size(subjects: int, points: int) -> None:
+    if subjects * points > MAX_VALUES:
+        raise ValueError(
+            f"{subjects:,} subjects at {points:,} times are over the limit of {MAX_VALUES:,} "
+            "values in one answer. Ask for fewer `times`, or pass the subjects in parts."
+        )
+
+
+def read_points(
+    result: FitResult, name: str, points: Any, argument: str, subjects: Subjects | None = None
+) -> FloatArray:
+    """The `points` that the caller passed as `argument`: with `subjects`, a row for each."""
+    read_times = result.cohort_format.read_times
+    if subjects is None or np.ndim(points) != 2:
+        read = read_times(points, argument)
+    elif len(table := as_frame(points)) == len(subjects.labels):
+        read = read_times(table.to_numpy().ravel(), argument).reshape(table.shape)
+    else:
+        raise ValueError(
+            f"A 2-D `{argument}` needs a row for each of the {len(subjects.labels)} subjects; got "
+            f"{len(table)}. Values that all subjects share go in a flat list."
+        )
+    if name == "quantile" and np.any((read < 0) | (read > 1)):
+        raise ValueError(f"`{argument}` must lie between 0 and 1; got {points!r}.")
+    if name in ("restricted_mean", "remaining_life") and np.any((read < 0) | np.isinf(read)):
+        raise ValueError(f"`{argument}` must be finite and not negative; got {points!r}.")
+    if subjects is None:
+        return read
+    if read.ndim == 2:
+        subjects.warn_if_misaligned(argument, points)
+    check_size(len(subjects.labels), read.shape[-1])
+    return np.broadcast_to(read, (len(subjects.labels), read.shape[-1]))
+
+
+def _read_given(result: FitResult, given: Any, subjects: Subjects) -> FloatArray | None:
+    subjects.warn_if_misaligned("given", given)
+    return result.cohort_format.read_given(given, len(subjects.labels))
 
 
 def read_estimand(
@@ -26,32 +71,47 @@ def read_estimand(
     given: Any = None,
 ) -> Estimand:
     """The method `name` of the curves, at the `points` that the caller passed as `argument`."""
-    read_times = result.cohort_format.read_times
+    read = read_points(result, name, points, argument, subjects)
     if subjects is None:
-        flat = read_times(points, argument)
-    elif np.ndim(points) != 2:
-        flat = np.tile(read_times(points, argument), len(subjects.labels))
-    elif len(points) == len(subjects.labels):
-        flat = read_times(np.asarray(points).ravel(), argument)
-    else:
-        raise ValueError(
-            f"A 2-D `{argument}` needs a row for each of the {len(subjects.labels)} subjects; got "
-            f"{len(points)}. Values that all subjects share go in a flat list."
-        )
-    if name == "quantile" and np.any((flat < 0) | (flat > 1)):
-        raise ValueError(f"`{argument}` must lie between 0 and 1; got {points!r}.")
-    if name in ("restricted_mean", "remaining_life") and np.any((flat < 0) | np.isinf(flat)):
-        raise ValueError(f"`{argument}` must be finite and not negative; got {points!r}.")
-    if subjects is None:
-        return Estimand(name, flat)
-    given = result.cohort_format.read_given(given, len(subjects.labels))
-    return SubjectEstimand(name, flat, *subjects, given)
+        return Estimand(name, read)
+    given = _read_given(result, given, subjects)
+    return SubjectEstimand(name, read.ravel(), subjects.covariates, subjects.labels, given)
 
 
-def evaluate(result: FitResult, name: str, points: Any, argument: str, *more: Any) -> FloatArray:
+def evaluate(
+    result: FitResult,
+    name: str,
+    points: Any,
+    argument: str,
+    subjects: Subjects | None = None,
+    given: Any = None,
+) -> FloatArray:
     """The estimate of what `read_estimand` reads from the same arguments."""
-    estimand = read_estimand(result, name, points, argument, *more)
-    return estimand.estimate(result.curves).reshape(estimand.shape)
+    read = read_points(result, name, points, argument, subjects)
+    if subjects is None:
+        return result.estimate(Estimand(name, read))
+    given, values = _read_given(result, given, subjects), np.empty(read.shape)
+    with each_warning_once():
+        for rows in blocks_of(*read.shape):
+            own = (
+                subjects.covariates[rows],
+                subjects.labels[rows],
+                None if given is None else given[rows],
+            )
+            estimand = SubjectEstimand(name, read[rows].ravel(), *own)
+            values[rows] = result.estimate(estimand).reshape(estimand.shape)
+    return values
+
+
+def blocks_of(subjects: int, points: int) -> list[slice]:
+    step = max(VALUES_AT_ONCE // max(points, 1), 1)
+    return [slice(first, first + step) for first in range(0, subjects, step)]
+
+
+def survival_given(result: FitResult, times: FloatArray, given: FloatArray) -> FloatArray:
+    """P(T > t | T > given) on the one curve, broadcast, and with any warning of the times."""
+    result.estimate(Estimand("survival", np.union1d(times, given.max(initial=0))))
+    return result.curves.survival_given(times, given)
 
 
 def band_estimand(

@@ -99,10 +99,11 @@ def resample(
 
     The batches and their seeds depend on the data and the seed alone, never on the workers.
     """
-    if options.n_resamples * n_points > MAX_REPLICATE_VALUES:
+    if int(options.n_resamples) * n_points > MAX_REPLICATE_VALUES:
+        fewer = ", or ask for fewer `times` or subjects" * (n_points > options.n_resamples)
         raise ValueError(
-            f"{options.n_resamples:,} resamples at {n_points:,} points are over the limit of "
-            f"{MAX_REPLICATE_VALUES:,} values. Ask for fewer `times`."
+            f"`n_resamples={options.n_resamples:,}` at {n_points:,} points is over the limit of "
+            f"{MAX_REPLICATE_VALUES:,} values. Lower `n_resamples`{fewer}."
         )
     nested = options.method == "studentized"
     step = max(batch_size // (INNER_RESAMPLES + 1 if nested else 1), 1)

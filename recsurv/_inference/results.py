@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from recsurv._curves.base import Curves
-from recsurv._curves.step import StepCurves
 from recsurv._inference.estimands import Estimand, SubjectEstimand
 from recsurv._inference.options import IntervalOptions
-from recsurv._plotting.curves import axes_or_new, draw_curve, shade_band, style_of_each
+from recsurv._plotting.curves import axes_or_new, draw_curve, shade_band
+from recsurv._plotting.labels import extend_legend, style_of_each
 from recsurv._utils.docstrings import documented
 from recsurv._utils.typing import FloatArray
 
@@ -115,11 +114,12 @@ class Band:
         if self.subjects is None:
             return draw_band(self, ax, style).axes
         ax, times = axes_or_new(ax), np.broadcast_to(self.times, self.estimate.shape)
+        before = list(ax.lines)
         for k, own in enumerate(style_of_each(list(self.subjects), style)):
             values = {name: getattr(self, name)[k] for name in _VALUES}
             draw_band(replace(self, times=times[k], subjects=None, **values), ax, own)
         if len(self.subjects) <= _MAX_IN_A_LEGEND:
-            ax.legend(title=self.subjects.name, frameon=False)
+            extend_legend(ax, before, self.subjects.name, frameon=False)
         return ax
 
 
@@ -208,9 +208,14 @@ def _joined(pieces: Sequence[ConfidenceBounds], shape: tuple[int, ...]) -> dict[
 
 
 def as_band(
-    estimand: Estimand, curves: Curves, pieces: Sequence[ConfidenceBounds], options: IntervalOptions
+    estimand: Estimand,
+    estimate: FloatArray,
+    pieces: Sequence[ConfidenceBounds],
+    options: IntervalOptions,
+    *,
+    steps: bool,
 ) -> Band:
-    """The estimate on the fitted `curves`, with the bounds of the estimand's `pieces`."""
+    """The estimate, with the bounds of the estimand's `pieces`."""
     joined, times = _joined(pieces, estimand.shape), estimand.points.reshape(estimand.shape)
     if isinstance(estimand, SubjectEstimand):
         joined["subjects"] = estimand.labels
@@ -219,25 +224,25 @@ def as_band(
         joined["critical_value"] = None
     return Band(
         times=times,
-        estimate=estimand.estimate(curves).reshape(estimand.shape),
+        estimate=estimate.reshape(estimand.shape),
         curve=estimand.name,
         kind=options.kind,
         confidence_level=options.confidence_level,
-        steps=isinstance(curves, StepCurves),
+        steps=steps,
         **joined,
     )
 
 
 def as_interval(
     estimand: Estimand,
-    curves: Curves,
+    estimate: FloatArray,
     pieces: Sequence[ConfidenceBounds],
     options: IntervalOptions,
     statistic: str,
 ) -> Interval:
     """The same for a statistic: one number, or from a regression one for each subject."""
     joined = _joined(pieces, estimand.shape[:-1])
-    joined["estimate"] = estimand.estimate(curves)
+    joined["estimate"] = estimate
     del joined["critical_value"]
     if not isinstance(estimand, SubjectEstimand):
         joined |= {name: joined[name].item() for name in _VALUES}

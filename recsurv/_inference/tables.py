@@ -51,6 +51,8 @@ def curve_summary(result: FitResult, times: FloatArray, options: IntervalOptions
             note = (
                 f"restricted to {curves.end:.4g}" if restricted else f"from the {curves.tail} tail"
             )
+        elif result.precedes_data(estimand, estimate):
+            note = "before the first entry"
         rows[name] = (estimate.item(), bounds.lower.item(), bounds.upper.item(), note)
     rows[level] = (options.confidence_level, np.nan, np.nan, how)
     return fit_summary(result, options.confidence_level, rows)
@@ -92,6 +94,7 @@ def coefficient_summary(
     names: np.ndarray,
     link: str,
     left_out: Sequence[str],
+    references: Sequence[str],
 ) -> pd.DataFrame:
     """A row for each covariate. `left_out` says why a column has no coefficient, if it has none."""
     if options.method == "auto" and result.converged:
@@ -113,6 +116,9 @@ def coefficient_summary(
             "ratio_lower": np.exp(lower),
             "ratio_upper": np.exp(upper),
             "p_value": 2 * stats.norm.sf(np.abs(coef / error)) if result.converged else np.nan,
-            "note": [why or note for why in left_out],
+            "note": [
+                ", ".join(filter(None, [reference, why or note]))
+                for reference, why in zip(references, left_out, strict=True)
+            ],
         }
     return pd.DataFrame(columns, pd.Index(names, name="feature"))

@@ -57,7 +57,7 @@ _DOCS = {
             The mean lifetime, 1 / g(0), which needs no assumption about the tail.
         median_ : float
             The median lifetime.
-        $n_features_in_
+        $columns_in_
     """,
 }
 

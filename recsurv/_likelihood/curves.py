@@ -1,20 +1,27 @@
 """The curves that a lifetime model gives by formula, at every time and for any subject."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from recsurv._curves.base import Curves
+from recsurv._likelihood.families import Family
 from recsurv._likelihood.jets import ignore_float_errors
 from recsurv._likelihood.lifetime import INFINITE_HAZARD, Baseline
-from recsurv._likelihood.links import Accelerated, Link
+from recsurv._likelihood.links import Accelerated, Link, Proportional
 from recsurv._likelihood.regression import Regression
 from recsurv._utils.state import stored_as
 from recsurv._utils.typing import FloatArray, IntArray
 
 _Formula = Callable[[Link, FloatArray, FloatArray], FloatArray]
 _POINTS_AT_ONCE = 20_000
+_LAGUERRE_NODES, _LAGUERRE_WEIGHTS = np.polynomial.laguerre.laggauss(6)
+#: Past this cumulative hazard its differences are less precise than taking the hazard as level.
+_HAZARD_AS_LEVEL = 1e8
+#: Past this cumulative hazard at `start`, a difference of areas from 0 would lose too many digits.
+_LATE_START = 5.0
 
 
 @stored_as("model_curves")
@@ -23,6 +30,7 @@ class ModelCurves(Curves):
     model: Baseline
     parameters: FloatArray  #: one row per curve; NaN for a fit that failed
     data_end: float
+    start: float = field(default=0.0, kw_only=True)  #: the curves are given survival to this time
 
     tail = "model"
     knots = np.array([0.0, np.inf])
@@ -48,6 +56,18 @@ class ModelCurves(Curves):
             return self._each(formula, np.log(np.clip(times, 0, np.finfo(float).max)))
 
     def cumulative_hazard(self, times: FloatArray) -> FloatArray:
+        total = self._hazard_since_onset(times)
+        if not self.start:
+            return total
+        with np.errstate(invalid="ignore"):
+            since = np.where(np.isinf(total), np.inf, total - self._spent(times))
+        return np.where(times > self.start, np.maximum(since, 0), 0 * self.parameters[:, :1])
+
+    def _spent(self, points: FloatArray) -> FloatArray:
+        """The cumulative hazard at `start`, for each point."""
+        return self._hazard_since_onset(np.full(points.size, self.start))
+
+    def _hazard_since_onset(self, times: FloatArray) -> FloatArray:
         values = self._at(
             lambda distribution, *at: 0.0 - distribution.log_survival(*at).value, times
         )
@@ -59,7 +79,7 @@ class ModelCurves(Curves):
 
     def hazard(self, times: FloatArray) -> FloatArray:
         values = self._at(lambda distribution, *at: np.exp(distribution.log_hazard(*at)), times)
-        return np.where(times < 0, 0.0, values)
+        return np.where(times < self.start, 0.0, values)
 
     def density(self, times: FloatArray) -> FloatArray:
         survival = self.survival(times)
@@ -68,15 +88,33 @@ class ModelCurves(Curves):
     def quantile(self, p: FloatArray) -> FloatArray:
         inner = (p > 0) & (p < 1)
         levels = -np.log1p(-np.where(inner, p, 0.5))
-        times = self._each(
-            lambda distribution, *at: np.exp(distribution.log_time_reaching(*at)), levels
-        )
+
+        def formula(distribution: Link, parameters: FloatArray, levels: FloatArray) -> FloatArray:
+            if self.start:
+                begun = np.full(levels.size, np.log(self.start))
+                levels = levels - distribution.log_survival(parameters, begun).value
+            return np.exp(distribution.log_time_reaching(parameters, levels))
+
+        times = self._each(formula, levels)
         return np.where(inner | np.isnan(times), times, np.where(p > 0, np.inf, 0.0))
 
     def restricted_mean(self, tau: FloatArray) -> FloatArray:
-        return np.minimum(
-            self._at(lambda distribution, *at: distribution.area_before(*at), tau), tau
+        def area_before(times: FloatArray) -> FloatArray:
+            return self._at(lambda distribution, *at: distribution.area_before(*at), times)
+
+        if not self.start:
+            return np.minimum(area_before(tau), tau)
+        start, end, spent = (
+            np.full(tau.size, self.start),
+            np.maximum(tau, self.start),
+            self._spent(tau),
         )
+        with np.errstate(all="ignore"):
+            area = (area_before(end) - area_before(start)) * np.exp(spent)
+            if np.any(spent > _LATE_START):
+                ahead = self.remaining_life(start) - self.survival(end) * self.remaining_life(end)
+                area = np.where((spent > _LATE_START) & np.isfinite(ahead), ahead, area)
+        return np.minimum(self.start + area, tau)
 
     def mean(self) -> FloatArray:
         return self.remaining_life(np.zeros(1))[:, 0]
@@ -86,9 +124,34 @@ class ModelCurves(Curves):
             log_survival = distribution.log_survival(parameters, x).value
             alive = np.exp(log_survival) > 0
             area = distribution.log_area_after(parameters, np.where(alive, x, -np.inf)).value
-            return np.where(alive, np.exp(area - log_survival), 0.0)
+            far = 0.0 if alive.all() else _life_after_underflow(distribution, parameters, x)
+            return np.where(alive, np.exp(area - log_survival), far)
 
-        return self._at(formula, at)
+        return self._at(formula, np.maximum(at, self.start)) + np.maximum(self.start - at, 0)
+
+    def tail_heaviness(self, points: FloatArray) -> FloatArray:
+        def formula(distribution: Link, parameters: FloatArray, _: FloatArray) -> Any:
+            log_ratio = distribution.eta if isinstance(distribution, Proportional) else 0.0
+            family = distribution.baseline  # a spline's hazard ends level
+            return (
+                family.tail_heaviness(parameters, log_ratio) if isinstance(family, Family) else -1
+            )
+
+        return self._each(formula, points)
+
+
+def _life_after_underflow(distribution: Link, parameters: FloatArray, x: FloatArray) -> FloatArray:
+    """The mean residual life at log times so late that it is short beside them.
+
+    The conditional survival is then nearly exponential, which suits Gauss-Laguerre quadrature.
+    """
+    log_scale = -distribution.log_hazard(parameters, x)
+    here = distribution.log_survival(parameters, x).value
+    factor = np.zeros(x.size)
+    for node, weight in zip(_LAGUERRE_NODES, _LAGUERRE_WEIGHTS, strict=True):
+        later = distribution.log_survival(parameters, np.logaddexp(x, log_scale + np.log(node)))
+        factor += weight * np.exp(node + later.value - here)
+    return np.exp(log_scale) * np.where(-here < _HAZARD_AS_LEVEL, factor, 1.0)
 
 
 @stored_as("regression_curves")
@@ -100,9 +163,11 @@ class RegressionCurves(ModelCurves):
     effects: FloatArray  #: one row per curve
 
     @classmethod
-    def at(cls, model: Regression, parameters: FloatArray, data_end: float) -> "RegressionCurves":
+    def at(
+        cls, model: Regression, parameters: FloatArray, data_end: float, start: float
+    ) -> "RegressionCurves":
         baseline, effects = model.split(parameters)
-        return cls(model.baseline, baseline, data_end, model, effects)
+        return cls(model.baseline, baseline, data_end, model, effects, start=start)
 
     @property
     def coefficients(self) -> FloatArray:
@@ -112,7 +177,13 @@ class RegressionCurves(ModelCurves):
         """Curves that take as many points as `subject` has, each for that row of `covariates`."""
         eta = self.effects @ self.regression.standardized(covariates).T
         return _SubjectCurves(
-            self.model, self.parameters, self.data_end, self.regression, eta, subject
+            self.model,
+            self.parameters,
+            self.data_end,
+            self.regression,
+            eta,
+            subject,
+            start=self.start,
         )
 
 

@@ -67,10 +67,7 @@ def _warn_if_recurrence_times_rise(sample: Sample) -> None:
 
 def warn_of_unseen_mass(fitter: LikelihoodFitter) -> None:
     """Lifetimes that end before every entry, or after every cutoff, leave no trace."""
-    sample, observation = fitter.sample, fitter.observation
-    first = float(np.min(sample.entry * observation.conditions_on_entry(sample)))
-    first = max(first, observation.entry.low * (not sample.incident.any()))
-    last = np.max(sample.latest_sampled)
+    first, last = float(fitter.entries().min()), np.max(fitter.sample.latest_sampled)
     if first == 0 and np.isinf(last):
         return
     bounds = fitter.delta_method(IntervalOptions())(Estimand("survival", np.array([first, last])))
@@ -78,7 +75,8 @@ def warn_of_unseen_mass(fitter: LikelihoodFitter) -> None:
         warn(
             f"Nobody enters before time {first:g}, so the hazard until then is a guess, and "
             f"survival to it may be as low as {bounds.lower[0]:.2f}. Only "
-            f"`predict_survival(..., given={first:g})` rests on the data.",
+            f"the curve from then on rests on the data: set `start={first:g}`, or use "
+            f"`predict_survival(..., given={first:g})`.",
             ReliabilityWarning,
         )
     if np.isfinite(last) and bounds.upper[1] > _UNSEEN_PROPORTION:

@@ -79,6 +79,7 @@ class SplineSurvival(CurveEstimator):
     tail : {"model", "gill", "efron", "exponential"}, default="model"
         The curve past the end of the data, if they leave mass there: the spline carried on, level,
         0, or falling at its average hazard so far.
+    $conditional_start
     $newton_stopping
 
     Attributes
@@ -117,6 +118,7 @@ class SplineSurvival(CurveEstimator):
         error_model: str = "classical",
         late_onset: str = "clip",
         tail: str = "model",
+        start: float | None = None,
         tol: float = 1e-8,
         max_iter: int = 100,
     ) -> None:
@@ -127,6 +129,7 @@ class SplineSurvival(CurveEstimator):
         self.error_model = error_model
         self.late_onset = late_onset
         self.tail = tail
+        self.start = start
         self.tol = tol
         self.max_iter = max_iter
 
@@ -164,6 +167,7 @@ class ParametricSurvival(CurveEstimator):
     $sampling
     $observation_model
     $estimate_error_scale
+    $conditional_start
     $newton_stopping
 
     Attributes
@@ -208,6 +212,7 @@ class ParametricSurvival(CurveEstimator):
         error_model: str = "classical",
         late_onset: str = "clip",
         estimate_error_scale: bool = False,
+        start: float | None = None,
         tol: float = 1e-8,
         max_iter: int = 100,
     ) -> None:
@@ -218,6 +223,7 @@ class ParametricSurvival(CurveEstimator):
         self.error_model = error_model
         self.late_onset = late_onset
         self.estimate_error_scale = estimate_error_scale
+        self.start = start
         self.tol = tol
         self.max_iter = max_iter
 

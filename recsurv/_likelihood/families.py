@@ -48,6 +48,9 @@ class _Definition(NamedTuple):
     nested: tuple[tuple[str, float], ...] = ()
     hazard_shift: _HazardShift | None = None  #: None if a multiple of the hazard leaves the family
     finite_at_zero: bool = False  #: the density at time 0 is positive and finite
+    #: From sigma, q and the log hazard ratio, a number that is 0 or more if the mean is infinite.
+    #: It is on the scale of the parameters' own confidence intervals, so as to agree with those.
+    tail_heaviness: Callable[[float, float, Any], Any] = lambda sigma, q, log_ratio: -1.0
 
 
 def _weibull_hazard_shift(parameters: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -129,6 +132,7 @@ _DEFINITIONS = {
         lambda k, scale: stats.fisk(k, scale=scale),
         # With a sigma of 1 or more its mean, which a cross-section needs, would be infinite.
         start=lambda mu, sigma: (mu, np.log(min(sigma / 1.8, 0.7))),
+        tail_heaviness=lambda sigma, _, log_ratio: np.log(sigma) - log_ratio,
     ),
     "generalized_gamma": _Definition(
         LOG_GAMMA,
@@ -138,6 +142,7 @@ _DEFINITIONS = {
         free=(_MU, _LOG_SIGMA, _Q),
         start=lambda mu, sigma: (mu, np.log(sigma), 0.0),
         nested=(("lognormal", 0.0), ("weibull", 1.0)),
+        tail_heaviness=lambda sigma, q, log_ratio: -sigma * q * np.exp(-log_ratio) - 1,
     ),
     "gompertz": _Definition(
         GOMPERTZ,
@@ -192,6 +197,9 @@ class Family:
     def has_diverged(self, parameters: FloatArray) -> bool:
         (_, sigma, q), (low, high) = self._expand(parameters), self.definition.standard.shape_range
         return not (_MIN_SIGMA < sigma < _MAX_SIGMA and low <= q <= high)
+
+    def tail_heaviness(self, parameters: FloatArray, log_ratio: Any) -> Any:
+        return self.definition.tail_heaviness(*self._expand(parameters)[1:], log_ratio)
 
     def grid(self, parameters: FloatArray) -> FloatArray:
         mu, sigma, q = self._expand(parameters)

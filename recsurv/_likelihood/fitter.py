@@ -68,13 +68,12 @@ class LikelihoodFitter(Fitter):
 
     def curves_at(self, parameters: FloatArray) -> Curves:
         if isinstance(self.model, Regression):
-            return RegressionCurves.at(self.model, parameters, self.data_end)
-        curves = ModelCurves(
-            cast(Baseline, self.model), parameters[:, : self.model.size], self.data_end
-        )
+            return RegressionCurves.at(self.model, parameters, self.data_end, self.start)
+        own = parameters[:, : self.model.size]
+        curves = ModelCurves(cast(Baseline, self.model), own, self.data_end, start=self.start)
         if self.tail == "model" or np.isinf(self.data_end):
             return curves
-        knots = self.data_end * _TABLE_POINTS
+        knots = self.start + (self.data_end - self.start) * _TABLE_POINTS
         return GridCurves.through(
             knots,
             curves.survival(knots),

@@ -20,6 +20,7 @@ from recsurv._inference.fitter import (
     FitResult,
     SummaryNote,
     assumption_notes,
+    start_note,
     warn_of_no_convergence,
 )
 from recsurv._kernel.pilot_fits import incident_censoring
@@ -30,7 +31,12 @@ from recsurv._likelihood.log_likelihood import LogLikelihood
 from recsurv._likelihood.newton import NewtonSolver, OptimizeResult, Penalty
 from recsurv._likelihood.objective import likelihood_of
 from recsurv._likelihood.rows import refuse_ambiguous_totals, refuse_if_uninformative, usable_rows
-from recsurv._utils.arguments import check_choice, check_distribution, check_stopping_rule
+from recsurv._utils.arguments import (
+    check_choice,
+    check_distribution,
+    check_stopping_rule,
+    read_threshold,
+)
 from recsurv._utils.typing import FloatArray
 
 _NO_MAXIMUM = (
@@ -44,12 +50,17 @@ def check_likelihood_arguments(estimator: Any) -> None:
     check_choice("error_model", estimator.error_model, ("classical", "berkson"))
     check_choice("late_onset", estimator.late_onset, ("clip", "truncate"))
     check_stopping_rule(estimator.tol, estimator.max_iter)
+    read_threshold("start", estimator.start)
     if estimator.error is not None:
         check_distribution("error", estimator.error, "scipy.stats.norm(scale=0.5)")
 
 
 def likelihood_format(estimator: Any) -> CohortFormat:
-    return CohortFormat(intervals=True, length_biased=_stated_observation(estimator).knows_onsets)
+    return CohortFormat(
+        intervals=True,
+        length_biased=_stated_observation(estimator).knows_onsets,
+        onset_intervals=estimator.error is None,  # else the error says how uncertain onsets are
+    )
 
 
 def _stated_observation(estimator: Any) -> ObservationModel:
@@ -81,6 +92,11 @@ class LikelihoodProblem:
         refuse_ambiguous_totals(cohort)
         sample = sort_and_merge(cohort)
         refuse_if_uninformative(sample)
+        if estimator.start and estimator.start >= (last := _last_time(sample)):
+            raise ValueError(
+                f"No lifetime is seen to outlast `start={estimator.start:g}`, since the data end "
+                f"at {last:g}; lower it."
+            )
         return cls(estimator, cohort, sample, replace(observation, rounding=rounding))
 
     def solver(self, max_step: FloatArray | float) -> NewtonSolver:
@@ -118,6 +134,7 @@ class LikelihoodProblem:
             parameters=found.parameters,
             covariance=covariance,
             penalty=penalty,
+            start=read_threshold("start", estimator.start),
         )
         by_row = likelihood.by_row(fitter.lifetime_parameters)
         estimator.log_likelihood_ = float(sample.size * (sample.mass @ by_row))
@@ -135,16 +152,25 @@ class LikelihoodProblem:
                 estimator.n_iter_, estimator.max_iter, _NO_MAXIMUM, cause
             )
         notes |= {name: (size, "") for name, size in _kinds(self.sample).items()}
-        notes |= model_notes | _assumptions(self.sample, self.observation)
+        notes |= (
+            start_note(fitter.start) | model_notes | _assumptions(self.sample, self.observation)
+        )
         curves = fitter.curves_at(fitter.parameters[np.newaxis])
         return FitResult(fitter, curves, notes, estimator.converged_)
+
+
+def _row_ends(sample: Sample) -> FloatArray:
+    return np.where(np.isfinite(sample.time_upper), sample.time_upper, sample.typical_time)
+
+
+def _last_time(sample: Sample) -> float:
+    return float(_row_ends(sample).max())
 
 
 def _data_end(fitter: LikelihoodFitter) -> float:
     """The last time that the data cover, if they leave mass after it."""
     sample = fitter.sample
-    ends = np.where(np.isfinite(sample.time_upper), sample.time_upper, sample.typical_time)
-    last = float(ends.max())
+    ends, last = _row_ends(sample), _last_time(sample)
     if not (sample.truncated.all() or np.isinf(sample.time_upper[ends == last]).any()):
         return np.inf
     if sample.covariates is not None:  # that is asked of each subject who is predicted

@@ -16,6 +16,7 @@ from recsurv._utils.typing import BoolArray, FloatArray
 #: A column repeats the earlier ones if they leave less than this of its standard deviation.
 _COLLINEARITY_TOLERANCE = 1e-6
 _ROUNDING = 16 * np.finfo(float).eps
+_LARGEST_LOG = 340.0  # of a number whose square, and so whose variance, can still be held
 _LONGEST_MOVE = 4.0  # of any subject's linear predictor, in one step along one axis
 
 
@@ -86,26 +87,37 @@ class Regression:
     def distribution(self, eta: FloatArray | float) -> Link:
         return LINKS[self.link](self.baseline, eta)
 
-    def at_reference(self, parameters: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
-        """The covariates at which a family is reported, its parameters there, and the slopes of
-        those and of any that follow the model's own.
+    def at_reference(
+        self, parameters: FloatArray, covariance: FloatArray
+    ) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """The covariates at which a family is reported, its parameters there, and the covariance
+        of those and of any that follow the model's own.
 
-        They are 0 if every subject's distribution is in the family, and otherwise the means.
+        They are 0 if every subject's distribution is in the family, and otherwise the means. They
+        are also the means if a parameter would overflow at 0, as it may for a calendar year.
         """
         assert isinstance(self.baseline, Family)
         baseline, effects = self.split(parameters)
         slopes = np.delete(np.eye(parameters.size), slice(baseline.size, self.size), axis=0)
         size, hazard_shift = baseline.size, self.baseline.definition.hazard_shift
+        at_means = self.center.copy(), baseline, slopes @ covariance @ slopes.T
         if self.link == "time":
             shift, jacobian = np.eye(size)[0], np.zeros((size, size))
         elif hazard_shift is not None:
             shift, jacobian = hazard_shift(baseline)
         else:
-            return self.center.copy(), baseline, slopes
+            return at_means
         origin = self.standardized(0 * self.center)
         slopes[:size, :size] += (origin @ effects) * jacobian
         slopes[:size, size : self.size] = np.outer(shift, origin)
-        return np.zeros(self.center.size), baseline + (origin @ effects) * shift, slopes
+        baseline, covariance = baseline + (origin @ effects) * shift, slopes @ covariance @ slopes.T
+        forms = np.array(
+            [form for form, logged in self.baseline.definition.published.values() if logged]
+        )
+        errors = np.sqrt(np.abs(np.diag(forms @ covariance[:size, :size] @ forms.T)))
+        if np.any(np.abs(forms @ baseline) + 2 * np.nan_to_num(errors) > _LARGEST_LOG):
+            return at_means
+        return np.zeros(self.center.size), baseline, covariance
 
     def max_step(self, sample: Rows) -> FloatArray:
         extent = np.abs(self.standardized(sample.covariates)).max(axis=0)

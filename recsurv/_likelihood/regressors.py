@@ -6,7 +6,7 @@ import numpy as np
 
 from recsurv._base_regression import SurvivalRegressor
 from recsurv._data.cohort import ParsedCohort
-from recsurv._data.covariates import feature_names
+from recsurv._data.covariates import coefficient_names
 from recsurv._inference.fitter import FitResult, assumption_notes
 from recsurv._likelihood.estimators import LIKELIHOOD_DOCS
 from recsurv._likelihood.families import FAMILIES, Family
@@ -25,6 +25,7 @@ from recsurv._likelihood.problem import (
 )
 from recsurv._likelihood.regression import Regression, varies
 from recsurv._likelihood.regression_prior import RegressionPrior, divergent_columns
+from recsurv._likelihood.separation import separated_columns
 from recsurv._likelihood.spline_fit import (
     check_smoothing,
     fit_penalized,
@@ -33,7 +34,7 @@ from recsurv._likelihood.spline_fit import (
 )
 from recsurv._utils.arguments import check_choice, check_number, listed
 from recsurv._utils.docstrings import documented
-from recsurv._utils.typing import Distribution
+from recsurv._utils.typing import BoolArray, Distribution
 from recsurv._utils.warnings import DataWarning, warn
 
 _DOCS = LIKELIHOOD_DOCS | {
@@ -57,23 +58,27 @@ _DOCS = LIKELIHOOD_DOCS | {
         $observation_model
         $estimate_error_scale
         $smoothing
+        $conditional_start
         $newton_stopping
     """,
     "attributes": """
-        coef_, std_errors_ : ndarray of shape (n_features,)
+        coef_, std_errors_ : ndarray of shape (n_coefficients,)
             A column that is constant, or collinear with earlier ones, has 0 and NaN. Standard
             errors come from the observed information, or the sandwich if sampling weights differ.
-        covariance_ : ndarray of shape (n_features, n_features)
+        coef_names_ : ndarray of str
+            The name of each coefficient: that of its column, or for a level, such as "arm=b".
+        categories_ : dict
+            The levels of each categorical or text column. The first is the reference.
+        covariance_ : ndarray of shape (n_coefficients, n_coefficients)
             The covariance of `coef_`.
-        reference_ : ndarray of shape (n_features,)
+        reference_ : ndarray of shape (n_coefficients,)
             The covariates at which the baseline is reported. They are 0 if every subject's
-            distribution is in the baseline's family, and otherwise the covariate means.
+            distribution is in the baseline's family and its parameters at 0 do not overflow.
+            Otherwise they are the covariate means.
         $family_attributes
         $spline_attributes
         $fit_attributes
-        $n_features_in_
-        feature_names_in_ : ndarray of str
-            The names of the columns of `X`, if it has them.
+        $columns_in_
     """,
 }
 
@@ -96,6 +101,7 @@ class LikelihoodRegressor(SurvivalRegressor):
         late_onset: str = "clip",
         estimate_error_scale: bool = False,
         smoothing: float | str = "auto",
+        start: float | None = None,
         tol: float = 1e-8,
         max_iter: int = 100,
     ) -> None:
@@ -108,6 +114,7 @@ class LikelihoodRegressor(SurvivalRegressor):
         self.late_onset = late_onset
         self.estimate_error_scale = estimate_error_scale
         self.smoothing = smoothing
+        self.start = start
         self.tol = tol
         self.max_iter = max_iter
 
@@ -133,11 +140,15 @@ class LikelihoodRegressor(SurvivalRegressor):
     def _fit(self, cohort: ParsedCohort) -> FitResult:
         problem = LikelihoodProblem.of(self, cohort)
         model, fitter = self._maximize(problem)
+        separated = separated_columns(model, fitter.observation, fitter.sample)
+        if separated.any():
+            self.converged_, fitter = False, replace(fitter, covariance=np.nan * fitter.covariance)
         self._record_coefficients(model, fitter)
         parameters: dict[str, tuple[float, float, bool]] = {}
         if isinstance(family := model.baseline, Family):
-            self.reference_, baseline, jacobian = model.at_reference(fitter.parameters)
-            covariance = jacobian @ fitter.covariance @ jacobian.T
+            self.reference_, baseline, covariance = model.at_reference(
+                fitter.parameters, fitter.covariance
+            )
             parameters, _ = record_parameters(self, family, baseline, covariance)
             notes = family_notes(self, family)
         else:
@@ -153,7 +164,7 @@ class LikelihoodRegressor(SurvivalRegressor):
             baseline="at the covariates' means" if self.reference_.any() else "at covariates of 0",
             variance=variance_assumption(problem.sample),
         )
-        cause = "" if self.converged_ else self._likely_cause(model, fitter)
+        cause = "" if self.converged_ else self._likely_cause(model, fitter, separated)
         return replace(problem.result(fitter, notes, cause), parameters=parameters)
 
     def _maximize(self, problem: LikelihoodProblem) -> tuple[Regression, LikelihoodFitter]:
@@ -168,17 +179,22 @@ class LikelihoodRegressor(SurvivalRegressor):
         self.converged_ = self.converged_ and not prior.diverges
         return prior.model, fitter
 
-    def _likely_cause(self, model: Regression, fitter: LikelihoodFitter) -> str:
+    def _likely_cause(
+        self, model: Regression, fitter: LikelihoodFitter, separated: BoolArray
+    ) -> str:
         """Why the fit did not converge and what to do, where the data show it."""
         sample = fitter.sample
         if model.axes.shape[1] + 1 >= sample.count[sample.informative].sum():
             return "There are too few events for so many columns. Remove some, or raise `alpha`."
-        divergent = divergent_columns(model, fitter.observation, sample)
+        divergent = (
+            separated if separated.any() else divergent_columns(model, fitter.observation, sample)
+        )
         if not divergent.any():
             return ""
+        names = listed(coefficient_names(self)[divergent])
         return (
-            f"The coefficient of {listed(feature_names(self)[divergent])} may be infinite, as when "
-            "a group has no events. Merge that group with another, or set `alpha` above 0."
+            f"The coefficient of {names} may be infinite, as when a group has no events. "
+            "Merge that group with another, or set `alpha` above 0."
         )
 
     def _record_coefficients(self, model: Regression, fitter: LikelihoodFitter) -> None:
@@ -188,7 +204,7 @@ class LikelihoodRegressor(SurvivalRegressor):
         self.covariance_ = covariance * np.outer(used, used)
         self.std_errors_ = np.sqrt(np.diag(self.covariance_))
 
-        constant, names = ~varies(fitter.sample.covariates), feature_names(self)
+        constant, names = ~varies(fitter.sample.covariates), coefficient_names(self)
         self._left_out = np.where(
             model.used, "", np.where(constant, "constant", "collinear")
         ).tolist()
@@ -202,8 +218,8 @@ class LikelihoodRegressor(SurvivalRegressor):
             warn(
                 f"The covariate {listed(names[repeated])} is collinear with earlier columns, and "
                 "gets a coefficient of 0. Predictions are sound, but the others' coefficients are "
-                "relative to it. To choose the reference of a category, use "
-                "`OneHotEncoder(drop=...)`.",
+                "relative to it. A category can be given as one categorical column, whose first "
+                "level is the reference, or with `OneHotEncoder(drop=...)`.",
                 DataWarning,
             )
 

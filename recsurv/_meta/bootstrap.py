@@ -5,29 +5,40 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 from sklearn import config_context, get_config
 from sklearn.base import clone, is_regressor
 from sklearn.model_selection import check_cv
+from sklearn.utils.metadata_routing import get_routing_for_object
 
 from recsurv._base import BaseSurvivalEstimator, fit_result
 from recsurv._data import tables
+from recsurv._data.alignment import unlabelled, warn_if_misaligned
 from recsurv._data.checks import RowChecks
+from recsurv._data.containers import as_frame, has_columns, materialized, take_rows, with_column
 from recsurv._data.covariates import Subjects, outcome_table, read_subjects
-from recsurv._data.reader import ReadOptions
+from recsurv._data.groups import as_column_names, read_groups
+from recsurv._data.read_options import ReadOptions
 from recsurv._data.transformer import CohortTransformer
-from recsurv._data.values import read_sample_weight, read_weights
-from recsurv._inference.intervals import bootstrap_bounds, values_of
+from recsurv._data.weights import read_sample_weight, read_weights
+from recsurv._inference.intervals import bootstrap_bounds, estimate_in_pieces, values_of
 from recsurv._inference.options import IntervalOptions
 from recsurv._inference.requests import band_estimand, statistic_estimand
 from recsurv._inference.resampling import resample
 from recsurv._inference.results import Band, Interval, as_band, as_interval
-from recsurv._meta.wrappers import final_step, input_of_estimator, steps_of, weight_argument
+from recsurv._meta.wrappers import (
+    final_step,
+    input_of_estimator,
+    refuse_frozen,
+    steps_of,
+    weight_argument,
+)
 from recsurv._utils.docstrings import documented
 from recsurv._utils.typing import FloatArray, IntArray, Seed, TableLike
-from recsurv._utils.warnings import muted
+from recsurv._utils.warnings import ReliabilityWarning, muted, warn
 
 _REFITS_PER_BATCH = 4
+#: With fewer groups than this, a 95% percentile interval of a mean covers under 90%.
+_FEW_GROUPS = 10
 
 
 @documented()
@@ -43,6 +54,7 @@ def bootstrap(
     p: float | None = None,
     tau: float | None = None,
     sample_weight: Any = None,
+    groups: Any = None,
     confidence_level: float = 0.95,
     kind: str = "pointwise",
     method: str = "auto",
@@ -59,7 +71,7 @@ def bootstrap(
     Parameters
     ----------
     model : estimator, Pipeline or search
-        It must end in a recsurv estimator. It is cloned, and need not be fitted.
+        It must end in a recsurv estimator that is not frozen. It is cloned, and need not be fitted.
     X : table or array-like
         What the model's `fit` takes: a cohort, or a regression's covariates. A row with a
         frequency is resampled as that many subjects.
@@ -74,6 +86,9 @@ def bootstrap(
         It is optional, and with it the result is an interval instead of a band.
     $p_tau
     $sample_weight
+    groups : column name, list of names, or array-like, optional
+        Rows that belong together, such as those of one household. Whole groups are resampled, and
+        a search's `cv`, such as `GroupKFold`, gets their labels.
     $confidence_level
     kind : {"pointwise", "simultaneous"}, default="pointwise"
         Whether the confidence level holds at each time, or at all of them at once.
@@ -123,8 +138,11 @@ def bootstrap(
             "`X`, to give intervals for. For the coefficients, use `summary(method='percentile')`."
         )
 
-    data = TrainingData.gather(steps, X, y, sample_weight)
-    whole = data.fit(clone(model))
+    refuse_frozen(model, "model", "every resample would give the same answer")
+    warn_if_misaligned({"`X`": X, "`y`": y, "`sample_weight`": sample_weight, "`groups`": groups})
+
+    data = TrainingData.gather(steps, X, y, sample_weight, groups)
+    whole = data.fit(_with_folds(clone(model), data, np.arange(data.count.size)))
     result = fit_result(final_step(whole))
     if result.fitter.sample.size > data.count.sum() * (1 + 1e-9):
         raise ValueError(
@@ -138,39 +156,18 @@ def bootstrap(
         estimand = statistic_estimand(result, statistic, p, tau, asked)
     curves, twice = result.curves, method == "auto" and result.fitter.undersmoothed() is not None
     refit = _Refit(clone(model), data, estimand.extremes(curves), get_config(), subjects, twice)
-    replicates = resample(refit, data.count, refit.size, _REFITS_PER_BATCH, options)
+    replicates = resample(refit, data.units, refit.size, _REFITS_PER_BATCH, options)
     pieces = bootstrap_bounds(estimand.pieces(options), curves, replicates, options)
+    estimate = estimate_in_pieces(result, estimand)
     if statistic is None:
-        return as_band(estimand, curves, pieces, options)
-    return as_interval(estimand, curves, pieces, options, statistic)
+        return as_band(estimand, estimate, pieces, options, steps=result.steps)
+    return as_interval(estimand, estimate, pieces, options, statistic)
 
 
 def _read_subjects(model: Any, X: TableLike) -> Subjects:
     """The covariates as this fit's earlier steps give them, under the caller's own labels."""
     subjects = read_subjects(final_step(model), input_of_estimator(model, X))
     return subjects._replace(labels=X.index) if isinstance(X, pd.DataFrame) else subjects
-
-
-def _take(data: Any, rows: IntArray) -> Any:
-    """These rows, in the caller's own kind of container, which earlier steps may rely on."""
-    if isinstance(data, pd.DataFrame | pd.Series):
-        return data.iloc[rows].reset_index(drop=True)
-    if isinstance(data, dict) and not sparse.issparse(data):
-        return {name: _take(column, rows) for name, column in data.items()}
-    if isinstance(data, list | tuple | range):
-        return [data[row] for row in rows]
-    return None if data is None else (data.tocsr() if sparse.issparse(data) else data)[rows]
-
-
-def _with_column(data: Any, label: Any, values: FloatArray) -> Any:
-    """Overwrite one column of a table that `_take` has copied."""
-    if type(data).__module__.startswith("polars"):
-        return data.with_columns(type(data[label])(label, values))
-    if not isinstance(data, pd.DataFrame | dict):
-        data = tables.as_frame(data)
-    data = data.copy()
-    data[label] = values
-    return data
 
 
 @dataclass(frozen=True)
@@ -183,15 +180,21 @@ class TrainingData:
     sample_weight: FloatArray | None
     frequency_column: Any
     count: FloatArray
+    group: IntArray | None  #: each row's, if whole groups are resampled
 
     @classmethod
-    def gather(cls, steps: list[Any], X: Any, y: Any, sample_weight: Any) -> "TrainingData":
-        regression = is_regressor(steps[-1])
+    def gather(
+        cls, steps: list[Any], X: Any, y: Any, sample_weight: Any, groups: Any
+    ) -> "TrainingData":
+        regression, X, y = is_regressor(steps[-1]), materialized(X), materialized(y)
+        y = unlabelled(y) if not regression else y
         cohort, other = (y, X) if regression else (X, y)
-        frame = outcome_table(cohort) if regression else tables.as_frame(cohort)
+        frame = outcome_table(cohort) if regression else as_frame(cohort)
         checks, count = RowChecks(frame.index), np.ones(len(frame))
         readers = (step for step in steps if isinstance(step, CohortTransformer))
-        mappings = [ReadOptions.from_arguments(step.get_params()).mapping for step in readers]
+        mappings = [
+            ReadOptions.from_arguments(step.get_params(), frame).mapping for step in readers
+        ]
         if mappings and mappings[0]:
             label = mappings[0].get("frequency")
             found = [] if label is None else [tables.locate(frame, "frequency", label)]
@@ -208,22 +211,30 @@ class TrainingData:
         if sample_weight is not None:
             sample_weight = read_sample_weight(sample_weight, checks)
             count = count * sample_weight
-        return cls(cohort, other, regression, sample_weight, label, count)
+        group = None if groups is None else _read_groups(groups, frame, X)
+        return cls(cohort, other, regression, sample_weight, label, count, group)
+
+    @property
+    def units(self) -> FloatArray:
+        """The counts of what is drawn: of each row's subjects, or 1 for each group."""
+        return self.count if self.group is None else np.ones(self.group.max() + 1)
 
     def resampled(self, counts: FloatArray) -> tuple["TrainingData", IntArray]:
-        """The resample, and the original position of each of its rows."""
+        """The resample with these counts of `units`, and the original position of each row."""
+        if self.group is not None:
+            counts = counts[self.group] * self.count
         if self.frequency_column is None and self.sample_weight is None:
             rows = np.repeat(np.arange(counts.size), counts.astype(int))
             count = np.ones(rows.size)
         else:
             rows = np.flatnonzero(counts)
             count = counts[rows]
-        cohort, weight = _take(self.cohort, rows), None
+        cohort, weight = take_rows(self.cohort, rows), None
         if self.frequency_column is not None:
-            cohort = _with_column(cohort, self.frequency_column, count)
+            cohort = with_column(cohort, self.frequency_column, count)
         elif self.sample_weight is not None:
             weight = count
-        other = _take(self.other, rows)
+        other = take_rows(self.other, rows)
         return replace(self, cohort=cohort, other=other, sample_weight=weight, count=count), rows
 
     @property
@@ -233,6 +244,23 @@ class TrainingData:
 
     def fit(self, model: Any) -> Any:
         return model.fit(*self.arguments, **weight_argument(model, self.sample_weight))
+
+
+def _read_groups(groups: Any, cohort: pd.DataFrame, X: Any) -> IntArray:
+    """A regression's groups may be named in either of its tables."""
+    names = as_column_names(groups) or ()
+    in_covariates = has_columns(X) and names and set(names) <= set(as_frame(X).columns)
+    read = read_groups(as_frame(X) if in_covariates else cohort, groups, "groups")
+    if len(read.labels) < 2:
+        raise ValueError(f"`groups` must hold two or more groups; all are {read.labels[0]!r}.")
+    if len(read.labels) < _FEW_GROUPS:
+        warn(
+            f"Whole `groups` are resampled, and with only {len(read.labels)} the intervals are too "
+            "narrow. If the rows are independent, leave `groups` out, and give a search its folds "
+            "as a list.",
+            ReliabilityWarning,
+        )
+    return read.codes
 
 
 @dataclass(frozen=True)
@@ -256,10 +284,8 @@ class _Refit:
         with config_context(**self.config), muted():
             for k, row in enumerate(counts):
                 data, rows = self.data.resampled(row)
-                model = clone(self.model)
                 try:
-                    for search in (step for step in steps_of(model) if hasattr(step, "cv")):
-                        search.cv = _folds_of_originals(search.cv, self.data, rows)
+                    model = _with_folds(clone(self.model), self.data, rows)
                     result, estimands = fit_result(final_step(data.fit(model))), self.estimands
                     if self.subjects is not None:  # each refit has its own columns and scales
                         own = _read_subjects(model, self.subjects).covariates
@@ -274,16 +300,18 @@ class _Refit:
         return values
 
 
-def _folds_of_originals(
-    cv: Any, data: TrainingData, rows: IntArray
-) -> list[tuple[IntArray, IntArray]]:
-    """Put every copy of a row in its original's fold.
+def _with_folds(model: Any, data: TrainingData, rows: IntArray) -> Any:
+    """Give each search its folds of these `rows`, with every copy of a row in its original's fold.
 
     A copy on each side of a split would reward a spike on it, and so too small a bandwidth.
     """
-    folds = check_cv(cv).split(np.zeros((data.count.size, 1)), data.arguments[1])
-    return [
-        (np.flatnonzero(np.isin(rows, train)), np.flatnonzero(np.isin(rows, test)))
-        for train, test in folds
-        if np.isin(rows, test).any()
-    ]
+    for search in (step for step in steps_of(model) if hasattr(step, "cv")):
+        splitter, (X, y) = check_cv(search.cv), data.arguments
+        takes_groups = "groups" in get_routing_for_object(splitter).consumes("split", ["groups"])
+        if takes_groups and data.group is None:
+            raise ValueError(f"The search's `cv` is {splitter!r}, so `bootstrap` needs `groups`.")
+        X = X if hasattr(X, "shape") else as_frame(X)
+        folds = splitter.split(X, y, data.group if takes_groups else None)
+        parts = ([np.flatnonzero(np.isin(rows, part)) for part in fold] for fold in folds)
+        search.cv = [(train, test) for train, test in parts if train.size and test.size]
+    return model

@@ -9,8 +9,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from recsurv._base import CurveEstimator, fit_result
 from recsurv._curves.base import NO_DENSITY
-from recsurv._data import tables
 from recsurv._data.cohort_format import CohortFormat
+from recsurv._data.containers import as_frame, record_columns
 from recsurv._inference.estimands import Estimand
 from recsurv._inference.requests import read_estimand
 from recsurv._meta.stratified import Stratified, by_group
@@ -50,9 +50,7 @@ class SurvivalFeatures(VersionedState, TransformerMixin, MetaEstimatorMixin, Bas
     largest_ : ndarray of shape (n_features_out,)
         Each column's largest finite value in the training rows. It stands in for an infinite one,
         such as the hazard where nobody survives, which the next model would refuse.
-    $n_features_in_
-    feature_names_in_ : ndarray of str
-        Their names, if they have any.
+    $columns_in_
 
     See Also
     --------
@@ -118,10 +116,8 @@ class SurvivalFeatures(VersionedState, TransformerMixin, MetaEstimatorMixin, Bas
                 f"The fitted curve has no finite {self._names[np.argmin(largest)]!r} at any row. "
                 "Leave that out of `features`, or use another estimator."
             )
-        columns = tables.as_frame(X).columns
-        if all(isinstance(label, str) for label in columns):
-            self.feature_names_in_ = np.array(columns, dtype=object)
-        self.estimator_, self.largest_, self.n_features_in_ = model, largest, len(columns)
+        record_columns(self, as_frame(X).columns)
+        self.estimator_, self.largest_ = model, largest
         return self
 
     def _values(self, model: Any, X: TableLike) -> FloatArray:
@@ -134,7 +130,7 @@ class SurvivalFeatures(VersionedState, TransformerMixin, MetaEstimatorMixin, Bas
             times = (
                 read_estimand(result, "remaining_life", times, "X").points if times.size else times
             )
-            return np.array([Estimand(name, times).estimate(result.curves) for name in self._names])
+            return np.array([result.estimate(Estimand(name, times)) for name in self._names])
 
         final, rows = final_step(model), input_of_estimator(model, X)
         values = (
@@ -142,7 +138,7 @@ class SurvivalFeatures(VersionedState, TransformerMixin, MetaEstimatorMixin, Bas
             if isinstance(final, Stratified)
             else by_curve(final, rows)
         )
-        if values.shape[1] != len(tables.as_frame(X)):
+        if values.shape[1] != len(as_frame(X)):
             raise ValueError("A step dropped rows. Drop them first, from `X` and `y` alike.")
         return values.T
 

@@ -7,11 +7,21 @@ from sklearn.utils.validation import check_is_fitted
 
 from recsurv._base import BaseSurvivalEstimator, fit_result
 from recsurv._base_regression import SurvivalRegressor
-from recsurv._data import tables
+from recsurv._data.alignment import unlabelled, warn_if_misaligned
+from recsurv._data.containers import as_frame
+from recsurv._inference.fitter import FitResult
+from recsurv._inference.requests import (
+    VALUES_AT_ONCE,
+    blocks_of,
+    check_size,
+    evaluate,
+    survival_given,
+)
 from recsurv._meta.stratified import Stratified, by_group
 from recsurv._meta.wrappers import final_step, input_of_estimator
 from recsurv._utils.docstrings import documented
 from recsurv._utils.typing import FloatArray, TableLike
+from recsurv._utils.warnings import each_warning_once
 
 
 def fitted_estimator(model: Any) -> Any:
@@ -61,21 +71,34 @@ def predict_survival(model: Any, X: TableLike, times: Any, given: Any = None) ->
     >>> predict_survival(model, X.head(2), times=[1, 2, 3]).shape
     (2, 3)
     """
-    final, X = fitted_estimator(model), input_of_estimator(model, X)
+    warn_if_misaligned(
+        {"`X`": X, "`given`": given, "`times`": times if np.ndim(times) == 2 else None}
+    )
+    final, X, given = fitted_estimator(model), input_of_estimator(model, X), unlabelled(given)
     if isinstance(final, SurvivalRegressor):
         return final.predict_survival(X, times, given)
-    size = len(tables.as_frame(X))
-    if isinstance(final, Stratified):
+    size, width = len(as_frame(X)), np.size(times)
+    check_size(size, width)
+    with each_warning_once():
+        if not isinstance(final, Stratified):
+            return _on_one_curve(fit_result(final), size, times, given)
         given = [given] * size if given is not None and np.ndim(given) == 0 else given
         return by_group(
-            final, lambda own, rows, at, _: predict_survival(own, rows, times, at).T, X, given
+            final,
+            lambda own, rows, at, _: _on_one_curve(fit_result(own), len(rows), times, at).T,
+            X,
+            given,
+            rows_at_once=max(10 * VALUES_AT_ONCE // max(width, 1), 1),
         ).T
-    cohort_format = fit_result(final).cohort_format
-    times, given = cohort_format.read_times(times, "times"), cohort_format.read_given(given, size)
-    survival = np.tile(final.predict_survival(times), (size, 1))
+
+
+def _on_one_curve(result: FitResult, size: int, times: Any, given: Any) -> FloatArray:
+    """A subject who has outlived the curve gets a survival of 0, where the method would refuse."""
+    times = result.cohort_format.read_times(times, "times")
+    given = result.cohort_format.read_given(given, size)
     if given is None:
-        return survival
-    # A subject who has outlived the curve gets a survival of 0, where the method would refuse.
-    survived = final.predict_survival(given)[:, np.newaxis]
-    ratio = np.divide(survival, survived, out=0 * survival, where=survived > 0)
-    return np.where(times > given[:, np.newaxis], ratio, 1.0)
+        return np.tile(evaluate(result, "survival", times, "times"), (size, 1))
+    survival = np.empty((size, times.size))
+    for rows in blocks_of(size, times.size):
+        survival[rows] = survival_given(result, times, given[rows, np.newaxis])
+    return survival

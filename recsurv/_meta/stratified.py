@@ -1,6 +1,6 @@
 """One curve for each group."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -9,15 +9,18 @@ from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from recsurv._base import CurveEstimator, score_rows
-from recsurv._data import tables
+from recsurv._base import CurveEstimator, names_that_do_not_warn, score_rows
+from recsurv._data.alignment import warn_if_misaligned
 from recsurv._data.checks import RowChecks
+from recsurv._data.containers import as_frame, record_columns
 from recsurv._data.groups import Groups, as_column_names, groups_in_columns
-from recsurv._data.values import one_per_row, read_sample_weight
+from recsurv._data.values import one_per_row
+from recsurv._data.weights import read_sample_weight
 from recsurv._inference.results import Band, Interval
 from recsurv._inference.scores import mean_score
-from recsurv._meta.wrappers import final_step, input_of_estimator, weight_argument
-from recsurv._plotting.curves import axes_or_new, style_of_each
+from recsurv._meta.wrappers import final_step, input_of_estimator, refuse_frozen, weight_argument
+from recsurv._plotting.curves import axes_or_new
+from recsurv._plotting.labels import extend_legend, style_of_each
 from recsurv._utils.arguments import listed
 from recsurv._utils.docstrings import documented
 from recsurv._utils.state import VersionedState, forget_fit
@@ -68,7 +71,7 @@ class Stratified(VersionedState, MetaEstimatorMixin, BaseEstimator):
         The labels, sorted or in the order of their categories.
     mean_, median_ : Series
         Each group's mean and median lifetime.
-    $n_features_in_
+    $columns_in_
 
     See Also
     --------
@@ -105,7 +108,9 @@ class Stratified(VersionedState, MetaEstimatorMixin, BaseEstimator):
             )
         if (names := as_column_names(self.by)) is None:
             raise ValueError("`by` must be the name of a column, or a list of names.")
-        frame = tables.as_frame(X)
+        refuse_frozen(self.estimator, "estimator", "every group would get the same curve")
+        warn_if_misaligned({"`X`": X, "`y`": y, "`sample_weight`": sample_weight})
+        frame = as_frame(X)
         groups = groups_in_columns(frame, names, "by")
         self._names, fitted = groups.names, {}
         for label, _, (rows, flags, weights) in _parts(groups, y, sample_weight):
@@ -113,7 +118,7 @@ class Stratified(VersionedState, MetaEstimatorMixin, BaseEstimator):
                 model = clone(self.estimator)
                 fitted[label] = model.fit(rows, flags, **weight_argument(model, weights))
         self.estimators_, self.groups_ = fitted, groups.labels
-        self.n_features_in_ = frame.shape[1]
+        record_columns(self, frame.columns)
         return self
 
     def _about(self, label: Any) -> Any:
@@ -133,7 +138,7 @@ class Stratified(VersionedState, MetaEstimatorMixin, BaseEstimator):
     def _table(self, method: str, name: str, at: Any, **more: Any) -> pd.DataFrame:
         """A row for each value of `at`, and a column for each group."""
         answers = self._each(lambda model: getattr(model, method)(at, **more))
-        points = tables.as_frame([at] if np.ndim(at) == 0 else at).iloc[:, 0]
+        points = as_frame([at] if np.ndim(at) == 0 else at).iloc[:, 0]
         values = np.column_stack(list(answers.values()))
         index = pd.Index(points, name=name)
         return pd.DataFrame(values, index.repeat(len(values) // max(len(index), 1)), self._index())
@@ -345,9 +350,13 @@ class Stratified(VersionedState, MetaEstimatorMixin, BaseEstimator):
         """
         check_is_fitted(self)
         styles, ax = iter(style_of_each(self.groups_, options)), axes_or_new(ax)
+        before = list(ax.lines)
         self._each(lambda model: model.plot(ax, **next(styles)))
-        ax.legend(title=", ".join(map(str, self._names)), frameon=False)
+        extend_legend(ax, before, ", ".join(map(str, self._names)), frameon=False)
         return ax
+
+    def __dir__(self) -> list[str]:
+        return names_that_do_not_warn(self, super().__dir__)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -361,10 +370,12 @@ def by_group(
     X: TableLike,
     y: Any = None,
     sample_weight: Any = None,
+    rows_at_once: int | None = None,
 ) -> FloatArray:
     """Put each group's rows to its own estimator, and the answers back in the rows' order."""
     check_is_fitted(fitted)
-    frame, names = tables.as_frame([X] if np.isscalar(X) else X), fitted._names
+    warn_if_misaligned({"`X`": X, "`y`": y, "`sample_weight`": sample_weight})
+    frame, names = as_frame([X] if np.isscalar(X) else X), fitted._names
     if frame.shape[1] <= len(names):
         raise ValueError(
             f"`X` must hold {listed(names)} and a duration, to give each row its group's "
@@ -374,25 +385,26 @@ def by_group(
     unseen = np.array([label not in fitted.estimators_ for label in groups.labels])
     remedy = f"The groups that were fitted are {listed(fitted.groups_)}."
     RowChecks(frame.index).reject(unseen[groups.codes], "`by` names another group", remedy)
-    answers, order = [], []
-    for label, members, (rows, *rest) in _parts(groups, y, sample_weight):
+    answers = np.empty(0)
+    for label, members, (rows, *rest) in _parts(groups, y, sample_weight, rows_at_once):
         with fitted._about(label):
             model = fitted.estimators_[label]
             answer = np.asarray(ask(final_step(model), input_of_estimator(model, rows), *rest))
             if answer.shape[-1] != members.size:
                 raise ValueError("A step dropped rows. Put that step before `Stratified`.")
-        answers.append(answer)
-        order.append(members)
-    return np.concatenate(answers, axis=-1)[..., np.argsort(np.concatenate(order))]
+        answers = answers if answers.size else np.empty((*answer.shape[:-1], len(frame)))
+        answers[..., members] = answer
+    return answers
 
 
-def _parts(groups: Groups, y: Any, sample_weight: Any) -> list[tuple[Any, IntArray, list[Any]]]:
+def _parts(
+    groups: Groups, y: Any, sample_weight: Any, rows_at_once: int | None = None
+) -> Iterator[tuple[Any, IntArray, list[Any]]]:
     """Each group's label and positions, with its rows of the table, of `y` and of the weights."""
     checks = RowChecks(groups.rest.index)
-    flags = None if y is None else one_per_row(y, "y", checks)
+    flags = None if y is None else one_per_row(y, "y", checks).set_axis(checks.index)
     weights = None if sample_weight is None else read_sample_weight(sample_weight, checks)
     columns = [groups.rest, flags, weights]
-    return [
-        (label, members, [None if data is None else data.take(members) for data in columns])
-        for label, members in zip(groups.labels, groups.members(), strict=True)
-    ]
+    for label, members in zip(groups.labels, groups.members(), strict=True):
+        for part in np.array_split(members, -(-members.size // (rows_at_once or members.size))):
+            yield label, part, [None if data is None else data.take(part) for data in columns]

@@ -3,6 +3,7 @@
 from typing import Any
 
 from sklearn import get_config
+from sklearn.base import clone
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
@@ -46,3 +47,12 @@ def _weight_keyword(model: Any) -> str:
 
 def final_step(model: Any) -> Any:
     return steps_of(model)[-1]
+
+
+def refuse_frozen(model: Any, argument: str, consequence: str) -> None:
+    """A frozen estimator is its own clone, and its `fit` does nothing."""
+    if final_step(clone(model)) is final_step(clone(model)):
+        raise ValueError(
+            f"`{argument}` ends in a frozen estimator, which cannot be refitted, so {consequence}. "
+            "Pass it without `FrozenEstimator`."
+        )

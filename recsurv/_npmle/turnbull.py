@@ -60,9 +60,6 @@ class IntervalEstimator(CurveEstimator):
         check_stopping_rule(self.tol, self.max_iter)
         check_choice("tail", self.tail, TAILS)
 
-    def _cohort_format(self) -> CohortFormat:
-        return CohortFormat(intervals=True)
-
     def _draft(
         self, cohort: ParsedCohort, *, dates_matter: bool
     ) -> tuple[ParsedCohort, IntervalFitter]:
@@ -185,6 +182,9 @@ class Turnbull(IntervalEstimator):
     0   2.5   0.50    0.5
     1   3.5   0.25    0.5
     """
+
+    def _cohort_format(self) -> CohortFormat:
+        return CohortFormat(intervals=True, onset_intervals=False)
 
     def _fit(self, cohort: ParsedCohort) -> FitResult:
         refuse_incomplete_rows(cohort, needs_exact_onsets=True)

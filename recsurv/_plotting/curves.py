@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from recsurv._plotting.labels import extend_legend, line_style, literal, style_of_each
 from recsurv._utils.typing import FloatArray
 
 _LABELS = {
@@ -15,6 +16,8 @@ _LABELS = {
     "remaining_life": "Expected remaining life",
 }
 
+#: A band stretches the axis to at most this many times the top of its curve.
+_BAND_IN_VIEW = 3.0
 _PROPORTIONS = np.arange(1, 100) / 100
 
 
@@ -40,8 +43,7 @@ def draw_curve(
 ) -> Any:
     """Draw on `ax`, or on a new figure, label the axes that have no label yet; return the line."""
     ax, order = axes_or_new(ax), np.argsort(times, kind="stable")
-    if steps and not {"drawstyle", "ds"} & style.keys():
-        style = style | {"drawstyle": "steps-post"}
+    style = line_style(style, drawstyle="steps-post" if steps else "default")
     (line,) = ax.plot(times[order], estimate[order], **style)
     # A cropped scale exaggerates a fall. This widens the automatic limits and leaves set ones.
     ax.update_datalim([(0, 0), (0, 1 if curve == "survival" else 0)], updatex=False)
@@ -59,7 +61,13 @@ def shade_band(
     if line.get_drawstyle() == "steps-post":
         # Matplotlib's own steps would leave out the one that leads to an infinite bound.
         times, lower, upper = np.repeat(times, 2)[1:], *np.repeat([lower, upper], 2, axis=1)[:, :-1]
-    line.axes.fill_between(times, lower, upper, color=line.get_color(), alpha=alpha, linewidth=0)
+    ax, heights = line.axes, np.asarray(line.get_ydata())
+    top = ax.dataLim.y1
+    ax.fill_between(times, lower, upper, color=line.get_color(), alpha=alpha, linewidth=0)
+    # A hazard's band can run to 1e18 where there are few data, and would flatten the curve.
+    highest = _BAND_IN_VIEW * heights[np.isfinite(heights)].max(initial=0)
+    if highest > 0:
+        ax.dataLim.y1 = min(ax.dataLim.y1, max(top, highest))
 
 
 def mark_censorings(line: Any, times: FloatArray, heights: FloatArray) -> None:
@@ -71,19 +79,6 @@ def add_at_risk_row(line: Any, count: Callable[[FloatArray], FloatArray], start:
     from recsurv._plotting.at_risk import AtRiskTable  # it subclasses a matplotlib class
 
     AtRiskTable.under(line.axes).add_row(line, count, start)
-
-
-def style_of_each(groups: list[Any], style: dict[str, Any]) -> list[dict[str, Any]]:
-    """Label each group's style with its name. A value that is a dict holds one for each group."""
-    styles = []
-    for group in groups:
-        own = {"label": ", ".join(map(str, group if isinstance(group, tuple) else [group]))}
-        for name, value in style.items():
-            if isinstance(value, dict) and group not in value:
-                raise ValueError(f"`{name}` has no value for the group {group!r}.")
-            own[name] = value[group] if isinstance(value, dict) else value
-        styles.append(own)
-    return styles
 
 
 def draw_ratios(
@@ -101,8 +96,7 @@ def draw_ratios(
 
     ax.set_xscale("log")
     ax.axvline(1, color="0.6", linewidth=0.8, zorder=0)
-    defaults = {"marker": "o"} | ({} if "ls" in style else {"linestyle": "none"})
-    (points,) = ax.plot(ratio, place, **defaults | style)
+    (points,) = ax.plot(ratio, place, **line_style(style, marker="o", linestyle="none"))
     shown = np.concatenate([[1.0], ratio, lower, upper])
     shown = np.log(shown[(shown > 1e-100) & (shown < 1e100)])
     edges = np.exp([shown.min(), shown.max()] + np.array([-0.05, 0.05]) * (np.ptp(shown) or 1))
@@ -114,7 +108,7 @@ def draw_ratios(
         ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
     ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
     ax.xaxis.set_minor_locator(ticker.NullLocator())
-    ax.set_yticks(place, names)
+    ax.set_yticks(place, list(map(literal, names)))
     ax.set_ylim(len(names) - 0.5, -0.5)
     ax.set_xlabel(ax.get_xlabel() or label)
     return ax
@@ -124,10 +118,10 @@ def draw_survival(ax: Any, backward: FloatArray, forward: FloatArray, style: dic
     ax = axes_or_new(ax)
     ax.set_xlabel(ax.get_xlabel() or "Time before or after recruitment")
     ax.set_ylabel(ax.get_ylabel() or "Proportion of times that are longer")
-    styles = style_of_each(["Backward", "Forward"], style)
+    styles, before = style_of_each(["Backward", "Forward"], style), list(ax.lines)
     for (times, survival), own in zip((backward, forward), styles, strict=True):
         draw_curve(ax, "survival", times, survival, True, own)
-    ax.legend(frameon=False)
+    extend_legend(ax, before, frameon=False)
     return ax
 
 
@@ -138,7 +132,7 @@ def draw_quantiles(
     ax, levels = axes_or_new(ax), 1 - _PROPORTIONS + 1e-12
     levels = levels[levels >= forward[1, -1]]
     x, y = (times[np.searchsorted(-survival, -levels)] for times, survival in (forward, backward))
-    ax.plot(x, y, **{"linestyle": "none", "marker": "o", "markersize": 3} | style)
+    ax.plot(x, y, **line_style(style, linestyle="none", marker="o", markersize=3))
     ax.axline((0, 0), slope=1, color="0.6", linewidth=1, zorder=1)
     ax.set_xlabel(ax.get_xlabel() or "Quantile of the forward times")
     ax.set_ylabel(ax.get_ylabel() or "Quantile of the backward times")

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from recsurv._data import tables
 from recsurv._data.cohort import ParsedCohort
 from recsurv._data.exact_rows import parse_with_gaps
-from recsurv._data.groups import read_groups
-from recsurv._plotting.curves import axes_or_new, style_of_each
+from recsurv._data.groups import cohort_with_groups, read_groups
+from recsurv._plotting.curves import axes_or_new
+from recsurv._plotting.labels import extend_legend, style_of_each
 from recsurv._utils.arguments import check_choice, check_count
 from recsurv._utils.docstrings import documented
 from recsurv._utils.typing import FloatArray, IntArray, TableLike
@@ -71,7 +71,7 @@ def plot_lifelines(
     check_choice("sort", sort, ("entry", "time", "forward", "none"))
     if max_rows is not None:
         check_count("max_rows", max_rows, 1)
-    frame = tables.as_frame(cohort)
+    frame = cohort_with_groups(cohort, {"by": by})
     groups = read_groups(frame, by, "by")
     rows = parse_with_gaps(groups.rest)
     unknown = np.isnan(rows.entry).any()
@@ -80,7 +80,8 @@ def plot_lifelines(
     at_onset = align != "recruitment" and not unknown
     shown = _choose(rows, groups.codes, sort, max_rows)
 
-    ax, key = axes_or_new(ax), []
+    ax = axes_or_new(ax)
+    before = list(ax.lines)
     recruited = rows.entry if at_onset else np.zeros(len(frame))
     # Lines thin as they grow many, so that they stay apart.
     widths = min(1.5, 90 / shown.size) * np.sqrt(
@@ -93,12 +94,11 @@ def plot_lifelines(
             [], [], color=style["color"], label=style["label"] if by is not None else None
         )
         _draw_lines(ax, rows, own, heights, recruited[own], widths[own], line.get_color())
-        key += [line] * (by is not None)
 
     left_out = f" ({shown.size:,} of {len(frame):,} rows)" * (shown.size < len(frame))
     ax.set(ylim=(shown.size, -1), yticks=[], ylabel=ax.get_ylabel() or f"Subjects{left_out}")
     ax.set_xlabel(ax.get_xlabel() or f"Time since {'onset' if at_onset else 'recruitment'}")
-    _add_legend(ax, key, rows, shown)
+    _add_legend(ax, before, rows, shown)
     return ax
 
 
@@ -143,7 +143,7 @@ def _draw_lines(
             ax.plot(x[some], heights[some], ls="none", color=color, markersize=size, **_MARKS[name])
 
 
-def _add_legend(ax: Any, groups: list[Any], rows: ParsedCohort, shown: IntArray) -> None:
+def _add_legend(ax: Any, before: list[Any], rows: ParsedCohort, shown: IntArray) -> None:
     """Beside the axes, where it hides no line, if a layout engine will make room there."""
     from matplotlib.lines import Line2D
 
@@ -158,4 +158,4 @@ def _add_legend(ax: Any, groups: list[Any], rows: ParsedCohort, shown: IntArray)
     key = [Line2D([], [], color=_KEY_COLOR, label=name, **style) for name, style in entries.items()]
     managed = ax.get_figure().figure.get_layout_engine() is not None
     place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False} if managed else {}
-    ax.legend(handles=groups + key, **place)
+    extend_legend(ax, before, key=key, **place)

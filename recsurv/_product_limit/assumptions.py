@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import stats
 
-from recsurv._data.cohort import ParsedCohort, Rows
+from recsurv._data.cohort import ParsedCohort, Rows, warn_of_odd_values
 from recsurv._data.entry import mark_incident, read_zero_entries
 from recsurv._data.exact_rows import parse_with_gaps
 from recsurv._data.observation import ObservationModel
@@ -155,6 +155,7 @@ def stationarity_test(
             "`entry`, `forward` and `time`."
         )
     read = read.take(used)
+    warn_of_odd_values(read)
     pairs = RecurrencePairs(read.entry, read.forward, read.event, read.weight, read.count)
     found, subjects = pairs.compare(ties), float(pairs.count.sum())
     if not found.std_error > 0:

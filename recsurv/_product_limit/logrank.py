@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg, stats
 
-from recsurv._data import tables
+from recsurv._data.alignment import unlabelled
 from recsurv._data.cohort import ParsedCohort, Rows, warn_of_odd_values
 from recsurv._data.cohort_format import CohortFormat
-from recsurv._data.groups import read_groups, without_groups
+from recsurv._data.groups import cohort_with_groups, read_groups, without_groups
 from recsurv._data.sample import rows_at_risk, sort_and_merge, spells, sum_over_spells
 from recsurv._inference.hypothesis_tests import LogRankResult
 from recsurv._product_limit.risk_sets import warn_if_collapsed
@@ -169,7 +169,8 @@ def logrank_test(
     (1.0, 0.317)
     """
     weighting, start = read_weighting(weights, p, q), read_threshold("start", start)
-    frame = tables.as_frame(cohort)
+    grouping = {"groups": groups, "strata": strata}
+    frame = cohort_with_groups(cohort, grouping, y=y, sample_weight=sample_weight)
     compared, layers = read_groups(frame, groups, "groups"), read_groups(frame, strata, "strata")
     size = len(compared.labels)
     if size < 2:
@@ -180,7 +181,12 @@ def logrank_test(
             f"and {MAX_ROWS_TIMES_GROUPS:,} groups times rows. Is `groups` a measurement or an id?"
         )
 
-    rows = CohortFormat().parse(without_groups(compared, layers), y, sample_weight, fitting=True)
+    table, y, sample_weight = (
+        without_groups(compared, layers),
+        unlabelled(y),
+        unlabelled(sample_weight),
+    )
+    rows = CohortFormat().parse(table, y, sample_weight, fitting=True)
     return compare_hazards(
         rows, compared.codes, compared.labels, weighting, layers.members(), start
     )

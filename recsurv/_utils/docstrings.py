@@ -22,7 +22,8 @@ sample_weight : array-like of shape (n_rows,), optional
     `sampling_weight` column of the cohort instead.
 [covariates]
 X : table or array of shape (n_subjects, n_features)
-    Numeric covariates, dense or sparse, with no column for an intercept.
+    Covariates, dense or sparse, with no column for an intercept. A categorical or text column
+    becomes an indicator for each level but the first.
 [outcome]
 y : table or array-like
     The subjects' cohort, read by column name (see `as_cohort`); scikit-survival's array; or
@@ -133,6 +134,10 @@ kernel : {"gaussian", "epanechnikov", "biweight", "box"}, default="gaussian"
 [start]
 start : float, optional
     Estimate P(T > t | T > start). This avoids the small risk sets before many have entered.
+[conditional_start]
+start : float, optional
+    Give every curve as P(T > t | T > start). If nobody enters until late, that alone rests on
+    the data. All rows are still fitted, and parameters still describe lifetimes from onset.
 [min_at_risk]
 min_at_risk : float, optional
     Ignore events at which fewer subjects than this are at risk, as Lai and Ying propose.
@@ -187,15 +192,17 @@ converged_ : bool
     Whether the fit converged. If not, it warns, and its confidence intervals are unbounded.
 n_iter_ : int
     The number of iterations.
-[n_features_in_]
+[columns_in_]
 n_features_in_ : int
     The number of columns that `fit` was given.
+feature_names_in_ : ndarray of str
+    Their names, if they have any.
 [curve_attributes]
 mean_ : float
     The mean lifetime. If it depends on the curve past the end of the data, it warns.
 median_ : float
     The median lifetime. It is infinite if the curve never falls to one half.
-$n_features_in_
+$columns_in_
 [zhang]
 .. [1] X. Zhang, M. Asgharian and D. B. Wolfson (2002). Estimating survival from partially
    observed data. Working draft.

@@ -2,9 +2,11 @@
 
 A pickle must outlive any move of a private module. Private dataclasses are therefore stored as
 plain dicts under a fixed tag. Tags and field names are the format: whoever changes one raises
-``STATE_VERSION`` and adds a migration to `recsurv._compat`.
+``STATE_VERSION`` and adds a migration to `recsurv._compat`. A new field or a new argument of an
+estimator needs neither if its default does what was done before it existed.
 """
 
+import inspect
 import sys
 from collections.abc import Callable
 from dataclasses import fields
@@ -68,6 +70,9 @@ class VersionedState:
                 f"up to {STATE_VERSION}). Upgrade recsurv to load it."
             )
         state = {name: _unpack(value) for name, value in migrate(state, version).items()}
+        for name, argument in inspect.signature(type(self)).parameters.items():
+            if argument.default is not argument.empty:
+                state.setdefault(name, argument.default)
         super().__setstate__(state)  # type: ignore[misc]
 
 

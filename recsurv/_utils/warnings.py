@@ -6,14 +6,17 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-_MUTED = ContextVar("muted", default=False)
+_Held = list[tuple[str, type[Warning]]]
+_MUTED: ContextVar[_Held | None] = ContextVar("muted", default=None)
 _SUBJECT = ContextVar("subject", default="")
+_INSIDE = ("recsurv", "contextlib")
 
 
 class ExtrapolationWarning(UserWarning):
-    """A result depends on what the curve is assumed to do past the end of the data.
+    """A result depends on what the curve is assumed to do outside the data.
 
-    The estimator's `tail` states that assumption. Earlier times and restricted means need none.
+    Past their end, the estimator's `tail` states that assumption; earlier times and restricted
+    means need none. Before the first entry nobody was observed, and `start` avoids that stretch.
 
     See Also
     --------
@@ -63,13 +66,30 @@ class ReliabilityWarning(UserWarning):
 
 
 @contextmanager
-def muted() -> Iterator[None]:
-    """Silence `warn` in this thread alone, which `warnings.catch_warnings` cannot do."""
-    token = _MUTED.set(True)
+def muted() -> Iterator[_Held]:
+    """Hold back `warn` in this thread alone, which `warnings.catch_warnings` cannot do."""
+    held: _Held = []
+    token = _MUTED.set(held)
     try:
-        yield
+        yield held
     finally:
         _MUTED.reset(token)
+
+
+@contextmanager
+def each_warning_once() -> Iterator[None]:
+    """For work that is done in blocks, each of which may find the same fault."""
+    with muted() as held:
+        yield
+    for message, category in dict.fromkeys(held):
+        warn(message, category)
+
+
+def is_called_from(package: str) -> bool:
+    frame = inspect.currentframe()
+    while frame is not None and not frame.f_globals.get("__name__", "").startswith(package):
+        frame = frame.f_back
+    return frame is not None
 
 
 @contextmanager
@@ -87,10 +107,11 @@ def about(subject: str) -> Iterator[None]:
 
 
 def warn(message: str, category: type[Warning]) -> None:
-    """Warn from the first frame outside recsurv."""
-    if _MUTED.get():
+    """Warn from the first frame outside recsurv and its context managers."""
+    if (held := _MUTED.get()) is not None:
+        held.append((message, category))
         return
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] == "recsurv":
+    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] in _INSIDE:
         frame, level = frame.f_back, level + 1
     warnings.warn(_SUBJECT.get() + message, category, stacklevel=level)

@@ -3,14 +3,17 @@
 from recsurv._utils.state import pickle_under
 from recsurv.metrics._folds import EventStratifiedKFold
 from recsurv.metrics._measures import (
-    SCORERS,
     brier_score,
     concordance_index,
-    concordance_scorer,
     integrated_brier_score,
-    integrated_brier_scorer,
     log_likelihood,
+)
+from recsurv.metrics._scorers import (
+    SCORERS,
+    concordance_scorer,
+    integrated_brier_scorer,
     log_likelihood_scorer,
+    make_brier_scorer,
 )
 
 __all__ = [
@@ -23,6 +26,7 @@ __all__ = [
     "integrated_brier_scorer",
     "log_likelihood",
     "log_likelihood_scorer",
+    "make_brier_scorer",
 ]
 
 pickle_under(__name__)

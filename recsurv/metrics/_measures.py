@@ -1,4 +1,4 @@
-"""How well a fitted model predicts held-out rows, as measures and as scorers for a search.
+"""How well a fitted model predicts held-out rows, under delayed entry and censoring.
 
 Each measure takes the model and not its predictions, since these must be conditioned on each
 subject's entry, and a plain survival curve would favour the length-biased model.
@@ -8,14 +8,17 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.integrate import trapezoid
 from sklearn.base import is_regressor
 from sklearn.utils.validation import check_is_fitted
 
-from recsurv._base import BaseSurvivalEstimator, fit_result
+from recsurv._base import BaseSurvivalEstimator, fit_result, warn_if_scored_unweighted
+from recsurv._data.alignment import warn_if_misaligned
 from recsurv._data.cohort import ParsedCohort, Rows
 from recsurv._data.cohort_format import CohortFormat
 from recsurv._data.covariates import outcome_table
+from recsurv._data.events import as_cohort_frame
 from recsurv._data.exact_rows import parse_exact
 from recsurv._data.reader import read_table
 from recsurv._data.sample import drop_never_at_risk, sort_and_merge
@@ -36,7 +39,7 @@ _NEEDS_BOTH_ENDS = (
 )
 
 #: The text that the measures and their scorers share.
-_DOCS = {
+MEASURE_DOCS = {
     "arguments": """
         model : fitted estimator, Pipeline or search
             It must end in a recsurv estimator.
@@ -58,7 +61,7 @@ _DOCS = {
 }
 
 
-@documented(**_DOCS)
+@documented(**MEASURE_DOCS)
 def log_likelihood(model: Any, X: TableLike, y: Any = None, *, sample_weight: Any = None) -> float:
     """Compute the mean log-likelihood of held-out rows as they were observed. Higher is better.
 
@@ -84,10 +87,13 @@ def log_likelihood(model: Any, X: TableLike, y: Any = None, *, sample_weight: An
     -1.59
     """
     final = fitted_estimator(model)
-    return final.score(input_of_estimator(model, X), y, sample_weight=sample_weight)
+    rows = input_of_estimator(model, X)
+    if not isinstance(rows, pd.DataFrame):  # the steps have dropped any labels
+        warn_if_misaligned({"`X`": X, "`y`": y, "`sample_weight`": sample_weight})
+    return final.score(rows, y, sample_weight=sample_weight)
 
 
-@documented(**_DOCS)
+@documented(**MEASURE_DOCS)
 def concordance_index(
     model: Any, X: TableLike, y: TableLike, *, sample_weight: Any = None
 ) -> float:
@@ -133,7 +139,7 @@ def concordance_index(
     return float(np.clip(concordant / comparable, 0, 1))
 
 
-@documented(**_DOCS)
+@documented(**MEASURE_DOCS)
 def brier_score(
     model: Any, X: TableLike, y: Any = None, *, times: Any, sample_weight: Any = None
 ) -> FloatArray:
@@ -168,7 +174,7 @@ def brier_score(
     return _brier(model, X, rows, _read_times(model, times))
 
 
-@documented(**_DOCS)
+@documented(**MEASURE_DOCS)
 def integrated_brier_score(
     model: Any, X: TableLike, y: Any = None, *, times: Any = None, sample_weight: Any = None
 ) -> float:
@@ -239,16 +245,16 @@ def _read_times(model: Any, times: Any) -> FloatArray:
 def _held_out(model: Any, X: TableLike, y: Any, sample_weight: Any) -> ParsedCohort:
     """The rows in their own order, read as the model would read them."""
     cohort_format = _cohort_format(model)
+    warn_if_misaligned({"`X`": X, "`y`": y, "`sample_weight`": sample_weight})
+    warn_if_scored_unweighted(cohort_format, sample_weight)
     if is_regressor(final_step(model)):
-        cohort, flags = outcome_table(y), None
+        frame, flags = outcome_table(y), None
     else:
-        cohort, flags = input_of_estimator(model, X), y
-    table = read_table(cohort, flags, cohort_format.duration, fitting=False)
+        frame, flags = as_cohort_frame(input_of_estimator(model, X)), y
+    table = read_table(None, frame, flags, None, cohort_format.duration)
     cohort_format.check_unit(table.dated)
     try:
-        rows = parse_exact(
-            table, flags, sample_weight, "time", length_biased=cohort_format.length_biased
-        )
+        rows = parse_exact(table, sample_weight, "time", length_biased=cohort_format.length_biased)
         rows.reject(np.isnan(rows.entry), "`entry` (backward) is missing")
     except ValueError as error:
         raise ValueError(f"{_NEEDS_BOTH_ENDS} Here: {str(error).split('. ')[0]}.") from error
@@ -267,97 +273,3 @@ def _check_one_each(predicted: FloatArray, rows: Rows) -> None:
             f"The model must predict a number for each of the cohort's {rows.time.size} rows; it "
             f"gave {len(predicted)} predictions, with {np.isnan(predicted).sum()} NaN."
         )
-
-
-@documented(**_DOCS)
-def log_likelihood_scorer(
-    model: Any, X: TableLike, y: Any = None, sample_weight: Any = None
-) -> float:
-    """Score a model by the mean log-likelihood of held-out rows.
-
-    This is also every estimator's own `score`. Pass the function itself as `scoring`.
-
-    Parameters
-    ----------
-    $arguments
-    $sample_weight
-
-    Returns
-    -------
-    float
-        The mean log-likelihood. Higher is better.
-
-    See Also
-    --------
-    log_likelihood : The measure, and which models it can compare.
-
-    $example
-    >>> round(metrics.log_likelihood_scorer(model, test[["x0", "x1"]], test), 2)
-    -1.59
-    """
-    return log_likelihood(model, X, y, sample_weight=sample_weight)
-
-
-@documented(**_DOCS)
-def concordance_scorer(model: Any, X: TableLike, y: Any = None, sample_weight: Any = None) -> float:
-    """Score a regression by Harrell's concordance index under delayed entry.
-
-    Pass the function itself as `scoring`.
-
-    Parameters
-    ----------
-    $arguments
-    $sample_weight
-
-    Returns
-    -------
-    float
-        The proportion of comparable pairs that exit in the predicted order. Higher is better.
-
-    See Also
-    --------
-    concordance_index : The measure, and what it cannot see.
-
-    $example
-    >>> round(metrics.concordance_scorer(model, test[["x0", "x1"]], test), 2)
-    0.66
-    """
-    return concordance_index(model, X, y, sample_weight=sample_weight)
-
-
-@documented(**_DOCS)
-def integrated_brier_scorer(
-    model: Any, X: TableLike, y: Any = None, sample_weight: Any = None, *, times: Any = None
-) -> float:
-    """Score a model by minus its integrated Brier score.
-
-    Pass the function itself as `scoring`, or fix its `times` with `functools.partial`.
-
-    Parameters
-    ----------
-    $arguments
-    $sample_weight
-    $time_range
-
-    Returns
-    -------
-    float
-        Minus the mean squared error of survival since entry. Higher is better.
-
-    See Also
-    --------
-    integrated_brier_score : The measure, and what it assumes.
-
-    $example
-    >>> round(metrics.integrated_brier_scorer(model, test[["x0", "x1"]], test), 2)
-    -0.13
-    """
-    return -integrated_brier_score(model, X, y, times=times, sample_weight=sample_weight)
-
-
-#: All three, for `cross_validate`.
-SCORERS = {
-    "log_likelihood": log_likelihood_scorer,
-    "concordance": concordance_scorer,
-    "neg_integrated_brier": integrated_brier_scorer,
-}

@@ -268,7 +268,6 @@ def test_a_series_is_read_by_its_name():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda X, y: (X.assign(sex="f"), y), "'sex' cannot be read.*OneHotEncoder"),
         (lambda X, y: (X.assign(born=pd.Timestamp("1950")), y), "'born' cannot be read"),
         (lambda X, y: (X.assign(x0=X.x0.where(X.index != 7)), y), "'x0'.*NaN.*row 7"),
         (lambda X, y: (X, y.head(10)), "inconsistent numbers"),

@@ -1,0 +1,61 @@
+"""The arguments of `as_cohort`, checked."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from recsurv._data import tables
+from recsurv._data.calendar import is_single_date
+from recsurv._data.partial_dates import PARTIAL_DATES
+from recsurv._data.values import UNITS
+from recsurv._utils.arguments import check_choice, check_number
+
+_MAY_BE_ONE_DATE = ("recruitment", "cutoff")
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    mapping: Mapping[str, Hashable] = field(default_factory=dict)  #: from roles to columns
+    single_dates: Mapping[str, Any] = field(default_factory=dict)  #: the same for every row
+    event_values: Any = None
+    missing_values: Any = None
+    censor_at: Any = None
+    unit: str | None = None
+    resolution: float | None = None
+    date_format: str | Mapping[Hashable, str] | None = None
+    partial_dates: str = "interval"
+    on_invalid: str = "raise"
+
+    @classmethod
+    def from_arguments(cls, arguments: Mapping[str, Any], frame: pd.DataFrame) -> "ReadOptions":
+        """Only the `frame` can tell a column's name from a date."""
+        roles = (*tables.ROLES, "backward")
+        given = {role: arguments[role] for role in roles if arguments.get(role) is not None}
+        dates = {
+            role: given.pop(role)
+            for role in _MAY_BE_ONE_DATE
+            if role in given and is_single_date(frame, given[role])
+        }
+        return cls(given, dates, **{k: v for k, v in arguments.items() if k not in roles})
+
+    def __post_init__(self) -> None:
+        check_choice("on_invalid", self.on_invalid, ("raise", "drop"))
+        check_choice("partial_dates", self.partial_dates, PARTIAL_DATES)
+        if self.unit is not None:
+            check_choice("unit", self.unit, UNITS)
+        if self.resolution is not None:
+            check_number("resolution", self.resolution, 0)
+        formats = self.date_format.values() if isinstance(self.date_format, Mapping) else ()
+        valid = isinstance(self.date_format, str | Mapping | None)
+        if not (valid and all(isinstance(each, str) for each in formats)):
+            raise ValueError(
+                "`date_format` must be like '%d/%m/%Y', or a dict of those by column; got "
+                f"{self.date_format!r}."
+            )
+        if not pd.api.types.is_scalar(self.censor_at):
+            raise ValueError(
+                "`censor_at` must be one date or time. If each subject has a date last seen, fill "
+                "it in: `exit.fillna(last_seen)`."
+            )

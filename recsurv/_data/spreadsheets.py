@@ -1,0 +1,151 @@
+"""What a spreadsheet leaves in a table: totals, titles, and cells split at the wrong mark."""
+
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import pandas as pd
+
+from recsurv._data import tables
+from recsurv._data.checks import RowChecks
+from recsurv._data.values import as_code, kind_of
+from recsurv._utils.typing import FloatArray
+from recsurv._utils.warnings import DataWarning, warn
+
+_TOTAL = re.compile(
+    r"\W*(grand |sub)?(totals?|totale|totaal|totalt|sum|summe|summa|suma|soma|somme|gesamt(summe)?"
+    r"|insgesamt|razem|mean|average|итого|всего|合計|合计|总计)\W*",
+    re.IGNORECASE,
+)
+_REMOVE_TOTAL = "A total is no subject. Remove the row, as with `skipfooter=1` in `read_csv`."
+_ROWS_OF_A_MARGIN = 5  # where titles and totals are looked for
+#: In fewer rows than this, one value may be the sum of the others by chance.
+_MIN_ROWS_FOR_A_SUM = 10
+_SEPARATORS = {";": "';'", "\t": r"'\t'", "|": "'|'", ",": "','"}
+
+
+def reject_labelled_totals(frame: pd.DataFrame, read: Iterable[int], checks: RowChecks) -> None:
+    """A last row called "Total" is one, unless its numbers in the columns to be `read` deny it."""
+    texts = [k for k, kind in enumerate(frame.dtypes) if kind.kind in "OU"]
+    if len(frame) < 3 or (not texts and frame.index.dtype.kind != "O"):
+        return
+    margin = max(len(frame) - _ROWS_OF_A_MARGIN, 2)
+    totals, label = np.zeros(len(frame), dtype=bool), ""
+    for column in [frame.index, *(frame.iloc[:, k].array for k in texts)]:
+        for row, cell in enumerate(column[margin:], margin):
+            named = isinstance(cell, str) and _TOTAL.fullmatch(cell)
+            if named and cell not in set(map(str, column[:row])):
+                above = frame.iloc[np.append(np.flatnonzero(~totals[:row]), row)]
+                if any(_sums_up(above.iloc[:, k]) for k in read):
+                    totals[row], label = True, cell
+    checks.reject(totals, f"The table has a total, {label!r},", _REMOVE_TOTAL)
+
+
+def _sums_up(column: pd.Series) -> bool:
+    """Whether the last cell is the sum or the mean of the others, or is not a number at all."""
+    if kind_of(column) in ("date", "timedelta"):
+        return bool(pd.isna(column.iloc[-1]))
+    numbers = pd.to_numeric(column.astype(object), errors="coerce").astype(float)
+    above, last = numbers.iloc[:-1], numbers.iloc[-1]
+    return bool(np.isnan(last) or np.isclose(last, [above.sum(), above.mean()], rtol=1e-3).any())
+
+
+def reject_sum(values: FloatArray, name: str, checks: RowChecks) -> None:
+    """A value that dwarfs the others, and equals their sum, is a total with no label."""
+    if values.size <= _MIN_ROWS_FOR_A_SUM:
+        return
+    largest = np.fmax.reduce(values)
+    total = values.sum()
+    total = np.nansum(values) if np.isnan(total) else total
+    if 0 < largest < np.inf and abs(total - 2 * largest) < 1e-5 * largest:
+        sums = values > largest / 3
+        if sums.sum() == 1:
+            checks.reject(sums, f"{name} is the total of all the other rows", _REMOVE_TOTAL)
+
+
+def warn_of_lone_column(frame: pd.DataFrame, column: pd.Series, name: str) -> None:
+    """Two ways in which a file of one column is misread with no error."""
+    if frame.shape[1] != 1:
+        return
+    header, index = frame.columns[0], frame.index
+    if isinstance(header, str) and isinstance(as_code(header), float) and header != "0":
+        warn(
+            f"The column's name, {header!r}, is a number. If the file has no header, its first row "
+            "was lost; read it with `header=None`.",
+            DataWarning,
+        )
+    if index.dtype.kind != "i" or index.name is not None or index.is_unique:
+        return
+    # Tables that were joined repeat their labels in runs, and a resample repeats whole rows.
+    joined = np.mean(np.diff(index) == 1) > 0.5
+    if joined or kind_of(column) != "number" or (column.dropna() % 1).any():
+        return
+    if column.groupby(level=0).nunique(dropna=False).gt(1).mean() > 0.2 or column.isna().any():
+        warn(
+            f"{name} holds whole numbers on an index that repeats. That is what `read_csv` makes "
+            "of decimal commas: 2,5 becomes 5 with the label 2. If so, read the file with "
+            "`sep=';', decimal=','`. If not, use `reset_index(drop=True)`.",
+            DataWarning,
+        )
+
+
+@contextmanager
+def naming_layout_faults(frame: pd.DataFrame) -> Iterator[None]:
+    """Begin any refusal with its likely cause, if the file was not split into its true cells."""
+    try:
+        yield
+    except ValueError as error:
+        if not (cause := _layout_fault(frame)) or cause in str(error):
+            raise
+        raise ValueError(f"{cause} As it stands: {error}") from None
+
+
+def _layout_fault(frame: pd.DataFrame) -> str:
+    if frame.empty or not all(isinstance(label, str) for label in frame.columns):
+        return ""
+    top = frame.head(_ROWS_OF_A_MARGIN)
+    spilled = isinstance(frame.index, pd.MultiIndex) and not any(frame.index.names)
+    cells = [str(cell) for cell in top.iloc[:, 0]] + [str(label) for label in top.index]
+    causes = []
+    if _has_title(frame, top, spilled):
+        causes.append(
+            "The file seems to have a title above its header; pass `skiprows` to `read_csv`."
+        )
+    for mark, spelled in _SEPARATORS.items():
+        in_cells = frame.shape[1] == 1 and mark != "," and sum(mark in c for c in cells) > 1
+        if in_cells or (frame.shape[1] == 1 and mark in frame.columns[0] and not causes):
+            causes.append(
+                f"The file's columns seem to be separated by {spelled}; pass `sep={spelled}` to "
+                "`read_csv`, and `decimal=','` if it has decimal commas."
+            )
+            break
+    shifted = not isinstance(frame.index, pd.RangeIndex) and frame.index.name is None
+    if (
+        not causes
+        and shifted
+        and frame.shape[1] > 1
+        and frame.iloc[:, -1].isna().all()
+        and len(frame) > 3
+    ):
+        causes.append(
+            "The last column is empty. If the file's rows end in a separator, its columns have "
+            "shifted; pass `index_col=False` to `read_csv`."
+        )
+    first = frame.iloc[:, 0]
+    if not causes and first.dtype.kind == "O" and (first.astype(str) == frame.columns[0]).any():
+        causes.append("The header is repeated among the rows; remove those rows.")
+    return " ".join(causes)
+
+
+def _has_title(frame: pd.DataFrame, top: pd.DataFrame, spilled: bool) -> bool:
+    """A title becomes the header, with the other names blank or the other columns as an index."""
+    blank = frame.shape[1] > 1 and all(name.startswith("Unnamed: ") for name in frame.columns[1:])
+    if blank or (frame.shape[1] == 1 and not any(mark in frame.columns[0] for mark in ";\t|")):
+        words = [cell for cell in top.iloc[:, -1] if isinstance(cell, str) and cell[:1].isalpha()]
+        numbers = any(str(cell)[:1].isdigit() for cell in frame.iloc[-20:, -1])
+        named = any(tables.role_of(word) for word in words)
+        return blank or (
+            bool(words) and (spilled or named or (numbers and " " in frame.columns[0]))
+        )
+    return False

@@ -1,0 +1,138 @@
+"""The measures as scorers for a search. Each gets `sample_weight` without being told to ask."""
+
+from collections.abc import Callable
+from typing import Any
+
+from recsurv._utils.docstrings import documented
+from recsurv._utils.typing import TableLike
+from recsurv.metrics._measures import (
+    MEASURE_DOCS,
+    concordance_index,
+    integrated_brier_score,
+    log_likelihood,
+)
+from recsurv.metrics._routing import WeightedScorer, takes_weights
+
+
+@takes_weights
+@documented(**MEASURE_DOCS)
+def log_likelihood_scorer(
+    model: Any, X: TableLike, y: Any = None, sample_weight: Any = None
+) -> float:
+    """Score a model by the mean log-likelihood of held-out rows.
+
+    This is also every estimator's own `score`. Pass the function itself as `scoring`.
+
+    Parameters
+    ----------
+    $arguments
+    $sample_weight
+
+    Returns
+    -------
+    float
+        The mean log-likelihood. Higher is better.
+
+    See Also
+    --------
+    log_likelihood : The measure, and which models it can compare.
+
+    $example
+    >>> round(metrics.log_likelihood_scorer(model, test[["x0", "x1"]], test), 2)
+    -1.59
+    """
+    return log_likelihood(model, X, y, sample_weight=sample_weight)
+
+
+@takes_weights
+@documented(**MEASURE_DOCS)
+def concordance_scorer(model: Any, X: TableLike, y: Any = None, sample_weight: Any = None) -> float:
+    """Score a regression by Harrell's concordance index under delayed entry.
+
+    Pass the function itself as `scoring`.
+
+    Parameters
+    ----------
+    $arguments
+    $sample_weight
+
+    Returns
+    -------
+    float
+        The proportion of comparable pairs that exit in the predicted order. Higher is better.
+
+    See Also
+    --------
+    concordance_index : The measure, and what it cannot see.
+
+    $example
+    >>> round(metrics.concordance_scorer(model, test[["x0", "x1"]], test), 2)
+    0.66
+    """
+    return concordance_index(model, X, y, sample_weight=sample_weight)
+
+
+@takes_weights
+@documented(**MEASURE_DOCS)
+def integrated_brier_scorer(
+    model: Any, X: TableLike, y: Any = None, sample_weight: Any = None, *, times: Any = None
+) -> float:
+    """Score a model by minus its integrated Brier score.
+
+    Pass the function itself as `scoring`, or fix its `times` with `make_brier_scorer`.
+
+    Parameters
+    ----------
+    $arguments
+    $sample_weight
+    $time_range
+
+    Returns
+    -------
+    float
+        Minus the mean squared error of survival since entry. Higher is better.
+
+    See Also
+    --------
+    integrated_brier_score : The measure, and what it assumes.
+
+    $example
+    >>> round(metrics.integrated_brier_scorer(model, test[["x0", "x1"]], test), 2)
+    -0.13
+    """
+    return -integrated_brier_score(model, X, y, times=times, sample_weight=sample_weight)
+
+
+@documented(**MEASURE_DOCS)
+def make_brier_scorer(times: Any) -> Callable[..., float]:
+    """Make a scorer of minus the integrated Brier score over given times.
+
+    Unlike one made with `functools.partial`, it gets a search's `sample_weight`.
+
+    Parameters
+    ----------
+    times : array-like
+        The times since onset to average over.
+
+    Returns
+    -------
+    callable
+        The scorer, to pass as `scoring`.
+
+    See Also
+    --------
+    integrated_brier_scorer : The same over times that follow the held-out rows.
+
+    $example
+    >>> round(metrics.make_brier_scorer([2, 4])(model, test[["x0", "x1"]], test), 2)
+    -0.16
+    """
+    return WeightedScorer(integrated_brier_scorer, times=times)
+
+
+#: All three, for `cross_validate`.
+SCORERS = {
+    "log_likelihood": log_likelihood_scorer,
+    "concordance": concordance_scorer,
+    "neg_integrated_brier": integrated_brier_scorer,
+}

@@ -1,0 +1,137 @@
+"""Weights and groups in searches and in `bootstrap`, with metadata routing on and off."""
+
+import pickle
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+import sklearn
+from numpy.testing import assert_allclose
+from sklearn.frozen import FrozenEstimator
+from sklearn.model_selection import GridSearchCV, GroupKFold, cross_val_score, cross_validate
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+from recsurv import (
+    AcceleratedFailureTime,
+    CohortTransformer,
+    DataWarning,
+    KaplanMeier,
+    ParametricSurvival,
+    ReliabilityWarning,
+    Stratified,
+    bootstrap,
+    metrics,
+)
+from recsurv.datasets import make_regression_cohort
+
+TABLE = make_regression_cohort(90, follow_up=6, random_state=0).cohort
+X, COHORT = TABLE[["x0", "x1"]], TABLE[["entry", "time", "event"]]
+COUNTS = 1 + 4 * (X["x0"] > 0).to_numpy()
+SCORERS = metrics.SCORERS | {"at times": metrics.make_brier_scorer([1, 2])}
+AS_COLUMN = cross_validate(
+    AcceleratedFailureTime(), X, COHORT.assign(frequency=COUNTS), cv=2, scoring=SCORERS
+)
+MEDIAN = {"statistic": "median", "n_resamples": 3, "random_state": 0}
+
+
+def search_scores(model, scoring):
+    search = GridSearchCV(model, {}, cv=2, scoring=scoring, refit=False, error_score="raise")
+    return pickle.loads(pickle.dumps(search)).fit(X, COHORT, sample_weight=COUNTS).cv_results_
+
+
+def test_scorers_get_weights_under_routing():
+    with sklearn.config_context(enable_metadata_routing=True):
+        model = AcceleratedFailureTime().set_fit_request(sample_weight=True)
+        together = search_scores(model, SCORERS)
+        for name, scorer in SCORERS.items():
+            wanted = pytest.approx(AS_COLUMN[f"test_{name}"].mean())
+            assert together[f"mean_test_{name}"] == wanted
+            assert search_scores(model, scorer)["mean_test_score"] == wanted
+        alias = metrics.log_likelihood_scorer.set_score_request(sample_weight="w")
+        params = {"sample_weight": COUNTS, "w": COUNTS}
+        found = cross_val_score(model, X, COHORT, cv=2, scoring=alias, params=params)
+        assert_allclose(found, AS_COLUMN["test_log_likelihood"])
+        with pytest.warns(DataWarning, match="scored without"):
+            search_scores(model, partial(metrics.integrated_brier_scorer, times=[1, 2]))
+
+
+def test_scorers_get_weights_without_routing_or_say_that_they_did_not():
+    if sklearn.__version__.startswith("1.6"):  # which gives them to no scorer
+        with pytest.warns(DataWarning, match="scored without"):
+            search_scores(AcceleratedFailureTime(), SCORERS)
+    else:
+        together = search_scores(AcceleratedFailureTime(), SCORERS)
+        for name in SCORERS:
+            assert together[f"mean_test_{name}"] == pytest.approx(AS_COLUMN[f"test_{name}"].mean())
+    for model, data in ((AcceleratedFailureTime(), (X, COHORT)), (KaplanMeier(), (COHORT,))):
+        with pytest.warns(DataWarning, match=r"scored without.*`frequency` column"):
+            cross_val_score(model, *data, cv=2, params={"sample_weight": COUNTS})
+        assert model.fit(*data, sample_weight=COUNTS).score(*data) < 0
+
+
+def test_a_frozen_model_cannot_be_refitted():
+    frozen = FrozenEstimator(KaplanMeier().fit(COHORT))
+    for model in (frozen, make_pipeline(CohortTransformer(), frozen), GridSearchCV(frozen, {})):
+        with pytest.raises(ValueError, match="frozen"):
+            bootstrap(model, COHORT)
+    with pytest.raises(ValueError, match="frozen"):
+        Stratified(frozen, "x1").fit(TABLE)
+    steps = make_pipeline(FrozenEstimator(StandardScaler().fit(X)), AcceleratedFailureTime())
+    assert bootstrap(steps, X, COHORT, subjects=X[:1], **MEDIAN).std_error > 0
+
+
+@pytest.mark.parametrize("convert", [pa.table, lambda table: pl.DataFrame(table).lazy()])
+def test_bootstrap_takes_the_tables_that_fit_takes(convert):
+    for cohort in (COHORT, COHORT.assign(frequency=COUNTS)):
+        wanted = bootstrap(ParametricSurvival(), cohort, **MEDIAN).replicates
+        assert_allclose(
+            bootstrap(ParametricSurvival(), convert(cohort), **MEDIAN).replicates, wanted
+        )
+    wanted = bootstrap(AcceleratedFailureTime(), X, COHORT, subjects=X[:1], **MEDIAN).replicates
+    found = bootstrap(
+        AcceleratedFailureTime(), convert(X), convert(COHORT), subjects=convert(X[:1]), **MEDIAN
+    )
+    assert_allclose(found.replicates, wanted)
+
+
+def test_whole_groups_are_resampled():
+    copies = pd.concat([COHORT.assign(home=np.arange(90))] * 3, ignore_index=True)
+    wanted = bootstrap(ParametricSurvival(), COHORT, **MEDIAN).replicates
+    for groups in ("home", copies["home"]):
+        assert_allclose(
+            bootstrap(ParametricSurvival(), copies, groups=groups, **MEDIAN).replicates, wanted
+        )
+    with pytest.warns(ReliabilityWarning, match="only 4"):
+        bootstrap(ParametricSurvival(), COHORT, groups=np.arange(90) % 4, **MEDIAN)
+
+
+class CheckedFolds(ParametricSurvival):
+    def fit(self, X, y=None):
+        self.homes = set(X["home"])
+        return super().fit(X, y)
+
+    def score(self, X, y=None):
+        assert self.homes.isdisjoint(X["home"])
+        return super().score(X, y)
+
+
+@pytest.mark.parametrize("routing", [False, True])
+def test_a_search_by_groups_keeps_them_apart_in_every_resample(routing):
+    cohort = COHORT.assign(home=np.arange(90) % 15)
+    search = GridSearchCV(
+        CheckedFolds(),
+        {"family": ["weibull", "exponential"]},
+        cv=GroupKFold(3),
+        error_score="raise",
+    )
+    with sklearn.config_context(enable_metadata_routing=routing):
+        found = bootstrap(
+            make_pipeline(CohortTransformer(), search), cohort, groups="home", **MEDIAN
+        )
+        assert found.estimate == search.fit(cohort, groups=cohort["home"]).best_estimator_.median_
+        with pytest.raises(ValueError, match="needs `groups`"):
+            bootstrap(search, cohort, **MEDIAN)
