@@ -50,7 +50,8 @@ def warn_of_outcome_in_covariates(estimator: Any, cohort: pd.DataFrame) -> None:
     shared = [
         label
         for label in getattr(estimator, "feature_names_in_", ())
-        if tables.role_of(label) in _OUTCOMES and label in cohort.columns
+        if label == tables.FROM_MIDPOINTS  # which comes with the intervals of the exit
+        or (tables.role_of(label) in _OUTCOMES and label in cohort.columns)
     ]
     if shared:
         warn(

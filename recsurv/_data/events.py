@@ -37,7 +37,7 @@ _NO_EVENT_WORD = re.compile(r"alive|living|ongoing|still|survived|surviving|cens
 _SHORT_NAMES = ("e", "d", "flag", "ind", "indicator")
 _MAX_VALUES_OF_A_FLAG = 3
 _DEATH = {"dead", "died", "death", "deceased"}
-_NEGATIONS = {"no", "non", "not", "free"}
+_NEGATIONS = {"no", "non", "not", "never", "without", "free"}
 _UNKNOWN_CODES = (-999, -99, -9, 99, 999, 9999)
 
 
@@ -101,7 +101,7 @@ def _is_near_miss(code: float | str, wanted: float | str) -> bool:
     one, other = "".join(first), "".join(second)
     if one == other or {one, other} <= _DEATH:
         return True
-    if first[: len(second)] == second:  # "dead (stroke)"
+    if f" {' '.join(second)} " in f" {' '.join(first)} ":  # "dead (stroke)"
         return not _NEGATIONS.intersection(first)
     # "cause 1" and "cause 2" differ on purpose, and so do "stage II" and "stage III".
     marks = [
@@ -193,6 +193,6 @@ def warn_if_reversed(label: Hashable, name: str) -> None:
     if _means_no_event(label):
         warn(
             f"In {name}, 1 is read as an event, though its name suggests the reverse. Say which "
-            "code means an event, with `event_values=0` or `event_values=1`.",
+            "code means an event, with `event_values=0` or `event_values=1` in `as_cohort`.",
             DataWarning,
         )

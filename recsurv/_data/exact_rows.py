@@ -39,7 +39,7 @@ def parse_exact(
     A `length_biased` time needs no entry, and is prevalent unless it is marked otherwise.
     """
     columns, checks, size = table.columns, table.checks, len(table.frame)
-    table.tell_of_ongoing(refuse=True)
+    table.ongoing.refuse()
     keep_midpoints(columns, duration)
     _refuse_truncation(
         table,
@@ -81,7 +81,7 @@ def parse_with_gaps(
     """
     table = read_table(X, as_cohort_frame(X), y, sample_weight, "time")
     size = len(table.frame)
-    table.tell_of_ongoing(refuse=False)
+    table.ongoing.warn()
     keep_midpoints(table.columns, "time")
     if if_truncated:
         _refuse_truncation(table, if_truncated)

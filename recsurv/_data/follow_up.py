@@ -1,10 +1,13 @@
-"""Subjects whose follow-up has no recorded end, and the end that `censor_at` gives them."""
+"""What each row records of its exit: the rows that have none, and the one from `censor_at`."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
-from recsurv._data.checks import RowChecks
-from recsurv._data.durations import Columns
+from recsurv._data.checks import RowChecks, name_rows
+from recsurv._data.durations import Columns, marked_incident
 from recsurv._utils.typing import BoolArray, FloatArray
+from recsurv._utils.warnings import DataWarning, warn
 
 #: The columns that may say when follow-up ended.
 EXITS = ("forward", "time", "forward_lower", "time_lower", "exit", "exit_lower")
@@ -18,7 +21,83 @@ NO_EXIT_REMEDY = (
 )
 
 
-def known_rows(columns: Columns, roles: tuple[str, ...], size: int) -> BoolArray:
+@dataclass(frozen=True)
+class Ongoing:
+    """The rows with an entry but no exit, which may be ongoing or may never have been followed."""
+
+    censored: BoolArray  #: those whose `event` is 0
+    doubtful: BoolArray  #: those that the rest of the table suggests are ongoing
+    checks: RowChecks
+
+    def refuse(self) -> None:
+        """For an estimator that has no use for a row without follow-up."""
+        self.checks.reject(self.censored, "The exit is missing though `event` is 0", NO_EXIT_REMEDY)
+
+    def warn(self, among: BoolArray | bool = True) -> None:
+        if (rows := self.doubtful & among & self.checks.valid).any():
+            warn(
+                f"The exit is missing in {name_rows(rows, self.checks.index)}, so those rows count "
+                f"as having no follow-up. {ONGOING_REMEDY} If they were never followed, give them "
+                "a missing `event`.",
+                DataWarning,
+            )
+
+
+def informative_roles(columns: Columns) -> tuple[str, ...]:
+    """The columns that say something of a lifetime."""
+    return (*EXITS, "entry", "backward_lower") + ("onset_lower",) * ("recruitment" in columns)
+
+
+def check_observed(
+    columns: Columns, y: FloatArray | None, blank_exits: BoolArray | None, checks: RowChecks
+) -> Ongoing:
+    """Every row must say something, and an exit and its flag come together.
+
+    `blank_exits` marks the gaps in an `exit` column, if the table has one.
+    """
+    size, flags = checks.valid.size, columns.get("event", y)
+    no_exit, nobody = ~_known_rows(columns, EXITS, size), np.zeros(size, dtype=bool)
+    if no_exit.any():
+        _reject_empty(columns, flags, blank_exits, checks)
+    if "event" in columns and columns.keys() & set(EXITS):
+        checks.reject(np.isnan(columns["event"]) & ~no_exit, "`event` is missing")
+        checks.reject((columns["event"] == 1) & no_exit, "The `time` of an event is missing")
+    if {"time", "max_time"} <= columns.keys():
+        late = columns["time"] > columns["max_time"]
+        checks.reject(late, "`time` is past the right truncation (`max_time`, `cutoff`)")
+    if no_exit.all() or not no_exit.any():
+        return Ongoing(nobody, nobody, checks)
+    if flags is None:
+        return Ongoing(
+            nobody, no_exit & (marked_incident(columns, size) | (blank_exits is not None)), checks
+        )
+    # A flag of 0 is also the usual filler for a row that was never followed. It is in doubt where a
+    # date was left blank, or where no row at all is censored at a known time.
+    censored = no_exit & (flags == 0)
+    doubt = blank_exits is not None or not np.any((flags == 0) & ~no_exit)
+    return Ongoing(censored, censored & (doubt | marked_incident(columns, size)), checks)
+
+
+def _reject_empty(
+    columns: Columns, flags: FloatArray | None, blank_exits: BoolArray | None, checks: RowChecks
+) -> None:
+    """Rows with no duration at all. Dropping those that are ongoing would bias the rest."""
+    roles = informative_roles(columns)
+    empty, present = (
+        ~_known_rows(columns, roles, checks.valid.size),
+        [r for r in roles if r in columns],
+    )
+    names = " and ".join(f"`{role}`" for role in present)
+    fault = f"{names} {'are' if len(present) > 1 else 'is'} missing"
+    if blank_exits is not None:
+        ongoing = empty & blank_exits & (flags is None or flags == 0)
+        checks.reject(ongoing, "`exit` is missing", ONGOING_REMEDY, caution=True)
+    elif flags is not None and columns.keys() & set(EXITS):
+        checks.reject(empty & (flags == 0), fault, ONGOING_REMEDY, caution=True)
+    checks.reject(empty, fault)
+
+
+def _known_rows(columns: Columns, roles: tuple[str, ...], size: int) -> BoolArray:
     """The rows with a value in any of these columns."""
     known = np.zeros(size, dtype=bool)
     for role in columns.keys() & set(roles):

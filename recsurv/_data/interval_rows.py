@@ -43,7 +43,11 @@ def parse_intervals(
     Partial dates are taken at their midpoints if the onset's interval could not be used.
     """
     columns, checks = table.columns, table.checks
-    table.tell_of_ongoing(refuse=not length_biased)
+    if length_biased:
+        table.ongoing.warn()
+    else:
+        table.ongoing.refuse()
+        table.ongoing.warn(among=marked_incident(columns, len(table.frame)))
     anchored = "recruitment" in columns or not (length_biased or records_recruitment(columns))
     if (anchored and onset_intervals) or "onset_lower" not in columns:
         keep_intervals(columns)

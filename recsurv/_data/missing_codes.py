@@ -18,7 +18,7 @@ _NINES = [10.0**digits - 1 for digits in range(2, 10)]
 _BLOCKS = [
     (9.0,),
     *((nines - 2, nines - 1, nines) for nines in _NINES),
-    *((nines / 9 * digit,) for nines in _NINES for digit in (6, 7, 8) if nines / 9 * digit > 66),
+    *((nines / 9 * digit,) for nines in _NINES for digit in (7, 8)),
     *((code,) for code in (99.9, 99.99, 999.9, 999.99, 9999.9, 9999.99)),
 ]
 _CODES = np.concatenate(_BLOCKS)
@@ -115,33 +115,40 @@ def is_code(values: FloatArray | float) -> BoolArray:
 
 def detached_codes(values: FloatArray, count: FloatArray | None = None) -> BoolArray:
     """The rows at a usual code for "unknown", where the other values make that place unlikely."""
-    found, largest = np.zeros(values.size, dtype=bool), np.fmax.reduce(values, initial=0)
+    candidates = _CODES[np.fmax.reduce(values, initial=0) >= _CODES]
+    if not any(np.any(values == code) for code in candidates):
+        return np.zeros(values.size, dtype=bool)
+    which, distinct = pd.factorize(np.where(np.isfinite(values), values, np.nan))
+    rows = np.bincount(which + 1)[1:]
+    subjects: Any = np.bincount(which + 1, count)[1:]
+    found = np.zeros(distinct.size + 1, dtype=bool)
     for block in _BLOCKS:
-        if block[0] <= largest and (pile := np.isin(values, block)).any():
-            weight = np.isfinite(values) * (1.0 if count is None else count)
-            found |= pile & _is_detached(values, weight, pile, block[-1])
-    return found
+        if (pile := np.isin(distinct, block) & (subjects > 0)).any():
+            ordinary = ~pile & (subjects > 0) & ~np.isin(distinct, _NEUTRAL)
+            others = distinct[ordinary], subjects[ordinary], rows[ordinary].sum()
+            if _is_detached(distinct[pile].max(), subjects[pile].sum(), *others):
+                found[:-1] |= pile
+    return found[which]
 
 
-def _is_detached(values: FloatArray, weight: FloatArray, pile: BoolArray, code: float) -> bool:
-    """A true tail that is sparse just there meets each rule about once in a thousand samples, or
+def _is_detached(code: float, size: float, others: FloatArray, ties: FloatArray, rows: int) -> bool:
+    """`size` subjects are at the code, and `ties` at each of the `others`, which fill some `rows`.
+
+    A true tail that is sparse just there meets each rule about once in a thousand samples, or
     less. `benchmarks/false_alarms.py` measures that.
     """
-    size, ordinary = weight[pile].sum(), ~pile & (weight > 0) & ~np.isin(values, _NEUTRAL)
-    others, weight = values[ordinary], weight[ordinary]
-    if others.size < 3 or size == 0 or not np.any(others < code):
+    if rows < 3 or not np.any(others < code):
         return False
-    leap, minority = code / max(others.max(), code / 1000), size < weight.sum()
+    leap, minority = code / max(others.max(), code / 1000), size < ties.sum()
     if code == 9:
-        many = others.size > _MIN_ROWS_FOR_ONE_DIGIT and not np.any(others % 1)
+        many = rows > _MIN_ROWS_FOR_ONE_DIGIT and not np.any(others % 1)
         return many and leap > 1.5 and size >= 3 and minority
     # 77, 88 and 98 are also whole weeks and the like, so they need more evidence than nines do.
-    nines = set(f"{values[pile].max():.10g}") <= set("9.")
+    nines = set(f"{code:.10g}") <= set("9.")
     if leap >= (2 if nines else 10) or (leap > 1.5 and size >= (2 if nines else 4)):
         return True
-    distinct, which = np.unique(others, return_inverse=True)
-    distance, ties = np.abs(distinct - code), np.bincount(which, weight)
-    reach = max(_WINDOW * code, 1.5 * np.median(np.diff(distinct)) if distinct.size > 1 else code)
+    distance, gaps = np.abs(others - code), np.diff(np.sort(others))
+    reach = max(_WINDOW * code, 1.5 * np.median(gaps) if gaps.size else code)
     alone = size >= 3 * ties[distance <= reach].sum() + (3 if nines else 8)
     # A spike counts among other values. At the very end of the data it may be the end of follow-up.
     spike = leap < 1 and size >= max(10, 5 * ties[distance <= 3 * reach].max(initial=0))

@@ -12,13 +12,15 @@ from recsurv._data.dates import Calendar
 from recsurv._data.durations import Columns, marked_incident
 from recsurv._data.tables import CALENDAR_BOUNDS, FROM_MIDPOINTS, SPANS
 from recsurv._data.values import UNITS
-from recsurv._utils.typing import BoolArray, FloatArray
+from recsurv._utils.typing import FloatArray
 from recsurv._utils.warnings import DataWarning, warn
 
 PARTIAL_DATES = ("interval", "midpoint", "start")
 #: The durations that rest on each date.
 DEPENDENT = {"onset": ("entry", "time", "max_time"), "exit": ("forward", "time")}
 
+#: With fewer distinct dates than this, all may be the first of a month by design.
+_MIN_FILLED = 5
 _IN_ORDER = ("onset", "recruitment", "exit")
 #: Midpoints are told of once periods are this long beside the median duration. Up to here their
 #: error has a standard deviation of under 3% of it.
@@ -106,31 +108,24 @@ def add_intervals(
         return
     columns |= points
     for role, ends in bounds.items():
-        columns[f"{role}_lower"], columns[f"{role}_upper"] = ends
-        columns[role] = np.where(np.isnan(ends[0]), points[role], np.nan)
-        if np.isnan(columns[role]).all():
-            del columns[role]
+        columns[f"{role}_lower"], columns[f"{role}_upper"] = np.where(
+            np.isnan(ends), points[role], ends
+        )
+        del columns[role]
     lower_ends = np.array([ends[0] for ends in bounds.values()])
     columns[FROM_MIDPOINTS] = np.where(np.isnan(lower_ends).all(axis=0), 0.0, 1.0)
     if given & set(CALENDAR_BOUNDS):  # whose intervals have no midpoints to stand in for them
         keep_intervals(columns)
 
 
-def _partial_rows(columns: Columns, role: str) -> BoolArray:
-    return (columns[FROM_MIDPOINTS] == 1) & ~np.isnan(columns.get(f"{role}_lower", np.nan))
-
-
 def keep_intervals(columns: Columns) -> None:
     """Remove the durations that came from midpoints."""
-    if FROM_MIDPOINTS not in columns:
+    if (marked := columns.pop(FROM_MIDPOINTS, None)) is None:
         return
-    if any(role in columns for role in CALENDAR_BOUNDS):
-        for role, durations in DEPENDENT.items():
+    for role, durations in DEPENDENT.items():
+        if f"{role}_lower" in columns:
             for duration in columns.keys() & set(durations):
-                columns[duration] = np.where(
-                    _partial_rows(columns, role), np.nan, columns[duration]
-                )
-    del columns[FROM_MIDPOINTS]
+                columns[duration] = np.where(marked == 1, np.nan, columns[duration])
 
 
 def keep_midpoints(columns: Columns, duration: str | None) -> None:
@@ -152,6 +147,39 @@ def keep_midpoints(columns: Columns, duration: str | None) -> None:
         columns.pop(role, None)
     if {"cutoff", "max_time"} <= columns.keys():
         columns["cutoff"] = np.where(np.isnan(columns["max_time"]), columns["cutoff"], np.nan)
+
+
+def warn_of_filled_dates(
+    calendar: Mapping[str, Calendar], columns: Columns, unit_length: float
+) -> None:
+    """Warn of a column of dates that all begin a month or a year, beside one whose dates do not."""
+
+    def period(own: Calendar) -> str | None:
+        dates = own.values[np.isfinite(own.values)].astype(np.int64).astype("datetime64[us]")
+        starts = (
+            name
+            for name in ("years", "months")
+            if np.all(dates == dates.astype(f"M8[{name[0].upper()}]"))
+        )
+        return next(starts, None)
+
+    periods = {role: period(calendar[role]) for role in _IN_ORDER if role in calendar}
+    for role, durations in DEPENDENT.items():
+        name, duration = periods.get(role), next((d for d in durations if d in columns), None)
+        if name and duration and None in periods.values():
+            own = calendar[role]
+            distinct = np.unique(own.values[own.ends == own.values]).size
+            if (
+                distinct >= _MIN_FILLED
+                and UNITS[name]
+                > _WIDTH_THAT_MATTERS * np.nanmedian(columns[duration]) * unit_length
+            ):
+                warn(
+                    f"Every date of `{role}` is the first day of its {name[:-1]}. If only the "
+                    f"{name[:-1]} is known, say so with `dt.to_period({name[0].upper()!r})`. If "
+                    "the days are true, set `partial_dates='start'`.",
+                    DataWarning,
+                )
 
 
 def _warn_of_midpoints(

@@ -17,15 +17,14 @@ from recsurv._data import (
 )
 from recsurv._data.alignment import warn_if_misaligned
 from recsurv._data.calendar import CalendarColumns, warn_of_unused_unit
-from recsurv._data.checks import DROP_REMEDY, RowChecks, name_rows
+from recsurv._data.checks import RowChecks
 from recsurv._data.cohort import ParsedCohort
 from recsurv._data.durations import Columns
 from recsurv._data.follow_up import (
-    EXITS,
-    NO_EXIT_REMEDY,
-    ONGOING_REMEDY,
+    Ongoing,
     censor,
-    known_rows,
+    check_observed,
+    informative_roles,
     role_to_censor,
 )
 from recsurv._data.read_options import ReadOptions
@@ -35,8 +34,6 @@ from recsurv._data.weights import read_weights
 from recsurv._utils.arguments import listed
 from recsurv._utils.typing import BoolArray, FloatArray
 from recsurv._utils.warnings import DataWarning, warn
-
-_OBSERVATIONS = (*EXITS, "entry", "backward_lower")
 
 
 class CohortColumns:
@@ -62,7 +59,10 @@ class CohortColumns:
         self._clocked: list[str] = []
         self._codes = missing_codes.codes_by_position(frame, positions, options.missing_values)
         self.frame = missing_codes.without_codes(frame, self._codes, options.unit or "days")
+        self._cells = {role: self.frame.iloc[:, k] for role, k in positions.items()}
 
+        if all(column.hasnans for column in self._cells.values()):
+            spreadsheets.reject_blank_rows(frame, self.checks)
         spreadsheets.reject_labelled_totals(frame, positions.values(), self.checks)
         self._read_spans()
         self._read_weights()
@@ -71,7 +71,7 @@ class CohortColumns:
         self._flags = None if y is None else self._read_y(y)
         self._derive_durations(self._read_calendar())
         durations.complete_intervals(self.columns, self.checks)
-        self._check_observed()
+        self.ongoing = self._check_observed()
 
     @property
     def dated(self) -> bool:
@@ -126,28 +126,11 @@ class CohortColumns:
         """The labels in `to_frame` whose values are not those of a column of the user's."""
         return [*self.columns, *self.frame.columns[[*self._codes]]]
 
-    def tell_of_ongoing(self, *, refuse: bool) -> None:
-        """Tell of the censored rows that have an entry, but no exit.
-
-        They may never have been followed. That is in doubt where an exit's date was left blank, or
-        where no row at all is censored at a known time.
-        """
-        fault = "The exit is missing though `event` is 0"
-        if refuse:
-            self.checks.reject(self._ongoing, fault, NO_EXIT_REMEDY)
-        elif (ongoing := self._ongoing & self.checks.valid).any() and self._likely_ongoing:
-            warn(
-                f"{fault} in {name_rows(ongoing, self.checks.index)}, so those rows count as "
-                f"having no follow-up. {ONGOING_REMEDY} If they were never followed, leave `event` "
-                "missing.",
-                DataWarning,
-            )
-
     def _given(self, roles: tuple[str, ...]) -> list[tuple[str, pd.Series, str]]:
         """Each of these roles that is present, with its column and its name for messages."""
         given = []
         for role in (role for role in roles if role in self.positions):
-            column = self.frame.iloc[:, self.positions[role]]
+            column = self._cells[role]
             renamed = isinstance(column.name, str) and tables.tidy(column.name) != role
             given.append((role, column, f"`{column.name}` ({role})" if renamed else f"`{role}`"))
         return given
@@ -199,6 +182,7 @@ class CohortColumns:
         column = values.one_per_row(y, "y", self.checks)
         flags = events.read_flags(column, "`y`", self.checks, events.EVENT_REMEDY)
         self.checks.reject(np.isnan(flags), "`y` is missing", "Every row needs an event flag.")
+        events.warn_if_reversed(label := getattr(y, "name", ""), f"`y` ({label})")
         return flags
 
     def _read_weights(self) -> None:
@@ -251,6 +235,7 @@ class CohortColumns:
         periods = partial_dates.place_dates(calendar, columns, options.partial_dates)
         if options.censor_at is not None:
             self._censor(periods)
+        self._blank_exits = np.isnan(columns["exit"]) if "exit" in calendar else None
         points = {role: columns[role] / unit_length for role in calendar if role in columns}
         periods = {role: ends / unit_length for role, ends in periods.items()}
         durations.subtract_calendar(columns, unit_length, self.checks)
@@ -259,6 +244,8 @@ class CohortColumns:
             widen_rounded(columns, options.resolution, self.checks)
             return
         durations.complete_durations(columns, self.checks)
+        if calendar.are_dates and options.partial_dates == "interval":
+            partial_dates.warn_of_filled_dates(calendar, columns, unit_length)
         if periods and options.partial_dates == "interval":
             partial_dates.add_intervals(columns, points, periods, set(self.positions))
 
@@ -275,50 +262,14 @@ class CohortColumns:
         if role in periods:
             periods[role] = np.where(censored, np.nan, np.minimum(periods[role], end))
 
-    def _check_observed(self) -> None:
-        """Every row must say something, and an exit and its flag come together."""
-        columns, size = self.columns, len(self.frame)
-        informative = _OBSERVATIONS + ("onset_lower",) * ("recruitment" in columns)
-        present = [role for role in informative if role in columns]
-        if not present:
+    def _check_observed(self) -> Ongoing:
+        if not self.columns.keys() & set(informative_roles(self.columns)):
             raise ValueError(
                 f"No duration was found among the columns {listed(self.frame.columns)}. Name or "
                 "map `entry`, `forward` or `time`, or two of `onset`, `recruitment` and `exit`: "
                 "`as_cohort(data, time='my_column')`."
             )
-        followed = any(role in columns for role in EXITS)
-        has_exit, flags = known_rows(columns, EXITS, size), columns.get("event", self._flags)
-        self._ongoing, self._likely_ongoing = np.zeros(size, dtype=bool), False
-        if followed and flags is not None:
-            self._ongoing = (flags == 0) & ~has_exit & has_exit.any()
-            blank_dates = "exit" in self.positions and self.dated
-            self._likely_ongoing = blank_dates or not np.any((flags == 0) & has_exit)
-        if (empty := ~has_exit).any() and (empty := ~known_rows(columns, informative, size)).any():
-            names = " and ".join(f"`{role}`" for role in present)
-            self._reject_empty(
-                empty, f"{names} {'are' if len(present) > 1 else 'is'} missing", flags
-            )
-        if flags is not None and "event" in columns and followed:
-            self.checks.reject(np.isnan(flags) & has_exit, "`event` is missing")
-            self.checks.reject((flags == 1) & ~has_exit, "The `time` of an event is missing")
-        if {"time", "max_time"} <= columns.keys():
-            late = columns["time"] > columns["max_time"]
-            self.checks.reject(late, "`time` is past the right truncation (`max_time`, `cutoff`)")
-
-    def _reject_empty(self, empty: BoolArray, fault: str, flags: FloatArray | None) -> None:
-        """Rows with no duration at all: blank, ongoing, or lacking a value for no known reason."""
-        cells = self.frame.isna()
-        if self.frame.shape[1] > 1:
-            remedy = "Those rows are blank; remove them with `dropna(how='all')`."
-            self.checks.reject(empty & cells.all(axis=1).to_numpy(), fault, remedy)
-        ongoing = empty & (flags == 0 if flags is not None else "exit" in self.positions)
-        if "exit" in self.positions:
-            no_exit = (values.as_text(self.frame.iloc[:, self.positions["exit"]]) == "").to_numpy()
-            ongoing &= no_exit
-            self.checks.reject(ongoing, "`exit` is missing", ONGOING_REMEDY, caution=True)
-        elif not self.positions.keys() & set(tables.CALENDAR):
-            self.checks.reject(ongoing, fault, ONGOING_REMEDY, caution=True)
-        self.checks.reject(empty, fault, DROP_REMEDY)
+        return check_observed(self.columns, self._flags, self._blank_exits, self.checks)
 
 
 def read_table(

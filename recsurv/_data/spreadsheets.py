@@ -19,10 +19,20 @@ _TOTAL = re.compile(
     re.IGNORECASE,
 )
 _REMOVE_TOTAL = "A total is no subject. Remove the row, as with `skipfooter=1` in `read_csv`."
+_SHIFTED = (
+    "The last column is empty. If the file's rows end in a separator, its columns have shifted; "
+    "pass `index_col=False` to `read_csv`."
+)
 _ROWS_OF_A_MARGIN = 5  # where titles and totals are looked for
 #: In fewer rows than this, one value may be the sum of the others by chance.
 _MIN_ROWS_FOR_A_SUM = 10
 _SEPARATORS = {";": "';'", "\t": r"'\t'", "|": "'|'", ",": "','"}
+
+
+def reject_blank_rows(frame: pd.DataFrame, checks: RowChecks) -> None:
+    if frame.shape[1] > 1:
+        blank = frame.isna().all(axis=1).to_numpy()
+        checks.reject(blank, "Every cell is missing", "Remove blank rows with `dropna(how='all')`.")
 
 
 def reject_labelled_totals(frame: pd.DataFrame, read: Iterable[int], checks: RowChecks) -> None:
@@ -75,12 +85,11 @@ def warn_of_lone_column(frame: pd.DataFrame, column: pd.Series, name: str) -> No
             "was lost; read it with `header=None`.",
             DataWarning,
         )
-    if index.dtype.kind != "i" or index.name is not None or index.is_unique:
+    if index.name is not None or not _repeats_at_random(index):
         return
-    # Tables that were joined repeat their labels in runs, and a resample repeats whole rows.
-    joined = np.mean(np.diff(index) == 1) > 0.5
-    if joined or kind_of(column) != "number" or (column.dropna() % 1).any():
+    if kind_of(column) != "number" or (column.dropna() % 1).any():
         return
+    # A resample repeats its labels too, but each with one value.
     if column.groupby(level=0).nunique(dropna=False).gt(1).mean() > 0.2 or column.isna().any():
         warn(
             f"{name} holds whole numbers on an index that repeats. That is what `read_csv` makes "
@@ -93,59 +102,62 @@ def warn_of_lone_column(frame: pd.DataFrame, column: pd.Series, name: str) -> No
 @contextmanager
 def naming_layout_faults(frame: pd.DataFrame) -> Iterator[None]:
     """Begin any refusal with its likely cause, if the file was not split into its true cells."""
+    index = frame.index
+    if _may_be_shifted(frame) and (index.dtype.kind == "f" or _repeats_at_random(index)):
+        warn(_SHIFTED, DataWarning)  # such a table may be read with no error at all
     try:
         yield
     except ValueError as error:
-        if not (cause := _layout_fault(frame)) or cause in str(error):
+        if not (cause := _layout_fault(frame)):
             raise
         raise ValueError(f"{cause} As it stands: {error}") from None
+
+
+def _repeats_at_random(index: pd.Index) -> bool:
+    """Tables that were joined repeat their labels too, but in runs."""
+    return index.dtype.kind == "i" and not index.is_unique and np.mean(np.diff(index) == 1) <= 0.5
+
+
+def _may_be_shifted(frame: pd.DataFrame) -> bool:
+    """If the rows have a cell more than the header, `read_csv` makes the first one the index."""
+    labelled = frame.index.name is None and not frame.index.equals(pd.RangeIndex(len(frame)))
+    if not (labelled and frame.shape[1] > 1 and len(frame) > 3):
+        return False
+    return frame.dtypes.iloc[-1].kind == "f" and bool(frame.iloc[:, -1].isna().all())
 
 
 def _layout_fault(frame: pd.DataFrame) -> str:
     if frame.empty or not all(isinstance(label, str) for label in frame.columns):
         return ""
-    top = frame.head(_ROWS_OF_A_MARGIN)
-    spilled = isinstance(frame.index, pd.MultiIndex) and not any(frame.index.names)
-    cells = [str(cell) for cell in top.iloc[:, 0]] + [str(label) for label in top.index]
-    causes = []
-    if _has_title(frame, top, spilled):
-        causes.append(
-            "The file seems to have a title above its header; pass `skiprows` to `read_csv`."
-        )
-    for mark, spelled in _SEPARATORS.items():
-        in_cells = frame.shape[1] == 1 and mark != "," and sum(mark in c for c in cells) > 1
-        if in_cells or (frame.shape[1] == 1 and mark in frame.columns[0] and not causes):
-            causes.append(
+    header, first = frame.columns[0], frame.iloc[:, 0]
+    title = "The file seems to have a title above its header; pass `skiprows` to `read_csv`."
+    titled, top = _has_title(frame), first.head(_ROWS_OF_A_MARGIN)
+    for mark, spelled in _SEPARATORS.items() if frame.shape[1] == 1 else ():
+        in_cells = mark != "," and sum(mark in f"{label}{cell}" for label, cell in top.items()) > 1
+        if in_cells or (mark in header and not titled):
+            return f"{title} " * titled + (
                 f"The file's columns seem to be separated by {spelled}; pass `sep={spelled}` to "
                 "`read_csv`, and `decimal=','` if it has decimal commas."
             )
-            break
-    shifted = not isinstance(frame.index, pd.RangeIndex) and frame.index.name is None
-    if (
-        not causes
-        and shifted
-        and frame.shape[1] > 1
-        and frame.iloc[:, -1].isna().all()
-        and len(frame) > 3
-    ):
-        causes.append(
-            "The last column is empty. If the file's rows end in a separator, its columns have "
-            "shifted; pass `index_col=False` to `read_csv`."
-        )
-    first = frame.iloc[:, 0]
-    if not causes and first.dtype.kind == "O" and (first.astype(str) == frame.columns[0]).any():
-        causes.append("The header is repeated among the rows; remove those rows.")
-    return " ".join(causes)
+    if titled:
+        return title
+    if first.dtype.kind in "OU" and (first.astype(str) == header).any():
+        return "The header is repeated among the rows; remove those rows."
+    return _SHIFTED * _may_be_shifted(frame)
 
 
-def _has_title(frame: pd.DataFrame, top: pd.DataFrame, spilled: bool) -> bool:
+def _has_title(frame: pd.DataFrame) -> bool:
     """A title becomes the header, with the other names blank or the other columns as an index."""
-    blank = frame.shape[1] > 1 and all(name.startswith("Unnamed: ") for name in frame.columns[1:])
-    if blank or (frame.shape[1] == 1 and not any(mark in frame.columns[0] for mark in ";\t|")):
-        words = [cell for cell in top.iloc[:, -1] if isinstance(cell, str) and cell[:1].isalpha()]
-        numbers = any(str(cell)[:1].isdigit() for cell in frame.iloc[-20:, -1])
-        named = any(tables.role_of(word) for word in words)
-        return blank or (
-            bool(words) and (spilled or named or (numbers and " " in frame.columns[0]))
-        )
-    return False
+    header, last = frame.columns[0], frame.iloc[:, -1]
+    words = [
+        cell
+        for cell in last.head(_ROWS_OF_A_MARGIN)
+        if isinstance(cell, str) and cell[:1].isalpha()
+    ]
+    if frame.shape[1] > 1:
+        return bool(words) and all(name.startswith("Unnamed: ") for name in frame.columns[1:])
+    if not words or any(mark in header for mark in ";\t|"):
+        return False
+    spilled = not isinstance(frame.index, pd.RangeIndex) and frame.index.dtype.kind == "O"
+    above_numbers = " " in header and str(last.iloc[-1])[:1].isdigit()
+    return spilled or above_numbers or any(map(tables.role_of, words))

@@ -162,7 +162,7 @@ def _read(
         table = CohortColumns(frame, positions, options, date_orders)
     if not has_y:
         warn_of_unread_events(frame, positions)
-    table.tell_of_ongoing(refuse=False)
+    table.ongoing.warn()
     return table
 
 

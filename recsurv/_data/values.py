@@ -1,5 +1,6 @@
 """One column's cells as text, numbers or durations."""
 
+import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
@@ -133,11 +134,13 @@ def warn_of_lost_thousands(column: pd.Series, numbers: FloatArray, name: str) ->
         return
     fractional = numbers > np.floor(numbers)
     small = numbers[fractional]
-    if small.size == 0 or small.min() < 1 or small.max() >= 100:
+    if small.size == 0 or small.min() < 1 or small.max() >= 40:
         return
-    # True fractions would be halves and quarters, or would come among the larger values too.
+    # True fractions would be tenths or quarters, or would come among the larger values too.
     whole, thousands = numbers[~fractional & (numbers >= 0)], 1000 * small
-    plausible = np.allclose(thousands, np.round(thousands), rtol=1e-7) and np.any(small % 0.25)
+    plausible = np.allclose(thousands, np.round(thousands), rtol=1e-7) and np.any(
+        (np.round(thousands) % 100 > 0) & (small % 0.25 > 0)
+    )
     if plausible and whole.size and 5 * small.max() < np.quantile(whole, 0.75):
         _warn_of_point(name, f"{small.max():.3f} beside whole numbers up to {whole.max():g}")
 
@@ -153,7 +156,7 @@ def read_durations(column: pd.Series, name: str, checks: RowChecks, unit: str) -
 
 def as_code(value: object) -> float | str:
     """A cell in the form that codes are compared in: 2, 2.0 and " 2" agree, as do cases."""
-    text = str(value).strip().casefold()
+    text = unicodedata.normalize("NFKC", str(value)).strip().casefold()
     if text in ("true", "false"):
         return float(text == "true")
     if text in _MISSING_WORDS:

@@ -19,7 +19,6 @@ BOOTSTRAP_METHODS = ("auto", "normal", "percentile", "basic", "studentized")
 #: The scales on which an interval from a formula may be symmetric.
 TRANSFORMS = ("log-log", "linear", "log", "arcsine", "logit")
 KINDS = ("pointwise", "simultaneous")
-_MAX_RESAMPLES = 10_000_000
 #: The bands of a product-limit curve.
 CLASSICAL_KINDS = ("equal-precision", "hall-wellner")
 
@@ -44,11 +43,6 @@ class IntervalOptions:
                 "bootstrap band use `kind='simultaneous'`."
             )
         check_count("n_resamples", self.n_resamples, 2)
-        if self.n_resamples > _MAX_RESAMPLES and not self.by_formula(has_formulas):
-            raise ValueError(
-                f"`n_resamples` must be at most {_MAX_RESAMPLES:,}; got {self.n_resamples:,}. A "
-                "few thousand are enough for any interval."
-            )
         if self.n_jobs is not None and (not isinstance(self.n_jobs, Integral) or self.n_jobs == 0):
             raise ValueError(f"`n_jobs` must be None or a non-zero integer; got {self.n_jobs!r}.")
         if not isinstance(self.random_state, np.random.Generator | np.random.RandomState | None):

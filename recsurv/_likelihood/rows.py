@@ -7,6 +7,7 @@ import numpy as np
 
 from recsurv._data.cohort import NO_EVENTS, ParsedCohort
 from recsurv._data.entry import mark_incident
+from recsurv._data.follow_up import ONGOING_REMEDY
 from recsurv._data.observation import ObservationModel
 from recsurv._data.sample import Sample
 
@@ -36,7 +37,7 @@ def _refuse_unusable(rows: ParsedCohort, observation: ObservationModel) -> None:
         rows.reject(
             ~rows.incident & ~rows.followed,
             "There is a backward time but no follow-up",
-            _SET_SAMPLING,
+            f"{_SET_SAMPLING} {ONGOING_REMEDY}" if rows.followed.any() else _SET_SAMPLING,
         )
     rows.reject(
         rows.late_incident & ~observation.conditions_on_entry(rows),

@@ -9,6 +9,7 @@ import numpy as np
 from recsurv._curves.base import Curves
 from recsurv._curves.step import IntervalCurves
 from recsurv._data.cohort import ParsedCohort
+from recsurv._data.follow_up import ONGOING_REMEDY
 from recsurv._data.sample import Sample
 from recsurv._inference.fitter import DEFAULT_POINTS
 from recsurv._npmle import joint
@@ -34,7 +35,11 @@ def refuse_incomplete_rows(cohort: ParsedCohort, *, needs_exact_onsets: bool) ->
     )
     cohort.reject(cohort.onset_unknown, "`entry` (backward) is missing", remedy)
     cohort.reject(np.isinf(cohort.entry_upper), "The backward time has no end", remedy)
-    cohort.reject(~cohort.followed, "There is a backward time but no follow-up", remedy)
+    cohort.reject(
+        ~cohort.followed,
+        "There is a backward time but no follow-up",
+        f"{remedy} {ONGOING_REMEDY}" if cohort.followed.any() else remedy,
+    )
     cohort.reject(
         cohort.uncertain_onset & needs_exact_onsets,
         "The onset or the `entry` is known only to an interval",

@@ -1,6 +1,9 @@
 """Styles, legends and the user's own text, as matplotlib expects them."""
 
+import re
 from typing import Any
+
+_AMOUNTS = r"[^$\\]*(\$\d[^$\\]*)+"
 
 
 def literal(text: Any) -> str:
@@ -15,7 +18,11 @@ def line_style(style: dict[str, Any], **defaults: Any) -> dict[str, Any]:
     """A line's style over its defaults, with aliases such as `ms` under their full names."""
     from matplotlib import cbook, lines
 
-    return defaults | cbook.normalize_kwargs(style, lines.Line2D)
+    style = defaults | cbook.normalize_kwargs(style, lines.Line2D)
+    # A label that the caller wrote may be a formula, but not if each dollar sign starts an amount.
+    if isinstance(label := style.get("label"), str) and re.fullmatch(_AMOUNTS, label):
+        style["label"] = literal(label)
+    return style
 
 
 def style_of_each(groups: list[Any], style: dict[str, Any]) -> list[dict[str, Any]]:

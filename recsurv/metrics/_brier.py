@@ -1,11 +1,13 @@
 """The Brier score of survival since entry, with weights that make up for censoring."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from recsurv._data.cohort import Rows
 from recsurv._data.sample import sort_and_merge
+from recsurv._inference.requests import blocks_of
 from recsurv._product_limit.steps import censoring_survival
 from recsurv._utils.arrays import TIE_TOLERANCE
 from recsurv._utils.typing import FloatArray
@@ -15,12 +17,13 @@ from recsurv._utils.typing import FloatArray
 _MIN_FOLLOWED = 0.05
 
 
-def _follow_up_probabilities(rows: Rows, *spans: FloatArray) -> list[FloatArray]:
-    """The probability of not being censored before each span of time since entry is over."""
+def _follow_up_probability(rows: Rows) -> Callable[[FloatArray], FloatArray]:
+    """The probability of not being censored before a span of time since entry is over."""
     follow_up = replace(rows, time=rows.time - rows.entry, entry=0 * rows.entry)
     lost_at, left = censoring_survival(sort_and_merge(follow_up))
     lost_at = lost_at + TIE_TOLERANCE * rows.time.max()
-    return [np.append(1.0, left)[np.searchsorted(lost_at, span)] for span in spans]
+    left = np.append(1.0, left)
+    return lambda span: left[np.searchsorted(lost_at, span)]
 
 
 def brier_scores(rows: Rows, times: FloatArray, survival: FloatArray) -> FloatArray:
@@ -34,14 +37,16 @@ def brier_scores(rows: Rows, times: FloatArray, survival: FloatArray) -> FloatAr
     for kind in (rows.entry == 0, rows.entry > 0):
         if not rows.has_weight[kind].any():
             continue
-        own = rows.take(kind)
-        entry, exit_ = own.entry[:, np.newaxis], own.time[:, np.newaxis]
-        reach, at_exit = _follow_up_probabilities(own, times - entry, exit_ - entry)
-        scored = ((times > entry) | (entry == 0)) & (reach >= _MIN_FOLLOWED)
-        dead = own.event[:, np.newaxis] & (exit_ <= times * (1 + TIE_TOLERANCE))
-        alive = ~dead & (exit_ >= times * (1 - TIE_TOLERANCE))
-        probability = np.maximum(np.where(dead, at_exit, reach), _MIN_FOLLOWED)
-        squares = (alive - survival[kind]) ** 2 * (dead | alive) / probability
-        errors += (own.total_weight) @ (squares * scored)
-        weights += (own.total_weight) @ scored
+        followed, members = _follow_up_probability(rows.take(kind)), np.flatnonzero(kind)
+        for block in blocks_of(members.size, times.size):
+            own = rows.take(members[block])
+            entry, exit_ = own.entry[:, np.newaxis], own.time[:, np.newaxis]
+            reach, at_exit = followed(times - entry), followed(exit_ - entry)
+            scored = ((times > entry) | (entry == 0)) & (reach >= _MIN_FOLLOWED)
+            dead = own.event[:, np.newaxis] & (exit_ <= times * (1 + TIE_TOLERANCE))
+            alive = ~dead & (exit_ >= times * (1 - TIE_TOLERANCE))
+            probability = np.maximum(np.where(dead, at_exit, reach), _MIN_FOLLOWED)
+            squares = (alive - survival[members[block]]) ** 2 * (dead | alive) / probability
+            errors += own.total_weight @ (squares * scored)
+            weights += own.total_weight @ scored
     return np.divide(errors, weights, out=np.full(times.size, np.nan), where=weights > 0)

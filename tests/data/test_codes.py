@@ -197,6 +197,8 @@ def test_a_flag_whose_name_says_the_reverse():
     table = {"t": [1, 2], "alive": [0, 1]}
     with pytest.warns(DataWarning, match="name suggests the reverse"):
         as_cohort(table, time="t", event="alive")
+    with pytest.warns(DataWarning, match=r"`y` \(censored\).*the reverse"):
+        KaplanMeier().fit([1, 2], pd.Series([0, 1], name="censored"))
     assert as_cohort(table, time="t", event="alive", event_values=0)["event"].tolist() == [1, 0]
 
 

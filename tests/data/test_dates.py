@@ -275,6 +275,10 @@ def test_those_still_ongoing_need_a_date_and_must_not_be_dropped(read):
 def test_the_ongoing_are_not_silently_taken_for_never_followed():
     with pytest.warns(DataWarning, match=r"no follow-up.*censor_at"):
         ParametricSurvival(sampling="stationary").fit(ONGOING.assign(recruitment="2020-01-05"))
+    with pytest.warns(DataWarning, match=r"row 1.*no follow-up"):
+        as_cohort(ONGOING.drop(columns="event"), recruitment="2020-01-05")
+    with pytest.warns(DataWarning, match=r"row 1.*no follow-up"):
+        ParametricSurvival().fit({"time": [1, None, 3], "prevalent": False})
     with pytest.warns(DataWarning, match=r"Dropped 1.*look too short"):
         as_cohort(ONGOING, on_invalid="drop")
 

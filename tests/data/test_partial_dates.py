@@ -87,8 +87,8 @@ def test_a_period_stops_at_the_rows_other_dates():
 def test_a_censoring_and_a_recruitment_stay_at_their_midpoints():
     table = {"onset": ["2001-01-01"] * 2, "exit": ["2003", "2004"], "event": [1, 0]}
     cohort = as_cohort(table)
-    assert_array_equal(cohort["exit_upper"], [*days("2004-01-01"), np.nan])
-    assert_array_equal(cohort["exit"], [np.nan, *days("2004-07-01")])
+    assert_array_equal(cohort["exit_lower"], days("2003-01-01", "2004-07-01"))
+    assert_array_equal(cohort["exit_upper"], days("2004-01-01", "2004-07-01"))
     with pytest.warns(DataWarning, match="`recruitment` are known only"):
         assert as_cohort({"onset": ["2001-01-01"]}, recruitment="2002")["entry"].item() == 365 + 182
 
@@ -106,6 +106,38 @@ def recalled():
     onset = survey - pd.to_timedelta(np.ceil(365.25 * back[life > back]), unit="D")
     exit = survey + pd.to_timedelta(np.ceil(365.25 * (life - back)[life > back]), unit="D")
     return pd.DataFrame({"onset": onset.year, "recruitment": survey, "exit": exit})
+
+
+def test_years_that_were_already_made_dates(recalled):
+    table = recalled.assign(onset=pd.to_datetime(recalled["onset"], format="%Y"))
+    with pytest.warns(DataWarning, match=r"first day of its year.*to_period\('Y'\)"):
+        as_cohort(table)
+    assert_frame_equal(
+        as_cohort(table.assign(onset=table["onset"].dt.to_period("Y"))), as_cohort(recalled)
+    )
+
+
+def test_exact_and_partial_dates_in_one_incident_cohort():
+    table = {
+        "onset": ["2019", "2019-02-01", "2018", "2018-05-05"],
+        "exit": ["2020-03-01", "2020", "2021", "2022"],
+        "event": [1, 1, 1, 0],
+    }
+    model = ParametricSurvival("exponential").fit(as_cohort(table))
+
+    def misfit(mean):
+        def mass(first, after, sign):
+            return sign * np.diff(np.exp(sign * np.array(days(first, after)) / mean)).item()
+
+        a, b, c, d = np.array(days("2020-03-01", "2019-02-01", "2022-07-01", "2018-05-05")) / mean
+        first = mass("2019-01-01", "2020-01-01", 1) * np.exp(-a)
+        second = mass("2020-01-01", "2021-01-01", -1) * np.exp(b)
+        third = mean * mass("2018-01-01", "2019-01-01", 1) * mass("2021-01-01", "2022-01-01", -1)
+        return c - d - np.log(first * second * third)
+
+    assert model.params_["scale"] == pytest.approx(
+        optimize.minimize_scalar(misfit, (900, 1500)).x, rel=1e-5
+    )
 
 
 def test_the_likelihood_is_that_of_the_intervals(recalled):

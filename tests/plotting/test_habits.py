@@ -38,6 +38,13 @@ def test_labels_are_drawn_as_written(name, ax):
     assert drawn(ax.get_legend().texts)[:2] == drawn(ax.legend().texts) == NAMES
 
 
+def test_a_label_of_amounts_is_no_formula(ax):
+    for label in ("$0_to_$50k", r"$10^3 \beta$"):
+        rs.KaplanMeier().fit([1, 2]).plot(ax, label=label, at_risk=True)
+    ax.figure.draw_without_rendering()
+    assert ax.get_legend_handles_labels()[1] == [r"\$0_to_\$50k", r"$10^3 \beta$"]
+
+
 def test_the_names_of_coefficients_are_drawn_as_written(ax):
     REGRESSION.plot(ax).figure.draw_without_rendering()
     assert drawn(ax.get_yticklabels()) == ["$in_$=_other (against $0_to_$50k)"]
