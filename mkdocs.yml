@@ -21,6 +21,7 @@ nav:
       - regression.md
       - assumptions.md
       - plots.md
+      - warnings.md
   - Examples: examples.md
   - Methods:
       - methods.md

@@ -159,6 +159,11 @@ def _from_arrow(data: Any) -> pd.DataFrame:
 
     if not hasattr(data, "column_names"):
         return _from_arrow(pyarrow.table({"": data})).set_axis([0], axis=1)
+    # polars gives an Enum unsigned codes, which older versions of pyarrow cannot convert.
+    for k, column in enumerate(data.columns):
+        if pyarrow.types.is_dictionary(kind := column.type):
+            signed = column.cast(pyarrow.dictionary(pyarrow.int32(), kind.value_type, kind.ordered))
+            data = data.set_column(k, data.column_names[k], signed)
     gappy = [c.type for c in data.columns if c.null_count and pyarrow.types.is_integer(c.type)]
     return data.to_pandas(types_mapper={kind: nullable(kind) for kind in gappy}.get)
 

@@ -109,7 +109,7 @@ def recalled():
 
 
 def test_years_that_were_already_made_dates(recalled):
-    table = recalled.assign(onset=pd.to_datetime(recalled["onset"], format="%Y"))
+    table = recalled.assign(onset=pd.to_datetime(recalled["onset"].astype(str), format="%Y"))
     with pytest.warns(DataWarning, match=r"first day of its year.*to_period\('Y'\)"):
         as_cohort(table)
     assert_frame_equal(
@@ -129,14 +129,14 @@ def test_exact_and_partial_dates_in_one_incident_cohort():
         def mass(first, after, sign):
             return sign * np.diff(np.exp(sign * np.array(days(first, after)) / mean)).item()
 
-        a, b, c, d = np.array(days("2020-03-01", "2019-02-01", "2022-07-01", "2018-05-05")) / mean
+        a, b, c, d = np.array(days("2020-03-01", "2019-02-01", "2022-07-02", "2018-05-05")) / mean
         first = mass("2019-01-01", "2020-01-01", 1) * np.exp(-a)
         second = mass("2020-01-01", "2021-01-01", -1) * np.exp(b)
         third = mean * mass("2018-01-01", "2019-01-01", 1) * mass("2021-01-01", "2022-01-01", -1)
         return c - d - np.log(first * second * third)
 
     assert model.params_["scale"] == pytest.approx(
-        optimize.minimize_scalar(misfit, (900, 1500)).x, rel=1e-5
+        optimize.minimize_scalar(misfit, bounds=(500, 3000), method="bounded").x, rel=1e-5
     )
 
 

@@ -7,7 +7,14 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from recsurv import KaplanMeier, LyndenBellKDE, as_cohort
+from recsurv import (
+    AcceleratedFailureTime,
+    KaplanMeier,
+    LyndenBellKDE,
+    ParametricSurvival,
+    as_cohort,
+    datasets,
+)
 from recsurv.datasets import (
     make_dementia_study,
     make_prevalent_cohort,
@@ -166,3 +173,23 @@ def test_staggered_and_delayed_entry_together():
 def test_bad_staggered_designs(arguments, message):
     with pytest.raises(ValueError, match=message):
         make_staggered_study(**arguments)
+
+
+@pytest.mark.filterwarnings("ignore::recsurv.ReliabilityWarning")
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("name", datasets.__all__[1:])
+def test_no_simulator_is_taken_for_a_slip(name, seed):
+    """Any other warning would be an error here."""
+    table = getattr(datasets, name)(100 + 150 * seed, random_state=seed).cohort
+    columns = {}
+    if "status" in table:
+        columns = {role: f"{role}_date" for role in ("onset", "recruitment", "exit")}
+        columns |= {"event": "status", "event_values": "dead"}
+    cohort = as_cohort(table, **columns)
+    cohort = cohort[cohort["time"] > cohort.get("entry", 0)]
+    times = np.linspace(0, cohort["time"].median(), 1000)
+    for model in (KaplanMeier(), ParametricSurvival()):
+        assert model.fit(cohort).predict(times)[0] == 1
+    if "x0" in cohort:
+        X = cohort[["x0", "x1"]]
+        assert AcceleratedFailureTime().fit(X, cohort).predict_survival(X[:1], times)[0, 0] == 1
