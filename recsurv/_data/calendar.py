@@ -40,6 +40,7 @@ class CalendarColumns(dict[str, Calendar]):
         super().__init__()
         self.checks = checks
         self.names: dict[str, str] = {}
+        self._zones: set[Any] = set()  #: those of the columns' own types
 
     @property
     def are_dates(self) -> bool:
@@ -56,6 +57,7 @@ class CalendarColumns(dict[str, Calendar]):
     ) -> None:
         calendar = read_calendar(column, name, self.checks, date_format, order)
         dates = calendar.kind != "numbers"
+        self._zones.add(getattr(column.dtype, "tz", None))
         unknown = np.isin(calendar.values, date_codes(codes) if dates else [])
         if role.endswith("_lower"):
             unknown |= np.isneginf(calendar.values)
@@ -69,13 +71,12 @@ class CalendarColumns(dict[str, Calendar]):
         self[role], self.names[role] = calendar, name
 
     def add_single_date(self, role: str, value: Any, date_format: str | None) -> None:
-        """Text like 01/02/2020 is read in the order that the columns show, if they agree."""
+        """It takes the columns' time zone, and their order of day and month, if they agree."""
         orders = {calendar.order for calendar in self.values()} - {None}
         name, order = f"`{role}={value!r}`", orders.pop() if len(orders) == 1 else None
+        alone = RowChecks(pd.RangeIndex(1))
         try:
-            one = read_calendar(
-                pd.Series([value]), name, RowChecks(pd.RangeIndex(1)), date_format, order
-            )
+            one = read_calendar(pd.Series([value]), name, alone, date_format, order)
         except ValueError as error:
             if "day-first" in str(error):
                 raise
@@ -83,6 +84,9 @@ class CalendarColumns(dict[str, Calendar]):
         if one is None or np.isnan(one.values).any():
             fault = "is not a date" if role == "censor_at" else "is not a column, nor a date"
             raise ValueError(f"{name} {fault}. Write one date for all rows like '2020-03-25'.")
+        if one.kind == "dates" and len(self._zones) == 1 and None not in self._zones:
+            local = pd.Series(one.values.astype(np.int64).astype("datetime64[us]"))
+            one = read_calendar(local.dt.tz_localize(*self._zones), name, alone, None, None)
         values, ends = np.repeat([one.values, one.ends], self.checks.valid.size, axis=1)
         self[role], self.names[role] = replace(one, values=values, ends=ends), f"`{role}`"
 

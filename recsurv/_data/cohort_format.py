@@ -1,6 +1,5 @@
 """How an estimator reads the tables and the times that it is given, in `fit` and afterwards."""
 
-import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,16 +14,9 @@ from recsurv._data.exact_rows import lower_ends, parse_exact
 from recsurv._data.interval_rows import known_lifetimes, parse_intervals
 from recsurv._data.read_options import ReadOptions
 from recsurv._data.reader import CohortColumns, read_table
+from recsurv._data.unnamed import warn_if_ambiguous
 from recsurv._utils.state import stored_as
 from recsurv._utils.typing import FloatArray, TableLike
-from recsurv._utils.warnings import DataWarning, warn
-
-
-def _are_common_near_zero(times: FloatArray) -> bool:
-    """Recurrence times have a falling density, so an eighth or more are below a quarter of their
-    median. Of length-biased exponential lifetimes, a fifteenth are.
-    """
-    return bool(np.mean(times <= np.median(times) / 4) > 0.095)
 
 
 @stored_as("cohort_format")
@@ -44,8 +36,8 @@ class CohortFormat:
         table = read_table(X, frame, y, sample_weight, self.duration)
         if not fitting:
             self.check_unit(table.dated)
-        elif self.intervals and tables.is_read_by_position(frame):
-            self._warn_if_ambiguous(table, isinstance(X, np.ndarray) and X.ndim == 2)
+        else:
+            warn_if_ambiguous(X, table, intervals=self.intervals, length_biased=self.length_biased)
         if self.intervals:
             return parse_intervals(
                 table,
@@ -55,30 +47,6 @@ class CohortFormat:
                 onset_intervals=self.onset_intervals,
             )
         return parse_exact(table, sample_weight, self.duration, length_biased=self.length_biased)
-
-    def _warn_if_ambiguous(self, table: CohortColumns, is_matrix: bool) -> None:
-        """Say how unnamed columns were read, if this estimator could take them in another way.
-
-        A matrix, or a name that scikit-learn made, shows that the true names were lost. Other plain
-        durations are doubted only if they look like recurrence times.
-        """
-        width, label = table.frame.shape[1], str(table.frame.columns[0])
-        if width == 1 and self.length_biased:
-            lost = is_matrix or re.fullmatch(r"x\d+|.+__.+", label)
-            if not (lost or _are_common_near_zero(table.columns["time"])):
-                return
-            reading = "A column with no cohort's name is read as `time`, a length-biased lifetime"
-            others = "`backward` or `forward`"
-        elif width == 2 and not table.has_event_flags:
-            reading = "Two unnamed columns are read as `entry` and `time`"
-            others = "`time_lower` and `time_upper`"
-        else:
-            return
-        warn(
-            f"{reading}, and not as {others}. Name the columns to say which is meant. "
-            f"{tables.KEEP_NAMES}",
-            DataWarning,
-        )
 
     def check_unit(self, dated: bool) -> None:
         if dated and not self.dated:

@@ -28,11 +28,12 @@ _PARTIAL = {
     rf"q(?P<part>[1-4])[-/ ]?{_YEAR}": 3,
 }
 
-_TIME = r"\d:\d\d(?:[:.]\d+)*(?:\s*[AP]M)?"
+# The end of a time of day: 12:00, T1200 or 12pm.
+_TIME = r"(?:\d:\d\d(?:[:.]\d+)*|\dT\d{2,6}(?:\.\d+)?|\d(?=\s*(?i:[AP]M)))(?:\s*(?i:[AP]M))?"
 _OFFSET = re.compile(
-    rf"({_TIME})\s*(?:GMT|UTC?)?\s*([+-])(\d\d?)(?::?(\d\d))?(?:\s*\([^)]*\))?(?!\d)"
+    rf"({_TIME})\s*(?i:GMT|UTC?)?\s*([+-])(\d\d?)(?::?(\d\d))?(?:\s*\([^)]*\))?(?!\d)"
 )
-_ZONE_NAME = re.compile(rf"({_TIME})\s*(?![AP]M\b)([A-Z]{{1,5}})\b")
+_ZONE_NAME = re.compile(rf"({_TIME})\s*(?![AP]?M\b)([A-Z]{{1,5}})\b")
 _TWELVE_HOURS = re.compile(
     r"(?<![\d:])(1[0-2]|0?[1-9])(:\d\d(?:[:.]\d+)*)\s*([AP])M\b", re.IGNORECASE
 )
@@ -106,7 +107,7 @@ def _with_offsets(text: pd.Series) -> tuple[pd.Series, BoolArray]:
         return f"{found[1]}{found[2]}{int(found[3]):02d}:{found[4] or '00'}"
 
     def standard(cell: str) -> tuple[str, bool]:
-        if ":" not in cell:
+        if len(cell) <= len("2020-03-25"):
             return cell, False
         cell, offsets = _OFFSET.subn(offset, _TWELVE_HOURS.sub(hours, cell))
         if offsets or not (named := _ZONE_NAME.search(cell)):

@@ -38,6 +38,8 @@ def read_points(
     read_times = result.cohort_format.read_times
     if subjects is None or np.ndim(points) != 2:
         read = read_times(points, argument)
+    elif _is_matrix_of_times(points, len(subjects.labels)):
+        read = points  # which may be as large as the answer, so it is not copied
     elif len(table := as_frame(points)) == len(subjects.labels):
         read = read_times(table.to_numpy().ravel(), argument).reshape(table.shape)
     else:
@@ -55,6 +57,11 @@ def read_points(
         subjects.warn_if_misaligned(argument, points)
     check_size(len(subjects.labels), read.shape[-1])
     return np.broadcast_to(read, (len(subjects.labels), read.shape[-1]))
+
+
+def _is_matrix_of_times(points: Any, rows: int) -> bool:
+    plain = type(points) is np.ndarray and points.dtype == float and len(points) == rows
+    return plain and not np.isnan(points).any()
 
 
 def _read_given(result: FitResult, given: Any, subjects: Subjects) -> FloatArray | None:

@@ -179,6 +179,13 @@ def test_a_name_that_was_lost_on_the_way(case):
     )
 
 
+def test_two_unnamed_columns_that_are_no_entry_and_time(case):
+    times = case.cohort(60)[case.duration]
+    for columns in ([times, 500 + times.index % 7], [np.floor(times), np.floor(times) + 1]):
+        with pytest.raises(DataWarning, match="read as `entry` and `time`, and not as"):
+            case.model().fit(np.column_stack(columns))
+
+
 def test_intervals_through_feature_selection():
     y = pd.DataFrame({"time_lower": np.floor(TABLE["time"]), "time_upper": np.ceil(TABLE["time"])})
     with pytest.warns(DataWarning, match=r"read as `entry` and `time`.*RFE"):

@@ -195,6 +195,8 @@ def test_the_century_of_a_two_digit_year():
         ("Sat Mar 25 2023 12:00:00 GMT+0100 (Central European Time)", "26 Mar 2023 10:00 GMT"),
         ("Sat Mar 25 12:00:00 CET 2023", "Sun Mar 26 12:00:00 CEST 2023"),
         ("2023-03-11 12:00 UTC-5", "2023-03-12 12:00 UTC-04:00"),
+        ("25 Mar 2023 12pm GMT+1", "26 Mar 2023 12:00 gmt+2"),
+        ("2023-03-25T12+01:00", "2023-03-26T100000Z"),
         ("March 11, 2023 12:00 PM EST", "March 12, 2023 12:00 PM EDT"),
         ("25/03/2023 12:00+01", "26/03/2023 15:30:00.000+05:30"),
         (pd.Timestamp("2023-03-25 12:00", tz="Europe/Oslo"), pd.Timestamp("2023-03-26 10:00Z")),
@@ -241,6 +243,11 @@ def test_one_date_for_all_rows(day):
         table.rename(columns={"onset": "ill"})
     )
     assert step.transform({"ill": ["03/03/2020"]})["entry"].tolist() == [29]
+
+
+def test_one_date_is_in_the_zone_of_the_columns():
+    onsets = pd.to_datetime(["2023-03-26"]).tz_localize("Europe/Oslo")
+    assert as_cohort({"onset": onsets}, recruitment="2023-03-27", unit="hours")["entry"][0] == 23
 
 
 def test_one_number_for_all_rows_and_a_name_that_is_neither():
