@@ -54,6 +54,18 @@ OTHER_DISTRIBUTIONS = {
     "Two exponentials": GammaMixture((0.7, 1, 0.3), (0.3, 1, 3)),
     "Bathtub": GammaMixture((0.25, 1, 0.5), (0.75, 25, 0.2)),
 }
+#: Steep, heavy-tailed and two-part. No constant may be chosen by looking at these.
+HELD_OUT = {
+    "Gamma(0.4)": stats.gamma(0.4),
+    "Weibull(0.6)": stats.weibull_min(0.6),
+    "Inverse Gaussian(2)": stats.invgauss(2),
+    "Log-logistic(2)": stats.fisk(2),
+    "Burr(0.8, 4)": stats.burr12(0.8, 4),
+    "Lomax(2)": stats.lomax(2),
+    "Steep and humped": GammaMixture((0.5, 0.7, 0.5), (0.5, 2, 2)),
+    "Early and late humps": GammaMixture((0.3, 3, 0.2), (0.7, 4, 1.2)),
+    "A long-lived few": GammaMixture((0.85, 1.5, 1), (0.15, 1, 12)),
+}
 
 
 def cross_section(distribution, n: int, seed: int) -> pd.DataFrame:
@@ -79,6 +91,7 @@ def main() -> None:
     for title, distributions in (
         ("The ten distributions", YARDSTICK),
         ("Eight other distributions", OTHER_DISTRIBUTIONS),
+        ("Nine held-out distributions", HELD_OUT),
     ):
         columns = {}
         for n in arguments.sizes:
