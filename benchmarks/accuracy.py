@@ -1,9 +1,11 @@
-"""The accuracy yardstick: two estimators against the paper's, on simulated recurrence times.
+"""The accuracy yardstick: three estimators against the paper's, on simulated recurrence times.
 
 The error is the root mean squared error of S at 100 even points from 0 to the 98th percentile,
 over all repetitions. It is summed up as the geometric mean, over distributions, of its ratio to the
-error of the paper's reflection estimator.
+error of the paper's reflection estimator. Samples of over 1,000 take a quarter of the repetitions.
 """
+
+from copy import copy
 
 import numpy as np
 import pandas as pd
@@ -14,6 +16,12 @@ from recsurv import ForwardRecurrenceSurvival, SplineSurvival
 from recsurv.datasets import make_recurrence_times
 
 PAPER = {"bandwidth": "devroye", "boundary": "reflect", "monotone": False, "end_correction": False}
+MODELS = {
+    "paper": ForwardRecurrenceSurvival(**PAPER),
+    "kernel": ForwardRecurrenceSurvival(),
+    "log-linear": ForwardRecurrenceSurvival(boundary="log-linear"),
+    "spline": SplineSurvival(sampling="stationary"),
+}
 
 
 class GammaMixture:
@@ -54,8 +62,8 @@ OTHER_DISTRIBUTIONS = {
     "Two exponentials": GammaMixture((0.7, 1, 0.3), (0.3, 1, 3)),
     "Bathtub": GammaMixture((0.25, 1, 0.5), (0.75, 25, 0.2)),
 }
-#: Steep, heavy-tailed and two-part. No constant may be chosen by looking at these.
-HELD_OUT = {
+#: Steep, heavy-tailed and two-part.
+FURTHER_DISTRIBUTIONS = {
     "Gamma(0.4)": stats.gamma(0.4),
     "Weibull(0.6)": stats.weibull_min(0.6),
     "Inverse Gaussian(2)": stats.invgauss(2),
@@ -66,6 +74,24 @@ HELD_OUT = {
     "Early and late humps": GammaMixture((0.3, 3, 0.2), (0.7, 4, 1.2)),
     "A long-lived few": GammaMixture((0.85, 1.5, 1), (0.15, 1, 12)),
 }
+#: The same three kinds. No constant may be chosen by looking at these.
+HELD_OUT = {
+    "Generalized gamma(2, 0.4)": stats.gengamma(2, 0.4),
+    "Beta(0.6, 4)": stats.beta(0.6, 4),
+    "Lognormal(1.6)": stats.lognorm(1.6),
+    "Inverse gamma(2.5)": stats.invgamma(2.5),
+    "Burr(1.5, 1.5)": stats.burr12(1.5, 1.5),
+    "Beta prime(0.8, 3)": stats.betaprime(0.8, 3),
+    "Mostly brief": GammaMixture((0.6, 1, 0.2), (0.4, 3, 1)),
+    "A late hump": GammaMixture((0.9, 2, 0.5), (0.1, 5, 2)),
+    "Early losses": GammaMixture((0.2, 0.5, 0.8), (0.8, 6, 0.5)),
+}
+SETS = {
+    "ten": YARDSTICK,
+    "others": OTHER_DISTRIBUTIONS,
+    "further": FURTHER_DISTRIBUTIONS,
+    "held-out": HELD_OUT,
+}
 
 
 def cross_section(distribution, n: int, seed: int) -> pd.DataFrame:
@@ -74,38 +100,33 @@ def cross_section(distribution, n: int, seed: int) -> pd.DataFrame:
     return make_recurrence_times(n, distribution, random_state=seed).cohort
 
 
-def squared_errors(distribution, n: int, seed: int) -> list[float]:
+def squared_errors(distribution, n: int, seed: int) -> list[list[float]]:
+    """For each model, at the even points and at five percentiles."""
     forward = cross_section(distribution, n, seed)[["forward"]]
-    times = np.linspace(0, distribution.isf(0.02), 100)
-    models = [
-        ForwardRecurrenceSurvival(**PAPER),
-        ForwardRecurrenceSurvival(),
-        SplineSurvival(sampling="stationary"),
+    even = np.linspace(0, distribution.isf(0.02), 100)
+    percentiles = np.array([distribution.isf(p) for p in (0.9, 0.7, 0.5, 0.3, 0.1)])
+    models = [model.fit(forward) for model in MODELS.values()]
+    return [
+        [np.mean((model.predict(times) - distribution.sf(times)) ** 2) for model in models]
+        for times in (even, percentiles)
     ]
-    curves = [model.fit(forward).predict(times) for model in models]
-    return [np.mean((curve - distribution.sf(times)) ** 2) for curve in curves]
 
 
 def main() -> None:
-    arguments = read_arguments(__doc__, repetitions=200, sizes=[500, 5000])
-    for title, distributions in (
-        ("The ten distributions", YARDSTICK),
-        ("Eight other distributions", OTHER_DISTRIBUTIONS),
-        ("Nine held-out distributions", HELD_OUT),
-    ):
-        columns = {}
-        for n in arguments.sizes:
-            errors = repeat(
-                squared_errors,
-                [(distribution, n) for distribution in distributions.values()],
-                arguments,
+    arguments = read_arguments(__doc__, repetitions=100, sizes=[500, 5000], parts=list(SETS))
+    for n in arguments.sizes:
+        own = copy(arguments)
+        own.repetitions //= 4 if n > 1000 else 1
+        for name in arguments.parts:
+            errors = repeat(squared_errors, [(each, n) for each in SETS[name].values()], own)
+            even, percentiles = (
+                pd.DataFrame(each, list(SETS[name]), list(MODELS))
+                for each in np.sqrt(errors.mean(axis=1)).transpose(1, 0, 2)
             )
-            paper, kernel, spline = np.sqrt(errors.mean(axis=1)).T
-            columns |= {(n, "paper"): paper, (n, "kernel"): kernel, (n, "spline"): spline}
-            columns |= {(n, "kernel/paper"): kernel / paper, (n, "spline/paper"): spline / paper}
-        table = pd.DataFrame(columns, index=list(distributions))
-        table.loc["Geometric mean"] = stats.gmean(table)
-        show(title, table)
+            parts = {"error": even, "ratio": even.div(even["paper"], axis=0).drop(columns="paper")}
+            table = pd.concat(parts | {"at five percentiles": percentiles}, axis=1)
+            table.loc["Geometric mean"] = stats.gmean(table)
+            show(f"{name}, n = {n}", table)
 
 
 if __name__ == "__main__":
