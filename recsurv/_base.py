@@ -24,12 +24,14 @@ from recsurv._data.containers import record_columns
 from recsurv._data.sample import total_at_risk
 from recsurv._inference.estimands import Estimand
 from recsurv._inference.fitter import FitResult
+from recsurv._inference.histogram import fit_histogram
 from recsurv._inference.intervals import checked_options, confidence_band, confidence_interval
 from recsurv._inference.requests import band_estimand, evaluate, statistic_estimand, survival_given
 from recsurv._inference.results import Band, Interval, draw_band
 from recsurv._inference.scores import mean_score
 from recsurv._inference.tables import curve_summary
 from recsurv._plotting.curves import add_at_risk_row, draw_curve, mark_censorings, shade_band
+from recsurv._plotting.fit import draw_fit
 from recsurv._utils.arguments import check_flag, check_flag_or_auto
 from recsurv._utils.docstrings import documented
 from recsurv._utils.state import VersionedState, forget_fit
@@ -44,6 +46,7 @@ _NO_RISK_SETS = (
 )
 
 
+@documented()
 class BaseSurvivalEstimator(VersionedState, BaseEstimator, ABC):
     """The steps of a fit, with covariates or without."""
 
@@ -88,6 +91,24 @@ class BaseSurvivalEstimator(VersionedState, BaseEstimator, ABC):
         if cohort.covariates is None:
             record_columns(self, cohort.headers)
         return self
+
+    def plot_fit(self, ax: Any = None, **style: Any) -> Any:
+        """Draw the fitted rows' durations as a histogram, with the counts that the model implies.
+
+        A row's duration is its lifetime, or failing that its backward or forward time. The model's
+        counts allow for how each row was sampled, and for any rounding, heaping or onset error
+        that was fitted. So a poor fit shows as bars that stray from the line, and a heap that was
+        not declared as one that stands above it. A row that is censored, or lies in an interval
+        of several bins, is shared out among them as the model would have it, in a paler bar.
+
+        Parameters
+        ----------
+        $ax
+        $style
+
+        $returns_axes
+        """
+        return draw_fit(ax, fit_histogram(fit_result(self)), style)
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_result")

@@ -95,20 +95,21 @@ def test_sex_at_channing_house(tmp_path, monkeypatch):
     assert round(np.exp(wanted), 2) == 1.42
 
 
-def test_parity_and_the_time_to_conceive(data_folder, monkeypatch):
-    """The reference is a direct search, with the incomplete gamma function for backward times."""
+def test_the_time_to_conceive(data_folder, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
     path = data_folder / "nsfg_2002_trying_to_conceive.csv"
     monkeypatch.setattr("sys.argv", ["conception.py", str(path)])
     result = runpy.run_path(str(ROOT / "docs" / "examples" / "conception.py"))
+    pyplot.close("all")
+    assert f"```text\n{capsys.readouterr().out}```" in (ROOT / "docs" / "examples.md").read_text()
     women = result["women"]
 
     def loss(p):
+        """With no heaping, and the incomplete gamma function for backward times."""
         shape, scale = np.exp(p[0]), np.exp(p[1] + p[2] * (women.parity > 0))
-        low, high = (
-            special.gammainc(1 / shape, ((women.months + k) / scale) ** shape) for k in (0, 1)
-        )
+        ends = (np.maximum(women.months + k * women.step, 0) for k in (-0.5, 0.5))
+        low, high = (special.gammainc(1 / shape, (end / scale) ** shape) for end in ends)
         return -np.log(high - low) @ (women.weight / women.weight.mean())
 
-    wanted = optimize.minimize(loss, [-0.8, 1, 0]).x[2]
-    assert result["model"].coef_.item() == pytest.approx(wanted, abs=1e-4)
-    assert round(np.exp(wanted), 2) == 0.47
+    model = result["regression"].set_params(heaping=None).fit(result["X"], result["cohort"])
+    assert model.coef_.item() == pytest.approx(optimize.minimize(loss, [-0.8, 1, 0]).x[2], abs=1e-4)

@@ -45,12 +45,17 @@ def product_limit(cohort, times, **params):
     return model.predict_survival(np.add(times, 5e-4))
 
 
-@pytest.mark.parametrize("resolution", [None, 1])
-def test_time_to_pregnancy(read_data, resolution):
+def test_time_to_pregnancy(read_data):
     """Thoma et al. (2013) give S(12) = 0.155, with bounds 0.086 to 0.275."""
     survey = read_data("nsfg_2002_trying_to_conceive")
-    cohort = as_cohort(survey, backward="months", sampling_weight="weight", resolution=resolution)
-    assert 0.086 < BackwardRecurrenceSurvival().fit(cohort).predict(12) < 0.275
+    cohort = as_cohort(survey, backward="months", sampling_weight="weight")
+    with pytest.warns(DataWarning, match=r"heaping=\(12,\)"):
+        assert 0.086 < BackwardRecurrenceSurvival().fit(cohort).predict(12) < 0.275
+    model = BackwardRecurrenceSurvival(heaping=12).fit(cohort)
+    assert model.rounding_ == "nearest" and 0.086 < model.predict(12) < 0.275
+    # The survey recorded who answered in years, which the model was not told.
+    in_years = np.average(survey["durtry_p"] == 2, weights=survey["weight"])
+    assert model.heaping_[12] == pytest.approx(in_years, abs=0.04)
 
 
 def test_channing_house_women(channing):
@@ -229,6 +234,7 @@ def test_kidney_catheters(read_data):
     assert early.statistic == pytest.approx(wanted["fleming_harrington_1_0"], abs=1e-8)
 
 
+@pytest.mark.filterwarnings("ignore:The durations heap")
 def test_time_to_pregnancy_by_likelihood(read_data):
     """The Weibull values are from an independent weighted fit, with k read as (k, k + 1]."""
     survey = read_data("nsfg_2002_trying_to_conceive")
@@ -251,6 +257,15 @@ def test_covid_incubation(covid):
     assert model.params_ == pytest.approx({"mu": 1.621, "sigma": 0.418}, abs=5e-4)
     assert model.median_ == pytest.approx(5.057, abs=5e-4)
     assert SplineSurvival().fit(covid).median_ == pytest.approx(5.057, abs=0.2)
+
+
+def test_the_splines_intervals_for_covid_are_usable(covid):
+    model = SplineSurvival().fit(covid)
+    lower = [model.confidence_band([t]).lower.item() for t in (0.1, 0.5, 1, 2, 4)]
+    assert lower[0] > 0.99 and np.all(np.diff(lower) < 0)
+    late = model.confidence_interval("quantile", p=0.95)
+    assert late.upper < 30
+    assert model.confidence_band([late.upper]).upper == pytest.approx(0.05, rel=0.01)
 
 
 @pytest.mark.parametrize("family", ["weibull", "lognormal", "loglogistic"])

@@ -54,6 +54,10 @@ class Rows:
     max_time: FloatArray = _ABSENT  #: right truncation of the lifetime itself
     followed: BoolArray = _ABSENT  #: something was recorded of the exit
 
+    # For the recurrence estimators, the declared rounding interval of which `time` is the midpoint.
+    rounded_from: FloatArray = _ABSENT
+    rounded_to: FloatArray = _ABSENT
+
     # The calendar. The onset lies after `origin - entry_upper`, and by `origin - entry`.
     origin: FloatArray = _ABSENT  #: NaN unless the onset has dates
     may_be_instant: BoolArray = _ABSENT  #: the exit's interval holds an exact onset
@@ -187,7 +191,7 @@ class ParsedCohort(Rows):
     has_event_flags: bool
     has_sample_weight: bool
     marks_prevalent: bool  #: there is a `prevalent` column
-    resolution: float = 0.0  #: if above 0, `time` is the midpoint of an interval this wide
+    resolution: float = 0.0  #: if above 0, `time` is the midpoint of an interval at least this wide
     #: With intervals: the rows that are marked as incident, yet enter after their onset.
     late_incident: BoolArray = _ABSENT
 

@@ -1,5 +1,7 @@
 """How a subject's durations relate: derive the missing ones and check the rest."""
 
+from collections.abc import Collection
+
 import numpy as np
 
 from recsurv._data.checks import RowChecks
@@ -31,6 +33,11 @@ def _fill(columns: Columns, role: str, derived: FloatArray) -> None:
 
 def marked_incident(columns: Columns, size: int) -> BoolArray:
     return columns["prevalent"] == 0 if "prevalent" in columns else np.zeros(size, dtype=bool)
+
+
+def between_dates(dates: Collection[str]) -> list[str]:
+    """The durations that these calendar columns give."""
+    return [role for role, ends in _ON_CALENDAR.items() if set(ends) <= set(dates)]
 
 
 def subtract_calendar(columns: Columns, unit_length: float, checks: RowChecks) -> None:

@@ -6,13 +6,13 @@ import numpy as np
 
 from recsurv._data import durations, tables
 from recsurv._data.cohort import ParsedCohort
+from recsurv._data.declared_rounding import USE_INTERVALS, take_midpoints, warn_of_mixed_steps
 from recsurv._data.durations import Columns
 from recsurv._data.entry import incident_rows
 from recsurv._data.events import as_cohort_frame
 from recsurv._data.follow_up import NO_EXIT_REMEDY
 from recsurv._data.partial_dates import keep_midpoints
 from recsurv._data.reader import CohortColumns, read_table
-from recsurv._data.rounding import USE_INTERVALS, take_midpoints
 from recsurv._utils.typing import FloatArray, TableLike
 
 _WHEN_ABSENT = {
@@ -45,7 +45,7 @@ def parse_exact(
         table,
         f"This estimator cannot allow for it, and would favour short durations. {USE_INTERVALS}",
     )
-    resolution = take_midpoints(columns, duration, checks)
+    resolution, ends = take_midpoints(columns, duration, checks)
     incident = incident_rows(columns, size, length_biased=length_biased or duration != "time")
     if duration == "time":
         entry = columns["entry"] if "entry" in columns else np.where(incident, 0.0, np.nan)
@@ -63,12 +63,14 @@ def parse_exact(
     checks.reject(no_onset, "`entry` (backward) is missing", _WHEN_ONSET_UNKNOWN)
     exits = [role for role in ("exit", "forward", "time") if role in table.positions]
     checks.reject(np.isnan(time), f"`{[*exits, duration][0]}` is missing", NO_EXIT_REMEDY)
+    intervals = {}
+    if ends is not None and duration == "time":
+        count = columns.get("frequency", np.ones(size))
+        warn_of_mixed_steps(ends[0], ends[1], count, resolution, USE_INTERVALS)
+    elif ends is not None and resolution:
+        intervals = {"rounded_from": ends[0], "rounded_to": ends[1]}
     return table.to_cohort(
-        sample_weight,
-        time=time,
-        entry=entry,
-        incident=incident,
-        resolution=resolution,
+        sample_weight, time=time, entry=entry, incident=incident, resolution=resolution, **intervals
     )
 
 

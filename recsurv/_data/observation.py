@@ -1,4 +1,4 @@
-"""How rows came to be recorded: the sampling, the onset rate, onset error and rounding."""
+"""How rows came to be recorded: the sampling, the onset rate, onset error, rounding and heaping."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import expit
 
 from recsurv._data.cohort import Rows
+from recsurv._data.heaping import Heaping
 from recsurv._data.rounding import Rounding
 from recsurv._utils.arguments import check_distribution
 from recsurv._utils.state import stored_as
@@ -105,6 +106,7 @@ class ObservationModel:
     censoring: CensoringDistribution | None = None
     zero_entry_is_incident: bool = False
     rounding: Rounding = field(default_factory=Rounding)
+    heaping: Heaping | None = None
 
     @property
     def knows_onsets(self) -> bool:

@@ -10,7 +10,13 @@ import numpy as np
 
 from recsurv._data.dates import Calendar
 from recsurv._data.durations import Columns, marked_incident
-from recsurv._data.tables import CALENDAR_BOUNDS, FROM_MIDPOINTS, SPANS
+from recsurv._data.tables import (
+    CALENDAR_BOUNDS,
+    DURATION_BOUNDS,
+    FROM_MIDPOINTS,
+    MIDPOINT_SHIFT,
+    SPANS,
+)
 from recsurv._data.values import UNITS
 from recsurv._utils.typing import FloatArray
 from recsurv._utils.warnings import DataWarning, warn
@@ -24,7 +30,7 @@ _MIN_FILLED = 5
 _IN_ORDER = ("onset", "recruitment", "exit")
 #: Midpoints are told of once periods are this long beside the median duration. Up to here their
 #: error has a standard deviation of under 3% of it.
-_WIDTH_THAT_MATTERS = 0.1
+WIDTH_THAT_MATTERS = 0.1
 #: The lengths of a week, month, quarter and year at their shortest, and the day in the middle of
 #: each. It is the same for all months, so that months differ as their first days do.
 _SHORTEST_DAYS, _MIDDLE_DAY = np.array([7, 28, 89, 365]), np.array([3, 15, 45, 182])
@@ -119,9 +125,12 @@ def add_intervals(
 
 
 def keep_intervals(columns: Columns) -> None:
-    """Remove the durations that came from midpoints."""
+    """Remove the durations that came from midpoints, and those between rounded dates."""
     if (marked := columns.pop(FROM_MIDPOINTS, None)) is None:
         return
+    if MIDPOINT_SHIFT in columns:
+        for bound in columns.keys() & set(DURATION_BOUNDS):
+            columns[bound] = np.where(marked == 1, np.nan, columns[bound])
     for role, durations in DEPENDENT.items():
         if f"{role}_lower" in columns:
             for duration in columns.keys() & set(durations):
@@ -171,8 +180,7 @@ def warn_of_filled_dates(
             distinct = np.unique(own.values[own.ends == own.values]).size
             if (
                 distinct >= _MIN_FILLED
-                and UNITS[name]
-                > _WIDTH_THAT_MATTERS * np.nanmedian(columns[duration]) * unit_length
+                and UNITS[name] > WIDTH_THAT_MATTERS * np.nanmedian(columns[duration]) * unit_length
             ):
                 warn(
                     f"Every date of `{role}` is the first day of its {name[:-1]}. If only the "
@@ -188,7 +196,7 @@ def _warn_of_midpoints(
     known = durations[np.isfinite(durations)]
     typical = np.median(known) if known.size else np.inf
     roles = [
-        r for r, own in widths.items() if np.nansum(own) > _WIDTH_THAT_MATTERS * typical * own.size
+        r for r, own in widths.items() if np.nansum(own) > WIDTH_THAT_MATTERS * typical * own.size
     ]
     if roles:
         warn(

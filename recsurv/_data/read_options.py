@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
+from numbers import Real
 from typing import Any
 
 import pandas as pd
@@ -9,6 +10,7 @@ import pandas as pd
 from recsurv._data import tables
 from recsurv._data.calendar import is_single_date
 from recsurv._data.partial_dates import PARTIAL_DATES
+from recsurv._data.rounding import PROPORTION_BELOW
 from recsurv._data.values import UNITS
 from recsurv._utils.arguments import check_choice, check_number
 
@@ -23,7 +25,8 @@ class ReadOptions:
     missing_values: Any = None
     censor_at: Any = None
     unit: str | None = None
-    resolution: float | None = None
+    resolution: Hashable = None  #: a step, or the name of a column of them
+    rounding: str = "down"
     date_format: str | Mapping[Hashable, str] | None = None
     partial_dates: str = "interval"
     on_invalid: str = "raise"
@@ -45,7 +48,10 @@ class ReadOptions:
         check_choice("partial_dates", self.partial_dates, PARTIAL_DATES)
         if self.unit is not None:
             check_choice("unit", self.unit, UNITS)
-        if self.resolution is not None:
+        check_choice("rounding", self.rounding, PROPORTION_BELOW)
+        if self.resolution is None and self.rounding != "down":
+            raise ValueError(f"`rounding={self.rounding!r}` needs its step, as `resolution`.")
+        if isinstance(self.resolution, Real):
             check_number("resolution", self.resolution, 0)
         formats = self.date_format.values() if isinstance(self.date_format, Mapping) else ()
         valid = isinstance(self.date_format, str | Mapping | None)

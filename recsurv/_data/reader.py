@@ -19,6 +19,7 @@ from recsurv._data.alignment import warn_if_misaligned
 from recsurv._data.calendar import CalendarColumns, warn_of_unused_unit
 from recsurv._data.checks import RowChecks
 from recsurv._data.cohort import ParsedCohort
+from recsurv._data.declared_rounding import widen_rounded
 from recsurv._data.durations import Columns
 from recsurv._data.follow_up import (
     Ongoing,
@@ -28,10 +29,10 @@ from recsurv._data.follow_up import (
     role_to_censor,
 )
 from recsurv._data.read_options import ReadOptions
-from recsurv._data.rounding import widen_rounded
+from recsurv._data.rounding import PROPORTION_BELOW
 from recsurv._data.scaling import refuse_negative, warn_if_rescaled
 from recsurv._data.weights import read_weights
-from recsurv._utils.arguments import listed
+from recsurv._utils.arguments import is_number, listed
 from recsurv._utils.typing import BoolArray, FloatArray
 from recsurv._utils.warnings import DataWarning, warn
 
@@ -150,6 +151,10 @@ class CohortColumns:
             if role != "max_time" and not role.endswith("_upper"):
                 self.checks.reject(np.isinf(spans), f"{name} is infinite")
             self.columns[role] = spans
+        for role, column, name in self._given((tables.MIDPOINT_SHIFT,)):
+            self.columns[role] = np.nan_to_num(
+                values.read_durations(column, name, self.checks, "days")
+            )
 
     def _warn_of_codes(self) -> None:
         valid, count = self.checks.valid, self.columns.get("frequency")
@@ -232,7 +237,8 @@ class CohortColumns:
     def _derive_durations(self, calendar: CalendarColumns) -> None:
         columns, options = self.columns, self.options
         unit_length = values.UNITS[options.unit or "days"] if calendar.are_dates else 1.0
-        periods = partial_dates.place_dates(calendar, columns, options.partial_dates)
+        placement = options.partial_dates if options.resolution is None else "start"
+        periods = partial_dates.place_dates(calendar, columns, placement)
         if options.censor_at is not None:
             self._censor(periods)
         self._blank_exits = np.isnan(columns["exit"]) if "exit" in calendar else None
@@ -240,14 +246,47 @@ class CohortColumns:
         periods = {role: ends / unit_length for role, ends in periods.items()}
         durations.subtract_calendar(columns, unit_length, self.checks)
         if options.resolution is not None:
-            durations.complete_durations(dict(columns), self.checks)
-            widen_rounded(columns, options.resolution, self.checks)
+            self._widen_rounded(points, unit_length if calendar.are_dates else 0.0)
             return
         durations.complete_durations(columns, self.checks)
         if calendar.are_dates and options.partial_dates == "interval":
             partial_dates.warn_of_filled_dates(calendar, columns, unit_length)
         if periods and options.partial_dates == "interval":
             partial_dates.add_intervals(columns, points, periods, set(self.positions))
+
+    def _read_resolution(self) -> FloatArray:
+        resolution: Any = self.options.resolution
+        if is_number(resolution):
+            return np.full(len(self.frame), float(resolution))
+        column = self.frame.iloc[:, tables.locate(self.frame, "resolution", resolution)]
+        name = f"`{column.name}` (resolution)"
+        step = values.read_durations(column, name, self.checks, self.options.unit or "days")
+        self.checks.reject((step < 0) | np.isinf(step), f"{name} is negative or infinite")
+        return np.where(self.checks.valid, step, np.nan)
+
+    def _widen_rounded(self, dates: Columns, unit_length: float) -> None:
+        """An onset and an exit that are both rounded dates also keep their own intervals."""
+        columns, step, direction = self.columns, self._read_resolution(), self.options.rounding
+        between_dates = durations.between_dates(dates)
+        durations.complete_durations(dict(columns), self.checks)
+        in_months = step * unit_length >= 28 * values.UNITS["days"]
+        shift = widen_rounded(
+            columns, step, direction, self.checks, between_dates=between_dates, in_months=in_months
+        )
+        if direction != "down" or between_dates or not is_number(self.options.resolution):
+            columns[tables.MIDPOINT_SHIFT] = shift
+        if "max_time" in between_dates:  # the cutoff takes in its whole step
+            columns["max_time"] = columns["max_time"] + step / 2
+        given = set(self.positions)
+        if "time" in between_dates and not given & {*tables.SPANS, *tables.CALENDAR_BOUNDS}:
+            first = {role: own - step * PROPORTION_BELOW[direction] for role, own in dates.items()}
+            points = {
+                role: own + step / (1 if role == "cutoff" else 2) for role, own in first.items()
+            }
+            periods = {
+                role: np.array([first[role], first[role] + step]) for role in ("onset", "exit")
+            }
+            partial_dates.add_intervals(columns, points, periods, given)
 
     def _censor(self, periods: dict[str, FloatArray]) -> None:
         role = role_to_censor(set(self.positions))

@@ -8,19 +8,15 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from recsurv._data.checks import RowChecks
 from recsurv._data.cohort import ParsedCohort, Rows
-from recsurv._data.durations import Columns, complete_durations, marked_incident
-from recsurv._data.tables import CALENDAR_BOUNDS, DURATIONS, INTERVAL_STEMS
 from recsurv._utils.arrays import snap
 from recsurv._utils.state import stored_as
 from recsurv._utils.typing import BoolArray, FloatArray
 
 ROUNDINGS = ("auto", "down", "nearest", "up", "none")
-USE_INTERVALS = "Use SplineSurvival or ParametricSurvival; for a step curve, Turnbull."
 
 #: How much of the rounding interval lies below the recorded value.
-_PROPORTION_BELOW = {"down": 0.0, "nearest": 0.5, "up": 1.0}
+PROPORTION_BELOW = {"down": 0.0, "nearest": 0.5, "up": 1.0}
 _LATTICE_TOLERANCE = 1e-6  # single precision is off by that much
 
 
@@ -38,13 +34,13 @@ class Rounding:
 
     def interval(self, times: FloatArray) -> tuple[FloatArray, FloatArray]:
         """The lower and upper ends of each value's rounding interval, which stops at 0."""
-        below = self.step * _PROPORTION_BELOW[self.direction]
+        below = self.step * PROPORTION_BELOW[self.direction]
         return np.maximum(times - below, 0), times + (self.step - below)
 
     def midpoints(self, times: FloatArray) -> FloatArray:
         if self.direction == "none":
             return times
-        middle = times + self.step * (0.5 - _PROPORTION_BELOW[self.direction])
+        middle = times + self.step * (0.5 - PROPORTION_BELOW[self.direction])
         return np.maximum(middle, self.step / 4)
 
     def width_at(self, times: FloatArray) -> FloatArray:
@@ -85,87 +81,19 @@ class Rounding:
         return atoms[by_time], (mass[..., np.newaxis] * parts).reshape(len(mass), -1)[:, by_time]
 
 
-def off_lattice(values: FloatArray, step: float) -> BoolArray:
+def describe(rounding: Rounding) -> str:
+    """As in a sentence: "rounded down to a step of 1"."""
+    way = (
+        "to the nearest"
+        if rounding.direction == "nearest"
+        else f"{rounding.direction} to a step of"
+    )
+    return f"rounded {way} {rounding.step:g}"
+
+
+def off_lattice(values: FloatArray, step: FloatArray | float) -> BoolArray:
     steps = values / step
     return np.abs(steps - np.round(steps)) > _LATTICE_TOLERANCE * np.maximum(steps, 1)
-
-
-def widen_rounded(columns: Columns, resolution: float, checks: RowChecks) -> None:
-    """Replace each duration k, rounded down, by the interval (k, k + resolution]."""
-    size = checks.valid.size
-    censored = columns.get("event", np.ones(size)) == 0
-    for role, stem in INTERVAL_STEMS.items():
-        if role not in columns:
-            continue
-        if f"{stem}_lower" in columns:
-            raise ValueError(f"`resolution` would overwrite `{stem}_lower` and `{stem}_upper`.")
-        lower, upper = Rounding(resolution, "down").interval(columns.pop(role))
-        checks.reject(
-            off_lattice(lower, resolution),
-            f"`{role}` is not a multiple of `resolution={resolution:g}`",
-            "`resolution` is the step that durations were rounded down to, in their own unit.",
-        )
-        if role == "entry":
-            upper = np.where(marked_incident(columns, size), lower, upper)
-        else:
-            upper = upper + np.where(censored, np.inf, 0)
-        columns[f"{stem}_lower"], columns[f"{stem}_upper"] = lower, upper
-
-
-def take_midpoints(columns: Columns, duration: str, checks: RowChecks) -> float:
-    """Replace the rounding intervals of one lattice by their midpoints, and return their width.
-
-    Censored times move by the same half step, so that ties stay ties.
-    """
-    if any(role in columns for role in CALENDAR_BOUNDS):
-        raise ValueError(
-            "This estimator needs exact or evenly rounded durations, and cannot use intervals "
-            "for `onset` or `exit`. Use SplineSurvival or ParametricSurvival; for a step curve, "
-            "DoublyCensoredNPMLE."
-        )
-    bounds = {
-        role: (columns[f"{stem}_lower"], columns[f"{stem}_upper"] - columns[f"{stem}_lower"])
-        for role, stem in INTERVAL_STEMS.items()
-        if f"{stem}_lower" in columns
-    }
-    if duration != "time" and (duration in bounds or duration in columns):
-        # A recurrence time that is given needs no other duration.
-        bounds = {role: pair for role, pair in bounds.items() if role == duration}
-    if not bounds:
-        return 0.0
-
-    least = min(np.min(width, where=width > 0, initial=np.inf) for _, width in bounds.values())
-    step = float(least) if np.isfinite(least) else 0.0
-    for role, (lower, width) in bounds.items():
-        censored = np.isinf(width) & (role != "entry")
-        rounded = (np.abs(width - step) <= 1e-6 * step) & ~off_lattice(lower, step or 1.0)
-        stem, given = INTERVAL_STEMS[role], columns.get(role, np.nan)
-        checks.reject(
-            (width > 0) & ~rounded & ~censored,
-            f"`{stem}_lower` and `{stem}_upper` are not the rounding interval of one lattice",
-            "This estimator takes exact, right-censored or evenly rounded durations, "
-            f"but not general intervals. {USE_INTERVALS}",
-        )
-        if role == "time" and step:
-            exact = np.where(width == 0, lower, np.where(np.isnan(lower), given, np.nan))
-            checks.reject(
-                off_lattice(exact, step)
-                & np.isin(np.floor(exact / step), np.round(lower[rounded] / step)),
-                "An exact `time` lies inside another row's interval",
-                "This estimator cannot tell which came first, and takes no general intervals. "
-                f"{USE_INTERVALS} Or round all times alike.",
-            )
-        middle = np.where(width == 0, lower, Rounding(step, "down").midpoints(lower))
-        columns[role] = np.where(np.isnan(lower), given, middle)
-        if censored.any():
-            columns["event"] = np.where(censored, 0.0, columns.get("event", 1.0))
-
-    # Three midpoints need not add up, so the third is derived from two.
-    known = [role for role in dict.fromkeys((duration, *DURATIONS)) if role in columns]
-    for spare in known[2:]:
-        del columns[spare]
-    complete_durations(columns, checks)
-    return step
 
 
 def lone_recurrence_times(rows: Rows, *, misreported: bool) -> tuple[BoolArray, BoolArray]:

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from recsurv._data.cohort import ParsedCohort
-from recsurv._data.rounding import Rounding, lone_recurrence_times
+from recsurv._data.rounding import Rounding, describe, lone_recurrence_times
 from recsurv._data.sample import Sample
 from recsurv._utils.arrays import order_of, run_starts, totals_of_runs
 from recsurv._utils.typing import FloatArray
@@ -62,11 +62,12 @@ def _lattice_step(values: FloatArray, gaps: FloatArray) -> float:
     return float(values[-1] / np.round(multiples[-1]))
 
 
-def guess_direction(sample: Sample, step: float) -> str:
+def guess_direction(sample: Sample, step: float, heaping: FloatArray) -> str:
     """Tell the direction of rounding from how many recurrence times are 0.
 
     Their density is highest at 0. Rounding down puts a whole interval's count there, rounding to
-    the nearest value half of one, and rounding up none.
+    the nearest value half of one, and rounding up none. Heaping to these steps empties the next
+    few values, so their rate of decay is then taken from whole steps.
     """
     values, count = _tally_events(sample)
     counts = np.bincount(np.minimum(np.round(values / step), 5).astype(int), count, minlength=6)
@@ -75,11 +76,17 @@ def guess_direction(sample: Sample, step: float) -> str:
     if counts[0] == 0:
         return "up"
     decay = np.clip(counts[2:5].sum() / max(counts[1:4].sum(), 1), 0.05, 1)
+    if heaping.size:
+        ends = np.array([step / 2, 1.5 * heaping[0], 3.5 * heaping[0]])
+        near, far = (np.histogram(values, ends, weights=count)[0] + 0.5) / np.diff(ends)
+        decay = min(far / near, 1) ** (2 * step / (ends[2] - ends[0]))
     if_down, if_nearest = 1 / decay, 1 / (np.sqrt(decay) + decay)
     return "down" if counts[0] > counts[1] * np.sqrt(if_down * if_nearest) else "nearest"
 
 
-def recurrence_rounding(sample: Sample, direction: str, resolution: float) -> Rounding:
+def recurrence_rounding(
+    sample: Sample, direction: str, resolution: float, heaping: FloatArray
+) -> Rounding:
     """The rounding of recurrence times, under the `rounding` argument of their estimators."""
     rounding = detect_rounding(sample, resolution, rounded=direction not in ("auto", "none"))
     if direction == "none":
@@ -87,7 +94,7 @@ def recurrence_rounding(sample: Sample, direction: str, resolution: float) -> Ro
     if resolution:  # intervals arrive as their midpoints
         direction = "nearest"
     elif direction == "auto":
-        direction = guess_direction(sample, rounding.step) if rounding.step else "none"
+        direction = guess_direction(sample, rounding.step, heaping) if rounding.step else "none"
     elif not rounding.step:
         raise ValueError(
             f"`rounding={direction!r}` needs times that are multiples of one step, and "
@@ -96,7 +103,9 @@ def recurrence_rounding(sample: Sample, direction: str, resolution: float) -> Ro
     return replace(rounding, direction=direction)
 
 
-def rounding_behind_zeros(cohort: ParsedCohort, *, misreported: bool) -> Rounding:
+def rounding_behind_zeros(
+    cohort: ParsedCohort, heaping: FloatArray, *, misreported: bool
+) -> Rounding:
     """The rounding that explains several recurrence times of exactly 0, if there are several.
 
     Taken as exact, they would reward a likelihood without bound for a curve that plunges at 0.
@@ -113,20 +122,14 @@ def rounding_behind_zeros(cohort: ParsedCohort, *, misreported: bool) -> Roundin
     if not step:
         rounding = Rounding(float(sample.time[sample.time > 0][0]), "down", upto=0.0)
         how = f"They are read as lying below the next value, {rounding.step:.3g}"
-    elif guess_direction(sample, step) == "down":
-        rounding, how = (
-            Rounding(step, "down"),
-            f"All are read as rounded down to a step of {step:g}",
-        )
     else:
-        rounding, how = (
-            Rounding(step, "nearest"),
-            f"All are read as rounded to the nearest {step:g}",
-        )
+        down = guess_direction(sample, step, heaping) == "down"
+        rounding = Rounding(step, "down" if down else "nearest")
+        how = f"All are read as {describe(rounding)}"
     if not step or zeros >= _NOTABLE_PROPORTION * sample.size:
         warn(
             f"{zeros:.0f} recurrence times are exactly 0. {how}, which is a guess that moves "
-            "the whole curve. Give intervals, or `as_cohort(..., resolution=)`, to settle it.",
+            "the whole curve. Declare it with `as_cohort(..., resolution=, rounding=)`.",
             DataWarning,
         )
     return rounding
@@ -135,9 +138,10 @@ def rounding_behind_zeros(cohort: ParsedCohort, *, misreported: bool) -> Roundin
 def _warn_if_rounded_up(sample: Sample, step: float) -> None:
     """With no zeros the times can be fitted as they stand, so they are."""
     coarse = sample.mass[sample.time <= 1.5 * step].sum() >= 2 * _NOTABLE_PROPORTION
-    if step and coarse and guess_direction(sample, step) == "up":
+    if step and coarse and guess_direction(sample, step, np.empty(0)) == "up":
         warn(
             f"The recurrence times are all multiples of {step:g}, and none is 0. They are taken as "
-            "exact. If they were rounded up, that makes the curve too high: give intervals.",
+            "exact. If they were rounded up, that makes the curve too high: declare it with "
+            "`as_cohort(..., resolution=, rounding='up')`.",
             DataWarning,
         )

@@ -18,7 +18,9 @@ SPANS = (*DURATIONS, *DURATION_BOUNDS, "max_time")
 WEIGHTS = ("frequency", "sampling_weight")
 #: `as_cohort` makes this column beside the intervals of partial dates. No argument maps it.
 FROM_MIDPOINTS = "from_midpoints"
-ROLES = (*SPANS, *CALENDAR, "event", "prevalent", *WEIGHTS, FROM_MIDPOINTS)
+#: And this one beside rounding intervals, unless they are those of one step, rounded down.
+MIDPOINT_SHIFT = "midpoint_shift"
+ROLES = (*SPANS, *CALENDAR, "event", "prevalent", *WEIGHTS, FROM_MIDPOINTS, MIDPOINT_SHIFT)
 SYNONYMS = {"backward": "entry", "entry_lower": "backward_lower", "entry_upper": "backward_upper"}
 
 _PLAIN_LAYOUTS = {1: ("time",), 2: ("entry", "time"), 3: ("entry", "time", "event")}

@@ -59,8 +59,11 @@ _ARGUMENTS = """
         column, it is on the scale of `time` or `forward`.
     unit : {"seconds", "minutes", "hours", "days", "weeks", "months", "years"}, optional
         The unit of durations that are made from dates and timedeltas. The default is days.
-    resolution : float, optional
-        Durations were rounded down to multiples of this. They become interval columns.
+    resolution : float or column name, optional
+        Durations were rounded to multiples of this, and become interval columns. A column gives
+        each row its own, or 0 if it is exact. With dates, it is the precision of every date.
+    rounding : {"down", "nearest", "up"}, default="down"
+        The direction of that rounding.
     date_format : str or dict, optional
         A `strptime` format, for dates whose text could be read in several ways, or that are packed
         in numbers such as 201912. A dict gives a format for each column that it names.
@@ -103,7 +106,8 @@ def as_cohort(
     missing_values: Any = None,
     censor_at: Any = None,
     unit: str | None = None,
-    resolution: float | None = None,
+    resolution: Hashable = None,
+    rounding: str = "down",
     date_format: str | dict[Hashable, str] | None = None,
     partial_dates: str = "interval",
     on_invalid: str = "raise",
@@ -236,7 +240,8 @@ class CohortTransformer(
         missing_values: Any = None,
         censor_at: Any = None,
         unit: str | None = None,
-        resolution: float | None = None,
+        resolution: Hashable = None,
+        rounding: str = "down",
         date_format: str | dict[Hashable, str] | None = None,
         partial_dates: str = "interval",
         on_invalid: str = "raise",
@@ -269,6 +274,7 @@ class CohortTransformer(
         self.censor_at = censor_at
         self.unit = unit
         self.resolution = resolution
+        self.rounding = rounding
         self.date_format = date_format
         self.partial_dates = partial_dates
         self.on_invalid = on_invalid

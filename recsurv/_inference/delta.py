@@ -8,7 +8,8 @@ import numpy as np
 
 from recsurv._curves.base import Curves
 from recsurv._inference.critical_values import pointwise_constant
-from recsurv._inference.estimands import Estimand
+from recsurv._inference.estimands import Estimand, SubjectEstimand
+from recsurv._inference.flexible_hazard import HazardOverTime, upper_bound
 from recsurv._inference.options import IntervalOptions
 from recsurv._inference.results import ConfidenceBounds
 from recsurv._utils.arrays import subdivide
@@ -22,6 +23,9 @@ _DRAWS = 20_000  # more would make a band's critical value more precise, but tak
 #: Where a quantile's bounds are looked for: the log of the cumulative hazard over its own.
 _LOG_LEVELS_OUTWARD = np.geomspace(1e-3, 12, 40)
 _MAX_POINTS_COMPARED = 400
+#: A flexible fit is examined at these cumulative hazards, and then at these multiples of the time.
+_LEVELS_SPANNED = np.concatenate([np.geomspace(1e-10, 0.01, 24)[:-1], np.geomspace(0.01, 30, 60)])
+_FACTORS_BEYOND = np.geomspace(1.1, 30, 20)
 
 
 def scale_of_survival(method: str, curve: str) -> str:
@@ -68,6 +72,8 @@ class DeltaMethod:
     parameters: FloatArray
     covariance: FloatArray
     options: IntervalOptions
+    #: Whether the hazard is free to change over time, so that its logarithm may be very uncertain.
+    flexible: bool = False
 
     @cached_property
     def _neighbours(self) -> tuple[Curves, FloatArray]:
@@ -100,6 +106,13 @@ class DeltaMethod:
             method = "log-log" if method == "auto" else method
             scale = scale_of_survival(method, estimand.name)
             lower, upper = cumulative_hazard_bounds(estimate, margin, scale)
+            if self.flexible and self.options.method == "auto":
+                upper = np.minimum(upper, upper_bound(estimate, margin))
+                if not isinstance(estimand, SubjectEstimand):
+                    least, most = self._over_time.bounds(
+                        measured.points, estimate, effects, constant
+                    )
+                    lower, upper = np.maximum(lower, least), np.minimum(upper, most)
             if estimand.name == "survival":
                 lower, upper, error = np.exp(-upper), np.exp(-lower), error * np.exp(-estimate)
             return ConfidenceBounds.by_formula(lower, upper, error, method, constant)
@@ -116,11 +129,19 @@ class DeltaMethod:
         if estimand.name in ("mean", "remaining_life"):  # nor can it see one nearby
             heaviness, effects, _ = self._linearized(replace(estimand, name="tail_heaviness"))
             upper[heaviness + constant * np.hypot.reduce(effects, axis=0) >= 0] = np.inf
-        least, most = estimand.range(self._neighbours[0])
-        lower, upper = np.clip(lower, least, most), np.clip(upper, least, most)
+        lower, upper = np.clip([lower, upper], *estimand.range(self._neighbours[0]))
         return ConfidenceBounds.by_formula(
             lower, upper, np.where(finite, error, np.inf), method, constant
         )
+
+    @cached_property
+    def _over_time(self) -> HazardOverTime:
+        fit = self.curves_at(self.parameters[np.newaxis])
+        times = fit.quantile(-np.expm1(-_LEVELS_SPANNED))[0]
+        times = np.append(0.0, times[np.isfinite(times)])
+        times = np.unique(np.append(times, times[-1] * _FACTORS_BEYOND))
+        cumulative, effects, finite = self._linearized(Estimand("cumulative_hazard", times))
+        return HazardOverTime(times[finite], cumulative[finite], effects[:, finite])
 
     def by_inversion(self, estimand: Estimand) -> ConfidenceBounds:
         """A quantile's bounds as the times at which those of survival reach 1 - p.
@@ -137,8 +158,9 @@ class DeltaMethod:
         ends = []
         for sign, beyond in ((-1, 0.0), (1, np.inf)):
             marks = fit.quantile(-np.expm1(-level * np.exp(sign * _LOG_LEVELS_OUTWARD)))[0]
-            marks = np.log(np.append(estimate, marks[(marks > 0) & (marks < np.inf)]))
-            x = subdivide(marks, np.full(marks.size - 1, 4))
+            marks = np.append(estimate, marks[(marks > 0) & (marks < np.inf)])
+            marks = np.log(np.append(marks, marks[-1] * _FACTORS_BEYOND**sign))
+            x = subdivide(marks, np.full(marks.size - 1, 12))
             band = self(Estimand("cumulative_hazard", np.exp(x)))
             with np.errstate(divide="ignore"):
                 excess = sign * np.log((band.lower if sign > 0 else band.upper) / level)

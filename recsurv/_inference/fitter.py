@@ -20,7 +20,7 @@ from recsurv._inference.options import IntervalOptions
 from recsurv._inference.results import ConfidenceBounds
 from recsurv._utils.state import stored_as
 from recsurv._utils.typing import FloatArray
-from recsurv._utils.warnings import ExtrapolationWarning, warn
+from recsurv._utils.warnings import ExtrapolationWarning, ReliabilityWarning, warn
 
 #: The number of evenly spaced times in a smooth curve's default band or plot.
 DEFAULT_POINTS = 200
@@ -68,8 +68,17 @@ class Fitter(ABC):
         """A fitter with less smoothing bias, whose bounds the default bootstrap also holds."""
         return None
 
-    def curves_beside(self, undersmoothed: Self, counts: FloatArray) -> tuple[Curves, Curves]:
+    def curves_beside(self, undersmoothed: Self, counts: FloatArray) -> Sequence[Curves]:
+        """This fitter's curves, then those with less bias."""
         return self.curves(counts), undersmoothed.curves(counts)
+
+    def curves_from_onset(self, curves: Curves) -> Curves:
+        """The fitted curves, less any `start` that left no row out of the fit."""
+        return curves
+
+    def rounding_intervals(self) -> tuple[FloatArray, FloatArray]:
+        """The two ends of each row's `time`, which are equal unless the fit uses its interval."""
+        return self.sample.time, self.sample.time
 
     def entries(self) -> FloatArray:
         """The first time at which each row could have been seen to exit."""
@@ -90,6 +99,22 @@ class Fitter(ABC):
         values = np.append(entries, self.sample.time)
         step = np.min(values, where=values > first * (1 + 1e-9), initial=np.inf) - first
         return first if step < 0.99 * (first - self.start) or step == np.inf else self.start
+
+    @cached_property
+    def first_interval_end(self) -> float:
+        """The end of the first rounding interval, if that runs from 0 and holds an exit; or 0."""
+        sample = self.sample
+        if not sample.has_intervals:  # a declared interval is held as its midpoint
+            first = float(sample.time.min(where=sample.event, initial=np.inf))
+            return 2 * first if first < 0.75 * self.observation.rounding.step else 0.0
+        alone = np.where(sample.followed, sample.entry + sample.forward_upper, sample.entry_upper)
+        upper = np.where(np.isfinite(sample.time_upper), sample.time_upper, alone)
+        first = int(np.argmin(upper))
+        if sample.time[first] > 0 or np.isinf(upper[first]):
+            return 0.0
+        return float(
+            sample.time.min(where=(sample.time > 0) & (upper < np.inf), initial=upper[first])
+        )
 
     def default_range(self, curves: Curves, curve: str) -> tuple[float, float]:
         """The times that the data support. A hazard is lost in noise before survival runs out."""
@@ -136,6 +161,23 @@ class FitResult:
         times, fitter = values if estimand.name == "quantile" else estimand.points, self.fitter
         return bool(np.any((times > fitter.start) & (times < fitter.data_start * (1 - 1e-9))))
 
+    def is_unresolved(self, estimand: Estimand, values: FloatArray) -> bool:
+        """Whether any of these results is a quantile that lies in the first rounding interval."""
+        if estimand.name != "quantile":
+            return False
+        end = self.fitter.first_interval_end or -np.inf
+        return bool(np.any((estimand.points > 0) & (values <= end)))
+
+    def warn_if_unresolved(self, estimand: Estimand, values: FloatArray, what: str) -> None:
+        if self.is_unresolved(estimand, values):
+            end = f"{self.fitter.first_interval_end:g}"
+            warn(
+                f"This {what} inside the first rounding interval, from 0 to {end}. The data do not "
+                "show when in it lifetimes end, so that rests on the model alone, and no interval "
+                "allows for it. Give the survival at later times instead.",
+                ReliabilityWarning,
+            )
+
     def estimate(self, estimand: Estimand) -> FloatArray:
         """The values on the fitted curve, with a warning if they lie outside the data."""
         values = estimand.estimate(self.curves)
@@ -147,6 +189,7 @@ class FitResult:
                 "for the curve of those who have lasted so long.",
                 ExtrapolationWarning,
             )
+        self.warn_if_unresolved(estimand, values, "quantile lies")
         return values
 
     def log_likelihoods(self, cohort: ParsedCohort) -> FloatArray:
@@ -157,6 +200,11 @@ def assumption_notes(sample: Sample, **assumptions: str) -> dict[str, SummaryNot
     if sample.censored.any():
         assumptions["censoring"] = "independent of lifetime"
     return {name.replace("_", " "): (np.nan, text) for name, text in assumptions.items()}
+
+
+def heaping_notes(proportions: dict[float, float] | None) -> dict[str, SummaryNote]:
+    own = (proportions or {}).items()
+    return {f"heaped to {step:g}": (value, "proportion of answers") for step, value in own}
 
 
 def start_note(origin: float) -> dict[str, SummaryNote]:

@@ -56,7 +56,11 @@ def confidence_interval(
     result: FitResult, estimand: Estimand, options: IntervalOptions, statistic: str
 ) -> Interval:
     pieces = confidence_bounds(result, estimand.pieces(options), options)
-    return as_interval(estimand, estimate_in_pieces(result, estimand), pieces, options, statistic)
+    estimate = estimate_in_pieces(result, estimand)
+    if result.converged and not result.is_unresolved(estimand, estimate):
+        lower = np.concatenate([piece.lower for piece in pieces])
+        result.warn_if_unresolved(estimand, lower, "quantile may lie")
+    return as_interval(estimand, estimate, pieces, options, statistic)
 
 
 def estimate_in_pieces(result: FitResult, estimand: Estimand) -> FloatArray:

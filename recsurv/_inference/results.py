@@ -207,6 +207,27 @@ def _joined(pieces: Sequence[ConfidenceBounds], shape: tuple[int, ...]) -> dict[
     return joined
 
 
+def _make_monotone(
+    joined: dict[str, Any], times: FloatArray, estimate: FloatArray, curve: str
+) -> None:
+    """A curve that cannot rise lies under every earlier upper end, and over every later lower one.
+
+    A cumulative hazard is treated as its negative. An estimate that does rise is left alone.
+    """
+    order = np.argsort(np.broadcast_to(times, estimate.shape), axis=-1)
+    sign, names = (1, ("upper", "lower")) if curve == "survival" else (-1, ("lower", "upper"))
+    own, above, below = (
+        sign * np.take_along_axis(values, order, -1)
+        for values in (estimate, *map(joined.get, names))
+    )
+    if np.any(own[..., 1:] > own[..., :-1] + 1e-9):
+        return
+    above = np.maximum(np.minimum.accumulate(above, axis=-1), own)
+    below = np.minimum(np.maximum.accumulate(below[..., ::-1], axis=-1)[..., ::-1], own)
+    for name, values in zip(names, (above, below), strict=True):
+        np.put_along_axis(joined[name], order, sign * values, -1)
+
+
 def as_band(
     estimand: Estimand,
     estimate: FloatArray,
@@ -220,6 +241,11 @@ def as_band(
     if isinstance(estimand, SubjectEstimand):
         joined["subjects"] = estimand.labels
         times = times[0] if np.all(times == times[0]) else times
+    # The pointwise intervals of a step curve are the textbook's, as other software gives them.
+    classical = steps and options.kind == "pointwise" and not joined["n_resamples"]
+    monotone = estimand.name in ("survival", "cumulative_hazard") and options.method == "auto"
+    if monotone and not classical:
+        _make_monotone(joined, times, estimate.reshape(estimand.shape), estimand.name)
     if options.kind != "pointwise" and len(pieces) > 1:
         joined["critical_value"] = None
     return Band(

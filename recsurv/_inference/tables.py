@@ -53,6 +53,8 @@ def curve_summary(result: FitResult, times: FloatArray, options: IntervalOptions
             )
         elif result.precedes_data(estimand, estimate):
             note = "before the first entry"
+        elif result.is_unresolved(estimand, estimate):
+            note = "inside the first rounding interval"
         rows[name] = (estimate.item(), bounds.lower.item(), bounds.upper.item(), note)
     rows[level] = (options.confidence_level, np.nan, np.nan, how)
     return fit_summary(result, options.confidence_level, rows)

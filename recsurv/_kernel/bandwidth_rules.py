@@ -73,21 +73,22 @@ def plugin(jumps: Jumps) -> float:
     return spread * n**-0.2 * min((0.5 / np.sqrt(np.pi) / second) ** 0.2, 1.5)
 
 
+def recurrence_quantile(jumps: Jumps, p: float, last_time: float) -> float:
+    """Where follow-up ends before it, an exponential curve through its last point stands in."""
+    seen = min(float(jumps.mass.sum()), 1.0)
+    if p >= seen:
+        return last_time * np.log1p(-p) / np.log1p(-seen)
+    return float(jumps.quantile(p / seen))
+
+
 def recurrence_rule(jumps: Jumps, size: float, last_time: float) -> float:
     """The bandwidth of the local log-linear fit to recurrence times.
 
     The whole curve is divided by the density at 0, so the scale comes from the short times: the
-    geometric mean of the lower quartile and the median. Where follow-up ends before a quantile,
-    an exponential curve through its last point stands in.
+    geometric mean of the lower quartile and the median.
     """
-    seen = min(float(jumps.mass.sum()), 1.0)
-
-    def quantile(p: float) -> float:
-        if p >= seen:
-            return last_time * np.log1p(-p) / np.log1p(-seen)
-        return float(jumps.quantile(p / seen))
-
-    scale = np.sqrt(quantile(0.25) * quantile(0.5)) or quantile(0.5) or jumps.deviation
+    quartile, median = (recurrence_quantile(jumps, p, last_time) for p in (0.25, 0.5))
+    scale = np.sqrt(quartile * median) or median or jumps.deviation
     return float(_RECURRENCE_FACTOR * scale * size**-0.2)
 
 

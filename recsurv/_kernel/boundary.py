@@ -9,7 +9,8 @@ from recsurv._kernel.kernels import Kernel, Smoother, kernel_sums, linear_binnin
 from recsurv._utils.state import stored_as
 from recsurv._utils.typing import FloatArray
 
-BOUNDARIES = ("auto", "reflect", "transform", "linear", "none")
+TEXTBOOK_BOUNDARIES = ("reflect", "transform", "linear", "none")
+BOUNDARIES = ("auto", *TEXTBOOK_BOUNDARIES)
 
 # The endpoint kernel 12 (1 + u) (1/2 + u) on [-1, 0]: its second moment, and its roughness.
 _ENDPOINT_MOMENT, _ENDPOINT_ROUGHNESS = -1 / 10, 24 / 5

@@ -1,11 +1,13 @@
 """The two ways in which `DeconvolvedKDE` turns counts into curves."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
+from recsurv._curves.base import Curves
 from recsurv._curves.grid import GridCurves
 from recsurv._data.cohort import Rows
 from recsurv._data.entry import mark_reported_incident
@@ -23,6 +25,7 @@ from recsurv._kernel.mixture import (
 )
 from recsurv._npmle.mixture.solver import MixtureFit
 from recsurv._product_limit.steps import ProductLimit
+from recsurv._utils.arrays import sums_from
 from recsurv._utils.state import stored_as
 from recsurv._utils.typing import FloatArray
 
@@ -30,8 +33,6 @@ from recsurv._utils.typing import FloatArray
 @dataclass(frozen=True, kw_only=True)
 class DeconvolutionFitter(KernelFitter):
     """Both methods have one score, so that a search can compare them."""
-
-    undersmoothing = 0.67  # a mixture's bias is gone once its kernels are narrow enough
 
     def data_end(self, origin: float) -> float:
         """The end of follow-up in true durations; infinite if no mass is left there."""
@@ -68,6 +69,8 @@ class DeconvolutionFitter(KernelFitter):
 @stored_as("mixture_fitter")
 @dataclass(frozen=True, kw_only=True)
 class MixtureFitter(DeconvolutionFitter):
+    undersmoothing = 0.52
+
     pilot_basis: KernelBasis  #: it places the kernels, whatever their shape and bandwidth
     tol: float
     max_iter: int
@@ -106,6 +109,24 @@ class MixtureFitter(DeconvolutionFitter):
         fits = [self.solve(row) for row in counts]
         return self.mix(np.array([fit.weights * (1 if fit.converged else np.nan) for fit in fits]))
 
+    def curves_beside(self, undersmoothed: Self, counts: FloatArray) -> Sequence[Curves]:
+        """The bias goes as the squared bandwidth, so the two fits are extrapolated to none.
+
+        That also lets a density reach 0 between two modes, which no mixture of kernels can.
+        """
+        wide, narrow = self.curves(counts), undersmoothed.curves(counts)
+        knots, ratio = (
+            narrow.knots,
+            min((undersmoothed.bandwidth / self.bandwidth) ** 2, self.undersmoothing**2),
+        )
+        falls = (np.diff(wide.survival(knots)) * ratio - np.diff(narrow.values)) / (1 - ratio)
+        density = (narrow.density(knots) - wide.density(knots) * ratio) / (1 - ratio)
+        falls, left = np.maximum(falls, 0), narrow.values[:, -1:]
+        scale = (1 - left) / np.maximum(falls.sum(axis=1, keepdims=True), 1e-300)
+        survival, slopes = left + scale * sums_from(falls), -scale * np.maximum(density, 0)
+        ends: dict[str, Any] = {"tail": self.tail, "data_end": narrow.data_end}
+        return wide, GridCurves.through(knots, survival, slopes, **ends)
+
     def mix(self, weights: FloatArray) -> GridCurves:
         data_end = self.data_end(self.basis.origin)
         knots = self.basis.nodes(2 * NODES_PER_DEVIATION, data_end if data_end < np.inf else None)
@@ -119,6 +140,8 @@ class MixtureFitter(DeconvolutionFitter):
 @stored_as("fourier_fitter")
 @dataclass(frozen=True, kw_only=True)
 class FourierFitter(DeconvolutionFitter, SmoothingFitter):
+    undersmoothing = 0.67  # the noise grows fast as the kernel narrows
+
     def automatic_bandwidth(self, steps: ProductLimit | None = None) -> float:
         jumps = self.jumps(steps or self.steps())
         errors = self.observation.error, self.observation.error_quantiles

@@ -1,6 +1,7 @@
 """What the kernel estimators share: smoothing steps, choosing a bandwidth, and undersmoothing."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
@@ -155,7 +156,7 @@ class SmoothingFitter(KernelFitter):
     def curves(self, counts: FloatArray) -> GridCurves:
         return self.curves_from(self.steps(counts))
 
-    def curves_beside(self, undersmoothed: Self, counts: FloatArray) -> tuple[Curves, Curves]:
+    def curves_beside(self, undersmoothed: Self, counts: FloatArray) -> Sequence[Curves]:
         steps = self.steps(counts)
         return self.curves_from(steps), undersmoothed.curves_from(steps, coarse=True)
 

@@ -1,14 +1,17 @@
 """A kernel density of lifetimes under delayed entry and censoring."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
+from recsurv._curves.base import Curves
 from recsurv._curves.grid import GridCurves
 from recsurv._data.cohort import Rows
 from recsurv._kernel.bandwidth_rules import plugin
 from recsurv._kernel.boundary import corrected_smooth
+from recsurv._kernel.early_hazard import hazard_with_weibull_start
 from recsurv._kernel.fitter import RiskSetFitter, RiskSetSmoother
 from recsurv._kernel.kernels import place_knots
 from recsurv._product_limit.risk_sets import RiskSets
@@ -16,6 +19,9 @@ from recsurv._product_limit.steps import ProductLimit
 from recsurv._utils.docstrings import documented
 from recsurv._utils.state import stored_as
 from recsurv._utils.typing import FloatArray
+
+#: Away from 0 the fit that can follow a pole should add no noise to that of the undersmoothed one.
+_WIDER_THAN_UNDERSMOOTHED = 1.5
 
 
 @stored_as("lynden_bell_fitter")
@@ -57,6 +63,28 @@ class LyndenBellFitter(RiskSetFitter):
             tail=self.tail,
             data_end=self.data_end,
         )
+
+    def curves_beside(self, undersmoothed: Self, counts: FloatArray) -> Sequence[Curves]:
+        """A curve that begins at onset may have a pole there, which takes one more fit."""
+        steps = self.steps(counts)
+        fits = [self.curves_from(steps), undersmoothed.curves_from(steps, coarse=True)]
+        if self.boundary != "auto" or self.origin > 0 or not self.sample.time[-1]:
+            return fits
+        knots, hazard, cumulative = hazard_with_weibull_start(
+            self.sample,
+            counts,
+            steps,
+            deviation=_WIDER_THAN_UNDERSMOOTHED
+            * undersmoothed.bandwidth
+            / self.kernel.gaussian_equivalent,
+            spacing=self.observation.rounding.spacing,
+            min_at_risk=self.min_at_risk,
+        )
+        survival = np.exp(-cumulative)
+        if np.isinf(self.data_end):
+            survival[:, -1] = 0
+        ends: dict[str, Any] = {"tail": self.tail, "data_end": self.data_end}
+        return [*fits, GridCurves.through(knots, survival, -hazard * survival, **ends)]
 
     def log_likelihoods(self, curves: GridCurves, rows: Rows) -> FloatArray:
         first_entry = self.sample.entry.min()

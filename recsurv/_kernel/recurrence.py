@@ -1,51 +1,71 @@
 """The estimators of survival from forward and from backward recurrence times."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 
 from recsurv._base import CurveEstimator
+from recsurv._curves.grid import GridCurves
 from recsurv._data.cohort import ParsedCohort
+from recsurv._data.heaping import read_steps
 from recsurv._data.observation import ObservationModel
-from recsurv._data.rounding import ROUNDINGS
+from recsurv._data.rounding import ROUNDINGS, Rounding
 from recsurv._data.rounding_detection import recurrence_rounding
-from recsurv._data.sample import sort_and_merge
-from recsurv._inference.fitter import FitResult, assumption_notes
-from recsurv._kernel.boundary import BOUNDARIES
+from recsurv._data.sample import Sample, sort_and_merge
+from recsurv._inference.fitter import FitResult, assumption_notes, heaping_notes
+from recsurv._kernel.boundary import TEXTBOOK_BOUNDARIES
 from recsurv._kernel.fitter import check_kernel_arguments
 from recsurv._kernel.kernels import Kernel
 from recsurv._kernel.local_likelihood import CensoringSurvival
+from recsurv._kernel.recurrence_checks import (
+    check_density_at_zero,
+    warn_if_guess_matters,
+    warn_of_misfit,
+)
 from recsurv._kernel.recurrence_fitter import RecurrenceFitter
-from recsurv._product_limit.risk_sets import warn_if_density_rises
-from recsurv._product_limit.steps import censoring_survival
+from recsurv._kernel.smoothed_jumps import SmoothedJumpsFitter
+from recsurv._kernel.start_fitter import ParametricStartFitter
+from recsurv._product_limit.steps import (
+    Jumps,
+    ProductLimit,
+    censoring_survival,
+    product_limit,
+    sample_jumps,
+)
 from recsurv._utils.arguments import check_choice, check_flag, check_number
 from recsurv._utils.docstrings import documented
-from recsurv._utils.warnings import ReliabilityWarning, warn
-
-#: With fewer exits than this near 0, g(0) has a relative error of over 30%, and the fit warns.
-_MIN_NEAR_ZERO = 10
+from recsurv._utils.warnings import warn
 
 _DOCS = {
     "shape": """
         $bandwidth
             "devroye" is the rule of Zhang, Asgharian and Wolfson.
         $kernel
-        boundary : {"auto", "reflect", "transform", "linear", "none"}, default="auto"
-            How g is estimated at 0. "auto" is a local log-linear likelihood fit. The others are
-            kernel smooths: reflected, transformed (Zhang, Karunamuni and Jones), with Jones's
-            linear kernel, or uncorrected.
+        boundary : {"auto", "log-linear", "reflect", "transform", "linear", "none"}, default="auto"
+            How g is estimated, which matters most at 0. "auto" averages parametric families by
+            their likelihood, and corrects that start by a kernel, which has the `bandwidth` at 0
+            and widens into the tail. "log-linear" is a local likelihood fit with no start. The
+            others are kernel smooths: reflected, transformed (Zhang, Karunamuni and Jones), with
+            Jones's linear kernel, or uncorrected.
         monotone : bool, default=True
             Whether to replace g by the nearest curve that never rises, which makes S a proper
             survival curve.
     """,
     "at_zero": """
         slope : float, optional
-            A known S'(0), at most 0, for `boundary` "auto" or "transform". By default it is
-            estimated.
+            A known S'(0), at most 0, for `boundary` "log-linear" or "transform". With it, "auto"
+            is "log-linear".
         A : float, default=1.0
             The constant, above 1/3, in the transform y + d y^2 + A d^2 y^3.
         rounding : {"auto", "down", "nearest", "up", "none"}, default="auto"
             How times that are all multiples of one step, such as whole months, were rounded. Each
-            is spread over its rounding interval. "auto" judges by the number of zeros, and leaves
-            the times as they are unless `boundary` is "auto".
+            is spread over its rounding interval. "auto" judges by the number of zeros, and warns if
+            that guess matters. It leaves the times as they are for the four kernel smooths. A
+            rounding that was declared in `as_cohort` comes first.
+        heaping : sequence of float, optional
+            Steps, such as (6, 12), to the nearest of which some of the times were rounded. The
+            probability of each, which may grow with the time, is fitted with the curve.
         tail : {"exponential", "gill", "efron"}, default="exponential"
             The curve past the end of any follow-up: falling so as to keep the mean, level, or 0.
     """,
@@ -53,6 +73,7 @@ _DOCS = {
         $bandwidth_
         rounding_ : str
             The rounding that the fit allowed for. It is "intervals" if the cohort gave those.
+        $heaping_
         mean_ : float
             The mean lifetime, 1 / g(0), which needs no assumption about the tail.
         median_ : float
@@ -78,6 +99,7 @@ class RecurrenceSurvival(CurveEstimator):
         slope: float | None = None,
         A: float = 1.0,
         rounding: str = "auto",
+        heaping: Sequence[float] | None = None,
         tail: str = "exponential",
     ) -> None:
         self.bandwidth = bandwidth
@@ -87,19 +109,34 @@ class RecurrenceSurvival(CurveEstimator):
         self.slope = slope
         self.A = A
         self.rounding = rounding
+        self.heaping = heaping
         self.tail = tail
+
+    @property
+    def _has_parametric_start(self) -> bool:
+        """The start can use neither a known slope nor an end that is left uncorrected."""
+        corrects_end = self.end_correction or self._duration == "entry"
+        return self.boundary == "auto" and self.slope is None and bool(corrects_end)
 
     def _check_arguments(self) -> None:
         check_kernel_arguments(self.bandwidth, self.kernel, self.tail)
-        check_choice("boundary", self.boundary, BOUNDARIES)
+        check_choice("boundary", self.boundary, ("auto", "log-linear", *TEXTBOOK_BOUNDARIES))
         check_choice("rounding", self.rounding, ROUNDINGS)
         check_flag("monotone", self.monotone)
         check_flag("end_correction", self.end_correction)
         check_number("A", self.A, 1 / 3)
         if self.slope is not None:
             check_number("slope", self.slope, high=0, closed=True)
-            if self.slope and self.boundary not in ("auto", "transform"):
-                warn("`slope` is used only with `boundary` 'auto' or 'transform'.", UserWarning)
+            if self.slope and self.boundary not in ("auto", "log-linear", "transform"):
+                warn(
+                    "`slope` is used only with `boundary` 'auto', 'log-linear' or 'transform'.",
+                    UserWarning,
+                )
+        if read_steps(self.heaping).size and not self._has_parametric_start:
+            raise ValueError(
+                "`heaping` needs the parametric start: leave `boundary`, `slope` and any "
+                "`end_correction` at their defaults."
+            )
 
     def _fit(self, cohort: ParsedCohort) -> FitResult:
         cohort.refuse_if_empty(needs_events=True)
@@ -109,67 +146,64 @@ class RecurrenceSurvival(CurveEstimator):
                 f"All times are equal ({sample.time[0]:g}): one sample value says nothing of "
                 "the shape of a survival curve."
             )
-        rounding = recurrence_rounding(sample, self.rounding, cohort.resolution)
-        unround = rounding.direction != "none" and (
-            self.rounding != "auto" or self.boundary == "auto"
+        rounding = recurrence_rounding(
+            sample, self.rounding, cohort.resolution, read_steps(self.heaping)
         )
-        times, levels = censoring_survival(sample)
-        fitter = RecurrenceFitter(
-            sample=sample,
-            observation=ObservationModel(conditional=False, rounding=rounding),
-            tail=self.tail,
-            kernel=Kernel(self.kernel),
-            boundary=self.boundary,
-            monotone=bool(self.monotone),
-            end_correction=bool(self.end_correction),
-            slope=None if self.slope is None else float(self.slope),
-            cubic=float(self.A),
-            censoring=CensoringSurvival(times[levels > 0], levels[levels > 0]),
-            unround=unround,
-        )
-        steps = fitter.steps()
-        fitter = fitter.with_chosen_bandwidth(self.bandwidth, steps)
-        curves = fitter.curves_from(steps)
-        _check_density_at_zero(fitter, curves.mean().item())
-        warn_if_density_rises(fitter.jumps(steps), sample.effective_size)
+        steps = product_limit(sample, sample.count[np.newaxis])
+        jumps = sample_jumps(sample, steps)
+        fitter = self._fitter(sample, rounding, jumps).with_chosen_bandwidth(self.bandwidth, steps)
+        self.heaping_ = None
+        if isinstance(fitter, ParametricStartFitter) and fitter.observation.heaping is not None:
+            fitter, self.heaping_ = fitter.with_fitted_heaping()
+        curves = _own_curves(fitter, steps)
+        check_density_at_zero(fitter, curves.mean().item())
+
+        def refit(other: Rounding) -> GridCurves:
+            rival = self._fitter(sample, other, jumps).with_bandwidth(fitter.bandwidth)
+            return _own_curves(rival, steps)
+
+        if fitter.unround and self.rounding == "auto" and not cohort.resolution:
+            warn_if_guess_matters(fitter, curves, refit)
+        warn_of_misfit(fitter, jumps)
 
         self.bandwidth_ = fitter.bandwidth
-        self.rounding_ = (
-            "intervals" if cohort.resolution else rounding.direction if unround else "none"
-        )
+        direction = rounding.direction if fitter.unround else "none"
+        self.rounding_ = "intervals" if cohort.resolution else direction
         notes = fitter.bandwidth_note(self.bandwidth)
-        if (
-            unround and rounding.step > fitter.bandwidth / 20
-        ):  # a finer step changes nothing visible
+        if fitter.unround and rounding.step > fitter.bandwidth / 20:  # no finer step is visible
             notes["rounding"] = (rounding.step, self.rounding_)
+        notes |= heaping_notes(self.heaping_)
         return FitResult(
             fitter, curves, notes | assumption_notes(sample, sampling="constant onset rate")
         )
 
-
-def _check_density_at_zero(fitter: RecurrenceFitter, mean: float) -> None:
-    """Count the exits within a kernel's standard deviation of 0, or nearer in a large sample.
-
-    The narrower window catches a gap at 0 under a wide kernel, as when short durations are missed.
-    """
-    if not np.isfinite(mean):
-        raise ValueError(
-            f"No observation lies near zero at a bandwidth of {fitter.bandwidth:g}, so g(0) is 0 "
-            "and S = g / g(0) does not exist. Use a larger `bandwidth`, and check that these are "
-            "recurrence times."
+    def _fitter(self, sample: Sample, rounding: Rounding, jumps: Jumps) -> RecurrenceFitter:
+        by_default = self.boundary not in TEXTBOOK_BOUNDARIES
+        times, levels = censoring_survival(sample)
+        shared: dict[str, Any] = {
+            "sample": sample,
+            "observation": ObservationModel(conditional=False, rounding=rounding),
+            "tail": self.tail,
+            "kernel": Kernel(self.kernel),
+            "monotone": bool(self.monotone),
+            "censoring": CensoringSurvival(times[levels > 0], levels[levels > 0]),
+            "unround": rounding.direction != "none" and (self.rounding != "auto" or by_default),
+        }
+        if self._has_parametric_start:
+            return ParametricStartFitter(**shared).completed(jumps, read_steps(self.heaping))
+        return SmoothedJumpsFitter(
+            boundary=self.boundary,
+            end_correction=bool(self.end_correction),
+            slope=None if self.slope is None else float(self.slope),
+            cubic=float(self.A),
+            **shared,
         )
-    sample, spacing = fitter.sample, fitter.observation.rounding.spacing
-    plenty = 2.5 * _MIN_NEAR_ZERO * mean / sample.effective_size
-    width = min(fitter.bandwidth * fitter.kernel.deviation, max(plenty, 1.01 * spacing))
-    near = sample.event & (fitter.place(sample.time) <= width)
-    number = sample.take(near).effective_size if near.any() else 0
-    if number < _MIN_NEAR_ZERO - 1e-6:
-        warn(
-            f"Too few observations lie near zero to trust g(0): {number:.0f} within {width:.3g} "
-            "of it. The whole survival curve is divided by g(0), and the mean is 1 / g(0). Check "
-            "that short durations were recorded, or use a larger `bandwidth`.",
-            ReliabilityWarning,
-        )
+
+
+def _own_curves(fitter: RecurrenceFitter, steps: ProductLimit) -> GridCurves:
+    if isinstance(fitter, SmoothedJumpsFitter):
+        return fitter.curves_from(steps)
+    return fitter.curves(fitter.sample.count[np.newaxis])
 
 
 @documented(**_DOCS)
@@ -189,7 +223,7 @@ class ForwardRecurrenceSurvival(RecurrenceSurvival):
     $shape
     end_correction : bool, default=True
         Whether to treat the end of follow-up as a boundary. Without this, the curve falls to half
-        its true value there.
+        its true value there, and `boundary="auto"` is "log-linear".
     $at_zero
 
     Attributes
@@ -213,7 +247,7 @@ class ForwardRecurrenceSurvival(RecurrenceSurvival):
     >>> cohort, truth = make_recurrence_times(5000, stats.gamma(3), follow_up=6, random_state=0)
     >>> model = ForwardRecurrenceSurvival().fit(cohort[["forward", "event"]])
     >>> print(f"{model.median_:.1f}, truly {truth.median():.1f}")
-    2.5, truly 2.7
+    2.6, truly 2.7
     """
 
     _duration = "forward"
@@ -229,6 +263,7 @@ class ForwardRecurrenceSurvival(RecurrenceSurvival):
         slope: float | None = None,
         A: float = 1.0,
         rounding: str = "auto",
+        heaping: Sequence[float] | None = None,
         tail: str = "exponential",
     ) -> None:
         super().__init__(
@@ -239,6 +274,7 @@ class ForwardRecurrenceSurvival(RecurrenceSurvival):
             slope=slope,
             A=A,
             rounding=rounding,
+            heaping=heaping,
             tail=tail,
         )
         self.end_correction = end_correction

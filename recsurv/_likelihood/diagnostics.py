@@ -2,13 +2,16 @@
 
 import numpy as np
 
+from recsurv._data.heap_detection import warn_of_heaps
+from recsurv._data.heaping import Heaping
 from recsurv._data.observation import ObservationModel
 from recsurv._data.sample import Sample
 from recsurv._inference.estimands import Estimand
 from recsurv._inference.options import IntervalOptions
 from recsurv._likelihood.fitter import LikelihoodFitter
+from recsurv._likelihood.heaped import answered_duration, answers_of
 from recsurv._product_limit.assumptions import warn_if_not_stationary
-from recsurv._product_limit.risk_sets import warn_if_density_rises
+from recsurv._product_limit.rising_counts import warn_if_counts_rise, warn_if_density_rises
 from recsurv._product_limit.steps import sample_jumps
 from recsurv._utils.arrays import TIE_TOLERANCE
 from recsurv._utils.warnings import ReliabilityWarning, warn
@@ -20,12 +23,17 @@ _UNSEEN_PROPORTION = 0.2
 
 
 def warn_of_misfit(sample: Sample, observation: ObservationModel) -> None:
+    duration, heaps = answered_duration(sample), False
+    if duration in ("entry", "forward"):
+        lower, upper, answered = answers_of(sample, duration)
+        heaps = warn_of_heaps(lower, upper, sample, answered, observation.heaping)
     if observation.error is not None:
         _warn_if_never_late(sample, observation)
         return
     given = observation.conditions_on_entry(sample) & (sample.entry == sample.entry_upper)
     if observation.entry.flat:
-        _warn_if_recurrence_times_rise(sample)
+        if not heaps:
+            _warn_if_recurrence_times_rise(sample, observation.heaping)
         if not (observation.conditional or sample.truncated.any()):
             warn_if_not_stationary(sample)
     elif np.all(sample.incident | given):
@@ -50,19 +58,23 @@ def _warn_if_never_late(sample: Sample, observation: ObservationModel) -> None:
         )
 
 
-def _warn_if_recurrence_times_rise(sample: Sample) -> None:
+def _warn_if_recurrence_times_rise(sample: Sample, heaping: Heaping | None) -> None:
     alone = ~sample.followed | (sample.onset_unknown & ~sample.total_only)
     if not alone.all() or sample.truncated.any():
         return
     upper = np.where(sample.followed, sample.forward_upper, sample.entry_upper)
     ended = np.isfinite(upper)
     intervals = np.unique(sample.time[ended] + 1j * upper[ended])
-    if np.any(intervals.imag[:-1] > intervals.real[1:] * (1 + TIE_TOLERANCE)):
-        return  # intervals that overlap give no plain distribution function
-    time = np.where(ended, upper, sample.time)
-    jumps = sample_jumps(Sample.of_durations(time, ended, sample))
-    grouped = bool(np.all(intervals.real < intervals.imag))
-    warn_if_density_rises(jumps, sample.effective_size, grouped=grouped)
+    overlap = np.any(intervals.imag[:-1] > intervals.real[1:] * (1 + TIE_TOLERANCE))
+    if heaping is None and not overlap:  # else there is no plain distribution function
+        # A censoring inside an interval follows its exits, as it would on their midpoints.
+        inside = np.searchsorted(intervals.real, sample.time, "right")
+        latest = np.maximum(sample.time, np.append(0.0, intervals.imag)[inside])
+        jumps = sample_jumps(Sample.of_durations(np.where(ended, upper, latest), ended, sample))
+        grouped = bool(np.all(intervals.real < intervals.imag))
+        if warn_if_density_rises(jumps, sample.effective_size, grouped=grouped):
+            return
+    warn_if_counts_rise(sample.time, upper, sample, ended, heaping)
 
 
 def warn_of_unseen_mass(fitter: LikelihoodFitter) -> None:
@@ -70,7 +82,9 @@ def warn_of_unseen_mass(fitter: LikelihoodFitter) -> None:
     first, last = float(fitter.entries().min()), np.max(fitter.sample.latest_sampled)
     if first == 0 and np.isinf(last):
         return
-    bounds = fitter.delta_method(IntervalOptions())(Estimand("survival", np.array([first, last])))
+    bounds = fitter.delta_method(IntervalOptions(method="log-log"))(
+        Estimand("survival", np.array([first, last]))
+    )
     if bounds.lower[0] < 1 - _UNSEEN_PROPORTION:
         warn(
             f"Nobody enters before time {first:g}, so the hazard until then is a guess, and "

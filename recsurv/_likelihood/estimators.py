@@ -1,5 +1,6 @@
 """The two estimators of one curve that take any mix of rows: a spline, and a parametric family."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import cast
 
@@ -56,6 +57,7 @@ LIKELIHOOD_DOCS = {
     "fit_attributes": """
         log_likelihood_ : float
             The log-likelihood without any penalty, and with sampling weights scaled to a mean of 1.
+        $heaping_
         $convergence_
     """,
     "families": describe_families(),
@@ -76,6 +78,7 @@ class SplineSurvival(CurveEstimator):
     $sampling
     $smoothing
     $observation_model
+    $heaping
     tail : {"model", "gill", "efron", "exponential"}, default="model"
         The curve past the end of the data, if they leave mass there: the spline carried on, level,
         0, or falling at its average hazard so far.
@@ -117,6 +120,7 @@ class SplineSurvival(CurveEstimator):
         error: Distribution = None,
         error_model: str = "classical",
         late_onset: str = "clip",
+        heaping: Sequence[float] | None = None,
         tail: str = "model",
         start: float | None = None,
         tol: float = 1e-8,
@@ -128,6 +132,7 @@ class SplineSurvival(CurveEstimator):
         self.error = error
         self.error_model = error_model
         self.late_onset = late_onset
+        self.heaping = heaping
         self.tail = tail
         self.start = start
         self.tol = tol
@@ -166,6 +171,7 @@ class ParametricSurvival(CurveEstimator):
         $families
     $sampling
     $observation_model
+    $heaping
     $estimate_error_scale
     $conditional_start
     $newton_stopping
@@ -211,6 +217,7 @@ class ParametricSurvival(CurveEstimator):
         error: Distribution = None,
         error_model: str = "classical",
         late_onset: str = "clip",
+        heaping: Sequence[float] | None = None,
         estimate_error_scale: bool = False,
         start: float | None = None,
         tol: float = 1e-8,
@@ -222,6 +229,7 @@ class ParametricSurvival(CurveEstimator):
         self.error = error
         self.error_model = error_model
         self.late_onset = late_onset
+        self.heaping = heaping
         self.estimate_error_scale = estimate_error_scale
         self.start = start
         self.tol = tol

@@ -193,6 +193,8 @@ def fit_parametric(
     covariance = np.full(information.shape, np.nan)
     # An error scale that only levelled off was held there, but it was still chosen.
     n_parameters = float(model.size + estimator.estimate_error_scale)
+    if (heaping := problem.observation.heaping) is not None and heaping.marginal is None:
+        n_parameters += heaping.parameters.size
     if found.converged:
         covariance = covariance_of(
             with_error_scale(likelihood, parameters), parameters, information, ridge

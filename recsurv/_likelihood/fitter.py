@@ -82,6 +82,9 @@ class LikelihoodFitter(Fitter):
             data_end=self.data_end,
         )
 
+    def curves_from_onset(self, curves: Curves) -> Curves:
+        return replace(self, start=0.0, tail="model").curves_at(self.parameters[np.newaxis])
+
     def log_likelihoods(self, curves: Curves, rows: ParsedCohort) -> FloatArray:
         rounding, misreported = self.observation.rounding, self.observation.error is not None
         rows = widen_recurrence_times(
@@ -92,7 +95,9 @@ class LikelihoodFitter(Fitter):
 
     def delta_method(self, options: IntervalOptions) -> DeltaMethod:
         covariance = self.covariance[: self.model.size, : self.model.size]
-        return DeltaMethod(self.curves_at, self.lifetime_parameters, covariance, options)
+        baseline = self.model.baseline if isinstance(self.model, Regression) else self.model
+        flexible = isinstance(baseline, HazardSpline)
+        return DeltaMethod(self.curves_at, self.lifetime_parameters, covariance, options, flexible)
 
     def bounds_by_formula(
         self, curves: Curves, estimands: Sequence[Estimand], options: IntervalOptions

@@ -1,6 +1,7 @@
 """Choosing the log-likelihood that suits a model and its rows."""
 
 from dataclasses import replace
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from recsurv._data.cohort import Rows
 from recsurv._data.observation import ObservationModel
 from recsurv._likelihood.closed_form import ClosedFormLikelihood
+from recsurv._likelihood.heaped import HeapedLikelihood
 from recsurv._likelihood.jets import ignore_float_errors
 from recsurv._likelihood.lifetime import Baseline, LifetimeModel
 from recsurv._likelihood.log_likelihood import Derivatives, LogLikelihood
@@ -23,6 +25,8 @@ def likelihood_of(
     model: LifetimeModel, observation: ObservationModel, rows: Rows, near: FloatArray
 ) -> LogLikelihood:
     """Any integrals are first built for the parameters `near`."""
+    if observation.heaping is not None:
+        return HeapedLikelihood(model, observation, rows, partial(likelihood_of, model, near=near))
     if isinstance(model, Regression):
         return RegressionLikelihood(model, observation, rows, near)
     baseline = cast(Baseline, model)

@@ -11,6 +11,7 @@ import numpy as np
 from recsurv._data.cohort import ParsedCohort
 from recsurv._data.cohort_format import CohortFormat
 from recsurv._data.entry import read_zero_entries
+from recsurv._data.heaping import read_steps
 from recsurv._data.observation import EntryDistribution, ObservationModel
 from recsurv._data.rounding import widen_recurrence_times
 from recsurv._data.rounding_detection import rounding_behind_zeros
@@ -20,12 +21,14 @@ from recsurv._inference.fitter import (
     FitResult,
     SummaryNote,
     assumption_notes,
+    heaping_notes,
     start_note,
     warn_of_no_convergence,
 )
 from recsurv._kernel.pilot_fits import incident_censoring
 from recsurv._likelihood.diagnostics import warn_of_misfit
 from recsurv._likelihood.fitter import LikelihoodFitter
+from recsurv._likelihood.heaped import HeapedLikelihood, heaping_for
 from recsurv._likelihood.lifetime import LifetimeModel
 from recsurv._likelihood.log_likelihood import LogLikelihood
 from recsurv._likelihood.newton import NewtonSolver, OptimizeResult, Penalty
@@ -51,6 +54,7 @@ def check_likelihood_arguments(estimator: Any) -> None:
     check_choice("late_onset", estimator.late_onset, ("clip", "truncate"))
     check_stopping_rule(estimator.tol, estimator.max_iter)
     read_threshold("start", estimator.start)
+    read_steps(estimator.heaping)
     if estimator.error is not None:
         check_distribution("error", estimator.error, "scipy.stats.norm(scale=0.5)")
 
@@ -87,7 +91,8 @@ class LikelihoodProblem:
         observation = read_zero_entries(cohort, _stated_observation(estimator))
         cohort, misreported = usable_rows(cohort, observation), observation.error is not None
         cohort.refuse_if_empty(needs_events=False)
-        rounding = rounding_behind_zeros(cohort, misreported=misreported)
+        steps = read_steps(estimator.heaping)
+        rounding = rounding_behind_zeros(cohort, steps, misreported=misreported)
         cohort = widen_recurrence_times(cohort, rounding, misreported=misreported)
         refuse_ambiguous_totals(cohort)
         sample = sort_and_merge(cohort)
@@ -97,7 +102,9 @@ class LikelihoodProblem:
                 f"No lifetime is seen to outlast `start={estimator.start:g}`, since the data end "
                 f"at {last:g}; lower it."
             )
-        return cls(estimator, cohort, sample, replace(observation, rounding=rounding))
+        heaping = heaping_for(sample, observation, steps) if steps.size else None
+        observation = replace(observation, rounding=rounding, heaping=heaping)
+        return cls(estimator, cohort, sample, observation)
 
     def solver(self, max_step: FloatArray | float) -> NewtonSolver:
         return NewtonSolver(float(self.estimator.tol), int(self.estimator.max_iter), max_step)
@@ -124,7 +131,7 @@ class LikelihoodProblem:
         covariance: FloatArray,
         penalty: Penalty | None,
     ) -> LikelihoodFitter:
-        """Set the estimator's `converged_`, `n_iter_` and `log_likelihood_` from the maximum."""
+        """Set the estimator's `converged_`, `n_iter_`, `heaping_` and `log_likelihood_`."""
         estimator, sample = self.estimator, self.sample
         fitter = LikelihoodFitter(
             sample=sample,
@@ -136,6 +143,12 @@ class LikelihoodProblem:
             penalty=penalty,
             start=read_threshold("start", estimator.start),
         )
+        estimator.heaping_ = None
+        if isinstance(likelihood, HeapedLikelihood):
+            heaping, proportions = likelihood.fitted_heaping(fitter.lifetime_parameters)
+            estimator.heaping_ = heaping.report(proportions)
+            fitter = replace(fitter, observation=replace(fitter.observation, heaping=heaping))
+            likelihood = fitter.likelihood(sample)
         by_row = likelihood.by_row(fitter.lifetime_parameters)
         estimator.log_likelihood_ = float(sample.size * (sample.mass @ by_row))
         estimator.converged_, estimator.n_iter_ = found.converged, found.n_iter
@@ -152,6 +165,7 @@ class LikelihoodProblem:
                 estimator.n_iter_, estimator.max_iter, _NO_MAXIMUM, cause
             )
         notes |= {name: (size, "") for name, size in _kinds(self.sample).items()}
+        notes |= heaping_notes(estimator.heaping_)
         notes |= (
             start_note(fitter.start) | model_notes | _assumptions(self.sample, self.observation)
         )

@@ -1,5 +1,6 @@
 """The accelerated failure time and proportional hazards regressions."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -56,6 +57,7 @@ _DOCS = LIKELIHOOD_DOCS | {
             the total log-likelihood. Put the columns on one scale first.
         $sampling
         $observation_model
+        $heaping
         $estimate_error_scale
         $smoothing
         $conditional_start
@@ -99,6 +101,7 @@ class LikelihoodRegressor(SurvivalRegressor):
         error: Distribution = None,
         error_model: str = "classical",
         late_onset: str = "clip",
+        heaping: Sequence[float] | None = None,
         estimate_error_scale: bool = False,
         smoothing: float | str = "auto",
         start: float | None = None,
@@ -112,6 +115,7 @@ class LikelihoodRegressor(SurvivalRegressor):
         self.error = error
         self.error_model = error_model
         self.late_onset = late_onset
+        self.heaping = heaping
         self.estimate_error_scale = estimate_error_scale
         self.smoothing = smoothing
         self.start = start

@@ -1,5 +1,6 @@
 """The bootstrap of a whole pipeline or search, refitted on every resample."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,6 +12,7 @@ from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import get_routing_for_object
 
 from recsurv._base import BaseSurvivalEstimator, fit_result
+from recsurv._curves.base import Curves
 from recsurv._data import tables
 from recsurv._data.alignment import unlabelled, warn_if_misaligned
 from recsurv._data.checks import RowChecks
@@ -20,6 +22,7 @@ from recsurv._data.groups import as_column_names, read_groups
 from recsurv._data.read_options import ReadOptions
 from recsurv._data.transformer import CohortTransformer
 from recsurv._data.weights import read_sample_weight, read_weights
+from recsurv._inference.fitter import FitResult
 from recsurv._inference.intervals import bootstrap_bounds, estimate_in_pieces, values_of
 from recsurv._inference.options import IntervalOptions
 from recsurv._inference.requests import band_estimand, statistic_estimand
@@ -154,8 +157,8 @@ def bootstrap(
         estimand = band_estimand(result, times, curve, asked)
     else:
         estimand = statistic_estimand(result, statistic, p, tau, asked)
-    curves, twice = result.curves, method == "auto" and result.fitter.undersmoothed() is not None
-    refit = _Refit(clone(model), data, estimand.extremes(curves), get_config(), subjects, twice)
+    curves, others = result.curves, len(_less_biased_curves(result)) if method == "auto" else 0
+    refit = _Refit(clone(model), data, estimand.extremes(curves), get_config(), subjects, others)
     replicates = resample(refit, data.units, refit.size, _REFITS_PER_BATCH, options)
     pieces = bootstrap_bounds(estimand.pieces(options), curves, replicates, options)
     estimate = estimate_in_pieces(result, estimand)
@@ -272,14 +275,14 @@ class _Refit:
     estimands: list[Any]
     config: dict[str, Any]
     subjects: TableLike = None
-    twice: bool = False  #: whether each refit is also measured with less smoothing
+    n_others: int = 0  #: the fits with less bias on which each refit is also measured
 
     @property
     def size(self) -> int:
         return sum(estimand.points.size for estimand in self.estimands)
 
     def __call__(self, counts: FloatArray) -> FloatArray:
-        values = np.full((len(counts), self.size * (1 + self.twice)), np.nan)
+        values = np.full((len(counts), self.size * (1 + self.n_others)), np.nan)
         # The fit to the data has raised its warnings once; resamples would only repeat them.
         with config_context(**self.config), muted():
             for k, row in enumerate(counts):
@@ -290,13 +293,12 @@ class _Refit:
                     if self.subjects is not None:  # each refit has its own columns and scales
                         own = _read_subjects(model, self.subjects).covariates
                         estimands = [replace(each, covariates=own) for each in estimands]
-                    fits = [result.curves] * (1 + self.twice)
-                    if self.twice and (undersmoothed := result.fitter.undersmoothed()):
-                        fits[1] = undersmoothed.curves(undersmoothed.sample.count[np.newaxis])
+                    others = _less_biased_curves(result) if self.n_others else []
+                    fits = [result.curves, *others, *[result.curves] * self.n_others]
                 except ValueError:
                     continue
                 if result.converged:
-                    values[k] = values_of(fits, estimands)[0]
+                    values[k] = values_of(fits[: 1 + self.n_others], estimands)[0]
         return values
 
 
@@ -315,3 +317,10 @@ def _with_folds(model: Any, data: TrainingData, rows: IntArray) -> Any:
         parts = ([np.flatnonzero(np.isin(rows, part)) for part in fold] for fold in folds)
         search.cv = [(train, test) for train, test in parts if train.size and test.size]
     return model
+
+
+def _less_biased_curves(result: FitResult) -> Sequence[Curves]:
+    fitter = result.fitter
+    if (undersmoothed := fitter.undersmoothed()) is None:
+        return []
+    return fitter.curves_beside(undersmoothed, fitter.sample.count[np.newaxis])[1:]

@@ -9,17 +9,19 @@ from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from recsurv._base import CurveEstimator, names_that_do_not_warn, score_rows
+from recsurv._base import CurveEstimator, fit_result, names_that_do_not_warn, score_rows
 from recsurv._data.alignment import warn_if_misaligned
 from recsurv._data.checks import RowChecks
 from recsurv._data.containers import as_frame, record_columns
 from recsurv._data.groups import Groups, as_column_names, groups_in_columns
 from recsurv._data.values import one_per_row
 from recsurv._data.weights import read_sample_weight
+from recsurv._inference.histogram import fit_histogram
 from recsurv._inference.results import Band, Interval
 from recsurv._inference.scores import mean_score
 from recsurv._meta.wrappers import final_step, input_of_estimator, refuse_frozen, weight_argument
 from recsurv._plotting.curves import axes_or_new
+from recsurv._plotting.fit import draw_fit_of_group
 from recsurv._plotting.labels import extend_legend, style_of_each
 from recsurv._utils.arguments import listed
 from recsurv._utils.docstrings import documented
@@ -348,10 +350,32 @@ class Stratified(VersionedState, MetaEstimatorMixin, BaseEstimator):
 
         $returns_axes
         """
+        return self._draw_each(ax, options, lambda ax, model, own: model.plot(ax, **own))
+
+    def plot_fit(self, ax: Any = None, **style: Any) -> Any:
+        """Draw each group's observed counts as points, and those that its model implies as a line.
+
+        For one group's histogram, use the `plot_fit` of its model in `estimators_`.
+
+        Parameters
+        ----------
+        $ax
+        **style : dict
+            Properties of the lines. Each may be a dict with a value for each group.
+
+        $returns_axes
+        """
+
+        def draw(ax: Any, model: Any, own: dict[str, Any]) -> None:
+            draw_fit_of_group(ax, fit_histogram(fit_result(model)), own)
+
+        return self._draw_each(ax, style, draw)
+
+    def _draw_each(self, ax: Any, options: dict[str, Any], draw: Callable[..., Any]) -> Any:
         check_is_fitted(self)
         styles, ax = iter(style_of_each(self.groups_, options)), axes_or_new(ax)
         before = list(ax.lines)
-        self._each(lambda model: model.plot(ax, **next(styles)))
+        self._each(lambda model: draw(ax, model, next(styles)))
         extend_legend(ax, before, ", ".join(map(str, self._names)), frameon=False)
         return ax
 

@@ -7,18 +7,14 @@ import numpy as np
 from recsurv._data.cohort import ParsedCohort
 from recsurv._data.sample import Sample, rows_at_risk, sort_and_merge
 from recsurv._inference.fitter import SummaryNote, start_note
-from recsurv._product_limit.steps import Jumps, ProductLimit, product_limit
+from recsurv._product_limit.steps import ProductLimit, product_limit
 from recsurv._utils.arguments import read_threshold
-from recsurv._utils.arrays import make_decreasing
 from recsurv._utils.typing import BoolArray, FloatArray
 from recsurv._utils.warnings import ReliabilityWarning, warn
 
 #: A step this large from a risk set this small is warned of. Looser values would also warn of
 #: the ordinary first steps of a small cohort.
 SMALL_RISK_SET, LARGE_DROP = 3, 0.2
-#: The critical value of sqrt(n) times the distance to the least concave majorant. A lower one
-#: would detect weaker trends in the onset rate, but warn on more stationary samples.
-_RISE_CRITICAL_VALUE = 2.0
 
 
 @dataclass(frozen=True)
@@ -125,24 +121,3 @@ def warn_of_gaps(sample: Sample, fit: ProductLimit) -> None:
 def affects_curve(survival: FloatArray, to_come: FloatArray | float, sample: Sample) -> BoolArray:
     """Far out in the tail, a gap in the risk set costs next to nothing."""
     return (survival > 0.01) | (to_come > 0.01 * sample.size)
-
-
-def warn_if_density_rises(jumps: Jumps, size: float, *, grouped: bool = False) -> None:
-    """Compare the distribution function with its least concave majorant, halfway up each jump;
-    or at its top, if the times are the upper ends of groups.
-    """
-    if jumps.times.size < 3:
-        return
-    times = np.concatenate([[0.0], jumps.times])
-    cdf = np.concatenate([[0.0], np.cumsum(jumps.mass) - jumps.mass / 2 * (not grouped)])
-    first = int(times[1] == 0)
-    gaps, rises = np.diff(times[first:]), np.diff(cdf[first:])
-    concave = make_decreasing((rises / gaps)[np.newaxis], gaps)[0] * gaps
-    distance = np.cumsum(concave - rises).max()
-    if distance > max(_RISE_CRITICAL_VALUE / np.sqrt(min(size, jumps.effective_size)), 0.05):
-        warn(
-            "These durations grow more frequent with length, which recurrence times under a "
-            "constant onset rate cannot do. Check that they run from or to recruitment, and that "
-            "the rate was constant; otherwise the curve is biased.",
-            ReliabilityWarning,
-        )

@@ -187,6 +187,14 @@ max_iter : int, default=500
 [bandwidth_]
 bandwidth_ : float
     The bandwidth that was used.
+[heaping]
+heaping : sequence of float, optional
+    Steps, such as (6, 12), to the nearest of which some backward times were rounded. The
+    probability of each, which may grow with the time, is fitted too. In a cohort with no
+    backward times it applies to the forward times, or failing those to the lifetimes.
+[heaping_]
+heaping_ : dict or None
+    For each step of `heaping`, the fitted proportion of the answers that were rounded to it.
 [convergence_]
 converged_ : bool
     Whether the fit converged. If not, it warns, and its confidence intervals are unbounded.

@@ -6,10 +6,13 @@ import pickle
 import pkgutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 from answers import TIMES, answers, call, final_step, fit_and_list_warnings
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
+
+import recsurv as rs
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 
@@ -22,6 +25,7 @@ MODELS = [
     for release, record in RELEASES.items()
     for name, case in record["models"].items()
 ]
+NEW_WARNINGS = "The times are all multiples|The counts rise from zero"
 each_release = pytest.mark.parametrize("record", RELEASES.values(), ids=RELEASES)
 
 
@@ -40,6 +44,52 @@ def assert_same(found, wanted, *, iterative=False):
             assert_allclose(found[name], value, rtol=tolerance, atol=tolerance / 100, err_msg=name)
 
 
+def as_corrected(model, found, wanted):
+    """The recorded answers, but for the default intervals that were wrong. Those are checked here.
+
+    A band that rose is now made monotone, a spline's intervals are cut to what other times allow,
+    and those of two densities are widened.
+    """
+    final, wanted = final_step(model), dict(wanted)
+    final = getattr(final, "estimator", final)
+    spline = isinstance(final, rs.SplineSurvival) or getattr(final, "family", "") == "spline"
+    if "/summary/note" in wanted:
+        noted = found["/summary/note"] == "inside the first rounding interval"
+        wanted["/summary/note"] = np.where(noted, found["/summary/note"], wanted["/summary/note"])
+    for result in {name.removesuffix("/lower") for name in wanted if name.endswith("/lower")}:
+        names = f"{result}/lower", f"{result}/upper"
+        (lower, upper), (least, most) = ([each[n] for n in names] for each in (found, wanted))
+        if not result.startswith(("/summary", "/band", "/median", "/Hall-Wellner")):
+            continue
+        if spline:
+            slack = 0.02 * np.abs([least, most]) + 1e-3
+            assert not np.any((lower < least - slack[0]) | (upper > most + slack[1])), result
+        elif isinstance(final, rs.LyndenBellKDE) and final.boundary == "auto":
+            assert not np.any((lower > least + 1e-9) | (upper < most - 1e-9)), result
+        elif isinstance(final, rs.DeconvolvedKDE) and final.method == "likelihood":
+            estimate = wanted[f"{result}/estimate"]
+            assert not np.any((lower > estimate + 1e-4) | (upper < estimate - 1e-4)), result
+        else:
+            curve = str(wanted.get(f"{result}/curve"))
+            rising, falling = np.maximum.accumulate, np.minimum.accumulate
+            if curve == "survival" and np.all(np.diff(wanted[f"{result}/estimate"]) <= 0):
+                least, most = rising(least[..., ::-1], -1)[..., ::-1], falling(most, -1)
+            elif curve == "cumulative_hazard":
+                least, most = rising(least, -1), falling(most[..., ::-1], -1)[..., ::-1]
+            lower, upper = least, most
+        wanted |= dict(zip(names, (lower, upper), strict=True))
+    return wanted
+
+
+def with_the_earlier_default(model):
+    """The recurrence estimators' default of 0.1.0 is now named "log-linear"."""
+    step = model[-1] if hasattr(model, "steps") else model
+    step = getattr(step, "estimator", step)
+    if hasattr(step, "monotone") and step.boundary == "auto":
+        step.set_params(boundary="log-linear")
+    return model
+
+
 def is_iterative(model):
     final = final_step(model)
     return hasattr(getattr(final, "estimator_", final), "converged_")
@@ -49,10 +99,12 @@ def is_iterative(model):
 def test_a_stored_model_and_a_new_fit_answer_as_recorded(stored, warned, wanted):
     model, data = pickle.loads(stored)
     model = pickle.loads(pickle.dumps(model))  # what was migrated can be stored again
-    assert_same(answers(model, *data), wanted, iterative=is_iterative(model))
-    model = clone(model)
-    assert fit_and_list_warnings(model, *data) == warned
-    assert_same(answers(model, *data), wanted, iterative=is_iterative(model))
+    found = answers(model, *data)
+    assert_same(found, as_corrected(model, found, wanted), iterative=is_iterative(model))
+    model = with_the_earlier_default(clone(model))
+    assert fit_and_list_warnings(model, *data, but=NEW_WARNINGS) == warned
+    found = answers(model, *data)
+    assert_same(found, as_corrected(model, found, wanted), iterative=is_iterative(model))
 
 
 @each_release
@@ -60,7 +112,12 @@ def test_stored_functions_answer_as_recorded(record):
     for stored, wanted in record["calls"]:
         function, arguments, keywords = pickle.loads(stored)
         iterative = hasattr(arguments[0], "tol")
-        assert_same(call(function, arguments, keywords), wanted, iterative=iterative)
+        found = call(function, arguments, keywords)
+        if isinstance(getattr(arguments[0], "estimator", None), rs.LyndenBellKDE):  # now wider
+            assert np.all(found["/lower"] <= wanted["/lower"] + 1e-3)
+            assert np.all(found["/upper"] >= wanted["/upper"] - 1e-3)
+            wanted = wanted | {end: found[end] for end in ("/lower", "/upper")}
+        assert_same(found, wanted, iterative=iterative)
     assert pickle.loads(record["other names"])[0].__name__ == "plot_lifelines"
 
 

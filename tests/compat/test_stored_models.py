@@ -2,7 +2,7 @@
 
 To store a new version or a new estimator, run this file on the oldest supported dependencies, with
 `tests/support` on the path and the name of a new file: `state_<version>.pickle`, or
-`state_<version>_<what is new>.pickle`.
+`state_<version>_<what is new>.pickle`. A word after that keeps only the models whose `repr` has it.
 """
 
 import json
@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from cases import CASES, PAPER, extrapolating, rounded
+from heaps import heaped
 from interval_cohorts import doubly_censored, inspected
 from numpy.testing import assert_allclose
 from schemes import NORMAL, RISING, everything, misreported
@@ -22,6 +23,7 @@ from sklearn.pipeline import make_pipeline
 import recsurv
 from recsurv import (
     AcceleratedFailureTime,
+    BackwardRecurrenceSurvival,
     CohortTransformer,
     DoublyCensoredNPMLE,
     ForwardRecurrenceSurvival,
@@ -66,6 +68,7 @@ def median_intervals(pipeline):
 
 
 @extrapolating
+@pytest.mark.filterwarnings("ignore:This quantile may lie")
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 @pytest.mark.parametrize("version", range(1, STATE_VERSION + 1))
 def test_stored_models(version):
@@ -105,6 +108,13 @@ if __name__ == "__main__":
     fits.append((DoublyCensoredNPMLE("estimate"), doubly_censored(60, end=6)))
     fits.append((ParametricSurvival("gompertz"), CASES[0].cohort(80)))
     fits.append((SurvivalFeatures(ParametricSurvival()), CASES[0].cohort(40)))
+    months = heaped(rng.exponential(12, 150), rng)[0]
+    answered = recsurv.as_cohort({"backward": months}, resolution=1)
+    fits.append((BackwardRecurrenceSurvival(heaping=(6, 12)), answered))
+    fits.append((BackwardRecurrenceSurvival(heaping=()), CASES[1].cohort(80)))
+    fits.append((ParametricSurvival(sampling="stationary", heaping=(6, 12)), answered))
+    followed = {"entry": np.maximum(months, 1), "forward": rng.exponential(12, 150)}
+    fits.append((ParametricSurvival(heaping=(6, 12)), followed))
     pipelines = [make_pipeline(CohortTransformer(), model).fit(cohort) for model, cohort in fits]
     cohort = make_regression_cohort(60, follow_up=4, random_state=0).cohort
     for model in (
@@ -114,6 +124,7 @@ if __name__ == "__main__":
         ProportionalHazards("spline", alpha=1, sampling="stationary"),
     ):
         pipelines.append(make_pipeline(model).fit(cohort[["x0", "x1"]].to_numpy(), cohort))
+    pipelines = [each for each in pipelines if "".join(sys.argv[2:]) in repr(each)]
     with (FOLDER / sys.argv[1]).open("xb") as file:
         pickle.dump([(pipeline, answers(pipeline)) for pipeline in pipelines], file)
     path = FOLDER / f"state_{STATE_VERSION}_intervals.json"

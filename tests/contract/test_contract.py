@@ -12,7 +12,7 @@ import pandas as pd
 import polars as pl
 import pytest
 import sklearn
-from cases import CASES, TIMES, extrapolating, rounded, unreliable
+from cases import CASES, TIMES, extrapolating, guessing, rounded, unreliable
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
@@ -175,6 +175,7 @@ def test_behind_a_function_transformer(case):
 
 @unreliable
 @pytest.mark.parametrize("step", [None, 0.5], ids=["exact", "tied"])
+@guessing
 def test_grid_search_picks_an_interior_bandwidth(smoother, step):
     cohort = smoother.cohort(600)
     cohort = rounded(cohort, step) if step else cohort

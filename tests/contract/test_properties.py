@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from cases import KERNEL_CASES, TIMES, extrapolating, rounded, scaled, unreliable
+from cases import KERNEL_CASES, TIMES, extrapolating, guessing, rounded, scaled, unreliable
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.integrate import cumulative_trapezoid
 
@@ -19,6 +19,7 @@ def fingerprint(model, scale=1):
 
 
 @pytest.mark.parametrize("step", [None, 0.5], ids=["exact", "tied"])
+@guessing
 def test_units(case, step):
     cohort = case.cohort(150, seed=1)
     cohort = rounded(cohort, step) if step else cohort
@@ -41,6 +42,7 @@ def test_every_rule_follows_the_unit(smoother, rule):
     assert large == pytest.approx(365 * small, rel=1e-4)
 
 
+@guessing
 def test_row_order(case):
     cohort = rounded(case.cohort(), 0.25).assign(sampling_weight=np.arange(300) % 3 + 1)
     shuffled = cohort.sample(frac=1, random_state=0)

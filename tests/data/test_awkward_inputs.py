@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from cases import KERNEL_CASES, LIKELIHOOD_CASES, extrapolating, unreliable
+from cases import KERNEL_CASES, LIKELIHOOD_CASES, extrapolating, guessing, unreliable
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from sklearn.model_selection import GridSearchCV, KFold, LeaveOneOut
@@ -184,6 +184,7 @@ def test_six_twelves_and_a_twenty_four(smoother, rule):
 
 
 @unreliable
+@guessing
 def test_heaps_do_not_drive_the_bandwidth_to_zero(smoother):
     rng = np.random.default_rng(0)
     months = np.ceil(8 * smoother.cohort(800)[smoother.duration])

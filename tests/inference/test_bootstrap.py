@@ -152,7 +152,9 @@ def test_generators_as_seeds(kde, make):
 def test_failed_resamples_are_counted_and_reported(refit):
     """A resample without the first time has g(0) = 0, which has probability 0.8^5."""
     times = [0.13, 5.1, 6.3, 7.7, 9.2]
-    model = ForwardRecurrenceSurvival(bandwidth=1, kernel="epanechnikov", monotone=False).fit(times)
+    model = ForwardRecurrenceSurvival(
+        bandwidth=1, kernel="epanechnikov", boundary="log-linear", monotone=False
+    ).fit(times)
     with pytest.warns(ReliabilityWarning, match=r"\d+ of 300 resamples failed"):
         if refit:
             interval = bootstrap(model, times, statistic="mean", n_resamples=300, random_state=0)

@@ -1,6 +1,7 @@
 """The default intervals of the smooth estimators allow for the bias of smoothing."""
 
 import pickle
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -42,7 +43,13 @@ def test_the_default_widens_the_plain_bootstrap(smoother, kind):
     assert pickle.dumps(model) == before
 
 
-@pytest.mark.parametrize("kind", [ForwardRecurrenceSurvival, LyndenBellKDE])
+@pytest.mark.parametrize(
+    "kind",
+    [
+        partial(ForwardRecurrenceSurvival, boundary="log-linear"),
+        partial(LyndenBellKDE, boundary="linear"),
+    ],
+)
 def test_the_default_is_the_hull_of_two_bootstraps(kind):
     cohort = make_recurrence_times(400, follow_up=6, random_state=0).cohort
     model = kind().fit(cohort)
@@ -98,7 +105,7 @@ def spline():
 @pytest.mark.parametrize("curve", ["survival", "hazard"])
 def test_the_spline_widens_its_own_formula(spline, curve, kind):
     auto, plain = (
-        spline.confidence_band(TIMES[1:], curve=curve, kind=kind, method=method)
+        spline.confidence_band(TIMES[2:], curve=curve, kind=kind, method=method)
         for method in ("auto", "log-log")
     )
     assert auto.method == "auto" and auto.n_resamples == 0
@@ -117,5 +124,5 @@ def test_the_splines_quantiles_are_where_its_band_crosses(spline, p):
 def test_an_undersmoothed_spline_that_fails_is_reported(spline, monkeypatch):
     monkeypatch.setattr(LikelihoodFitter, "with_lighter_penalty", lambda *_: None)
     with pytest.warns(ReliabilityWarning, match="may be too narrow"):
-        band = spline.confidence_band(TIMES)
-    assert_array_equal(band.upper, spline.confidence_band(TIMES, method="log-log").upper)
+        band = spline.confidence_band(TIMES[2:])
+    assert_array_equal(band.upper, spline.confidence_band(TIMES[2:], method="log-log").upper)

@@ -3,7 +3,7 @@
 import direct
 import numpy as np
 import pytest
-from cases import PAPER, extrapolating, unreliable
+from cases import PAPER, even_recurrence_times, extrapolating, guessing, unreliable
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from scipy.optimize import isotonic_regression
@@ -12,13 +12,6 @@ from recsurv import BackwardRecurrenceSurvival, ForwardRecurrenceSurvival, Relia
 from recsurv.datasets import make_recurrence_times
 
 GRID = np.linspace(0, 5, 41)
-
-
-def even_recurrence_times(distribution, n):
-    """The sample that has no sampling noise."""
-    times = np.linspace(0, distribution.isf(1e-9), 200_001)
-    cdf = np.cumsum(distribution.sf(times)) - distribution.sf(times) / 2 - 0.5
-    return np.interp((np.arange(n) + 0.5) / n, cdf / cdf[-1], times)
 
 
 @pytest.fixture(scope="module")
@@ -92,9 +85,10 @@ def test_monotone_is_the_isotonic_fit_of_the_papers_curve(cohort):
     "distribution", [stats.expon(), stats.gamma(3, scale=0.5)], ids=["steep", "flat"]
 )
 @pytest.mark.parametrize("follow_up", [None, 2.0])
-def test_the_default_is_the_local_likelihood_maximum(kernel, distribution, follow_up):
+def test_log_linear_is_the_local_likelihood_maximum(kernel, distribution, follow_up):
     cohort = make_recurrence_times(300, distribution, follow_up=follow_up, random_state=1).cohort
-    model = ForwardRecurrenceSurvival(kernel=kernel, monotone=False).fit(cohort)
+    model = ForwardRecurrenceSurvival(kernel=kernel, boundary="log-linear", monotone=False)
+    model.fit(cohort)
     seen, times = cohort.loc[cohort["event"] == 1, "forward"].to_numpy(), np.linspace(0, 2, 14)
     g = np.array(
         [
@@ -125,7 +119,7 @@ def test_the_default_has_little_bias(distribution):
     assert model.mean_ == pytest.approx(distribution.mean(), rel=0.03)
 
 
-@pytest.mark.parametrize("boundary", ["auto", "reflect", "transform", "linear"])
+@pytest.mark.parametrize("boundary", ["auto", "log-linear", "reflect", "transform", "linear"])
 def test_right_up_to_a_fixed_end_of_follow_up(boundary):
     distribution = stats.gamma(3)
     forward = even_recurrence_times(distribution, 5000)
@@ -157,6 +151,7 @@ def test_the_exponential_tail_keeps_the_mean():
     assert model.predict(2) == pytest.approx(np.exp(-2), rel=0.05)
 
 
+@guessing
 @pytest.mark.parametrize(
     ("name", "rounder"), [("down", np.floor), ("nearest", np.round), ("up", np.ceil)]
 )
@@ -176,13 +171,13 @@ def test_rounded_times_reach_the_papers_estimator_unmoved():
     assert_allclose(model.predict(GRID), g / g[0], atol=1e-10)
 
 
-def test_a_known_slope_steadies_the_default():
+def test_a_known_slope_steadies_the_log_linear_fit():
     samples = [
         make_recurrence_times(200, stats.expon(), random_state=seed).cohort for seed in range(30)
     ]
     known, unknown = (
-        np.array([ForwardRecurrenceSurvival(slope=slope).fit(cohort).mean_ for cohort in samples])
-        for slope in (-1, None)
+        np.array([ForwardRecurrenceSurvival(**params).fit(cohort).mean_ for cohort in samples])
+        for params in ({"slope": -1}, {"boundary": "log-linear"})
     )
     assert np.mean((known - 1) ** 2) < 0.6 * np.mean((unknown - 1) ** 2)
 
@@ -220,11 +215,14 @@ def test_whole_lifetimes_given_as_recurrence_times_warn():
 @pytest.mark.parametrize(
     ("params", "message"),
     [
-        ({"boundary": "mirror"}, "'auto', 'reflect', 'transform', 'linear', 'none'"),
+        ({"boundary": "mirror"}, "'auto', 'log-linear', 'reflect', 'transform', 'linear', 'none'"),
         ({"monotone": "yes"}, "True or False"),
         ({"end_correction": None}, "True or False"),
         ({"slope": 0.5}, "at most 0"),
         ({"A": 0.3}, "above 0.333"),
+        ({"heaping": "6"}, r"such as \(6, 12\)"),
+        ({"heaping": (6, -12)}, "positive steps"),
+        ({"heaping": 6, "boundary": "reflect"}, "needs the parametric start"),
         ({"rounding": "floor"}, "'down', 'nearest', 'up'"),
         ({"rounding": "down"}, "multiples of one step"),
     ],

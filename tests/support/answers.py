@@ -89,8 +89,11 @@ def answers(model, X, y=None):
         return flatten(dict(_questions(model, X, y)))
 
 
-def fit_and_list_warnings(model, X, y=None):
+def fit_and_list_warnings(model, X, y=None, but=None):
+    """`but` is how the messages begin that are to be left out."""
     with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+        if but:
+            warnings.filterwarnings("ignore", but)
         model.fit(X, y)
     return sorted({w.category.__name__ for w in caught if issubclass(w.category, UserWarning)})
 

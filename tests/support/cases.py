@@ -32,6 +32,8 @@ TIMES = np.array([0.0, 0.3, 1.0, 1.7, 2.5, 3.4])
 #: For tests whose samples are too small or too odd to be trusted, on purpose.
 unreliable = pytest.mark.filterwarnings("ignore::recsurv.ReliabilityWarning")
 extrapolating = pytest.mark.filterwarnings("ignore::recsurv.ExtrapolationWarning")
+#: For tests that leave rounding or heaps undeclared, on purpose.
+guessing = pytest.mark.filterwarnings("ignore:The times are all multiples|The durations heap")
 
 
 @dataclass(frozen=True)
@@ -109,6 +111,13 @@ NPMLE_CASES = [
     Case("doubly-censored", lambda _: DoublyCensoredNPMLE(), "time", "survival"),
 ]
 CASES = POINT_CASES + LIKELIHOOD_CASES + NPMLE_CASES
+
+
+def even_recurrence_times(distribution, n):
+    """The sample that has no sampling noise."""
+    times = np.linspace(0, distribution.isf(1e-9), 200_001)
+    cdf = np.cumsum(distribution.sf(times)) - distribution.sf(times) / 2 - 0.5
+    return np.interp((np.arange(n) + 0.5) / n, cdf / cdf[-1], times)
 
 
 def scaled(cohort, factor):

@@ -1,0 +1,152 @@
+"""Each row's recorded duration, and the distribution that a fit implies for it."""
+
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+
+from recsurv._curves.base import Curves
+from recsurv._data.observation import ObservationModel
+from recsurv._inference.fitter import FitResult
+from recsurv._utils.typing import BoolArray, FloatArray, IntArray
+
+LIFETIME, BACKWARD, FORWARD, LENGTH_BIASED = range(4)
+_LEVELS = (np.arange(21) + 0.5) / 21  # of the quantiles that stand for an error or an entry
+
+
+@dataclass(frozen=True)
+class RecordedDurations:
+    """A lifetime if the row has an onset and follow-up, and otherwise what it has instead."""
+
+    kind: IntArray
+    lower: FloatArray
+    upper: FloatArray  #: infinite if it was censored
+    subjects: FloatArray
+    covariates: FloatArray
+    #: Two columns each, as in `Rows`. They bound only a lifetime.
+    entry: FloatArray
+    forward: FloatArray
+    truncation: FloatArray  #: on the lifetime, and on the forward time
+    prevalent: BoolArray
+    lost: BoolArray
+
+    @classmethod
+    def of(cls, result: FitResult) -> "RecordedDurations":
+        fitter = result.fitter
+        rows, heaping = fitter.sample, fitter.observation.heaping
+        never = np.full(rows.time.size, np.inf)
+        if rows.has_intervals:
+            # Heaps show among the backward times, where the model implies a distribution for them.
+            heaped = (
+                heaping is not None and heaping.duration == "entry" and heaping.marginal is None
+            )
+            backward = ~rows.followed | (heaped & ~rows.incident & ~rows.onset_unknown)
+            cases = [backward, rows.total_only, rows.onset_unknown]
+            kind = np.select(cases, [BACKWARD, LENGTH_BIASED, FORWARD], LIFETIME)
+            entry, forward = (rows.entry, rows.entry_upper), (rows.forward, rows.forward_upper)
+            time = rows.time, rows.time_upper
+            lower, upper = np.select([kind == BACKWARD, kind == FORWARD], [entry, forward], time)
+            truncation = rows.max_time, rows.max_forward
+        else:
+            own = {"entry": BACKWARD, "forward": FORWARD}.get(
+                result.cohort_format.duration, LIFETIME
+            )
+            biased = result.cohort_format.length_biased & ~rows.incident
+            kind = np.where(biased, LENGTH_BIASED, own)
+            lower, upper = fitter.rounding_intervals()
+            upper = np.where(rows.event, upper, np.inf)
+            entry, forward, truncation = (rows.entry,) * 2, (0 * lower, never), (never, never)
+        covariates = np.empty((kind.size, 0)) if rows.covariates is None else rows.covariates
+        pairs = np.column_stack(entry), np.column_stack(forward), np.column_stack(truncation)
+        subjects = rows.mass * rows.size
+        return cls(kind, lower, upper, subjects, covariates, *pairs, ~rows.incident, rows.censored)
+
+    def take(self, rows: Any) -> "RecordedDurations":
+        return RecordedDurations(*(getattr(self, column.name)[rows] for column in fields(self)))
+
+    def thinned(self, size: int) -> "RecordedDurations":
+        """At most so many rows, evenly through the others, which they stand for."""
+        if self.kind.size <= size:
+            return self
+        order = np.lexsort((self.entry[:, 0], self.kind))
+        total = np.cumsum(self.subjects[order])
+        rows = order[np.searchsorted(total, (np.arange(size) + 0.5) / size * total[-1])]
+        return replace(self.take(rows), subjects=np.full(size, total[-1] / size))
+
+    def distributions(
+        self, curves: Curves, observation: ObservationModel, edges: FloatArray, *, as_seen: bool
+    ) -> FloatArray:
+        """Rows by cells: given that each was sampled, or `as_seen`, given all that it recorded."""
+        masses = np.zeros((self.kind.size, edges.size - 1))
+        for kind in np.unique(self.kind):
+            rows = self.take(self.kind == kind)
+            masses[self.kind == kind] = rows._masses(curves, observation, edges, as_seen)
+        total = masses.sum(axis=1, keepdims=True)
+        return np.divide(masses, total, out=np.zeros_like(masses), where=total > 0)
+
+    def _survival(self, curves: Any, times: FloatArray) -> FloatArray:
+        """A row for each subject, or one for all if there are no covariates."""
+        if not self.covariates.size:
+            return curves.survival(times)
+        subject = np.repeat(np.arange(self.kind.size), times.size)
+        own = curves.of(self.covariates, subject).survival(np.tile(times, self.kind.size))
+        return own.reshape(self.kind.size, times.size)
+
+    def _masses(
+        self, curves: Curves, observation: ObservationModel, edges: FloatArray, as_seen: bool
+    ) -> FloatArray:
+        """For rows of one kind, up to a factor for each. The last cell holds all later times."""
+        kind, onsets, centers = self.kind[0], observation.entry, (edges[:-1] + edges[1:]) / 2
+        errors = np.zeros(1) if observation.error is None else observation.error.ppf(_LEVELS)
+        if kind == FORWARD:
+            errors = np.zeros(1) if onsets.flat else -np.maximum(onsets.known.ppf(_LEVELS), 0)
+        masses = np.zeros((self.kind.size, centers.size))
+        for error in errors:
+            true = np.maximum(centers - error, 0)
+            if kind == BACKWARD or (kind == FORWARD and onsets.flat):
+                own = self._survival(curves, true) * np.diff(edges) * (centers > error)
+                masses += _within_mean(own * onsets.density(true), curves, edges)
+                continue
+            # A step at 0 itself belongs to the first cell.
+            survival = self._survival(curves, np.where(edges == error, -1e-300, edges - error))
+            own = -np.diff(survival[:, :-1], append=0.0)
+            if kind == LENGTH_BIASED:  # but a censoring says when recruitment could have been
+                caught = onsets.probability(0.0, np.minimum(true, max(curves.end, edges[1])))
+                own = own * np.where(self.lost[:, np.newaxis] & as_seen, 1, caught)
+            elif kind == LIFETIME:  # a true onset precedes recruitment
+                possible = error <= np.maximum(self.entry[:, 1], errors[0])
+                own = own * (possible | ~self.prevalent)[:, np.newaxis]
+            masses += own
+        if as_seen:
+            masses *= _part_between(edges, self.lower, self.upper)
+        return masses * self._onset_weights(edges, as_seen) if kind == LIFETIME else masses
+
+    def _onset_weights(self, edges: FloatArray, as_seen: bool) -> FloatArray:
+        """For each lifetime, the part of the possible onsets with which the row could arise."""
+        first, last = self.entry.T
+        soonest = np.where(self.prevalent, 0, -np.inf)
+        latest = self.truncation[:, 1]
+        if as_seen:
+            ranged = self.forward[:, 0] < self.forward[:, 1]
+            soonest = np.where(ranged & (first < last), self.forward[:, 0], soonest)
+            latest = np.minimum(latest, np.where(ranged, self.forward[:, 1], np.inf))
+        weights = np.zeros((first.size, edges.size - 1))
+        for level in _LEVELS if np.any(first < last) else [0.0]:
+            entry = first + level * np.nan_to_num(last - first, posinf=0.0)
+            high = np.minimum(entry + latest, self.truncation[:, 0])
+            weights += _part_between(edges, entry + soonest, high)
+        return weights
+
+
+def _part_between(edges: FloatArray, low: FloatArray, high: FloatArray) -> FloatArray:
+    inside = np.minimum(high[:, np.newaxis], edges[1:]) - np.maximum(low[:, np.newaxis], edges[:-1])
+    return np.maximum(inside, 0) / np.diff(edges)
+
+
+def _within_mean(areas: FloatArray, curves: Curves, edges: FloatArray) -> FloatArray:
+    """Where the mean is known whatever the tail, it says what area lies past the data."""
+    if curves.known_mean is None or np.isinf(curves.data_end):
+        return areas
+    areas = areas * _part_between(edges, np.zeros(1), np.array([curves.data_end]))
+    areas[:, -1] = np.maximum(curves.known_mean - areas.sum(axis=1), 0)
+    return areas

@@ -1,0 +1,204 @@
+"""Recurrence times as counts of a few hundred outcomes, whose probabilities are linear in g.
+
+An outcome is an exit in one cell, an exit in one interval that spans several cells, or a censoring
+at one edge. Exits in intervals are shared out among the cells in proportion to a fitted density.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from recsurv._data.heaping import Heaping
+from recsurv._data.sample import Sample
+from recsurv._utils.arrays import group_equal, sums_from
+from recsurv._utils.typing import BoolArray, FloatArray, IntArray
+
+#: A dispersion is taken over the cells that expect this many exits, and over these many more that
+#: fit exactly, so that chance seldom takes it above 1.
+_MIN_EXPECTED, _CELLS_FOR_CHANCE = 1.0, 10
+
+
+def midpoints(edges: FloatArray) -> FloatArray:
+    return (edges[..., :-1] + edges[..., 1:]) / 2
+
+
+def _neighbours(points: FloatArray, values: FloatArray) -> tuple[IntArray, FloatArray]:
+    """For linear binning: the point below each value, and the proportion for the one above."""
+    position = np.interp(values, points, np.arange(points.size))
+    below = np.minimum(position.astype(np.intp), points.size - 2)
+    return below, position - below
+
+
+def _linear_tally(
+    column: IntArray, proportion: FloatArray, weight: FloatArray, shape: tuple[int, int]
+) -> sparse.csr_matrix:
+    entries, places = np.empty(2 * column.size), np.empty(2 * column.size, dtype=np.int32)
+    np.multiply(weight, proportion, out=entries[1::2])
+    np.subtract(weight, entries[1::2], out=entries[::2])
+    places[::2], places[1::2] = column, column + 1
+    starts = np.arange(0, entries.size + 1, 2, dtype=np.int32)
+    return sparse.csr_matrix((entries, places, starts), shape)
+
+
+def ranges_of_rows(
+    sample: Sample, lower: FloatArray, upper: FloatArray, step: float
+) -> tuple[FloatArray, FloatArray]:
+    """Where each exit or censoring lies, from the rounding intervals and their least `step`."""
+    time, lost = sample.time, ~sample.event
+    if (zero := sample.event & (upper == 0)).any():
+        # An exact 0 would reward a curve that plunges there. So it stands for any time by which as
+        # many others have ended.
+        later = np.cumsum(sample.mass * (time > 0))
+        row = min(np.searchsorted(later, sample.mass[zero].sum() * (1 - 1e-9)), time.size - 1)
+        upper = np.where(zero, time[row], upper)
+    if not lost.any() or not np.any(upper[lost] > lower[lost]):
+        return lower, upper
+    recorded = time
+    if sample.rounded_from is not None:  # a censoring has kept its value, and `time` its midpoint
+        recorded, half = lower, np.maximum(np.abs(time - lower), step / 2)
+        lower, upper = np.where(lost, [np.maximum(time - half, 0), time + half], [lower, upper])
+    # Follow-up that ends on one date mostly ends on a round value too.
+    last = lost & (time == time[-1])
+    tied = np.any(sample.event & (time == time[-1]))
+    last &= (recorded >= upper * (1 - 1e-9)) | (not tied)
+    return np.where(last, recorded, lower), np.where(last, recorded, upper)
+
+
+@dataclass(frozen=True)
+class BinnedTimes:
+    edges: FloatArray
+    #: From counts of the sample's rows to those of the cells, then the intervals, then the edges.
+    tally: sparse.csr_matrix
+    #: For each step of any heaping, intervals by cells: the part of a cell that gives the answer.
+    overlaps: FloatArray
+    #: For each step, the intervals that may have been heaped to it.
+    heapable: FloatArray
+
+    @classmethod
+    def of(
+        cls,
+        sample: Sample,
+        lower: FloatArray,
+        upper: FloatArray,
+        edges: FloatArray,
+        heaping: Heaping | None,
+    ) -> "BinnedTimes":
+        """Each row ends between `lower` and `upper`.
+
+        As in a life table, half of a censoring goes to each of those. Placed in between, it would
+        seem to say when in their interval the exits came.
+        """
+        centers, widths = midpoints(edges), np.diff(edges)
+        middle, wide = (lower + upper) / 2, (upper > lower) & sample.event
+        if wide.any():
+            wide &= upper - lower > np.interp(middle, centers, widths) / 4
+        if heaping is not None:
+            wide |= sample.event & heaping.may_be_heaped(lower, upper).any(axis=0)
+        first: IntArray = np.empty(0, dtype=np.intp)
+        kind = first
+        if wide.any():
+            first, kind = group_equal(lower[wide], upper[wide])
+        ends = lower[wide][first], upper[wide][first]
+
+        column, proportion = _neighbours(centers, middle)
+        column[wide], proportion[wide] = centers.size + kind, 0.0
+        shape = middle.size, centers.size + len(first) + edges.size
+        lost, weight = np.flatnonzero(~sample.event), sample.fitting_weight
+        column[lost], proportion[lost] = _neighbours(edges, lower[lost])
+        column[lost] += shape[1] - edges.size
+        halved = lost[upper[lost] > lower[lost]]
+        if halved.size:
+            weight = weight * np.where(sample.event | (upper == lower), 1, 0.5)
+        tally = _linear_tally(column, proportion, weight, shape)
+        if halved.size:
+            column[halved], proportion[halved] = _neighbours(edges, upper[halved])
+            column[halved] += shape[1] - edges.size
+            tally += _linear_tally(column, proportion, sample.fitting_weight - weight, shape)
+
+        low, high = (end[np.newaxis] for end in ends) if heaping is None else heaping.sources(*ends)
+        inside = np.minimum(high[..., None], edges[1:]) - np.maximum(low[..., None], edges[:-1])
+        heapable = np.empty((0, len(first))) if heaping is None else heaping.may_be_heaped(*ends)
+        return cls(edges, tally, np.maximum(inside, 0) / widths, heapable.astype(float))
+
+    @property
+    def centers(self) -> FloatArray:
+        return midpoints(self.edges)
+
+    @cached_property
+    def occur(self) -> BoolArray:
+        return np.ones(self.tally.shape[0]) @ self.tally > 0
+
+    @property
+    def has_intervals(self) -> bool:
+        return self.overlaps.shape[1] > 0
+
+    def split(self, counts: np.ndarray) -> list[np.ndarray]:
+        """Counts of the outcomes, as those of the cells, of the intervals and of the edges."""
+        cells = self.edges.size - 1
+        return np.split(counts, [cells, cells + self.overlaps.shape[1]], axis=-1)
+
+    def cell_masses(self, density: FloatArray) -> FloatArray:
+        return midpoints(density) * np.diff(self.edges)
+
+    def interval_masses(self, masses: FloatArray, steps: FloatArray) -> FloatArray:
+        """`steps` holds each step's probability in each cell: alike for all rows, or for each."""
+        if steps.ndim == 2:
+            return masses @ np.sum(self.overlaps * steps[:, np.newaxis], axis=0).T + 1e-300
+        parts = ((masses * steps[:, k]) @ own.T for k, own in enumerate(self.overlaps))
+        return sum(parts, np.array(1e-300))
+
+    def log_probabilities(
+        self, masses: FloatArray, beyond: FloatArray, steps: FloatArray
+    ) -> FloatArray:
+        """Those of the outcomes that `occur`, from the cells' masses and the mass beyond them."""
+        cells, intervals, edges = self.split(self.occur)
+        parts = [(masses * steps[0])[:, cells], self.interval_masses(masses, steps)[:, intervals]]
+        if edges.any():
+            parts.append(sums_from(masses)[:, edges] + beyond)
+        return np.log(np.hstack(parts) + 1e-300)
+
+    def heaping_terms(
+        self, counts: FloatArray, masses: FloatArray, steps: FloatArray
+    ) -> FloatArray:
+        """The part of the log-likelihood that depends on the probabilities of the steps."""
+        exact, answers, _ = self.split(counts)
+        unheaped = np.sum(exact * np.log(steps[..., 0, :] + 1e-300), axis=-1)
+        return unheaped + np.sum(answers * np.log(self.interval_masses(masses, steps)), axis=-1)
+
+    def exits(self, counts: FloatArray, masses: FloatArray, steps: FloatArray) -> FloatArray:
+        """The expected number of exits in each cell, given the counts of the outcomes."""
+        exact, answers, _ = self.split(counts)
+        if not self.has_intervals:
+            return exact
+        pull = answers / self.interval_masses(masses, steps)
+        return exact + masses * sum(
+            pull @ own * steps[..., k, :] for k, own in enumerate(self.overlaps)
+        )
+
+    def heaped_proportions(
+        self, counts: FloatArray, masses: FloatArray, steps: FloatArray
+    ) -> FloatArray:
+        """The expected proportion of one sample's exits that were heaped to each step."""
+        exact, answers, _ = self.split(counts)
+        by_step = np.einsum("sic,sc,c->si", self.overlaps, steps, masses)
+        heaped = self.heapable * by_step[1:] / (by_step.sum(axis=0) + 1e-300)
+        return heaped @ answers / (exact.sum() + answers.sum())
+
+    def dispersion(self, counts: FloatArray, density: FloatArray, steps: FloatArray) -> float:
+        """Pearson's statistic per cell for one sample and its density, on the square root scale."""
+        counts, masses = counts[np.newaxis], self.cell_masses(density)
+        exits = self.exits(counts, masses, steps)
+        expected = counts.sum() * masses * self.uncensored(counts, exits)
+        filled = expected > _MIN_EXPECTED
+        squares = 4 * (np.sqrt(exits[filled] + 0.25) - np.sqrt(expected[filled] + 0.25)) ** 2
+        return float(squares.sum() / (squares.size + _CELLS_FOR_CHANCE))
+
+    def uncensored(self, counts: FloatArray, exits: FloatArray) -> FloatArray:
+        """Kaplan and Meier's estimate of the probability of being followed through each cell."""
+        lost = self.split(counts)[2]
+        if not lost[:, :-1].any():
+            return np.ones_like(exits)
+        at_risk = sums_from(exits)[:, :-1] + sums_from(lost)[:, :-2]
+        return np.cumprod(1 - lost[:, :-1] / np.maximum(at_risk, 1e-300), axis=1, dtype=float)
