@@ -13,6 +13,7 @@ nav:
   - Getting started: index.md
   - User guide:
       - cohorts.md
+      - rounding.md
       - estimators.md
       - uncertainty.md
       - mixed.md

@@ -3,7 +3,7 @@
 "Pointwise" is the mean over nine times, from the 10th to the 90th percentile of the lifetime. The
 simultaneous "band" must hold all nine. Widths are means, and the median's is a share of the median.
 "Plain" is the paper's percentile bootstrap, or for the spline the delta method on its own fit.
-The slow deconvolution studies, and those on other distributions, take half the repetitions.
+The slow study of McVittie's nine cells takes half the repetitions.
 """
 
 from copy import copy
@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from accuracy import OTHER_DISTRIBUTIONS, YARDSTICK, cross_section
+from accuracy import SETS, cross_section
 from common import read_arguments, repeat, show
 from deconvolution import OTHER_CELLS, WEIBULLS
 from deconvolution import YARDSTICK as MISREPORTED
@@ -98,6 +98,14 @@ def prevalent(distribution, error, n, seed) -> list[float]:
     )
 
 
+def fourier(distribution, error, n, seed) -> list[float]:
+    """Incident cases with no censoring, which the method suits."""
+    rng, times = np.random.default_rng(seed), distribution.isf(DECILES)
+    reported = distribution.rvs(n, random_state=rng) + error.rvs(n, random_state=rng)
+    model = recsurv.DeconvolvedKDE(error, method="fourier").fit(np.maximum(reported, 0))
+    return judge(bootstrapped(model, times, seed), distribution.pdf(times), times[4])
+
+
 def hazard(formula, accrual, end, n, seed) -> list[float]:
     """The percentiles are those of the lifetimes that end within the study."""
     cohort, distribution = make_staggered_study(
@@ -124,13 +132,13 @@ def studies() -> dict:
         "lynden-bell": (recsurv.LyndenBellKDE(), ["entry", *followed], True),
     }
     found = {
-        name + suffix: (
+        f"{name}-{group}".removesuffix("-ten"): (
             cross_sectional,
             {label: (*design, distribution) for label, distribution in distributions.items()},
         )
-        for suffix, distributions in (("", YARDSTICK), ("-others", OTHER_DISTRIBUTIONS))
+        for group, distributions in SETS.items()
         for name, design in curves.items()
-        if not suffix or design[-1]
+        if group == "ten" or design[-1] or name == "backward"
     }
     return found | {
         "lynden-bell-thesis": (
@@ -139,20 +147,22 @@ def studies() -> dict:
         ),
         "deconvolved": (prevalent, MISREPORTED),
         "deconvolved-others": (prevalent, OTHER_CELLS),
+        "fourier": (fourier, MISREPORTED),
+        "fourier-others": (fourier, OTHER_CELLS),
         "hazard": (hazard, HAZARDS),
     }
 
 
 def main() -> None:
     known = studies()
-    arguments = read_arguments(__doc__, repetitions=200, sizes=[500], parts=list(known))
+    arguments = read_arguments(__doc__, repetitions=100, sizes=[500], parts=list(known))
     columns = [(what, measure) for what in ("held", "width") for measure in MEASURES]
     columns = pd.MultiIndex.from_tuples([*columns, ("plain", "held"), ("plain", "width")])
     for n in arguments.sizes:
         for name in arguments.parts:
             trial, cells = known[name]
             own = copy(arguments)
-            own.repetitions //= 2 if name.startswith("deconvolved") or "others" in name else 1
+            own.repetitions //= 2 if name == "deconvolved" else 1
             results = repeat(trial, [(*cell, n) for cell in cells.values()], own)
             table = pd.DataFrame(results.mean(axis=1), list(cells), columns)
             # An interval may be open above, so the typical width stands in for the mean.
