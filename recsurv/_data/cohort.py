@@ -106,6 +106,11 @@ class Rows:
         return self.count * self.weight
 
     @property
+    def recurrence_only(self) -> BoolArray:
+        """A backward time with no follow-up, or a forward time with no onset."""
+        return ~self.followed | (self.onset_unknown & ~self.total_only)
+
+    @property
     def has_weight(self) -> BoolArray:
         return (self.count > 0) & (self.weight > 0)
 

@@ -74,6 +74,9 @@ class DeltaMethod:
     options: IntervalOptions
     #: Whether the hazard is free to change over time, so that its logarithm may be very uncertain.
     flexible: bool = False
+    #: Whether it is estimated from events among those at risk. Recurrence times show it only as the
+    #: slope of their density, so that seeing few brief lifetimes does not mean that there are few.
+    poisson: bool = True
 
     @cached_property
     def _neighbours(self) -> tuple[Curves, FloatArray]:
@@ -107,7 +110,7 @@ class DeltaMethod:
             scale = scale_of_survival(method, estimand.name)
             lower, upper = cumulative_hazard_bounds(estimate, margin, scale)
             if self.flexible and self.options.method == "auto":
-                upper = np.minimum(upper, upper_bound(estimate, margin))
+                upper = np.minimum(upper, upper_bound(estimate, margin, poisson=self.poisson))
                 if not isinstance(estimand, SubjectEstimand):
                     least, most = self._over_time.bounds(
                         measured.points, estimate, effects, constant
@@ -141,7 +144,7 @@ class DeltaMethod:
         times = np.append(0.0, times[np.isfinite(times)])
         times = np.unique(np.append(times, times[-1] * _FACTORS_BEYOND))
         cumulative, effects, finite = self._linearized(Estimand("cumulative_hazard", times))
-        return HazardOverTime(times[finite], cumulative[finite], effects[:, finite])
+        return HazardOverTime(times[finite], cumulative[finite], effects[:, finite], self.poisson)
 
     def by_inversion(self, estimand: Estimand) -> ConfidenceBounds:
         """A quantile's bounds as the times at which those of survival reach 1 - p.

@@ -22,17 +22,17 @@ def _margin(effects: FloatArray, constant: float) -> FloatArray:
     return constant * np.hypot.reduce(effects, axis=0)
 
 
-def upper_bound(cumulative: FloatArray, margin: FloatArray) -> FloatArray:
-    """A small H with a large relative error could be far smaller, but not far larger.
+def upper_bound(cumulative: FloatArray, margin: FloatArray, *, poisson: bool) -> FloatArray:
+    """From counted events, a small and uncertain H could be far smaller, but not far larger.
 
-    So once the margin exceeds H, the bound grows as its square, and not as its exponential. That is
-    close to the exact Poisson limit for the number of events that would give this precision.
+    So once the margin exceeds H, the `poisson` bound grows as its square, not its exponential. That
+    is close to the exact limit for the number of events that would give this precision.
     """
     usable = (cumulative > 0) & np.isfinite(cumulative)
     with np.errstate(over="ignore"):
         ratio = np.divide(margin, cumulative, out=np.zeros(usable.size), where=usable)
         return cumulative * np.where(
-            ratio > 1, np.e * ((1 + ratio) / 2) ** 2, np.exp(ratio.clip(0, 1))
+            poisson & (ratio > 1), np.e * ((1 + ratio) / 2) ** 2, np.exp(ratio)
         )
 
 
@@ -50,25 +50,27 @@ class HazardOverTime:
     times: FloatArray
     cumulative: FloatArray
     effects: FloatArray
+    #: Whether the hazard is estimated from events among those at risk.
+    poisson: bool
 
     def bounds(
         self, points: FloatArray, estimate: FloatArray, effects: FloatArray, constant: float
     ) -> tuple[FloatArray, FloatArray]:
-        """H is at most any later upper bound, and at least an earlier lower bound plus that of the
-        hazard since. `estimate` and `effects` are those at the `points`.
+        """H is at most any later upper bound, and at least an earlier lower bound. For `poisson`,
+        that of the hazard since is added. `estimate` and `effects` are those at the `points`.
         """
         margin, steps = _margin(self.effects, constant), np.diff(self.cumulative)
         lower = _lower_bound(self.cumulative, margin)
         blend = np.interp(self.cumulative, [_BLENDED_FROM, _BLENDED_BY], [0, 1])
         lower[1:] += blend[1:] * np.maximum(self._least_sums(constant) - lower[1:], 0)
         gained = np.cumsum(_lower_bound(steps, _margin(np.diff(self.effects), constant)))
-        gained = np.append(0.0, gained)
+        gained = np.append(0.0, gained) * self.poisson
         lower = gained + np.maximum.accumulate(lower - gained)
-        upper = np.append(upper_bound(self.cumulative, margin), np.inf)
+        upper = np.append(upper_bound(self.cumulative, margin, poisson=self.poisson), np.inf)
         upper = np.minimum.accumulate(upper[::-1])[::-1]
 
         before = np.maximum(np.searchsorted(self.times, points, "right") - 1, 0)
-        since = estimate - self.cumulative[before]
+        since = np.where(self.poisson, estimate - self.cumulative[before], 0)
         since = _lower_bound(since, _margin(effects - self.effects[:, before], constant))
         return np.minimum(lower[before] + since, estimate), np.maximum(upper[before + 1], estimate)
 

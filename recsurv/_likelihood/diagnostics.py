@@ -59,8 +59,7 @@ def _warn_if_never_late(sample: Sample, observation: ObservationModel) -> None:
 
 
 def _warn_if_recurrence_times_rise(sample: Sample, heaping: Heaping | None) -> None:
-    alone = ~sample.followed | (sample.onset_unknown & ~sample.total_only)
-    if not alone.all() or sample.truncated.any():
+    if not sample.recurrence_only.all() or sample.truncated.any():
         return
     upper = np.where(sample.followed, sample.forward_upper, sample.entry_upper)
     ended = np.isfinite(upper)

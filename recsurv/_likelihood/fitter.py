@@ -97,7 +97,10 @@ class LikelihoodFitter(Fitter):
         covariance = self.covariance[: self.model.size, : self.model.size]
         baseline = self.model.baseline if isinstance(self.model, Regression) else self.model
         flexible = isinstance(baseline, HazardSpline)
-        return DeltaMethod(self.curves_at, self.lifetime_parameters, covariance, options, flexible)
+        poisson = bool(self.sample.mass @ self.sample.recurrence_only < 0.5)
+        return DeltaMethod(
+            self.curves_at, self.lifetime_parameters, covariance, options, flexible, poisson
+        )
 
     def bounds_by_formula(
         self, curves: Curves, estimands: Sequence[Estimand], options: IntervalOptions
