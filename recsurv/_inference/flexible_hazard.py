@@ -22,15 +22,21 @@ def _margin(effects: FloatArray, constant: float) -> FloatArray:
     return constant * np.hypot.reduce(effects, axis=0)
 
 
+def _relative_margin(cumulative: FloatArray, margin: FloatArray) -> FloatArray:
+    """The margin of log H, or 0 where that is not finite."""
+    usable = (cumulative > 0) & np.isfinite(cumulative)
+    with np.errstate(over="ignore"):
+        return np.divide(margin, cumulative, out=np.zeros(usable.size), where=usable)
+
+
 def upper_bound(cumulative: FloatArray, margin: FloatArray, *, poisson: bool) -> FloatArray:
     """From counted events, a small and uncertain H could be far smaller, but not far larger.
 
     So once the margin exceeds H, the `poisson` bound grows as its square, not its exponential. That
     is close to the exact limit for the number of events that would give this precision.
     """
-    usable = (cumulative > 0) & np.isfinite(cumulative)
+    ratio = _relative_margin(cumulative, margin)
     with np.errstate(over="ignore"):
-        ratio = np.divide(margin, cumulative, out=np.zeros(usable.size), where=usable)
         return cumulative * np.where(
             poisson & (ratio > 1), np.e * ((1 + ratio) / 2) ** 2, np.exp(ratio)
         )
@@ -38,9 +44,7 @@ def upper_bound(cumulative: FloatArray, margin: FloatArray, *, poisson: bool) ->
 
 def _lower_bound(cumulative: FloatArray, margin: FloatArray) -> FloatArray:
     usable = (cumulative > 0) & np.isfinite(cumulative)
-    with np.errstate(over="ignore"):
-        ratio = np.divide(margin, cumulative, out=np.zeros(usable.size), where=usable)
-    return np.where(usable, cumulative, 0) * np.exp(-ratio)
+    return np.where(usable, cumulative, 0) * np.exp(-_relative_margin(cumulative, margin))
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from recsurv._data.rounding import off_lattice
 from recsurv._inference.fitter import FitResult
 from recsurv._inference.recorded import BACKWARD, FORWARD, LIFETIME, RecordedDurations
 from recsurv._plotting.fit import Histogram
-from recsurv._utils.arrays import order_of, ranked, totals_by
+from recsurv._utils.arrays import midpoints, order_of, ranked, totals_by
 from recsurv._utils.typing import FloatArray
 
 _NAMES = {LIFETIME: "Time since onset", BACKWARD: "Backward time", FORWARD: "Forward time"}
@@ -30,7 +30,7 @@ def fit_histogram(result: FitResult) -> Histogram:
     edges = np.interp(np.arange(size * _CELLS_PER_BIN + 1) / _CELLS_PER_BIN, range(size + 1), bins)
     edges = np.union1d(edges, np.append(0, edges[1] * 0.5 ** np.arange(1, 20)))
     edges = np.append(edges, edges[-1] * np.geomspace(1.03, 1e4, 120))
-    centers = (edges[:-1] + edges[1:]) / 2
+    centers = midpoints(edges)
     slow = observation.error is not None and rows.covariates.size
 
     def bin_of(times: FloatArray) -> Any:

@@ -8,6 +8,7 @@ import numpy as np
 from recsurv._curves.base import Curves
 from recsurv._data.observation import ObservationModel
 from recsurv._inference.fitter import FitResult
+from recsurv._utils.arrays import midpoints, proportions_between
 from recsurv._utils.typing import BoolArray, FloatArray, IntArray
 
 LIFETIME, BACKWARD, FORWARD, LENGTH_BIASED = range(4)
@@ -96,7 +97,7 @@ class RecordedDurations:
         self, curves: Curves, observation: ObservationModel, edges: FloatArray, as_seen: bool
     ) -> FloatArray:
         """For rows of one kind, up to a factor for each. The last cell holds all later times."""
-        kind, onsets, centers = self.kind[0], observation.entry, (edges[:-1] + edges[1:]) / 2
+        kind, onsets, centers = self.kind[0], observation.entry, midpoints(edges)
         errors = np.zeros(1) if observation.error is None else observation.error.ppf(_LEVELS)
         if kind == FORWARD:
             errors = np.zeros(1) if onsets.flat else -np.maximum(onsets.known.ppf(_LEVELS), 0)
@@ -118,7 +119,7 @@ class RecordedDurations:
                 own = own * (possible | ~self.prevalent)[:, np.newaxis]
             masses += own
         if as_seen:
-            masses *= _part_between(edges, self.lower, self.upper)
+            masses *= proportions_between(edges, self.lower, self.upper)
         return masses * self._onset_weights(edges, as_seen) if kind == LIFETIME else masses
 
     def _onset_weights(self, edges: FloatArray, as_seen: bool) -> FloatArray:
@@ -134,19 +135,14 @@ class RecordedDurations:
         for level in _LEVELS if np.any(first < last) else [0.0]:
             entry = first + level * np.nan_to_num(last - first, posinf=0.0)
             high = np.minimum(entry + latest, self.truncation[:, 0])
-            weights += _part_between(edges, entry + soonest, high)
+            weights += proportions_between(edges, entry + soonest, high)
         return weights
-
-
-def _part_between(edges: FloatArray, low: FloatArray, high: FloatArray) -> FloatArray:
-    inside = np.minimum(high[:, np.newaxis], edges[1:]) - np.maximum(low[:, np.newaxis], edges[:-1])
-    return np.maximum(inside, 0) / np.diff(edges)
 
 
 def _within_mean(areas: FloatArray, curves: Curves, edges: FloatArray) -> FloatArray:
     """Where the mean is known whatever the tail, it says what area lies past the data."""
     if curves.known_mean is None or np.isinf(curves.data_end):
         return areas
-    areas = areas * _part_between(edges, np.zeros(1), np.array([curves.data_end]))
+    areas = areas * proportions_between(edges, np.zeros(1), np.array([curves.data_end]))
     areas[:, -1] = np.maximum(curves.known_mean - areas.sum(axis=1), 0)
     return areas

@@ -12,16 +12,12 @@ from scipy import sparse
 
 from recsurv._data.heaping import Heaping
 from recsurv._data.sample import Sample
-from recsurv._utils.arrays import group_equal, sums_from
+from recsurv._utils.arrays import group_equal, midpoints, proportions_between, sums_from
 from recsurv._utils.typing import BoolArray, FloatArray, IntArray
 
 #: A dispersion is taken over the cells that expect this many exits, and over these many more that
 #: fit exactly, so that chance seldom takes it above 1.
 _MIN_EXPECTED, _CELLS_FOR_CHANCE = 1.0, 10
-
-
-def midpoints(edges: FloatArray) -> FloatArray:
-    return (edges[..., :-1] + edges[..., 1:]) / 2
 
 
 def _neighbours(points: FloatArray, values: FloatArray) -> tuple[IntArray, FloatArray]:
@@ -118,9 +114,8 @@ class BinnedTimes:
             tally += _linear_tally(column, proportion, sample.fitting_weight - weight, shape)
 
         low, high = (end[np.newaxis] for end in ends) if heaping is None else heaping.sources(*ends)
-        inside = np.minimum(high[..., None], edges[1:]) - np.maximum(low[..., None], edges[:-1])
         heapable = np.empty((0, len(first))) if heaping is None else heaping.may_be_heaped(*ends)
-        return cls(edges, tally, np.maximum(inside, 0) / widths, heapable.astype(float))
+        return cls(edges, tally, proportions_between(edges, low, high), heapable.astype(float))
 
     @property
     def centers(self) -> FloatArray:

@@ -9,10 +9,9 @@ import numpy as np
 from scipy import special
 
 from recsurv._data.sample import Sample, sum_at_risk
-from recsurv._kernel.binned_times import midpoints
 from recsurv._kernel.kernels import Kernel, kernel_sums
 from recsurv._product_limit.steps import ProductLimit
-from recsurv._utils.arrays import run_starts, totals_of_runs
+from recsurv._utils.arrays import midpoints, run_starts, totals_of_runs
 from recsurv._utils.typing import FloatArray
 
 #: Near 0 the kernel's standard deviation is this many times t / events^(1/5). A smaller factor

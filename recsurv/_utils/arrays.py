@@ -174,3 +174,13 @@ def make_decreasing(curves: FloatArray, weights: FloatArray) -> FloatArray:
     pooled = np.repeat(means, np.diff(found.blocks)).reshape(rising.shape)
     result[rows] = np.minimum.accumulate(pooled, axis=1)
     return result
+
+
+def midpoints(edges: FloatArray) -> FloatArray:
+    return (edges[..., :-1] + edges[..., 1:]) / 2
+
+
+def proportions_between(edges: FloatArray, low: FloatArray, high: FloatArray) -> FloatArray:
+    """For each interval, along a new last axis, the proportion of each cell that lies in it."""
+    inside = np.minimum(high[..., None], edges[1:]) - np.maximum(low[..., None], edges[:-1])
+    return np.maximum(inside, 0) / np.diff(edges)
