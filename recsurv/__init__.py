@@ -2,7 +2,11 @@
 
 from recsurv import _compat, datasets, metrics
 from recsurv._data.transformer import CohortTransformer, as_cohort
-from recsurv._inference.hypothesis_tests import LogRankResult, StationarityResult
+from recsurv._inference.hypothesis_tests import (
+    IndependenceResult,
+    LogRankResult,
+    StationarityResult,
+)
 from recsurv._inference.results import Band, Interval
 from recsurv._kernel.deconvolved import DeconvolvedKDE
 from recsurv._kernel.hazard import KernelHazard
@@ -20,6 +24,7 @@ from recsurv._npmle.turnbull import Turnbull
 from recsurv._plotting.lifelines import plot_lifelines
 from recsurv._product_limit.assumptions import missing_onset_test, stationarity_test
 from recsurv._product_limit.estimators import KaplanMeier, NelsonAalen
+from recsurv._product_limit.independence import independence_test
 from recsurv._product_limit.logrank import logrank_test
 from recsurv._utils.state import pickle_under
 from recsurv._utils.warnings import DataWarning, ExtrapolationWarning, ReliabilityWarning
@@ -37,6 +42,7 @@ __all__ = [
     "DoublyCensoredNPMLE",
     "ExtrapolationWarning",
     "ForwardRecurrenceSurvival",
+    "IndependenceResult",
     "Interval",
     "KaplanMeier",
     "KernelHazard",
@@ -55,6 +61,7 @@ __all__ = [
     "as_cohort",
     "bootstrap",
     "datasets",
+    "independence_test",
     "logrank_test",
     "metrics",
     "missing_onset_test",

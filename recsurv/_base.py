@@ -21,6 +21,7 @@ from recsurv._data.alignment import warn_if_misaligned
 from recsurv._data.cohort import ParsedCohort, warn_of_odd_values
 from recsurv._data.cohort_format import CohortFormat
 from recsurv._data.containers import record_columns
+from recsurv._data.design_checks import warn_if_clusters_are_split
 from recsurv._data.sample import total_at_risk
 from recsurv._inference.estimands import Estimand
 from recsurv._inference.fitter import FitResult
@@ -36,7 +37,7 @@ from recsurv._utils.arguments import check_flag, check_flag_or_auto
 from recsurv._utils.docstrings import documented
 from recsurv._utils.state import VersionedState, forget_fit
 from recsurv._utils.typing import DataFrame, FloatArray, Seed, TableLike
-from recsurv._utils.warnings import DataWarning, is_called_from, muted, warn
+from recsurv._utils.warnings import DataWarning, in_a_search, muted, warn
 
 #: With more censoring times than this, their marks would hide the curve.
 _MAX_AUTOMATIC_MARKS = 300
@@ -83,7 +84,7 @@ class BaseSurvivalEstimator(VersionedState, BaseEstimator, ABC):
         cohort_format = self._cohort_format()
         cohort = self._read(X, y, sample_weight, cohort_format, fitting=True)
         warn_of_odd_values(cohort)
-        weighted = cohort.has_sample_weight and bool(np.ptp(cohort.count))
+        weighted = cohort.has_sample_weight and bool(np.ptp(cohort.count[cohort.weight > 0]))
         cohort_format = replace(cohort_format, dated=cohort.dated, weighted=weighted)
         self._result = replace(
             self._fit(cohort), cohort_format=cohort_format, predicts=self._predicts
@@ -127,16 +128,16 @@ def score_rows(
     result = fit_result(estimator)
     warn_if_scored_unweighted(result.cohort_format, sample_weight)
     cohort = estimator._read(X, y, sample_weight, result.cohort_format, fitting=False)
-    return result.log_likelihoods(cohort), cohort.total_weight
+    warn_if_clusters_are_split(result.fitter.sample, cohort)
+    scores = result.log_likelihoods(cohort)
+    return scores if cohort.blank is None else np.where(
+        cohort.blank, 0, scores
+    ), cohort.total_weight
 
 
 def warn_if_scored_unweighted(cohort_format: CohortFormat, sample_weight: Any) -> None:
     """scikit-learn can give weights to `fit` and withhold them from the score, without a word."""
-    if (
-        cohort_format.weighted
-        and sample_weight is None
-        and is_called_from("sklearn.model_selection")
-    ):
+    if cohort_format.weighted and sample_weight is None and in_a_search():
         warn(
             "The model was fitted with `sample_weight`, but its held-out rows are scored without. "
             "Put the weights in a `frequency` column of the cohort, which stays with its rows, or "

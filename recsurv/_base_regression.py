@@ -18,6 +18,8 @@ from recsurv._data.covariates import (
     reference_notes,
     warn_of_outcome_in_covariates,
 )
+from recsurv._data.tables import position_of
+from recsurv._data.weights import zero_weight_rows
 from recsurv._inference.intervals import checked_options, confidence_band, confidence_interval
 from recsurv._inference.options import BOOTSTRAP_METHODS
 from recsurv._inference.requests import band_estimand, evaluate, statistic_estimand
@@ -52,7 +54,9 @@ class SurvivalRegressor(RegressorMixin, BaseSurvivalEstimator):
         *,
         fitting: bool,
     ) -> ParsedCohort:
-        covariates, outcome = read_subjects(self, X, fitting=fitting).covariates, outcome_table(y)
+        outcome = outcome_table(y)
+        excused = zero_weight_rows(outcome, position_of(outcome, "sampling_weight"))
+        covariates = read_subjects(self, X, fitting=fitting, excused=excused).covariates
         if len(outcome) != len(covariates):
             raise ValueError(
                 f"`X` and `y` have inconsistent numbers of samples: {len(covariates)} and "

@@ -24,20 +24,36 @@ def name_rows(mask: BoolArray, index: pd.Index | None = None) -> str:
 
 
 class RowChecks:
-    """Raises at the first fault, or, with `drop`, collects the rows to leave out."""
+    """Raises at the first fault, or, with `drop`, collects the rows to leave out.
 
-    def __init__(self, index: pd.Index, *, drop: bool = False) -> None:
+    The `excused` rows lie outside a survey's subpopulation. One with a fault is no longer `valid`,
+    but it raises nothing, and is `kept` for the sake of its cluster.
+    """
+
+    def __init__(
+        self, index: pd.Index, *, drop: bool = False, excused: BoolArray | None = None
+    ) -> None:
         self.index = index
-        self.valid = np.ones(len(index), dtype=bool)
+        self.valid, self.kept = np.ones((2, len(index)), dtype=bool)
+        self.excused = ~self.valid if excused is None else excused
         self._drop = drop
         self._faults: list[str] = []
         self._caution = ""
 
     def reject(
-        self, bad: BoolArray, fault: str, remedy: str = "", *, caution: bool = False
+        self,
+        bad: BoolArray,
+        fault: str,
+        remedy: str = "",
+        *,
+        caution: bool = False,
+        excusable: bool = True,
     ) -> None:
         """With `caution`, dropping the rows does harm, so its warning gives the remedy too."""
-        bad = bad & self.valid
+        bad = bad & (self.valid if excusable else self.kept)
+        if excusable and bad.any():
+            self.valid &= ~(bad & self.excused)
+            bad &= ~self.excused
         if not bad.any():
             return
         found = f"{fault} in {name_rows(bad, self.index)}"
@@ -47,11 +63,17 @@ class RowChecks:
         if caution:
             self._caution = f" {remedy}"
         self.valid &= ~bad
+        self.kept &= ~bad
+
+    @property
+    def counted(self) -> BoolArray:
+        """The rows whose oddities are worth a warning."""
+        return self.valid & ~self.excused
 
     def report(self) -> None:
         """Say what was dropped."""
         if self._faults:
-            dropped, faults = np.count_nonzero(~self.valid), "; ".join(self._faults)
+            dropped, faults = np.count_nonzero(~self.kept), "; ".join(self._faults)
             warn(
                 f"Dropped {dropped} of {self.valid.size} rows: {faults}.{self._caution}",
                 DataWarning,

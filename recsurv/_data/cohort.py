@@ -6,8 +6,11 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from recsurv._data.checks import RowChecks, name_rows
+from recsurv._data.design import SurveyDesign
+from recsurv._data.design_labels import DesignLabels
 from recsurv._data.durations import Columns
 from recsurv._data.missing_codes import is_code
 from recsurv._data.weights import read_sample_weight, warn_of_survey_weights
@@ -65,16 +68,22 @@ class Rows:
 
     covariates: FloatArray = _ABSENT
 
+    # Clusters and strata. Any selection of the rows is a subpopulation of the whole design.
+    design: SurveyDesign | None = None
+    membership: IntArray = _ABSENT  #: the row of `design.members`; until rows merge, the cluster
+
     @property
     def columns(self) -> dict[str, np.ndarray]:
-        """The columns that are present."""
+        """The columns that are present and describe the subjects, which `membership` does not."""
         present = ((column.name, getattr(self, column.name)) for column in fields(Rows))
-        return {name: column for name, column in present if column is not None}
+        return {n: c for n, c in present if isinstance(c, np.ndarray) and n != "membership"}
 
     def take(self, rows: BoolArray | IntArray | slice) -> Self:
         if isinstance(rows, np.ndarray) and rows.dtype == bool:
             rows = np.flatnonzero(rows)  # a mask would be searched again for each column
         selected: Any = {name: column[rows] for name, column in self.columns.items()}
+        if self.design is not None:
+            selected["membership"] = self.membership[rows]
         return replace(self, **selected)
 
     def only(self, rows: BoolArray) -> Self:
@@ -118,6 +127,47 @@ class Rows:
     def has_sampling_weights(self) -> bool:
         """Whether sampling weights differ. In a `Sample`, equal ones are all 1."""
         return bool(np.any(self.weight != 1))
+
+    @property
+    def is_simple_random(self) -> bool:
+        """Whether the textbook variances hold. If not, they come from the rows' influences."""
+        return self.design is None and not self.has_sampling_weights
+
+    @cached_property
+    def cluster_counts(self) -> sparse.csr_matrix:
+        """Under a design, the number of each row's subjects in each cluster."""
+        assert self.design is not None
+        members = self.design.members
+        if not np.array_equal(self.membership, np.arange(members.shape[0])):
+            members = members[self.membership]
+        counts = members.data * np.repeat(self.count, np.diff(members.indptr))
+        return sparse.csr_matrix((counts, members.indices, members.indptr), members.shape)
+
+    def covariance_of_totals(self, influences: FloatArray) -> FloatArray:
+        """That of each column's total over the subjects, given one subject's value in each row.
+
+        The values include the sampling weight, and have a total of 0.
+        """
+        if self.design is None:
+            return (influences.T * self.count) @ influences
+        deviations = self.design.deviations(self.cluster_counts.T @ influences)
+        return deviations.T @ deviations
+
+    @cached_property
+    def occupied_clusters(self) -> BoolArray:
+        """Under a design, the clusters that hold a subject with any weight."""
+        return self.cluster_counts.T @ self.weight > 0
+
+    @property
+    def design_df(self) -> float:
+        """The degrees of freedom of a variance: clusters less strata, or infinite with no design.
+
+        A subpopulation that lies in fewer clusters than that has one less than their number.
+        """
+        if self.design is None:
+            return np.inf
+        whole = np.maximum(self.design.sizes - 1, 0).sum()
+        return float(max(min(whole, self.design.copies[self.occupied_clusters].sum() - 1), 1))
 
     def as_counts(self, subjects: FloatArray) -> np.ndarray:
         """Numbers of subjects as integers, unless frequencies are fractional."""
@@ -199,18 +249,33 @@ class ParsedCohort(Rows):
     resolution: float = 0.0  #: if above 0, `time` is the midpoint of an interval at least this wide
     #: With intervals: the rows that are marked as incident, yet enter after their onset.
     late_incident: BoolArray = _ABSENT
+    #: The rows of weight 0 that lack their durations. They hold another row's, to keep their place.
+    blank: BoolArray = _ABSENT
 
     @classmethod
     def from_columns(
-        cls, columns: Columns, checks: RowChecks, sample_weight: Any, **known: Any
+        cls,
+        columns: Columns,
+        checks: RowChecks,
+        sample_weight: Any,
+        labels: DesignLabels | None,
+        **known: Any,
     ) -> Self:
         """Add the columns that every estimator reads alike to the durations that are `known`."""
         ones = np.ones(checks.valid.size)
         count = columns.get("frequency", ones)
         if sample_weight is not None:
-            count = count * read_sample_weight(sample_weight, checks)
+            count = count * read_sample_weight(sample_weight, RowChecks(checks.index))
+        if (blank := ~checks.valid).any():
+            if checks.excused.all():
+                raise ValueError("There is nothing to go on: every row has zero weight.")
+            source = np.where(blank, np.argmax(checks.counted), np.arange(blank.size))
+            known = {k: v[source] if isinstance(v, np.ndarray) else v for k, v in known.items()}
+            known["blank"] = blank
+        if labels is not None:
+            known["membership"], known["design"], _ = labels.design(count)
         return cls(
-            count=count,
+            count=np.where(checks.excused, 0.0, count) if checks.excused.any() else count,
             weight=columns.get("sampling_weight", ones),
             index=checks.index,
             has_sample_weight=sample_weight is not None,
@@ -219,12 +284,13 @@ class ParsedCohort(Rows):
         )
 
     def take(self, rows: BoolArray | IntArray | slice) -> Self:
-        late = _ABSENT if self.late_incident is None else self.late_incident[rows]
-        return replace(super().take(rows), index=self.index[rows], late_incident=late)
+        flags = {"late_incident": self.late_incident, "blank": self.blank}
+        selected: Any = {name: own[rows] for name, own in flags.items() if own is not None}
+        return replace(super().take(rows), index=self.index[rows], **selected)
 
     def reject(self, bad: BoolArray, fault: str, remedy: str = "") -> None:
-        """Raise a `ValueError` that names the `bad` rows, if there are any."""
-        RowChecks(self.index).reject(bad, fault, remedy)
+        """Raise a `ValueError` that names the `bad` rows, if any has a sampling weight."""
+        RowChecks(self.index, excused=self.weight == 0).reject(bad, fault, remedy)
 
     def name_rows(self, rows: BoolArray) -> str:
         return name_rows(rows, self.index)
@@ -241,14 +307,14 @@ class ParsedCohort(Rows):
 
 def warn_of_odd_values(cohort: ParsedCohort) -> None:
     """Warn of frequencies that are not counts, and of a time far beyond all the others."""
-    time = np.where(np.isnan(cohort.time), 0.0, cohort.time)
+    time = np.where(np.isnan(cohort.time) | (cohort.weight == 0), 0.0, cohort.time)
     keys = [time, np.nan_to_num(cohort.entry), cohort.event]
     warn_of_survey_weights(
         cohort.count, keys, cohort.index, named_frequency=not cohort.has_sample_weight
     )
     if not _may_leap(time):
         return
-    upper = np.sort(time[time >= np.median(time)])
+    upper = np.sort(time[time >= np.median(time[cohort.weight > 0])])
     upper = upper[upper > 0]
     leaps = np.flatnonzero(upper[1:] > _HUGE_GAP * upper[:-1])
     if leaps.size and not is_code(upper[leaps[0] + 1]):  # the reader has told of a usual code

@@ -88,7 +88,7 @@ class CohortFormat:
             self.duration,
         ):
             return self.read_times(frame, "X")
-        timed = set(tables.ROLES) - {"event", *tables.WEIGHTS}
+        timed = set(tables.ROLES) - {"event", *tables.WEIGHTS, *tables.LABELS}
         if not any(map(tables.role_of, frame.columns)):
             timed.add("event")  # checking a plain third column tells a cohort from a row of times
         positions = {role: k for role, k in tables.find_columns(frame, {}).items() if role in timed}

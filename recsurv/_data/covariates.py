@@ -16,7 +16,7 @@ from recsurv._data.containers import as_frame, has_columns, is_unnamed
 from recsurv._data.events import as_cohort_frame
 from recsurv._data.missing_codes import warn_of_codes
 from recsurv._utils.arguments import listed
-from recsurv._utils.typing import FloatArray, TableLike
+from recsurv._utils.typing import BoolArray, FloatArray, TableLike
 from recsurv._utils.warnings import DataWarning, warn
 
 _OUTCOMES = ("time", "forward", "exit", "event")
@@ -97,8 +97,13 @@ def reference_notes(estimator: Any) -> list[str]:
     return [note for _, _, note in _coefficients(estimator)]
 
 
-def read_subjects(estimator: Any, X: TableLike, *, fitting: bool = False) -> Subjects:
-    """Read the covariates as numbers. A fit records their names and levels, for later calls."""
+def read_subjects(
+    estimator: Any, X: TableLike, *, fitting: bool = False, excused: BoolArray | None = None
+) -> Subjects:
+    """Read the covariates as numbers. A fit records their names and levels, for later calls.
+
+    The `excused` rows have no weight, and may lack theirs.
+    """
     if fitting:
         estimator.categories_ = {}
     else:
@@ -117,7 +122,9 @@ def read_subjects(estimator: Any, X: TableLike, *, fitting: bool = False) -> Sub
     else:
         frame = as_frame(X.toarray() if sparse.issparse(X) else X)
         validate_data(estimator, frame, reset=fitting, skip_check_array=True)
-        covariates, labels = _encoded(estimator, frame, fitting), frame.index
+        covariates, labels = _encoded(estimator, frame, fitting, excused), frame.index
+    if excused is not None and excused.size == len(labels) and excused.any():
+        covariates = np.where(excused[:, np.newaxis] & ~np.isfinite(covariates), 0.0, covariates)
     columns = np.array([label for _, label, _ in _coefficients(estimator)], dtype=object)
     if (missing := ~np.isfinite(covariates)).any():
         faulty = listed(dict.fromkeys(columns[missing.any(axis=0)]))
@@ -155,10 +162,13 @@ def _is_plain_matrix(X: TableLike) -> bool:
     )
 
 
-def _encoded(estimator: Any, frame: pd.DataFrame, fitting: bool) -> FloatArray:
+def _encoded(
+    estimator: Any, frame: pd.DataFrame, fitting: bool, excused: BoolArray | None
+) -> FloatArray:
     if 0 in frame.shape:
         raise ValueError(f"`X` has the shape {frame.shape}, while a row and a column are required.")
-    checks, blocks = RowChecks(frame.index), []
+    matches = excused is not None and excused.size == len(frame)  # the caller refuses a mismatch
+    checks, blocks = RowChecks(frame.index, excused=excused if matches else None), []
     for label, (_, column) in zip(_input_names(estimator), frame.items(), strict=True):
         if fitting and (found := categories.find_levels(column, label)) is not None:
             estimator.categories_[label] = found

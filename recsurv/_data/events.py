@@ -53,7 +53,7 @@ def read_flags(column: pd.Series, name: str, checks: RowChecks, remedy: str) -> 
     foreign = np.array([code not in (0, 1, "") for code in codes] + [False])
     # Dropping such rows would turn a 1/2 coding into a cohort of its censored subjects.
     fault = f"{name} holds {listed(values[:6].tolist())}, so is neither 0 nor 1"
-    RowChecks(checks.index).reject(foreign[rows] & checks.valid, fault, remedy)
+    RowChecks(checks.index).reject(foreign[rows] & checks.counted, fault, remedy)
     return flags[rows]
 
 

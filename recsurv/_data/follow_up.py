@@ -34,7 +34,7 @@ class Ongoing:
         self.checks.reject(self.censored, "The exit is missing though `event` is 0", NO_EXIT_REMEDY)
 
     def warn(self, among: BoolArray | bool = True) -> None:
-        if (rows := self.doubtful & among & self.checks.valid).any():
+        if (rows := self.doubtful & among & self.checks.counted).any():
             warn(
                 f"The exit is missing in {name_rows(rows, self.checks.index)}, so those rows count "
                 f"as having no follow-up. {ONGOING_REMEDY} If they were never followed, give them "

@@ -12,7 +12,8 @@ from recsurv._data.alignment import warn_if_misaligned
 from recsurv._data.checks import RowChecks
 from recsurv._data.containers import as_frame, with_categories
 from recsurv._data.events import as_cohort_frame
-from recsurv._utils.typing import IntArray, TableLike
+from recsurv._data.weights import zero_weight_rows
+from recsurv._utils.typing import BoolArray, IntArray, TableLike
 
 
 @dataclass(frozen=True)
@@ -56,10 +57,12 @@ def read_groups(frame: pd.DataFrame, by: Any, argument: str) -> Groups:
     return groups_in_columns(frame, names, argument)
 
 
-def groups_in_columns(frame: pd.DataFrame, names: list[Hashable], argument: str) -> Groups:
+def groups_in_columns(
+    frame: pd.DataFrame, names: list[Hashable], argument: str, excused: BoolArray | None = None
+) -> Groups:
     found = [tables.locate(frame, argument, name) for name in names]
     kept = [k for k, name in enumerate(frame.columns) if k not in found or tables.role_of(name)]
-    return _number(frame.iloc[:, found], frame.iloc[:, kept], argument)
+    return _number(frame.iloc[:, found], frame.iloc[:, kept], argument, excused)
 
 
 def _given_labels(labels: Any, argument: str, size: int) -> pd.DataFrame:
@@ -73,14 +76,21 @@ def _given_labels(labels: Any, argument: str, size: int) -> pd.DataFrame:
     return keys.set_axis([argument] * keys.shape[1], axis=1)
 
 
-def _number(keys: pd.DataFrame, rest: pd.DataFrame, argument: str) -> Groups:
+def _number(
+    keys: pd.DataFrame, rest: pd.DataFrame, argument: str, excused: BoolArray | None = None
+) -> Groups:
+    """An `excused` row, by default one of sampling weight 0, joins any group if it names none."""
     if len(keys) == 0:
         raise ValueError("The table has no rows.")
-    RowChecks(rest.index).reject(
-        keys.isna().any(axis=1).to_numpy(),
-        f"`{argument}` is missing",
-        "Give those rows a group of their own, or remove them.",
-    )
+    if (missing := keys.isna().any(axis=1).to_numpy()).any():
+        if excused is None:
+            excused = zero_weight_rows(rest, tables.position_of(rest, "sampling_weight"))
+        RowChecks(rest.index, excused=None if missing.all() else excused).reject(
+            missing,
+            f"`{argument}` is missing",
+            "Give those rows a group of their own, or remove them.",
+        )
+        keys = keys.iloc[np.where(missing, np.argmin(missing), np.arange(missing.size))]
     columns = [with_categories(keys.iloc[:, k]) for k in range(keys.shape[1])]
     codes = np.zeros(len(keys), dtype=np.int64)
     for column in columns:

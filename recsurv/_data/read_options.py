@@ -9,6 +9,7 @@ import pandas as pd
 
 from recsurv._data import tables
 from recsurv._data.calendar import is_single_date
+from recsurv._data.design import SINGLE_CLUSTER_RULES
 from recsurv._data.partial_dates import PARTIAL_DATES
 from recsurv._data.rounding import PROPORTION_BELOW
 from recsurv._data.values import UNITS
@@ -21,6 +22,7 @@ _MAY_BE_ONE_DATE = ("recruitment", "cutoff")
 class ReadOptions:
     mapping: Mapping[str, Hashable] = field(default_factory=dict)  #: from roles to columns
     single_dates: Mapping[str, Any] = field(default_factory=dict)  #: the same for every row
+    single_cluster: str = "raise"
     event_values: Any = None
     missing_values: Any = None
     censor_at: Any = None
@@ -45,6 +47,7 @@ class ReadOptions:
 
     def __post_init__(self) -> None:
         check_choice("on_invalid", self.on_invalid, ("raise", "drop"))
+        check_choice("single_cluster", self.single_cluster, SINGLE_CLUSTER_RULES)
         check_choice("partial_dates", self.partial_dates, PARTIAL_DATES)
         if self.unit is not None:
             check_choice("unit", self.unit, UNITS)

@@ -20,6 +20,7 @@ from recsurv._data.calendar import CalendarColumns, warn_of_unused_unit
 from recsurv._data.checks import RowChecks
 from recsurv._data.cohort import ParsedCohort
 from recsurv._data.declared_rounding import widen_rounded
+from recsurv._data.design_labels import DesignLabels
 from recsurv._data.durations import Columns
 from recsurv._data.follow_up import (
     Ongoing,
@@ -65,8 +66,9 @@ class CohortColumns:
         if all(column.hasnans for column in self._cells.values()):
             spreadsheets.reject_blank_rows(frame, self.checks)
         spreadsheets.reject_labelled_totals(frame, positions.values(), self.checks)
-        self._read_spans()
         self._read_weights()
+        self.design_labels = DesignLabels.read(self.frame, positions, self.checks)
+        self._read_spans()
         self._warn_of_codes()
         self._read_flags(first=date_orders is None)
         self._flags = None if y is None else self._read_y(y)
@@ -100,6 +102,7 @@ class CohortColumns:
             self.columns,
             self.checks,
             sample_weight,
+            self.design_labels,
             headers=self.frame.columns,
             dated=self.dated,
             has_event_flags=self.has_event_flags,
@@ -113,28 +116,36 @@ class CohortColumns:
             for k, label in enumerate(self.frame.columns)
             if k not in self.positions.values() and tables.role_of(label) is None
         ]
-        ours = pd.DataFrame({r: self.columns[r] for r in tables.ROLES if r in self.columns})
+        own = self.columns | self._labels()
+        ours = pd.DataFrame({role: own[role] for role in tables.ROLES if role in own})
         cohort = pd.concat([ours, self.frame.iloc[:, others].reset_index(drop=True)], axis=1)
-        cohort = cohort.set_axis(self.frame.index).loc[self.checks.valid].copy()
+        cohort = cohort.set_axis(self.frame.index).loc[self.checks.kept].copy()
         for role in {"prevalent", tables.FROM_MIDPOINTS} & set(ours):
             cohort[role] = cohort[role].astype(bool)
         if "event" in ours and cohort["event"].notna().all():
             cohort["event"] = cohort["event"].astype(int)
         return cohort
 
+    def _labels(self) -> dict[str, Any]:
+        labels = {
+            role: column.reset_index(drop=True) for role, column, _ in self._given(tables.LABELS)
+        }
+        if (rule := self.options.single_cluster) != "raise":
+            if self.design_labels is None:
+                raise ValueError("`single_cluster` needs a `sampling_stratum` column.")
+            everyone = np.zeros(len(self.frame), dtype=np.int8)
+            labels[tables.SINGLE_CLUSTER] = pd.Categorical.from_codes(everyone, [rule])
+        return labels
+
     @property
     def rewritten(self) -> list[Any]:
         """The labels in `to_frame` whose values are not those of a column of the user's."""
-        return [*self.columns, *self.frame.columns[[*self._codes]]]
+        return [*self.columns, *tables.LABELS, *self.frame.columns[[*self._codes]]]
 
     def _given(self, roles: tuple[str, ...]) -> list[tuple[str, pd.Series, str]]:
         """Each of these roles that is present, with its column and its name for messages."""
-        given = []
-        for role in (role for role in roles if role in self.positions):
-            column = self._cells[role]
-            renamed = isinstance(column.name, str) and tables.tidy(column.name) != role
-            given.append((role, column, f"`{column.name}` ({role})" if renamed else f"`{role}`"))
-        return given
+        cells = ((role, self._cells[role]) for role in roles if role in self.positions)
+        return [(role, column, tables.name_in_messages(column, role)) for role, column in cells]
 
     def _read_spans(self) -> None:
         for role, column, name in self._given(tables.SPANS):
@@ -157,7 +168,7 @@ class CohortColumns:
             )
 
     def _warn_of_codes(self) -> None:
-        valid, count = self.checks.valid, self.columns.get("frequency")
+        valid, count = self.checks.counted, self.columns.get("frequency")
         for role, _, name in self._given(tables.SPANS):
             spans = (
                 self.columns[role] if valid.all() else np.where(valid, self.columns[role], np.nan)
@@ -193,6 +204,8 @@ class CohortColumns:
     def _read_weights(self) -> None:
         for role, column, name in self._given(tables.WEIGHTS):
             self.columns[role] = read_weights(column, name, self.checks)
+        if "sampling_weight" in self.columns:
+            self.checks.excused = self.columns["sampling_weight"] == 0
 
     def _read_calendar(self) -> CalendarColumns:
         calendar, options = CalendarColumns(self.checks), self.options

@@ -1,7 +1,8 @@
 """The sample that is fitted, and its risk sets, which are (entry, time].
 
 Neither the order of the rows nor writing a repeat as a count changes a sample, so nothing
-computed from it can depend on them. A resample is another vector of counts on the same rows.
+computed from it can depend on them. Nor do clusters change its rows: the design records how the
+subjects of each are shared among them. A resample is another vector of counts on the same rows.
 An entry of 0 is at risk at time 0.
 """
 
@@ -29,6 +30,10 @@ from recsurv._utils.state import stored_as
 from recsurv._utils.typing import BoolArray, FloatArray, IntArray
 from recsurv._utils.warnings import DataWarning, warn
 
+#: The design effect is averaged over so many classes of durations. Fewer would stress the curve's
+#: overall level, which clusters affect most; more would miss what a kernel sees.
+_CLASSES = 10
+
 
 @stored_as("sample")
 @dataclass(frozen=True, kw_only=True)
@@ -49,6 +54,32 @@ class Sample(Rows):
         return not self.event[-1]
 
     @cached_property
+    def design_effect(self) -> float:
+        """The factor, at least 1, by which clusters raise the variance of a histogram of the times.
+
+        This is Rao and Scott's first-order correction. The rules that choose a bandwidth or a
+        penalty divide the sample's size by it, so that they do not follow a cluster's own bumps.
+        """
+        if self.design is None or not self.design.has_clusters:
+            return 1.0
+        cuts = np.searchsorted(np.cumsum(self.mass), np.arange(1, _CLASSES) / _CLASSES - 1e-9)
+        ends = np.union1d(np.searchsorted(self.time, self.time[cuts], "right"), [0, self.time.size])
+        counts, size = self.cluster_counts, self.design.stratum.size
+        weights = counts.data * np.repeat(self.weight, np.diff(counts.indptr))
+        classes = (slice(*counts.indptr[pair]) for pair in np.column_stack([ends[:-1], ends[1:]]))
+        totals = np.array([totals_by(counts.indices[k], weights[k], size) for k in classes])
+        p = totals.sum(axis=1) / totals.sum()
+        together = np.sum((totals - np.outer(p, totals.sum(axis=0))) ** 2)
+        squares = np.add.reduceat(self.total_weight * self.weight, ends[:-1])
+        apart = squares @ (1 - 2 * p + p @ p)
+        return float(together / apart) if p.size > 1 and together > apart * (1 + 1e-9) else 1.0
+
+    @property
+    def independent_size(self) -> float:
+        """The number of independent, unweighted subjects that would show as much detail."""
+        return self.effective_size / self.design_effect
+
+    @cached_property
     def late_in_order(self) -> IntArray:
         """The rows that enter after time 0, by entry."""
         late = np.flatnonzero(self.entry)
@@ -63,8 +94,14 @@ class Sample(Rows):
 def sort_and_merge(rows: Rows) -> Sample:
     """Make a sample of rows in any order. Those with no weight are left out."""
     columns: Any = rows.columns
-    sample = Sample(**columns).only(rows.has_weight)
-    return _merge_intervals(sample) if rows.has_intervals else _merge_times(sample)
+    given = Sample(**columns, design=rows.design, membership=rows.membership).only(rows.has_weight)
+    sample, order, starts = _merge_intervals(given) if rows.has_intervals else _merge_times(given)
+    if given.design is None:
+        return sample
+    design = given.design.merged(given.membership[order], _reordered(given.count, order), starts)
+    clustered = replace(sample, design=design, membership=np.arange(starts.size))
+    vars(clustered).update(vars(sample) | vars(clustered))  # with any order that is known already
+    return clustered
 
 
 def _keys(columns: Mapping[str, np.ndarray]) -> list[np.ndarray]:
@@ -73,13 +110,19 @@ def _keys(columns: Mapping[str, np.ndarray]) -> list[np.ndarray]:
     return [key for column in compared for key in np.atleast_2d(column.T)]
 
 
-def _merge_intervals(rows: Sample) -> Sample:
+#: A sample; the rows that went into it, in its order; and where those of each of its rows begin.
+_Merged = tuple[Sample, IntArray, IntArray]
+
+
+def _merge_intervals(rows: Sample) -> _Merged:
     first, kind = group_equal(*_keys(rows.columns))
     weight, count = rows.weight[first], totals_by(kind, rows.count, first.size)
-    return replace(rows.take(first), weight=weight / weight.max(), count=count)
+    sample = replace(rows.take(first), weight=weight / weight.max(), count=count)
+    order = first if first.size == kind.size else order_of(kind.astype(float))
+    return sample, order, run_starts(kind[order])
 
 
-def _merge_times(rows: Sample) -> Sample:
+def _merge_times(rows: Sample) -> _Merged:
     """Times that differ by rounding error are tied, and an entry is tied with such a time too."""
     time, order = sort_with_order(rows.time)
     columns: Any = {"time": merge_near_ties(time)}
@@ -101,18 +144,18 @@ def _merge_times(rows: Sample) -> Sample:
         totals = np.add.reduceat(rows.count[tied[within]], starts)
         for column in columns.values():
             column[tied[starts]] = column[first]
-        rows.count[tied[starts]] = totals
+        rows.count[tied[starts]], order[tied] = totals, order[tied[within]]
         if starts.size < tied.size:
             kept = np.ones(time.size, dtype=bool)
             kept[tied], kept[tied[starts]] = False, True
-            return rows.take(kept)
+            return rows.take(kept), order, np.flatnonzero(kept)
         place = np.arange(time.size)
         place[first] = tied
         late = place[late]
     # No row was merged, so the order of the entries is known already.
     vars(rows)["late_in_order"] = late
     vars(rows)["late_before"] = np.bincount(exits_before, None, time.size + 1)[:-1].cumsum()
-    return rows
+    return rows, order, np.arange(time.size)
 
 
 def _place_entries(entry: FloatArray, time: FloatArray) -> tuple[IntArray, IntArray]:

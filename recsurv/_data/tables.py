@@ -20,7 +20,12 @@ WEIGHTS = ("frequency", "sampling_weight")
 FROM_MIDPOINTS = "from_midpoints"
 #: And this one beside rounding intervals, unless they are those of one step, rounded down.
 MIDPOINT_SHIFT = "midpoint_shift"
-ROLES = (*SPANS, *CALENDAR, "event", "prevalent", *WEIGHTS, FROM_MIDPOINTS, MIDPOINT_SHIFT)
+DESIGN = ("sampling_cluster", "sampling_stratum")
+#: And this one beside a design, to carry its argument `single_cluster` with the rows.
+SINGLE_CLUSTER = "single_cluster_rule"
+#: The columns that hold labels, and not numbers.
+LABELS = (*DESIGN, SINGLE_CLUSTER)
+ROLES = (*SPANS, *CALENDAR, "event", "prevalent", *WEIGHTS, *LABELS, FROM_MIDPOINTS, MIDPOINT_SHIFT)
 SYNONYMS = {"backward": "entry", "entry_lower": "backward_lower", "entry_upper": "backward_upper"}
 
 _PLAIN_LAYOUTS = {1: ("time",), 2: ("entry", "time"), 3: ("entry", "time", "event")}
@@ -38,6 +43,16 @@ def tidy(label: Hashable) -> str:
 def role_of(label: Hashable) -> str | None:
     name = SYNONYMS.get(tidy(label), tidy(label))
     return name if name in ROLES else None
+
+
+def name_in_messages(column: pd.Series, role: str) -> str:
+    renamed = isinstance(column.name, str) and tidy(column.name) != role
+    return f"`{column.name}` ({role})" if renamed else f"`{role}`"
+
+
+def position_of(frame: pd.DataFrame, role: str) -> int | None:
+    """That of the first column that is named for this role, if there is one."""
+    return next((k for k, label in enumerate(frame.columns) if role_of(label) == role), None)
 
 
 def is_plain_column(frame: pd.DataFrame) -> bool:

@@ -48,7 +48,14 @@ _ARGUMENTS = """
     frequency : column name, optional
         The number of subjects that the row stands for.
     sampling_weight : column name, optional
-        A survey weight, which changes the estimate but not the sample size.
+        A survey weight, which changes the estimate but not the sample size. A row of weight 0 may
+        lack its durations: it keeps its cluster in the design, as a subpopulation needs.
+    sampling_cluster, sampling_stratum : column name, optional
+        A survey's primary sampling unit and its stratum, as labels of any type. Clusters are nested
+        in strata. Every interval, test and bootstrap follows them.
+    single_cluster : {"raise", "adjust", "certainty"}, default="raise"
+        A stratum with one cluster gives no variance. It is refused; or its total is compared with
+        the mean of all, which errs on the wide side; or it was certain to be sampled and adds none.
     event_values : value or list, optional
         The codes in `event` that mean an event. Every other code is censored.
     missing_values : value, list or dict, optional
@@ -102,6 +109,9 @@ def as_cohort(
     prevalent: Hashable = None,
     frequency: Hashable = None,
     sampling_weight: Hashable = None,
+    sampling_cluster: Hashable = None,
+    sampling_stratum: Hashable = None,
+    single_cluster: str = "raise",
     event_values: Any = None,
     missing_values: Any = None,
     censor_at: Any = None,
@@ -114,7 +124,7 @@ def as_cohort(
 ) -> pd.DataFrame:
     """Read a table as a validated cohort.
 
-    Each keyword from `entry` to `sampling_weight` takes the name of the column that plays that
+    Each keyword from `entry` to `sampling_stratum` takes the name of the column that plays that
     role. With no such keyword, columns are read by their own names; with any, only the mapped
     columns are read.
 
@@ -177,7 +187,7 @@ class CohortTransformer(
 ):  # type: ignore[call-arg]
     """Read a table as a validated cohort, as a step of a pipeline.
 
-    Each argument from `entry` to `sampling_weight` takes the name of the column that plays that
+    Each argument from `entry` to `sampling_stratum` takes the name of the column that plays that
     role. With no such argument, columns are read by their own names; with any, only the mapped
     columns are read.
 
@@ -236,6 +246,9 @@ class CohortTransformer(
         prevalent: Hashable = None,
         frequency: Hashable = None,
         sampling_weight: Hashable = None,
+        sampling_cluster: Hashable = None,
+        sampling_stratum: Hashable = None,
+        single_cluster: str = "raise",
         event_values: Any = None,
         missing_values: Any = None,
         censor_at: Any = None,
@@ -269,6 +282,9 @@ class CohortTransformer(
         self.prevalent = prevalent
         self.frequency = frequency
         self.sampling_weight = sampling_weight
+        self.sampling_cluster = sampling_cluster
+        self.sampling_stratum = sampling_stratum
+        self.single_cluster = single_cluster
         self.event_values = event_values
         self.missing_values = missing_values
         self.censor_at = censor_at
@@ -352,7 +368,7 @@ class CohortTransformer(
 
     def _cohort(self, table: CohortColumns, X: TableLike) -> TableLike:
         table.checks.report()
-        cohort, rows = self._output(table), np.flatnonzero(table.checks.valid)
+        cohort, rows = self._output(table), np.flatnonzero(table.checks.kept)
         if not self._gives_polars:
             return cohort
         return to_polars(

@@ -7,7 +7,7 @@ import pandas as pd
 
 from recsurv._data.checks import RowChecks, name_rows
 from recsurv._data.values import as_floats, kind_of, one_per_row, read_numbers
-from recsurv._utils.typing import FloatArray
+from recsurv._utils.typing import BoolArray, FloatArray
 from recsurv._utils.warnings import DataWarning, warn
 
 #: Fewer rows may be grouped data, and smaller weights may be repeats of a subject's values.
@@ -27,6 +27,14 @@ def read_weights(column: pd.Series, name: str, checks: RowChecks) -> FloatArray:
     checks.reject(np.isnan(weights), f"{name} is missing")
     checks.reject((weights < 0) | np.isinf(weights), f"{name} is negative or infinite")
     return weights
+
+
+def zero_weight_rows(frame: pd.DataFrame, position: int | None) -> BoolArray:
+    """The rows outside a subpopulation, given the `position` of any `sampling_weight`."""
+    if position is None:
+        return np.zeros(len(frame), dtype=bool)
+    lenient = RowChecks(frame.index, drop=True)  # the weights' own reading refuses a fault
+    return read_weights(frame.iloc[:, position], "`sampling_weight`", lenient) == 0
 
 
 def read_sample_weight(sample_weight: Any, checks: RowChecks) -> FloatArray:

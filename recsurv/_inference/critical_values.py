@@ -1,4 +1,4 @@
-"""The critical values of the two classical confidence bands.
+"""Critical values: pointwise, of the largest of several errors, and of the two classical bands.
 
 With v = n Var(H) and a = v / (1 + v), the error of H times sqrt(n) / (1 + v) tends to a Brownian
 bridge B at a. Each probability below is that of a diffusion staying between two boundaries, summed
@@ -6,17 +6,46 @@ over the eigenfunctions that vanish on them.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy import linalg, optimize, special
 
+from recsurv._utils.typing import FloatArray
+
+_DRAWS = 20_000  # more would make a band's critical value more precise, but take longer
+_MAX_POINTS_COMPARED = 400
 #: Over a shorter stretch the series converge too slowly. A band is widened to it, by under 0.01.
 _SHORTEST = 1e-5
 _RAREST = 1e-8
 
 
-def pointwise_constant(level: float) -> float:
-    return float(-special.ndtri((1 - level) / 2))
+def pointwise_constant(level: float, df: float = np.inf) -> float:
+    return for_student(float(-special.ndtri((1 - level) / 2)), df)
+
+
+def for_student(constant: float, df: float) -> float:
+    """The value that Student's t exceeds as seldom as a normal variable does this one."""
+    return constant if np.isinf(df) else float(-special.stdtrit(df, special.ndtr(-constant)))
+
+
+def two_sided_pvalue(statistic: Any, df: float) -> Any:
+    tail = -np.abs(statistic)
+    return 2 * (special.ndtr(tail) if np.isinf(df) else special.stdtr(df, tail))
+
+
+def largest_error_constant(directions: FloatArray, level: float) -> float:
+    """The quantile of the largest of some standard normal errors, in size.
+
+    Each column holds one's loadings on independent errors. The quantile is simulated from a fixed
+    seed, so that a formula gives one answer.
+    """
+    if directions.shape[1] < 2:
+        return pointwise_constant(level)
+    draws = np.random.default_rng(0).standard_normal((_DRAWS, len(directions)))
+    parts = np.array_split(directions, directions.shape[1] // _MAX_POINTS_COMPARED + 1, axis=1)
+    largest = np.max([np.abs(draws @ part).max(axis=1) for part in parts], axis=0)
+    return max(pointwise_constant(level), float(np.quantile(largest, level)))
 
 
 def equal_precision_constant(v_lower: float, v_upper: float, level: float) -> float:

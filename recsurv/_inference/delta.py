@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 
 from recsurv._curves.base import Curves
-from recsurv._inference.critical_values import pointwise_constant
 from recsurv._inference.estimands import Estimand, SubjectEstimand
 from recsurv._inference.flexible_hazard import HazardOverTime, upper_bound
 from recsurv._inference.options import IntervalOptions
@@ -19,10 +18,8 @@ from recsurv._utils.typing import BoolArray, FloatArray
 _SCALE_OF_SURVIVAL = {"linear": "log", "log": "log-log"}
 
 _STEP = 1e-4  # of a central difference: a shorter one has less bias, but more rounding error
-_DRAWS = 20_000  # more would make a band's critical value more precise, but take longer
 #: Where a quantile's bounds are looked for: the log of the cumulative hazard over its own.
 _LOG_LEVELS_OUTWARD = np.geomspace(1e-3, 12, 40)
-_MAX_POINTS_COMPARED = 400
 #: A flexible fit is examined at these cumulative hazards, and then at these multiples of the time.
 _LEVELS_SPANNED = np.concatenate([np.geomspace(1e-10, 0.01, 24)[:-1], np.geomspace(0.01, 30, 60)])
 _FACTORS_BEYOND = np.geomspace(1.1, 30, 20)
@@ -102,7 +99,7 @@ class DeltaMethod:
         measured = replace(estimand, name="cumulative_hazard") if by_hazard else estimand
         estimate, effects, finite = self._linearized(measured)
         error = np.hypot.reduce(effects, axis=0, initial=0.0)
-        constant = self._constant(effects[:, error > 0] / error[error > 0])
+        constant = self.options.critical_value(effects[:, error > 0] / error[error > 0])
 
         method, margin = self.options.method, constant * error
         if by_hazard:
@@ -172,16 +169,3 @@ class DeltaMethod:
             crossing = np.exp(np.interp(0, excess[pair].clip(-50, 50), x[pair]))
             ends.append(np.array([crossing if excess[k] > 0 else beyond]))
         return replace(bounds, lower=ends[0], upper=ends[1])
-
-    def _constant(self, directions: FloatArray) -> float:
-        """For a whole band, the quantile of the largest standardized error over the points.
-
-        It is simulated from a fixed seed, so that a formula gives one answer.
-        """
-        pointwise = pointwise_constant(self.options.confidence_level)
-        if self.options.kind == "pointwise" or directions.shape[1] < 2:
-            return pointwise
-        draws = np.random.default_rng(0).standard_normal((_DRAWS, len(directions)))
-        parts = np.array_split(directions, directions.shape[1] // _MAX_POINTS_COMPARED + 1, axis=1)
-        largest = np.max([np.abs(draws @ part).max(axis=1) for part in parts], axis=0)
-        return max(pointwise, float(np.quantile(largest, self.options.confidence_level)))

@@ -34,6 +34,8 @@ class LogRankResult:
         The weighted sum of observed minus expected events. It is positive for a higher hazard.
     covariance : ndarray of shape (n_groups, n_groups)
         The covariance of the scores.
+    method : {"chi-square", "F", "permutation"}
+        Where the p-value comes from. It is the F distribution under a survey design.
 
     See Also
     --------
@@ -42,7 +44,7 @@ class LogRankResult:
     Examples
     --------
     >>> from recsurv import logrank_test
-    >>> logrank_test([1, 2, 3, 4], list("AABB")).to_frame().round(2)
+    >>> logrank_test([1, 2, 3, 4], list("AABB"), method="permutation").to_frame().round(2)
        subjects  observed  expected  score
     A         2       2.0      0.83   1.17
     B         2       2.0      3.17  -1.17
@@ -58,6 +60,7 @@ class LogRankResult:
     expected: FloatArray = field(repr=False)
     score: FloatArray = field(repr=False)
     covariance: FloatArray = field(repr=False)
+    method: str = "chi-square"
 
     def to_frame(self) -> pd.DataFrame:
         """Convert the counts to a table.
@@ -84,7 +87,7 @@ class StationarityResult:
         The ratio of `w` to its standard error. It is negative if backward times are too short,
         as under a rising onset rate, and positive under a falling one.
     pvalue : float
-        The two-sided p-value, from the normal distribution.
+        The two-sided p-value, from the normal distribution, or under a survey design Student's t.
     w, std_error : float
         Addona and Wolfson's W with its standard error. W is the proportion of pairs in which the
         backward time is seen to be the longer, minus the proportion in which the forward time is.
@@ -135,3 +138,40 @@ class StationarityResult:
         ax = draw(ax, self.backward_curve, self.forward_curve, style)
         ax.set_title(ax.get_title() or f"Test of stationarity: p = {self.pvalue:.2g}")
         return ax
+
+
+@dataclass(frozen=True)
+class IndependenceResult:
+    """The result of a test that entry and lifetime are independent.
+
+    `independence_test` returns one.
+
+    Parameters
+    ----------
+    statistic : float
+        The ratio of `tau` to its standard error.
+    pvalue : float
+        The two-sided p-value, from the normal distribution, or under a survey design Student's t.
+    tau, std_error : float
+        Kendall's tau over the pairs that can be compared, with its standard error. It is positive
+        if those who enter later live longer. A tie in entry or between two events counts as 0.
+    subjects : float
+        The number of subjects used.
+
+    See Also
+    --------
+    independence_test : Test whether entry and lifetime are independent.
+
+    Examples
+    --------
+    >>> from recsurv import independence_test
+    >>> from recsurv.datasets import make_recurrence_times
+    >>> independence_test(make_recurrence_times(200, random_state=0).cohort).subjects
+    200.0
+    """
+
+    statistic: float
+    pvalue: float
+    tau: float
+    std_error: float
+    subjects: float

@@ -1,6 +1,7 @@
 """The confidence bounds of a fitted estimator, and how bootstrap replicates become bounds."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial, reduce
 from typing import Any
 
@@ -8,11 +9,14 @@ import numpy as np
 from scipy import stats
 
 from recsurv._curves.base import Curves
+from recsurv._data.design_checks import check_design
+from recsurv._inference.critical_values import for_student, pointwise_constant
 from recsurv._inference.estimands import Estimand
 from recsurv._inference.fitter import FitResult, Fitter
 from recsurv._inference.options import IntervalOptions
 from recsurv._inference.resampling import Replicates, resample, standard_error
 from recsurv._inference.results import Band, ConfidenceBounds, Interval, as_band, as_interval
+from recsurv._inference.samplers import sampler_of
 from recsurv._utils.typing import FloatArray
 from recsurv._utils.warnings import ReliabilityWarning, each_warning_once, warn
 
@@ -24,7 +28,7 @@ _MAX_BATCH, _SEARCHES_PER_BATCH = 500, 25
 
 
 def checked_options(result: FitResult, *arguments: Any) -> IntervalOptions:
-    options = IntervalOptions(*arguments)
+    options = replace(IntervalOptions(*arguments), df=result.fitter.sample.design_df)
     options.check(has_formulas=result.fitter.has_formulas, steps=result.steps)
     return options
 
@@ -34,6 +38,7 @@ def confidence_bounds(
 ) -> list[ConfidenceBounds]:
     """By formula or by the bootstrap, as the options ask and the fitter allows."""
     fitter, curves = result.fitter, result.curves
+    check_design(fitter.sample)
     if not result.converged:
         warn(
             "The fit did not converge, so its confidence intervals are left wide open.",
@@ -87,7 +92,8 @@ def replicate_fit(
     largest = _MAX_BATCH if fitter.vectorized else _SEARCHES_PER_BATCH
     batch_size = int(np.clip(_VALUES_PER_BATCH // width, 1, largest))
     measure = partial(_measure, fitter, undersmoothed, extremes)
-    return resample(measure, count, n_points, batch_size, options, vectorized=fitter.vectorized)
+    sampler = sampler_of(fitter.sample)
+    return resample(measure, sampler, n_points, batch_size, options, vectorized=fitter.vectorized)
 
 
 def _measure(
@@ -116,13 +122,16 @@ def _quantile(ordered: FloatArray, p: float) -> FloatArray:
 
 
 def _central_range(
-    values: FloatArray, alpha: float, simultaneous: bool
+    values: FloatArray, alpha: float, simultaneous: bool, df: float = np.inf
 ) -> tuple[FloatArray, FloatArray]:
     """The range that holds 1 - alpha of the values in each column, or of the whole rows.
 
     The second is the rank envelope: the same order statistics in every column, as far in as
     leaves no more than alpha of the rows touching them anywhere. It needs no scale, so a tail
     where the curve is nearly constant does not widen the rest.
+
+    With few degrees of freedom the values' spread is itself uncertain. So the range is stretched
+    about the median, as Student's quantile is beyond the normal one.
     """
     ordered, tail = np.sort(values, axis=0), alpha / 2
     if simultaneous:
@@ -131,7 +140,13 @@ def _central_range(
         depth = np.sort(np.minimum(from_below, from_above).min(axis=1))
         rank = max(depth[int(alpha * len(values))] - 1, 1)
         tail = min(tail, (rank - 1) / (len(values) - 1))
-    return _quantile(ordered, tail), _quantile(ordered, 1 - tail)
+    lower, upper = _quantile(ordered, tail), _quantile(ordered, 1 - tail)
+    if np.isinf(df):
+        return lower, upper
+    level, middle = 1 - 2 * max(tail, min(alpha, 1 / len(values)) / 2), _quantile(ordered, 0.5)
+    extra = pointwise_constant(level, df) / pointwise_constant(level) - 1
+    below, above = (np.nan_to_num(end - middle, posinf=0, neginf=0) for end in (lower, upper))
+    return lower + extra * below, upper + extra * above
 
 
 def _standardized(deviations: FloatArray, errors: FloatArray) -> FloatArray:
@@ -156,6 +171,20 @@ def bootstrap_bounds(
     return [reduce(ConfidenceBounds.widened_to, own) for own in found]
 
 
+def _replicate_variance_bounds(
+    replicates: Replicates, options: IntervalOptions
+) -> tuple[FloatArray, tuple[FloatArray, FloatArray]]:
+    """A survey's own replicates may come from a jackknife, so only their variance is used."""
+    center = replicates.center
+    assert center is not None and replicates.scales is not None
+    effects = np.sqrt(replicates.scales)[:, np.newaxis] * (replicates.values - center)
+    finite = np.isfinite(effects).all(axis=0)
+    error = np.where(finite, np.hypot.reduce(effects, axis=0), np.inf)
+    varies = finite & (error > 0)
+    margin = options.critical_value(effects[:, varies] / error[varies]) * error
+    return error, (center - margin, center + margin)
+
+
 def _bounds_of(
     estimand: Estimand, curves: Curves, replicates: Replicates, options: IntervalOptions
 ) -> ConfidenceBounds:
@@ -164,11 +193,14 @@ def _bounds_of(
     values, error = replicates.values, standard_error(replicates.values)
     alpha, simultaneous = 1 - options.confidence_level, options.kind == "simultaneous"
     with np.errstate(invalid="ignore"):
-        if options.method == "normal":
+        if replicates.scales is not None:
+            error, (lower, upper) = _replicate_variance_bounds(replicates, options)
+        elif options.method == "normal":
             critical = stats.norm.isf(alpha / 2)
             if simultaneous:
                 largest = np.abs(_standardized(values - values.mean(axis=0), error)).max(axis=1)
                 critical = max(critical, np.quantile(largest, 1 - alpha))
+            critical = for_student(critical, options.df)
             lower, upper = estimate - critical * error, estimate + critical * error
         elif replicates.std_errors is not None:
             # A resample with next to no variance, as in an empty tail, must not make t infinite.
@@ -176,7 +208,7 @@ def _bounds_of(
             low, high = _central_range(t, alpha, simultaneous)
             lower, upper = estimate - high * error, estimate - low * error
         else:
-            lower, upper = _central_range(values, alpha, simultaneous)
+            lower, upper = _central_range(values, alpha, simultaneous, options.df)
             if options.method == "basic":
                 # Mirroring must not put a finite bound on a quantile that the data leave open.
                 mirrored = np.where(np.isinf(upper), np.inf, 2 * estimate - lower)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from recsurv._inference.critical_values import for_student, largest_error_constant
 from recsurv._utils.arguments import (
     check_choice,
     check_count,
@@ -13,7 +14,7 @@ from recsurv._utils.arguments import (
     check_number,
     listed,
 )
-from recsurv._utils.typing import Seed
+from recsurv._utils.typing import FloatArray, Seed
 
 BOOTSTRAP_METHODS = ("auto", "normal", "percentile", "basic", "studentized")
 #: The scales on which an interval from a formula may be symmetric.
@@ -32,6 +33,7 @@ class IntervalOptions:
     random_state: Seed = None
     progress: bool | str = "auto"
     kind: str = "pointwise"
+    df: float = np.inf  #: of a survey design, which no caller gives
 
     def check(self, *, has_formulas: bool, steps: bool) -> None:
         check_number("confidence_level", self.confidence_level, 0, 1)
@@ -51,6 +53,11 @@ class IntervalOptions:
 
     def by_formula(self, has_formulas: bool) -> bool:
         return has_formulas and self.method in ("auto", *TRANSFORMS)
+
+    def critical_value(self, directions: FloatArray) -> float:
+        """For standardized errors with these columns of loadings on independent ones."""
+        compared = directions[:, :1] if self.kind == "pointwise" else directions
+        return for_student(largest_error_constant(compared, self.confidence_level), self.df)
 
     def seeds(self, number: int) -> list[np.random.SeedSequence]:
         state: Any = self.random_state

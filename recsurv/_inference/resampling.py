@@ -13,7 +13,8 @@ from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
 from recsurv._inference.options import IntervalOptions
-from recsurv._utils.typing import FloatArray
+from recsurv._inference.samplers import RaoWuSampler, Sampler
+from recsurv._utils.typing import BoolArray, FloatArray
 from recsurv._utils.warnings import ReliabilityWarning, warn
 
 #: Resamples of each resample, for the standard errors of the studentized method. More would
@@ -21,7 +22,6 @@ from recsurv._utils.warnings import ReliabilityWarning, warn
 INNER_RESAMPLES = 30
 MAX_REPLICATE_VALUES = 100_000_000
 _SECONDS_BEFORE_PROGRESS = 2.0
-_MAX_DRAWN_SINGLY = 3  # subjects a row; past it, one binomial draw a row is faster
 
 #: From counts (resamples by rows) to values (resamples by points), with NaN for a failure.
 Measure = Callable[[FloatArray], FloatArray]
@@ -40,10 +40,15 @@ class Replicates:
     values: FloatArray
     std_errors: FloatArray | None  #: each resample's own, for the studentized method
     n_failed: int
+    # For a survey's replicate weights, the variance is the sum of scales * (values - center)^2.
+    scales: FloatArray | None = None
+    center: FloatArray | None = None
 
     def columns(self, which: slice) -> "Replicates":
-        errors = None if self.std_errors is None else self.std_errors[:, which]
-        return Replicates(self.values[:, which], errors, self.n_failed)
+        errors, center = (
+            None if own is None else own[..., which] for own in (self.std_errors, self.center)
+        )
+        return Replicates(self.values[:, which], errors, self.n_failed, self.scales, center)
 
 
 def standard_error(values: FloatArray) -> FloatArray:
@@ -53,29 +58,14 @@ def standard_error(values: FloatArray) -> FloatArray:
     return np.where(finite, deviation, np.inf)
 
 
-def _draw(rng: np.random.Generator, count: FloatArray, size: int) -> FloatArray:
-    """Resample subjects: a row of frequency 10 is ten of them."""
-    total = max(round(count.sum()), 1)
-    if total > _MAX_DRAWN_SINGLY * count.size or np.any(count % 1):
-        return rng.multinomial(total, count / count.sum(), size=size).astype(float)
-    rows = rng.integers(total, size=(size, total), dtype=np.uint32)
-    if np.any(count != 1):
-        rows = np.repeat(np.arange(count.size, dtype=np.uint32), count.astype(int))[rows]
-    counts = np.empty((size, count.size))
-    for resample, drawn in zip(counts, rows, strict=True):
-        resample[:] = np.bincount(drawn, minlength=count.size)
-    return counts
-
-
 def _run_batch(
-    measure: Measure, count: FloatArray, size: int, nested: bool, seed: np.random.SeedSequence
+    measure: Measure, sampler: Sampler, size: int, nested: bool, seed: np.random.SeedSequence
 ) -> tuple[FloatArray, FloatArray | None]:
     rng = np.random.default_rng(seed)
-    counts = _draw(rng, count, size)
-    inner = [_draw(rng, row, INNER_RESAMPLES) for row in counts] if nested else []
-    values, inner_values = np.split(
-        measure(np.vstack([counts, *inner]) if nested else counts), [size]
-    )
+    units = sampler.draw(rng, sampler.units, size)
+    if nested:
+        units = np.vstack([units, *(sampler.draw(rng, row, INNER_RESAMPLES) for row in units)])
+    values, inner_values = np.split(measure(sampler.counts(units)), [size])
     if not nested:
         return values, None
     errors = np.full_like(values, np.nan)
@@ -88,7 +78,7 @@ def _run_batch(
 
 def resample(
     measure: Measure,
-    count: FloatArray,
+    sampler: Sampler,
     n_points: int,
     batch_size: int,
     options: IntervalOptions,
@@ -106,42 +96,73 @@ def resample(
             f"{MAX_REPLICATE_VALUES:,} values. Lower `n_resamples`{fewer}."
         )
     nested = options.method == "studentized"
+    if nested and isinstance(sampler, RaoWuSampler) and not sampler.can_nest:
+        raise ValueError(
+            "`method='studentized'` resamples each resample, which takes three or more clusters in "
+            "every stratum. Use another method."
+        )
     step = max(batch_size // (INNER_RESAMPLES + 1 if nested else 1), 1)
     sizes = [
         min(step, options.n_resamples - start) for start in range(0, options.n_resamples, step)
     ]
     tasks = [
-        partial(_run_batch, measure, count, size, nested, seed)
+        partial(_run_batch, measure, sampler, size, nested, seed)
         for size, seed in zip(sizes, options.seeds(len(sizes)), strict=True)
     ]
-    batches = list(_with_progress(run_all(tasks, options.n_jobs, threads=vectorized), options))
+    results = run_all(tasks, options.n_jobs, threads=vectorized)
+    batches = list(with_progress(results, sizes, options.progress, "Bootstrap", "resample"))
 
     values = np.concatenate([batch[0] for batch in batches])
     errors = np.concatenate([batch[1] for batch in batches]) if nested else None
-    fitted = ~np.isnan(values if errors is None else values + errors).any(axis=1)
-    n_failed = int(np.count_nonzero(~fitted))
-    failures = f"{n_failed} of {options.n_resamples} resamples failed: they could not be fitted"
+    fitted = _fitted(values if errors is None else values + errors)
+    errors = None if errors is None else errors[fitted]
+    return Replicates(values[fitted], errors, int(np.count_nonzero(~fitted)))
+
+
+def replicate(
+    measure: Measure,
+    counts: FloatArray,
+    scales: FloatArray,
+    center: FloatArray,
+    options: IntervalOptions,
+) -> Replicates:
+    """Measure each row of `counts`, which are a survey's own replicates."""
+    tasks = [partial(measure, row[np.newaxis]) for row in counts]
+    results = run_all(tasks, options.n_jobs, threads=False)
+    sizes = [1] * len(tasks)
+    values = np.vstack(list(with_progress(results, sizes, options.progress, "Replicates", "fit")))
+    fitted = _fitted(values)
+    scales = scales[fitted] * scales.sum() / scales[fitted].sum()
+    return Replicates(values[fitted], None, int(np.count_nonzero(~fitted)), scales, center)
+
+
+def _fitted(values: FloatArray) -> BoolArray:
+    fitted = np.asarray(~np.isnan(values).any(axis=1))
+    n_failed = np.count_nonzero(~fitted)
+    failures = f"{n_failed} of {len(values)} resamples failed: they could not be fitted"
     if fitted.sum() < 2:
         raise ValueError(f"{failures}. The sample is too small for a bootstrap.")
     if n_failed:
         warn(f"{failures}, and are left out. The intervals may be too narrow.", ReliabilityWarning)
-    return Replicates(values[fitted], None if errors is None else errors[fitted], n_failed)
+    return fitted
 
 
-def _with_progress(batches: Iterable[Any], options: IntervalOptions) -> Iterable[Any]:
+def with_progress(
+    results: Iterable[T], sizes: Sequence[int], progress: bool | str, title: str, unit: str
+) -> Iterator[T]:
     """With "auto", a bar appears only on a terminal, and only once the work proves long."""
-    auto = options.progress == "auto"
+    auto = progress == "auto"
     with tqdm(
-        total=options.n_resamples,
-        desc="Bootstrap",
-        unit="resample",
-        disable=None if auto else not options.progress,
+        total=sum(sizes),
+        desc=title,
+        unit=unit,
+        disable=None if auto else not progress,
         delay=_SECONDS_BEFORE_PROGRESS * auto,
         leave=not auto,
     ) as bar:
-        for batch in batches:
-            bar.update(len(batch[0]))
-            yield batch
+        for result, size in zip(results, sizes, strict=True):
+            bar.update(size)
+            yield result
 
 
 @cache

@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
-from recsurv._inference.critical_values import pointwise_constant
+from recsurv._data.design_checks import check_design
+from recsurv._inference.critical_values import pointwise_constant, two_sided_pvalue
 from recsurv._inference.estimands import Coefficients, Estimand
 from recsurv._inference.fitter import FitResult
 from recsurv._inference.intervals import confidence_bounds
 from recsurv._inference.options import IntervalOptions
 from recsurv._utils.typing import FloatArray
+from recsurv._utils.warnings import each_warning_once
 
 #: An estimate, the two ends of its confidence interval, and a note.
 _EstimateRow = tuple[float, float, float, str]
@@ -25,6 +26,7 @@ def as_table(**columns: Any) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
+@each_warning_once()
 def curve_summary(result: FitResult, times: FloatArray, options: IntervalOptions) -> pd.DataFrame:
     """The summary of one curve. An estimate that rests on the tail says so in its note."""
     curves, estimands = result.curves, {"mean": Estimand("mean", np.zeros(1))}
@@ -73,16 +75,22 @@ def fit_summary(
     if sample.has_sampling_weights:
         counts["effective size"] = sample.effective_size
     rows = {name: (value, np.nan, np.nan, "") for name, value in counts.items()}
-    rows |= {name: _wald_row(*own, confidence_level) for name, own in result.parameters.items()}
+    if (design := sample.design) is not None:
+        check_design(sample)
+        sizes = {"clusters": design.sizes.sum()} if design.has_clusters else {}
+        sizes |= {"strata": design.sizes.size, "design df": sample.design_df}
+        rows |= {name: (size, np.nan, np.nan, "") for name, size in sizes.items()}
+    constant = pointwise_constant(confidence_level, sample.design_df)
+    rows |= {name: _wald_row(*own, constant) for name, own in result.parameters.items()}
     rows |= estimates
     rows |= {name: (value, np.nan, np.nan, text) for name, (value, text) in result.notes.items()}
     return pd.DataFrame.from_dict(rows, "index", columns=["estimate", "lower", "upper", "note"])
 
 
-def _wald_row(value: float, error: float, positive: bool, confidence_level: float) -> _EstimateRow:
+def _wald_row(value: float, error: float, positive: bool, constant: float) -> _EstimateRow:
     """The interval of a parameter that must be positive is symmetric on the log scale."""
     with np.errstate(all="ignore"):
-        margin = pointwise_constant(confidence_level) * np.array([-1, 1]) * np.fmin(error, np.inf)
+        margin = constant * np.array([-1, 1]) * np.fmin(error, np.inf)
         lower, upper = value * np.exp(margin / value) if positive else value + margin
     return value, lower, upper, "Wald"
 
@@ -100,7 +108,8 @@ def coefficient_summary(
 ) -> pd.DataFrame:
     """A row for each covariate. `left_out` says why a column has no coefficient, if it has none."""
     if options.method == "auto" and result.converged:
-        margin = pointwise_constant(options.confidence_level) * error
+        check_design(result.fitter.sample)
+        margin = pointwise_constant(options.confidence_level, options.df) * error
         lower, upper = coef - margin, coef + margin
     else:
         estimand = Coefficients("coef", np.arange(coef.size, dtype=float))
@@ -117,7 +126,7 @@ def coefficient_summary(
             f"{link}_ratio": np.exp(coef),
             "ratio_lower": np.exp(lower),
             "ratio_upper": np.exp(upper),
-            "p_value": 2 * stats.norm.sf(np.abs(coef / error)) if result.converged else np.nan,
+            "p_value": two_sided_pvalue(coef / error, options.df) if result.converged else np.nan,
             "note": [
                 ", ".join(filter(None, [reference, why or note]))
                 for reference, why in zip(references, left_out, strict=True)

@@ -31,7 +31,7 @@ _WIDEST = 0.5 / Kernel("epanechnikov").gaussian_equivalent
 
 def devroye(sample: Sample) -> float:
     """Zhang, Asgharian and Wolfson's rule, on all observed times and alike for every kernel."""
-    size = sample.effective_size
+    size = sample.independent_size
     return _DEVROYE * weighted_deviation(sample.time, sample.mass, size) * size**-0.2
 
 
@@ -125,7 +125,8 @@ def plugin_bandwidth(sample: Sample, fit: ProductLimit, step: float) -> float:
     length = edges[-1] - low
     exposure, squares = (_exposure(sample, edges, power) / length for power in (1, 2))
     rates = np.bincount(cell[inside] - 1, weight[inside], bins) / exposure
-    roughness = _pilot_roughness(rates, exposure**2 / squares)
+    roughness = _pilot_roughness(rates, exposure**2 / squares / sample.design_effect)
+    variance *= sample.design_effect
     return length * min(optimal_bandwidth(variance, roughness, Kernel("gaussian")), _WIDEST)
 
 

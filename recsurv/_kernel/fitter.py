@@ -14,6 +14,7 @@ from recsurv._data.cohort import ParsedCohort, Rows
 from recsurv._data.observation import ObservationModel
 from recsurv._data.rounding_detection import detect_rounding
 from recsurv._inference.fitter import FitResult, Fitter, SummaryNote, assumption_notes
+from recsurv._inference.samplers import fold_counts
 from recsurv._inference.scores import HeldOutLikelihood
 from recsurv._kernel import bandwidth_rules
 from recsurv._kernel.boundary import BOUNDARIES
@@ -27,7 +28,6 @@ from recsurv._utils.typing import FloatArray
 #: and lets the noise of cross-validation carry the choice further.
 _CV_MULTIPLES = 2.0 ** (np.arange(-6, 6) / 3)
 _FOLDS = 10
-_FOLD_SEED = 0  # folds are drawn on the sorted sample, so a fit has one answer
 #: The smallest Gaussian bandwidth, in gaps between rounded values. Below it the gaps show as
 #: ripples of over 0.2%, and above it coarse data would be smoothed more than they need.
 _MIN_BANDWIDTH_IN_GAPS = 0.6
@@ -106,18 +106,15 @@ class KernelFitter(Fitter):
         return self.with_bandwidth(float(chosen))
 
     def _cross_validate(self, candidates: FloatArray) -> float:
-        """The candidate with the best held-out log-likelihood. Folds split subjects, not rows."""
-        sample, rng = self.sample, np.random.default_rng(_FOLD_SEED)
-        subjects = np.maximum(np.round(sample.count), 1)
-        drawn = rng.multinomial(subjects.astype(int), [1 / _FOLDS] * _FOLDS)
-        held_out = drawn.T / subjects * sample.count
+        """The candidate with the best held-out log-likelihood."""
+        sample, held_out = self.sample, fold_counts(self.sample, _FOLDS)
         held_out = held_out[(held_out.sum(axis=1) > 0) & (held_out < sample.count).any(axis=1)]
         if held_out.size == 0:
             raise ValueError("`bandwidth='cv'` needs more subjects. Give a number or another rule.")
 
         def score(bandwidth: float) -> float:
             trial = self.with_bandwidth(bandwidth)
-            curves = trial.curves(sample.count - held_out).tabulated()
+            curves = trial.curves(held_out.sum(axis=0) - held_out).tabulated()
             return float(np.sum(trial.log_likelihoods(curves, sample) * held_out * sample.weight))
 
         return float(max(candidates, key=score))

@@ -244,7 +244,7 @@ def choose_bandwidth(
     by little until the wider ones miss something real, so each step must pay a price, as in BIC.
     """
     basis = replace(basis, kernel=Kernel("gaussian"))
-    events = max(sample.effective_size * float(sample.mass[sample.event].sum()), 2)
+    events = max(sample.independent_size * float(sample.mass[sample.event].sum()), 2)
     # A mixture is never narrower than its kernels, so they must be narrower than the lifetimes.
     widest = basis.spread * min(_WIDEST_FACTOR * events**-0.2, 0.85)
     price = max(_PRICE * np.log(events), 2.0)
@@ -254,6 +254,6 @@ def choose_bandwidth(
         if step > chosen + 2 or (step and bandwidth < least):
             break
         fit = fit_basis(sample, observation, replace(basis, bandwidth=bandwidth))
-        if fit.log_likelihood - price * step > best:
-            best, chosen = fit.log_likelihood - price * step, step
+        if (criterion := fit.log_likelihood / sample.design_effect - price * step) > best:
+            best, chosen = criterion, step
     return widest * _STEP**chosen

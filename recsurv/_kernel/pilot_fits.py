@@ -170,7 +170,7 @@ def _onset_trend(sample: Sample, observation: ObservationModel, basis: KernelBas
     bend = 2 * level.log_likelihood - up.log_likelihood - down.log_likelihood
     # The peak of the parabola through the three, looked for within four steps.
     reach = min(abs(rise) / bend, 4.0) if bend > 0 else 4.0
-    gain = abs(rise) * reach - bend * reach**2 / 2
+    gain = (abs(rise) * reach - bend * reach**2 / 2) / sample.design_effect
     # A huge sample shows trends too slight to matter, such as that of a window slightly off.
     evident = gain > stats.chi2.isf(0.001, 1) / 2 and reach > 0.1
     return float(np.sign(rise) * reach * step) if evident else 0.0

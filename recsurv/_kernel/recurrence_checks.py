@@ -92,7 +92,7 @@ def warn_of_misfit(fitter: RecurrenceFitter, jumps: Jumps) -> None:
         warn_of_mixed_steps(sample.rounded_from, sample.rounded_to, sample.count, step, remedy)
     # Heaps, and the midpoints of several steps, give no plain distribution function.
     plain = heaping is None and not np.any(sample.event & (upper - lower > 1.5 * step))
-    size = sample.effective_size
+    size = sample.independent_size
     if not (heaps or (plain and warn_if_density_rises(fitter.placed(jumps), size))):
         warn_if_counts_rise(lower, upper, sample, sample.event, heaping)
 

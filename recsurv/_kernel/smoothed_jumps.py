@@ -36,7 +36,9 @@ class SmoothedJumpsFitter(RecurrenceFitter, SmoothingFitter):
         return max(float(sample.time[-1]), last_event.item())
 
     def automatic_bandwidth(self, steps: ProductLimit | None = None) -> float:
-        return recurrence_rule(self.jumps(steps), self.sample.effective_size, self.sample.time[-1])
+        return recurrence_rule(
+            self.jumps(steps), self.sample.independent_size, self.sample.time[-1]
+        )
 
     def curves_from(self, fit: ProductLimit, *, coarse: bool = False) -> GridCurves:
         atoms, jumps, data_end = self.place(fit.times), fit.jumps, self.data_end

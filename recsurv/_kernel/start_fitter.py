@@ -113,7 +113,7 @@ class ParametricStartFitter(RecurrenceFitter):
         return fitter
 
     def automatic_bandwidth(self, steps: ProductLimit | None = None) -> float:
-        return self.narrowing * _BANDWIDTH_FACTOR * self.median * self.sample.effective_size**-0.2
+        return self.narrowing * _BANDWIDTH_FACTOR * self.median * self.sample.independent_size**-0.2
 
     def with_chosen_bandwidth(self, rule: float | str, steps: ProductLimit | None = None) -> Self:
         widest = RecurrenceFitter.with_chosen_bandwidth(self, "auto", steps)
@@ -142,7 +142,7 @@ class ParametricStartFitter(RecurrenceFitter):
             peak = self.kernel.pdf(np.zeros(1)) / bandwidth
             around = kernel_sums(atoms, atoms, expected, bandwidth, self.kernel)[0]
             parameters.append(np.sum(expected * peak / (around + _PRIOR_EXITS * peak)))
-        dispersion = max(binned.dispersion(counts[0], density, steps), 1)
+        dispersion = max(binned.dispersion(counts[0], density, steps), self.sample.design_effect)
         best = np.argmax(np.array(gains) - _PRICE * dispersion * np.array(parameters))
         return float(np.append(1, factors)[best])
 

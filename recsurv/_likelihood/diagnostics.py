@@ -71,7 +71,7 @@ def _warn_if_recurrence_times_rise(sample: Sample, heaping: Heaping | None) -> N
         latest = np.maximum(sample.time, np.append(0.0, intervals.imag)[inside])
         jumps = sample_jumps(Sample.of_durations(np.where(ended, upper, latest), ended, sample))
         grouped = bool(np.all(intervals.real < intervals.imag))
-        if warn_if_density_rises(jumps, sample.effective_size, grouped=grouped):
+        if warn_if_density_rises(jumps, sample.independent_size, grouped=grouped):
             return
     warn_if_counts_rise(sample.time, upper, sample, ended, heaping)
 

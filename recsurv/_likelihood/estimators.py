@@ -44,7 +44,7 @@ LIKELIHOOD_DOCS = {
         params_ : dict
             The family's parameters by name, with `error_scale` if that was estimated.
         aic_ : float
-            Akaike's criterion. Under sampling weights, each parameter counts as its design effect.
+            Akaike's criterion. In a survey, each parameter counts as its design effect.
         error_ : frozen scipy.stats distribution or None
             The argument `error`, at its estimated scale if there is one.
     """,
@@ -146,7 +146,7 @@ class SplineSurvival(CurveEstimator):
     _cohort_format = likelihood_format
 
     def _fit(self, cohort: ParsedCohort) -> FitResult:
-        problem = LikelihoodProblem.of(self, cohort)
+        problem = LikelihoodProblem.of(self, cohort, reports_errors=False)
         refuse_one_value(problem.sample)
         prior = SplinePrior.from_sample(problem.sample)
         fitter = replace(fit_penalized(problem, prior.spline, prior), tail=self.tail)
@@ -180,8 +180,8 @@ class ParametricSurvival(CurveEstimator):
     ----------
     $family_attributes
     std_errors_ : dict
-        Those of `params_`, from the observed information, or the sandwich if sampling weights
-        differ.
+        Those of `params_`, from the observed information, or the sandwich under sampling weights
+        or a survey design.
     covariance_ : ndarray
         The covariance of `params_`, in their order.
     distribution_ : frozen scipy.stats distribution

@@ -217,7 +217,7 @@ def family_notes(estimator: Any, family: Family) -> dict[str, SummaryNote]:
 
 
 def variance_assumption(sample: Sample) -> str:
-    return "sandwich" if sample.has_sampling_weights else "information"
+    return "information" if sample.is_simple_random else "sandwich"
 
 
 def record_parameters(

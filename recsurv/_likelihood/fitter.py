@@ -124,8 +124,7 @@ class LikelihoodFitter(Fitter):
     def with_lighter_penalty(self) -> Self | None:
         """The undersmoothed spline; None if its fit does not converge."""
         assert self.penalty is not None
-        root = _UNDERSMOOTHING**0.5
-        penalty = Penalty(self.penalty.root * root, self.penalty.target * root)
+        penalty = self.penalty.times(_UNDERSMOOTHING)
         likelihood = self.likelihood(self.sample)
         found = self.solver.maximize(likelihood, self.parameters, penalty)
         if not found.converged:

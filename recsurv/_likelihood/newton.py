@@ -112,6 +112,9 @@ class Penalty:
     def precision(self) -> FloatArray:
         return self.root.T @ self.root
 
+    def times(self, factor: float) -> "Penalty":
+        return Penalty(self.root * factor**0.5, self.target * factor**0.5)
+
     def beside(self, later: "Penalty") -> "Penalty":
         """This penalty on the first parameters, and the other on those that follow."""
         return Penalty(
@@ -190,16 +193,25 @@ def covariance_of(
     parameters: FloatArray,
     information: FloatArray,
     penalty: Penalty | None = None,
+    meat: FloatArray | None = None,
 ) -> FloatArray:
-    """The inverse of the information, or under sampling weights the sandwich.
+    """The inverse of the information, or under sampling weights or a design the sandwich.
 
-    A penalty counts as a prior, so the covariance allows for the bias that it may cause.
+    A penalty counts as a prior, so the covariance allows for the bias that it may cause. The `meat`
+    of a nearby fit spares a pass over the rows.
     """
-    inverse, rows = np.linalg.inv(information).astype(float), likelihood.rows
-    if not rows.has_sampling_weights:
+    inverse = np.linalg.inv(information).astype(float)
+    if likelihood.rows.is_simple_random:
         return inverse
-    scores = likelihood.scores(parameters)
-    meat = gram(scores - rows.mass @ scores, rows.count * rows.fitting_weight**2)
+    meat = meat_of(likelihood, parameters) if meat is None else meat
     if penalty is not None:
-        meat += penalty.over(parameters.size).precision
+        meat = meat + penalty.over(parameters.size).precision
     return inverse @ meat @ inverse
+
+
+def meat_of(likelihood: LogLikelihood, parameters: FloatArray) -> FloatArray:
+    """The covariance of the total score, from the spread of the rows' own."""
+    rows, scores = likelihood.rows, likelihood.scores(parameters)
+    scores = scores - rows.mass @ scores
+    scores *= rows.fitting_weight[:, np.newaxis]
+    return rows.covariance_of_totals(scores)

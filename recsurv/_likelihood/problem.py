@@ -41,6 +41,7 @@ from recsurv._utils.arguments import (
     read_threshold,
 )
 from recsurv._utils.typing import FloatArray
+from recsurv._utils.warnings import in_a_search
 
 _NO_MAXIMUM = (
     "The likelihood seems to have no single maximum: these data do not settle every parameter. "
@@ -87,7 +88,10 @@ class LikelihoodProblem:
     observation: ObservationModel
 
     @classmethod
-    def of(cls, estimator: Any, cohort: ParsedCohort) -> "LikelihoodProblem":
+    def of(
+        cls, estimator: Any, cohort: ParsedCohort, *, reports_errors: bool = True
+    ) -> "LikelihoodProblem":
+        """`reports_errors` says that the fit itself will publish standard errors."""
         observation = read_zero_entries(cohort, _stated_observation(estimator))
         cohort, misreported = usable_rows(cohort, observation), observation.error is not None
         cohort.refuse_if_empty(needs_events=False)
@@ -97,6 +101,8 @@ class LikelihoodProblem:
         refuse_ambiguous_totals(cohort)
         sample = sort_and_merge(cohort)
         refuse_if_uninformative(sample)
+        if sample.design is not None and reports_errors and not in_a_search():
+            sample.design.refuse_single_clusters()  # a fold may well have lost one of a pair
         if estimator.start and estimator.start >= (last := _last_time(sample)):
             raise ValueError(
                 f"No lifetime is seen to outlast `start={estimator.start:g}`, since the data end "

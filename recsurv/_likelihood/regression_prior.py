@@ -57,10 +57,12 @@ class RegressionPrior:
             not found.converged and bool(divergent_columns(model, observation, sample).any()),
         )
 
-    def penalty(self, trend: SlopePrior, smoothing: float) -> Penalty:
+    def penalty(self, trend: SlopePrior, smoothing: float, power: float) -> Penalty:
         root = self.model.ridge_root
         root = root if self.model.alpha else _FLAT_PRIOR_ROOT * np.eye(len(root))
-        return self.of_spline.penalty(trend, smoothing).beside(Penalty(root, np.zeros(len(root))))
+        return self.of_spline.penalty(trend, smoothing, power).beside(
+            Penalty(root, np.zeros(len(root)))
+        )
 
 
 def _pilot(

@@ -66,7 +66,8 @@ _DOCS = LIKELIHOOD_DOCS | {
     "attributes": """
         coef_, std_errors_ : ndarray of shape (n_coefficients,)
             A column that is constant, or collinear with earlier ones, has 0 and NaN. Standard
-            errors come from the observed information, or the sandwich if sampling weights differ.
+            errors come from the observed information, or the sandwich under sampling weights or a
+            survey design.
         coef_names_ : ndarray of str
             The name of each coefficient: that of its column, or for a level, such as "arm=b".
         categories_ : dict

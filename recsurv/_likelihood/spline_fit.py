@@ -1,7 +1,7 @@
 """Fitting a spline: an average over several penalties, by their marginal likelihoods."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from typing import Any, Protocol, cast
 
 import numpy as np
 from scipy import special
@@ -13,7 +13,7 @@ from recsurv._likelihood.fitter import LikelihoodFitter
 from recsurv._likelihood.jets import gram
 from recsurv._likelihood.lifetime import LifetimeModel
 from recsurv._likelihood.log_likelihood import LogLikelihood
-from recsurv._likelihood.newton import NewtonSolver, OptimizeResult, Penalty, covariance_of
+from recsurv._likelihood.newton import NewtonSolver, OptimizeResult, Penalty, covariance_of, meat_of
 from recsurv._likelihood.problem import LikelihoodProblem
 from recsurv._likelihood.spline_prior import (
     CONSTANT_HAZARD,
@@ -39,8 +39,8 @@ class Prior(Protocol):
     @property
     def max_step(self) -> FloatArray: ...
 
-    def penalty(self, trend: SlopePrior, smoothing: float) -> Penalty:
-        """Its root is square, and has an inverse."""
+    def penalty(self, trend: SlopePrior, smoothing: float, power: float) -> Penalty:
+        """That of the spline's prior to this `power`. Its root is square, and has an inverse."""
 
 
 @dataclass(frozen=True)
@@ -73,34 +73,36 @@ def fit_spline(
 ) -> AveragedFit:
     """Average over the slope's trends, and over smoothings too if none is given.
 
-    Each fit's marginal likelihood is by Laplace's approximation.
+    Each fit's marginal likelihood is by Laplace's approximation. To choose the smoothing, the
+    log-likelihood is divided by any design effect, which comes to multiplying the penalty by it.
     """
+    sample = cast(Sample, likelihood.rows)
+    power, meat = sample.design_effect if smoothing is None else 1.0, None
     candidates, size = _candidates(smoothing), prior.start.size
     loose = replace(solver, tol=max(solver.tol, _LOOSE_TOLERANCE))
     evidence, n_iter, start = np.full(len(candidates), -np.inf), 0, prior.start
     fits, pulls = np.zeros((2, evidence.size, size))
-    covariances = np.zeros((evidence.size, size, size))
+    finished: dict[int, tuple[FloatArray, Penalty]] = {}
     unfinished: tuple[float, AveragedFit] | None = None
     if smoothing is not None:  # a light penalty is reached by way of heavier ones
         for heavier in 30.0 ** -np.arange(1, -np.log(smoothing) / np.log(30)):
             start = loose.maximize(
-                likelihood, start, prior.penalty(CONSTANT_SLOPE, heavier)
+                likelihood, start, prior.penalty(CONSTANT_SLOPE, heavier, power)
             ).parameters
     for k, (trend, value, proportion) in enumerate(candidates):
-        penalty = prior.penalty(trend, value)
+        penalty = prior.penalty(trend, value, power)
         found = loose.maximize(likelihood, start, penalty)
         n_iter = max(n_iter, found.n_iter)
         information = found.derivatives.information
         with np.errstate(invalid="ignore"):
             volume = np.linalg.slogdet(penalty.root)[1] - np.linalg.slogdet(information)[1] / 2
-        support = np.fmax(found.derivatives.value + volume, -np.inf) + np.log(
+        support = np.fmax(found.derivatives.value / power + volume, -np.inf) + np.log(
             trend.probability * proportion
         )
         if found.converged:
             start = fits[k] = found.parameters
             pulls[k] = (penalty.root @ start - penalty.target) @ penalty.root
-            covariances[k] = covariance_of(likelihood, start, information, penalty)
-            evidence[k] = support
+            finished[k], evidence[k] = (information, penalty), support
         elif unfinished is None or support > unfinished[0]:
             unfinished = support, AveragedFit(found, np.nan * information, float(value), penalty)
 
@@ -110,15 +112,20 @@ def fit_spline(
         return unfinished[1]
     weights = special.softmax(evidence)
     mean = weights @ fits
-    covariance = np.tensordot(weights, covariances, 1) + gram(fits - mean, weights)
+    if sample.design is not None:
+        meat = meat_of(likelihood, mean)
+    covariance = gram(fits - mean, weights) + sum(
+        weights[k] * covariance_of(likelihood, fits[k], *own, meat) for k, own in finished.items()
+    )
     if smoothing is None:
         logs = np.log([candidates[k][1] for k in smooth])
         smoothing = float(np.exp(special.softmax(evidence[smooth]) @ logs))
-    root = prior.penalty(candidates[smooth[np.argmax(evidence[smooth])]][0], smoothing).root
+    trend = candidates[smooth[np.argmax(evidence[smooth])]][0]
+    root = prior.penalty(trend, smoothing, power).root
     penalty = Penalty(root, root @ mean - np.linalg.solve(root.T, weights @ pulls))
     found = solver.maximize(likelihood, mean, penalty)
     return AveragedFit(
-        replace(found, n_iter=max(n_iter, found.n_iter)), covariance, smoothing, penalty
+        replace(found, n_iter=max(n_iter, found.n_iter)), covariance, smoothing * power, penalty
     )
 
 

@@ -109,7 +109,7 @@ class SplinePrior:
         x = np.log((spline.centers + offset) / (spline.unit + offset)) / self.spread
         return _FAR * np.arcsinh(x / _FAR)
 
-    def penalty(self, trend: SlopePrior, smoothing: float) -> Penalty:
+    def penalty(self, trend: SlopePrior, smoothing: float, power: float = 1.0) -> Penalty:
         x = self._places(trend)
         slopes = np.diff(np.eye(x.size), axis=0) / np.diff(x)[:, np.newaxis]
         at = (x[1:] + x[:-1]) / 2
@@ -126,4 +126,4 @@ class SplinePrior:
         level = np.eye(x.size)[np.argmin(np.abs(x))] / _LEVEL_DEVIATION
         return Penalty(
             np.vstack([whitened[:, :-1], level]), np.append(whitened[:, -1], level @ self.start)
-        )
+        ).times(power)

@@ -13,35 +13,29 @@ from sklearn.utils.metadata_routing import get_routing_for_object
 
 from recsurv._base import BaseSurvivalEstimator, fit_result
 from recsurv._curves.base import Curves
-from recsurv._data import tables
-from recsurv._data.alignment import unlabelled, warn_if_misaligned
-from recsurv._data.checks import RowChecks
-from recsurv._data.containers import as_frame, has_columns, materialized, take_rows, with_column
-from recsurv._data.covariates import Subjects, outcome_table, read_subjects
-from recsurv._data.groups import as_column_names, read_groups
-from recsurv._data.read_options import ReadOptions
-from recsurv._data.transformer import CohortTransformer
-from recsurv._data.weights import read_sample_weight, read_weights
+from recsurv._data.alignment import warn_if_misaligned
+from recsurv._data.containers import as_frame
+from recsurv._data.covariates import Subjects, read_subjects
+from recsurv._data.design_checks import check_design, warn_of_few_degrees_of_freedom
 from recsurv._inference.fitter import FitResult
 from recsurv._inference.intervals import bootstrap_bounds, estimate_in_pieces, values_of
 from recsurv._inference.options import IntervalOptions
 from recsurv._inference.requests import band_estimand, statistic_estimand
-from recsurv._inference.resampling import resample
+from recsurv._inference.resampling import Replicates, replicate, resample
 from recsurv._inference.results import Band, Interval, as_band, as_interval
+from recsurv._meta.replicate_weights import ReplicateWeights
+from recsurv._meta.training_data import TrainingData
 from recsurv._meta.wrappers import (
     final_step,
     input_of_estimator,
     refuse_frozen,
     steps_of,
-    weight_argument,
 )
 from recsurv._utils.docstrings import documented
 from recsurv._utils.typing import FloatArray, IntArray, Seed, TableLike
 from recsurv._utils.warnings import ReliabilityWarning, muted, warn
 
 _REFITS_PER_BATCH = 4
-#: With fewer groups than this, a 95% percentile interval of a mean covers under 90%.
-_FEW_GROUPS = 10
 
 
 @documented()
@@ -58,6 +52,8 @@ def bootstrap(
     tau: float | None = None,
     sample_weight: Any = None,
     groups: Any = None,
+    replicate_weights: Any = None,
+    replicate_scale: Any = None,
     confidence_level: float = 0.95,
     kind: str = "pointwise",
     method: str = "auto",
@@ -69,7 +65,8 @@ def bootstrap(
     """Bootstrap an estimator, pipeline or search, refitting all of it on each resample.
 
     An estimator's own `confidence_band` holds the bandwidth fixed. This repeats every step,
-    the choice of bandwidth included, so it is slower and allows for that choice.
+    the choice of bandwidth included, so it is slower and allows for that choice. If the cohort has
+    `sampling_cluster` or `sampling_stratum`, the resamples are Rao and Wu's.
 
     Parameters
     ----------
@@ -91,7 +88,15 @@ def bootstrap(
     $sample_weight
     groups : column name, list of names, or array-like, optional
         Rows that belong together, such as those of one household. Whole groups are resampled, and
-        a search's `cv`, such as `GroupKFold`, gets their labels.
+        a search's `cv`, such as `GroupKFold`, gets their labels. A survey design takes their place.
+    replicate_weights : list of column names, or table of shape (n_rows, n_replicates), optional
+        A survey's published replicate weights, each complete with the `sampling_weight`. They take
+        the place of resamples and of any design. The interval is then the estimate plus or minus
+        Student's t times their standard error, so `method` must be "auto" or "normal".
+    replicate_scale : float or array-like of shape (n_replicates,), optional
+        The variance is the sum over R replicates of this times (replicate - estimate)^2. The
+        default, 1 / R, suits a bootstrap or balanced repeated replication, and is refused if the
+        weights plainly come from another scheme, such as a jackknife.
     $confidence_level
     kind : {"pointwise", "simultaneous"}, default="pointwise"
         Whether the confidence level holds at each time, or at all of them at once.
@@ -142,16 +147,21 @@ def bootstrap(
         )
 
     refuse_frozen(model, "model", "every resample would give the same answer")
-    warn_if_misaligned({"`X`": X, "`y`": y, "`sample_weight`": sample_weight, "`groups`": groups})
+    paired = {"`sample_weight`": sample_weight, "`groups`": groups}
+    warn_if_misaligned({"`X`": X, "`y`": y, **paired, "`replicate_weights`": replicate_weights})
 
-    data = TrainingData.gather(steps, X, y, sample_weight, groups)
+    data, published = TrainingData.gather(model, X, y, sample_weight, groups), None
+    if replicate_weights is not None:
+        if method not in ("auto", "normal"):
+            raise ValueError(
+                "`replicate_weights` give a variance: use `method` 'auto' or 'normal'."
+            )
+        published = ReplicateWeights.read(replicate_weights, replicate_scale, data)
+    elif replicate_scale is not None:
+        raise ValueError("`replicate_scale` goes with `replicate_weights`.")
     whole = data.fit(_with_folds(clone(model), data, np.arange(data.count.size)))
     result = fit_result(final_step(whole))
-    if result.fitter.sample.size > data.count.sum() * (1 + 1e-9):
-        raise ValueError(
-            "The model fitted more subjects than `X` shows, so resampling its rows would be wrong. "
-            "Give frequencies as a `frequency` column of the cohort, or as `sample_weight`."
-        )
+    _refuse_unseen_columns(result, data, needs_design=published is None)
     asked = None if subjects is None else _read_subjects(whole, subjects)
     if statistic is None:
         estimand = band_estimand(result, times, curve, asked)
@@ -159,7 +169,14 @@ def bootstrap(
         estimand = statistic_estimand(result, statistic, p, tau, asked)
     curves, others = result.curves, len(_less_biased_curves(result)) if method == "auto" else 0
     refit = _Refit(clone(model), data, estimand.extremes(curves), get_config(), subjects, others)
-    replicates = resample(refit, data.units, refit.size, _REFITS_PER_BATCH, options)
+    if published is None:
+        check_design(sample := result.fitter.sample)
+        options = replace(options, df=sample.design_df)
+        sampler = data.sampler(sample.design.single_cluster if sample.design else "raise")
+        replicates = resample(refit, sampler, refit.size, _REFITS_PER_BATCH, options)
+    else:
+        options = replace(options, n_resamples=published.scales.size, df=published.df)
+        replicates = _replicates(refit, published, result, options)
     pieces = bootstrap_bounds(estimand.pieces(options), curves, replicates, options)
     estimate = estimate_in_pieces(result, estimand)
     if statistic is None:
@@ -167,103 +184,45 @@ def bootstrap(
     return as_interval(estimand, estimate, pieces, options, statistic)
 
 
+def _refuse_unseen_columns(result: FitResult, data: TrainingData, *, needs_design: bool) -> None:
+    """An earlier step may have made counts or labels that the resampling knows nothing of."""
+    sample = result.fitter.sample
+    if sample.size > data.count.sum() * (1 + 1e-9):
+        raise ValueError(
+            "The model fitted more subjects than `X` shows, so resampling its rows would be wrong. "
+            "Give frequencies as a `frequency` column of the cohort, or as `sample_weight`."
+        )
+    fitted, shown = (
+        design and (design.has_clusters, design.sizes.size > 1)
+        for design in (sample.design, data.design)
+    )
+    if needs_design and fitted != shown:
+        raise ValueError(
+            "A step of the model adds or removes the survey design, so resampling the rows of `X` "
+            "would be wrong. Give it as the columns `sampling_cluster` and `sampling_stratum` and "
+            "pass those on, or map columns of `X` in a `CohortTransformer`."
+        )
+
+
+def _replicates(
+    refit: "_Refit", published: ReplicateWeights, result: FitResult, options: IntervalOptions
+) -> Replicates:
+    warn_of_few_degrees_of_freedom(options.df)
+    if published.is_jackknife and result.steps and refit.estimands[0].name == "quantile":
+        warn(
+            "A jackknife's variance of a step curve's quantile is inconsistent. Read its bounds "
+            "from the band of the survival curve, or use a smooth estimator.",
+            ReliabilityWarning,
+        )
+    fits = [result.curves, *(_less_biased_curves(result) if refit.n_others else [])]
+    center, counts = values_of(fits, refit.estimands)[0], published.factors * refit.data.count
+    return replicate(replace(refit, repeat=False), counts, published.scales, center, options)
+
+
 def _read_subjects(model: Any, X: TableLike) -> Subjects:
     """The covariates as this fit's earlier steps give them, under the caller's own labels."""
     subjects = read_subjects(final_step(model), input_of_estimator(model, X))
     return subjects._replace(labels=X.index) if isinstance(X, pd.DataFrame) else subjects
-
-
-@dataclass(frozen=True)
-class TrainingData:
-    """The arguments of `fit`, and how many subjects each row stands for."""
-
-    cohort: Any
-    other: Any  #: event flags, or a regression's covariates
-    regression: bool
-    sample_weight: FloatArray | None
-    frequency_column: Any
-    count: FloatArray
-    group: IntArray | None  #: each row's, if whole groups are resampled
-
-    @classmethod
-    def gather(
-        cls, steps: list[Any], X: Any, y: Any, sample_weight: Any, groups: Any
-    ) -> "TrainingData":
-        regression, X, y = is_regressor(steps[-1]), materialized(X), materialized(y)
-        y = unlabelled(y) if not regression else y
-        cohort, other = (y, X) if regression else (X, y)
-        frame = outcome_table(cohort) if regression else as_frame(cohort)
-        checks, count = RowChecks(frame.index), np.ones(len(frame))
-        readers = (step for step in steps if isinstance(step, CohortTransformer))
-        mappings = [
-            ReadOptions.from_arguments(step.get_params(), frame).mapping for step in readers
-        ]
-        if mappings and mappings[0]:
-            label = mappings[0].get("frequency")
-            found = [] if label is None else [tables.locate(frame, "frequency", label)]
-        else:
-            found = [
-                k for k, name in enumerate(frame.columns) if tables.role_of(name) == "frequency"
-            ]
-        label = frame.columns[found[0]] if found else None
-        if found:
-            # A row with a faulty frequency is refused or dropped by the model itself.
-            lenient = RowChecks(frame.index, drop=True)
-            count = read_weights(frame[label], "`frequency`", lenient)
-            count[~lenient.valid] = 0
-        if sample_weight is not None:
-            sample_weight = read_sample_weight(sample_weight, checks)
-            count = count * sample_weight
-        group = None if groups is None else _read_groups(groups, frame, X)
-        return cls(cohort, other, regression, sample_weight, label, count, group)
-
-    @property
-    def units(self) -> FloatArray:
-        """The counts of what is drawn: of each row's subjects, or 1 for each group."""
-        return self.count if self.group is None else np.ones(self.group.max() + 1)
-
-    def resampled(self, counts: FloatArray) -> tuple["TrainingData", IntArray]:
-        """The resample with these counts of `units`, and the original position of each row."""
-        if self.group is not None:
-            counts = counts[self.group] * self.count
-        if self.frequency_column is None and self.sample_weight is None:
-            rows = np.repeat(np.arange(counts.size), counts.astype(int))
-            count = np.ones(rows.size)
-        else:
-            rows = np.flatnonzero(counts)
-            count = counts[rows]
-        cohort, weight = take_rows(self.cohort, rows), None
-        if self.frequency_column is not None:
-            cohort = with_column(cohort, self.frequency_column, count)
-        elif self.sample_weight is not None:
-            weight = count
-        other = take_rows(self.other, rows)
-        return replace(self, cohort=cohort, other=other, sample_weight=weight, count=count), rows
-
-    @property
-    def arguments(self) -> tuple[Any, Any]:
-        """`X` and `y`."""
-        return (self.other, self.cohort) if self.regression else (self.cohort, self.other)
-
-    def fit(self, model: Any) -> Any:
-        return model.fit(*self.arguments, **weight_argument(model, self.sample_weight))
-
-
-def _read_groups(groups: Any, cohort: pd.DataFrame, X: Any) -> IntArray:
-    """A regression's groups may be named in either of its tables."""
-    names = as_column_names(groups) or ()
-    in_covariates = has_columns(X) and names and set(names) <= set(as_frame(X).columns)
-    read = read_groups(as_frame(X) if in_covariates else cohort, groups, "groups")
-    if len(read.labels) < 2:
-        raise ValueError(f"`groups` must hold two or more groups; all are {read.labels[0]!r}.")
-    if len(read.labels) < _FEW_GROUPS:
-        warn(
-            f"Whole `groups` are resampled, and with only {len(read.labels)} the intervals are too "
-            "narrow. If the rows are independent, leave `groups` out, and give a search its folds "
-            "as a list.",
-            ReliabilityWarning,
-        )
-    return read.codes
 
 
 @dataclass(frozen=True)
@@ -276,6 +235,7 @@ class _Refit:
     config: dict[str, Any]
     subjects: TableLike = None
     n_others: int = 0  #: the fits with less bias on which each refit is also measured
+    repeat: bool = True  #: whether the counts come from drawing rows
 
     @property
     def size(self) -> int:
@@ -286,7 +246,7 @@ class _Refit:
         # The fit to the data has raised its warnings once; resamples would only repeat them.
         with config_context(**self.config), muted():
             for k, row in enumerate(counts):
-                data, rows = self.data.resampled(row)
+                data, rows = self.data.resampled(row, repeat=self.repeat)
                 try:
                     model = _with_folds(clone(self.model), self.data, rows)
                     result, estimands = fit_result(final_step(data.fit(model))), self.estimands

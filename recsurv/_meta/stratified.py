@@ -13,13 +13,22 @@ from recsurv._base import CurveEstimator, fit_result, names_that_do_not_warn, sc
 from recsurv._data.alignment import warn_if_misaligned
 from recsurv._data.checks import RowChecks
 from recsurv._data.containers import as_frame, record_columns
+from recsurv._data.design_labels import as_subpopulation_of
 from recsurv._data.groups import Groups, as_column_names, groups_in_columns
+from recsurv._data.tables import DESIGN
 from recsurv._data.values import one_per_row
-from recsurv._data.weights import read_sample_weight
+from recsurv._data.weights import read_sample_weight, zero_weight_rows
 from recsurv._inference.histogram import fit_histogram
 from recsurv._inference.results import Band, Interval
 from recsurv._inference.scores import mean_score
-from recsurv._meta.wrappers import final_step, input_of_estimator, refuse_frozen, weight_argument
+from recsurv._meta.training_data import TrainingData
+from recsurv._meta.wrappers import (
+    cohort_positions,
+    final_step,
+    input_of_estimator,
+    refuse_frozen,
+    weight_argument,
+)
 from recsurv._plotting.curves import axes_or_new
 from recsurv._plotting.fit import draw_fit_of_group
 from recsurv._plotting.labels import extend_legend, style_of_each
@@ -56,6 +65,9 @@ class Stratified(VersionedState, MetaEstimatorMixin, BaseEstimator):
     `predict` and `score` take cohort rows, and use the curve of each row's own group. The other
     methods are those of the estimator, answered for every group: a DataFrame with a column for
     each, or a dict of bands or intervals.
+
+    Under a survey design each group is a subpopulation, and keeps all the clusters and strata. A
+    group whose rows all have a `sampling_weight` of 0 is not fitted.
 
     Parameters
     ----------
@@ -113,13 +125,18 @@ class Stratified(VersionedState, MetaEstimatorMixin, BaseEstimator):
         refuse_frozen(self.estimator, "estimator", "every group would get the same curve")
         warn_if_misaligned({"`X`": X, "`y`": y, "`sample_weight`": sample_weight})
         frame = as_frame(X)
-        groups = groups_in_columns(frame, names, "by")
+        positions = cohort_positions(self.estimator, frame)
+        outside = zero_weight_rows(frame, positions.get("sampling_weight"))
+        groups = groups_in_columns(frame, names, "by", outside)
         self._names, fitted = groups.names, {}
-        for label, _, (rows, flags, weights) in _parts(groups, y, sample_weight):
-            with self._about(label):
+        sizes = _stratum_sizes(self.estimator, frame, positions, sample_weight)
+        for label, members, (rows, flags, weights) in _parts(groups, y, sample_weight):
+            if outside[members].all() and not outside.all():
+                continue
+            with self._about(label), as_subpopulation_of(sizes):
                 model = clone(self.estimator)
                 fitted[label] = model.fit(rows, flags, **weight_argument(model, weights))
-        self.estimators_, self.groups_ = fitted, groups.labels
+        self.estimators_, self.groups_ = fitted, list(fitted)
         record_columns(self, frame.columns)
         return self
 
@@ -405,20 +422,34 @@ def by_group(
             f"`X` must hold {listed(names)} and a duration, to give each row its group's "
             "curve. For all groups at the same times, use `predict_survival` and its kin."
         )
-    groups = groups_in_columns(frame, names, "by")
+    positions = cohort_positions(fitted.estimator, frame)
+    outside = zero_weight_rows(frame, positions.get("sampling_weight"))
+    groups = groups_in_columns(frame, names, "by", outside)
     unseen = np.array([label not in fitted.estimators_ for label in groups.labels])
     remedy = f"The groups that were fitted are {listed(fitted.groups_)}."
-    RowChecks(frame.index).reject(unseen[groups.codes], "`by` names another group", remedy)
+    checks = RowChecks(frame.index, excused=outside)
+    checks.reject(unseen[groups.codes], "`by` names another group", remedy)
     answers = np.empty(0)
     for label, members, (rows, *rest) in _parts(groups, y, sample_weight, rows_at_once):
+        if label not in fitted.estimators_:
+            continue
         with fitted._about(label):
             model = fitted.estimators_[label]
             answer = np.asarray(ask(final_step(model), input_of_estimator(model, rows), *rest))
             if answer.shape[-1] != members.size:
                 raise ValueError("A step dropped rows. Put that step before `Stratified`.")
-        answers = answers if answers.size else np.empty((*answer.shape[:-1], len(frame)))
+        answers = answers if answers.size else np.zeros((*answer.shape[:-1], len(frame)))
         answers[..., members] = answer
     return answers
+
+
+def _stratum_sizes(
+    model: Any, frame: pd.DataFrame, positions: dict[str, int], sample_weight: Any
+) -> pd.Series | None:
+    """The clusters in each stratum of any survey design, of which each group is a subpopulation."""
+    if not positions.keys() & set(DESIGN):
+        return None
+    return TrainingData.gather(model, frame, None, sample_weight, None).stratum_sizes
 
 
 def _parts(

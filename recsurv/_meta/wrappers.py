@@ -2,11 +2,15 @@
 
 from typing import Any
 
+import pandas as pd
 from sklearn import get_config
 from sklearn.base import clone
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
+from recsurv._data import tables
+from recsurv._data.read_options import ReadOptions
+from recsurv._data.transformer import CohortTransformer
 from recsurv._utils.typing import TableLike
 
 
@@ -29,6 +33,18 @@ def input_of_estimator(model: Any, X: TableLike) -> TableLike:
         if hasattr(step, "transform") and not hasattr(step, "best_estimator_"):
             X = step.transform(X)
     return X
+
+
+def cohort_positions(model: Any, frame: pd.DataFrame) -> dict[str, int]:
+    """The columns that the model will read, by role: as its first reader maps them, or by name."""
+    readers = (step for step in steps_of(model) if isinstance(step, CohortTransformer))
+    mapping = next((ReadOptions.from_arguments(s.get_params(), frame).mapping for s in readers), {})
+    if not mapping:
+        named = ((role, tables.position_of(frame, role)) for role in tables.ROLES)
+        return {role: position for role, position in named if position is not None}
+    # An earlier step may make some of the mapped columns.
+    found = ((role, tables.columns_named(frame, label)) for role, label in mapping.items())
+    return {role: matches[0] for role, matches in found if matches}
 
 
 def weight_argument(model: Any, sample_weight: Any) -> dict[str, Any]:

@@ -8,18 +8,25 @@ import numpy as np
 from scipy import stats
 
 from recsurv._data.cohort import ParsedCohort, Rows, warn_of_odd_values
+from recsurv._data.design_checks import check_design
 from recsurv._data.entry import mark_incident, read_zero_entries
 from recsurv._data.exact_rows import parse_with_gaps
 from recsurv._data.observation import ObservationModel
 from recsurv._data.rounding_detection import detect_rounding
 from recsurv._data.sample import Sample
+from recsurv._inference.critical_values import for_student, two_sided_pvalue
 from recsurv._inference.hypothesis_tests import LogRankResult, StationarityResult
-from recsurv._product_limit.logrank import WEIGHTING_DOCS, compare_hazards, read_weighting
+from recsurv._product_limit.logrank import (
+    WEIGHTING_DOCS,
+    compare_hazards,
+    read_permutations,
+    read_weighting,
+)
 from recsurv._product_limit.steps import product_limit
 from recsurv._utils.arguments import check_choice
 from recsurv._utils.arrays import TIE_TOLERANCE, ranked, sums_from, totals_by
 from recsurv._utils.docstrings import documented
-from recsurv._utils.typing import BoolArray, FloatArray, IntArray, TableLike
+from recsurv._utils.typing import BoolArray, FloatArray, IntArray, Seed, TableLike
 from recsurv._utils.warnings import DataWarning, ReliabilityWarning, warn
 
 TIES = ("auto", "published", "rounded", "discrete")
@@ -47,9 +54,7 @@ class RecurrencePairs:
 
     backward: FloatArray
     forward: FloatArray
-    event: BoolArray
-    weight: FloatArray
-    count: FloatArray
+    rows: Rows
 
     def compare(self, ties: str = "auto") -> Comparison:
         """W is the mean over all pairs (i, j) of d_j [a_i > v_j] - [a_i < v_j].
@@ -61,7 +66,7 @@ class RecurrencePairs:
             published, rounded = self.compare("published"), self.compare("rounded")
             bias = abs(published.excess - rounded.excess)
             return rounded if bias > _BIAS_WORTH_CORRECTING * published.std_error else published
-        mass = self.count * self.weight / (self.count @ self.weight)
+        mass = self.rows.mass
         backward, forward, size = self._ranks
 
         def tally(ranks: IntArray, values: FloatArray) -> tuple[FloatArray, ...]:
@@ -73,7 +78,7 @@ class RecurrencePairs:
         # An event in the rounding interval of its censoring time can outrank a backward time, but a
         # backward time there cannot outrank the censoring. This proportion of such ties makes up
         # for it.
-        event, hidden = self.event, 1.0 * ~self.event * (ties != "published")
+        event, hidden = self.rows.event, 1.0 * ~self.rows.event * (ties != "published")
         if ties == "rounded":
             hidden *= above / np.maximum(2 * above + at, 1e-300)
             if not event[last := forward == forward.max()].all():
@@ -86,7 +91,8 @@ class RecurrencePairs:
             - totals_by(forward, mass * hidden, size)
         )[backward]
         excess = float(mass @ by_forward)
-        variance = np.sum((mass * (by_forward + by_backward - 2 * excess)) ** 2 / self.count)
+        influence = mass / self.rows.count * (by_forward + by_backward - 2 * excess)
+        variance = self.rows.covariance_of_totals(influence[:, np.newaxis]).item()
         return Comparison(excess, float(np.sqrt(variance)) * (variance > 1e-24), ties)
 
     @cached_property
@@ -156,8 +162,8 @@ def stationarity_test(
         )
     read = read.take(used)
     warn_of_odd_values(read)
-    pairs = RecurrencePairs(read.entry, read.forward, read.event, read.weight, read.count)
-    found, subjects = pairs.compare(ties), float(pairs.count.sum())
+    check_design(read)
+    found, subjects = RecurrencePairs(read.entry, read.forward, read).compare(ties), read.size
     if not found.std_error > 0:
         raise ValueError(
             "The backward and forward times rank alike for every subject, so the statistic has no "
@@ -168,7 +174,7 @@ def stationarity_test(
     backward = Sample.of_durations(read.entry, True, read)
     forward = Sample.of_durations(np.maximum(read.forward, 0), read.event, read)
     _warn_if_rounded_apart(backward, forward)
-    pvalue = float(2 * stats.norm.sf(abs(found.standardized)))
+    pvalue = float(two_sided_pvalue(found.standardized, read.design_df))
     curves = map(_survival_curve, (backward, forward))
     return StationarityResult(
         found.standardized, pvalue, found.excess, found.std_error, subjects, found.ties, *curves
@@ -182,6 +188,9 @@ def missing_onset_test(
     *,
     p: float | None = None,
     q: float | None = None,
+    method: str = "asymptotic",
+    n_resamples: int = 9999,
+    random_state: Seed = 0,
     y: Any = None,
     sample_weight: Any = None,
 ) -> LogRankResult:
@@ -199,6 +208,7 @@ def missing_onset_test(
         Incident cases, and rows with no follow-up, are left out with a warning.
     $weights
     $powers
+    $test_method
     $y
     $sample_weight
 
@@ -220,10 +230,11 @@ def missing_onset_test(
     --------
     >>> from recsurv import missing_onset_test
     >>> cohort = {"entry": [1, 2, 3, None, None, None], "forward": [1, 2, 3, 4, 5, 6]}
-    >>> result = missing_onset_test(cohort)
-    >>> result.groups, round(result.pvalue, 3)
-    (['onset missing', 'onset recorded'], 0.025)
+    >>> result = missing_onset_test(cohort, method="permutation")
+    >>> result.groups, round(result.pvalue, 1)
+    (['onset missing', 'onset recorded'], 0.1)
     """
+    permutations = read_permutations(method, n_resamples, random_state)
     read = _read_prevalent(cohort, y, sample_weight)
     followed = ~np.isnan(read.forward)
     used = _leave_out(read, ~followed, "have no follow-up") & followed
@@ -239,7 +250,7 @@ def missing_onset_test(
     rows = replace(read, time=time, entry=entry, forward=time, count=read.count * used)
     group, labels = 1 - np.isnan(read.entry), ["onset missing", "onset recorded"]
     return compare_hazards(
-        rows, group, labels, read_weighting(weights, p, q), [np.arange(used.size)]
+        rows, group, labels, read_weighting(weights, p, q), [np.arange(used.size)], permutations
     )
 
 
@@ -251,16 +262,17 @@ def warn_if_not_stationary(rows: Rows) -> None:
     rows = rows.take(rows.has_weight & ~rows.incident)
     if rows.size < _MIN_FOR_NORMALITY or not rows.exact.all():
         return
-    pairs = RecurrencePairs(rows.entry, rows.time - rows.entry, rows.event, rows.weight, rows.count)
+    pairs = RecurrencePairs(rows.entry, rows.time - rows.entry, rows)
     step = detect_rounding(Sample.of_durations(rows.entry, True, rows)).step
     shifted = (replace(pairs, backward=pairs.backward + shift) for shift in {-step, step})
     found = np.array([each.compare().standardized for each in shifted])
-    critical = stats.norm.isf(_LEVEL_OF_A_WARNING / 2)
+    critical = for_student(stats.norm.isf(_LEVEL_OF_A_WARNING / 2), rows.design_df)
     if found.min() > critical or found.max() < -critical:
         warn(
             f"Backward times are too {'long' if found[0] > 0 else 'short'} beside the forward "
             "times for a constant onset rate, so this curve is biased; see `stationarity_test`. "
-            "KaplanMeier, and SplineSurvival with `sampling='conditional'`, do not assume one.",
+            "Allow for a trend with `onset_growth='estimate'`. KaplanMeier, and SplineSurvival "
+            "with `sampling='conditional'`, assume nothing of the rate.",
             ReliabilityWarning,
         )
 

@@ -1,4 +1,4 @@
-"""Variances of a step curve, and the confidence bounds for it, its quantiles and its means."""
+"""The confidence bounds of a step curve, its quantiles and its means."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,9 +8,9 @@ from scipy import special
 
 from recsurv._curves.base import QUANTILE_TOLERANCE
 from recsurv._curves.step import StepCurves
-from recsurv._data.sample import Sample, spells, sum_over_spells
 from recsurv._inference.critical_values import (
     equal_precision_constant,
+    for_student,
     hall_wellner_constant,
     pointwise_constant,
 )
@@ -18,76 +18,8 @@ from recsurv._inference.delta import cumulative_hazard_bounds, scale_of_survival
 from recsurv._inference.estimands import Estimand
 from recsurv._inference.options import IntervalOptions
 from recsurv._inference.results import ConfidenceBounds
-from recsurv._product_limit.steps import ProductLimit
+from recsurv._product_limit.variance import StepVariance
 from recsurv._utils.typing import FloatArray, IntArray
-
-
-@dataclass(frozen=True)
-class StepVariance:
-    """The variance of sums of the steps of H, for a sample's own `fit`.
-
-    With hazards h, the steps are -log(1 - h) in the "greenwood" form, and h in the "poisson" and
-    "binomial" ones. Under unequal sampling weights those formulas do not hold, and the variance
-    is the sum of squares of each subject's influence: the infinitesimal jackknife.
-    """
-
-    sample: Sample
-    fit: ProductLimit
-    form: str
-
-    @cached_property
-    def running(self) -> FloatArray:
-        """The variance of H at each event time."""
-        if not self.sample.has_sampling_weights:
-            return np.cumsum(self._of_each_step)
-        (first, stop), size = self._spells, self.fit.times.size
-        influence, charged = self._influences(self._leverage)
-        squares = self.sample.count * self.sample.weight**2
-        gone = np.cumsum(np.bincount(stop, squares * influence**2, size + 1), dtype=float)[1:]
-        # One who stays has the influence charged[at entry] - charged[now]; expand its square.
-        s0, s1, s2 = (
-            sum_over_spells(first, np.maximum(stop - 1, first), squares * charged[first] ** k, size)
-            for k in range(3)
-        )
-        staying = np.maximum(s2 - 2 * s1 * charged[1:] + s0 * charged[1:] ** 2, 0)
-        return gone + staying * (charged[1:] > 0)  # before the first step, it is rounding error
-
-    @property
-    def last_step_has_no_variance(self) -> bool:
-        """Whether the last step takes all at risk, and this form gives such a step no variance."""
-        sees_it = self.form == "poisson" and not self.sample.has_sampling_weights
-        return not sees_it and bool(np.any(self.fit.hazard[0, -1:] == 1))
-
-    def of_sum(self, factors: FloatArray) -> float:
-        """The variance of the sum of the steps, each times its factor."""
-        if not self.sample.has_sampling_weights:
-            return float(factors**2 @ self._of_each_step)
-        influence, _ = self._influences(factors * self._leverage)
-        return float(self.sample.count @ (self.sample.weight * influence) ** 2)
-
-    @cached_property
-    def _leverage(self) -> FloatArray:
-        """How far a step moves per unit of weight lost; 0 if it is skipped or ends the curve."""
-        hazard, exposed = self.fit.hazard[0], self.fit.exposed[0]
-        divisor = exposed * (1 - hazard) if self.form == "greenwood" else exposed
-        return np.divide(1, divisor, out=np.zeros_like(divisor), where=(hazard > 0) & (divisor > 0))
-
-    @property
-    def _of_each_step(self) -> FloatArray:
-        """d / (y (y - d)), d / y^2 or d (y - d) / y^3, for d events among y at risk."""
-        hazard = self.fit.hazard[0]
-        return hazard * self._leverage * (1 - hazard if self.form == "binomial" else 1)
-
-    @cached_property
-    def _spells(self) -> tuple[IntArray, IntArray]:
-        return spells(self.sample, self.fit.times)
-
-    def _influences(self, leverage: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Each subject's own event less what was expected of it, and the running expectation."""
-        first, stop = self._spells
-        charged = np.append(0.0, np.cumsum(leverage * self.fit.hazard[0]))
-        own = self.sample.event * np.append(0.0, leverage)[stop]
-        return own - (charged[stop] - charged[first]), charged
 
 
 @dataclass(frozen=True)
@@ -111,7 +43,7 @@ class StepCurveBounds:
 
     @property
     def _z(self) -> float:
-        return pointwise_constant(self.options.confidence_level)
+        return pointwise_constant(self.options.confidence_level, self.options.df)
 
     @cached_property
     def _errors(self) -> FloatArray:
@@ -130,7 +62,11 @@ class StepCurveBounds:
     def _of_curve(self, estimand: Estimand) -> ConfidenceBounds:
         times, method, estimate = estimand.points, self._method, estimand(self.curves)[0]
         knot, ended = self.curves.locate(times), np.isinf(self.curves.cumulative_hazard(times)[0])
-        scale, error = scale_of_survival(method, estimand.name), self._errors[knot]
+        scale = scale_of_survival(method, estimand.name)
+        if self.options.kind == "pointwise":
+            error = np.sqrt(self.variance.after(np.minimum(knot, self.curves.knots.size - 2)))
+        else:
+            error = self._errors[knot]
         steps = np.where(ended, np.inf, self.curves.cumulative[0, knot])
         lower, upper = cumulative_hazard_bounds(steps, self._z * error, scale)
         constant: float | None = self._z
@@ -170,10 +106,13 @@ class StepCurveBounds:
             v_lower = 0.0 if own.min() < usable[0] else covered.min()
             v_upper = max(covered.max(), v[usable[0]])
             constant = hall_wellner_constant(v_lower, v_upper, self.options.confidence_level)
+            # The bridge's deviation is at most one half, which puts the constant on a normal scale.
+            constant = for_student(2 * constant, self.options.df) / 2
             margin = constant * (1 + v[knot]) / np.sqrt(size)
         else:
             least = covered[covered > 0].min()
             constant = equal_precision_constant(least, covered.max(), self.options.confidence_level)
+            constant = for_student(constant, self.options.df)
             margin = constant * self._errors[knot]
         lower, upper = cumulative_hazard_bounds(steps[knot], margin, scale)
         lower[own < knot] = 0

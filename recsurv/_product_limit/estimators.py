@@ -20,10 +20,11 @@ from recsurv._inference.options import TRANSFORMS, IntervalOptions
 from recsurv._inference.results import ConfidenceBounds
 from recsurv._inference.scores import HeldOutLikelihood
 from recsurv._inference.tables import as_table
-from recsurv._product_limit.bounds import StepCurveBounds, StepVariance
+from recsurv._product_limit.bounds import StepCurveBounds
 from recsurv._product_limit.piecewise_exponential import PiecewiseExponential
 from recsurv._product_limit.risk_sets import RiskSets
 from recsurv._product_limit.steps import ProductLimit, product_limit
+from recsurv._product_limit.variance import StepVariance
 from recsurv._utils.arguments import check_choice
 from recsurv._utils.arrays import TIE_TOLERANCE
 from recsurv._utils.docstrings import documented
@@ -103,7 +104,7 @@ class StepEstimator(CurveEstimator):
             weight_unit=risk.weight_unit,
         )
         curves = fitter.curves_from(risk.steps)
-        robust = risk.sample.has_sampling_weights
+        robust = not risk.sample.is_simple_random
         variance = "robust" if robust else form.replace("greenwood", "Greenwood")
         assumptions = assumption_notes(risk.sample, variance=variance, sampling="independent entry")
         return FitResult(fitter, curves, risk.notes(float(curves.knots[0])) | assumptions)
@@ -150,7 +151,7 @@ class KaplanMeier(StepEstimator):
     enters at 0, the curve is conditional on survival to the first entry.
 
     The fit reads `entry`, `time` and `event`, and `predict` gives the survival. Confidence
-    intervals use Greenwood's variance, or a robust one if sampling weights differ.
+    intervals use Greenwood's variance, or a robust one under sampling weights or a survey design.
 
     Parameters
     ----------
@@ -203,8 +204,8 @@ class NelsonAalen(StepEstimator):
     $min_at_risk
     $tail
     variance : {"poisson", "binomial"}, default="poisson"
-        The sum of d / y^2 (Aalen's) or of d (y - d) / y^3. If sampling weights differ, a robust
-        variance takes the place of either.
+        The sum of d / y^2 (Aalen's) or of d (y - d) / y^3. Under sampling weights or a survey
+        design, a robust variance takes the place of either.
 
     Attributes
     ----------

@@ -1,8 +1,8 @@
 """The weighted log-rank test."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import linalg, stats
@@ -10,20 +10,26 @@ from scipy import linalg, stats
 from recsurv._data.alignment import unlabelled
 from recsurv._data.cohort import ParsedCohort, Rows, warn_of_odd_values
 from recsurv._data.cohort_format import CohortFormat
+from recsurv._data.design_checks import check_design
 from recsurv._data.groups import cohort_with_groups, read_groups, without_groups
-from recsurv._data.sample import rows_at_risk, sort_and_merge, spells, sum_over_spells
+from recsurv._data.sample import rows_at_risk, sort_and_merge
 from recsurv._inference.hypothesis_tests import LogRankResult
+from recsurv._inference.options import IntervalOptions
+from recsurv._product_limit import permutation
+from recsurv._product_limit.rank_sums import NO_VARIANCE, RankSums, Weighting, rank_sums
 from recsurv._product_limit.risk_sets import warn_if_collapsed
 from recsurv._utils.arguments import check_choice, check_number, read_threshold
-from recsurv._utils.arrays import snap, sums_from
 from recsurv._utils.docstrings import documented
-from recsurv._utils.typing import FloatArray, IntArray, TableLike
-from recsurv._utils.warnings import ReliabilityWarning, warn
+from recsurv._utils.typing import IntArray, Seed, TableLike
+from recsurv._utils.warnings import ReliabilityWarning, muted, warn
 
 WEIGHTINGS = ("logrank", "gehan-wilcoxon", "tarone-ware", "peto-peto", "fleming-harrington")
 
 MAX_GROUPS = 1000
 MAX_ROWS_TIMES_GROUPS = 50_000_000
+#: With fewer expected events than this in some group, the chi-square rejects too often. It was set
+#: on `benchmarks/assumptions.py`.
+_FEW_EVENTS = 10
 _SHORT_NAMES = {
     "log-rank": "logrank",
     "gehan": "gehan-wilcoxon",
@@ -43,79 +49,17 @@ WEIGHTING_DOCS = {
         p, q : float, default=1 and 0
             The powers of the "fleming-harrington" weight.
     """,
+    "test_method": """
+        method : {"asymptotic", "permutation"}, default="asymptotic"
+            The chi-square rejects too often if a group expects under ten events, and then warns.
+            Permuting the groups is exact if entry and censoring are alike in all of them, as in a
+            randomized trial. It is refused under sampling weights or a survey design.
+        n_resamples : int, default=9999
+            The number of random permutations.
+        random_state : int, Generator, RandomState or None, default=0
+            Their seed. It is fixed by default, so that one cohort gives one p-value.
+    """,
 }
-
-
-@dataclass(frozen=True)
-class Weighting:
-    """The weight of each event time, from the events and the numbers at risk in all groups."""
-
-    name: str
-    p: float
-    q: float
-
-    @property
-    def uses_survival(self) -> bool:
-        return self.name in ("peto-peto", "fleming-harrington")
-
-    def __call__(self, events: FloatArray, at_risk: FloatArray) -> FloatArray:
-        if self.name == "peto-peto":
-            return np.cumprod(1 - events / (at_risk + 1), dtype=np.float64)
-        if self.name == "fleming-harrington":
-            before = np.append(1.0, np.cumprod(1 - events / at_risk))[:-1]
-            return before**self.p * (1 - before) ** self.q
-        return at_risk ** {"logrank": 0, "gehan-wilcoxon": 1, "tarone-ware": 0.5}[self.name]
-
-
-class RankSums(NamedTuple):
-    """One entry for each group. Strata add up."""
-
-    observed: FloatArray
-    expected: FloatArray
-    score: FloatArray  #: observed less expected, each time by its weight
-    covariance: FloatArray
-
-
-def rank_sums(
-    rows: Rows, group: IntArray, size: int, times: FloatArray, weighting: Weighting, robust: bool
-) -> RankSums:
-    """Compare `size` groups at the sorted event `times`. Sampling weights have a mean of 1."""
-    snapped = replace(rows, time=snap(rows.time, times), entry=snap(rows.entry, times))
-    (first, stop), mass = spells(snapped, times), rows.total_weight
-    events, at_risk = np.zeros((2, size, times.size))
-    np.add.at(events, (group[rows.event], stop[rows.event] - 1), mass[rows.event])
-    for k in np.unique(group):
-        members = group == k
-        spell = first[members], stop[members]
-        # Sums of weights round off; whether anybody is there is read from the number of rows.
-        present = sum_over_spells(*spell, np.ones(members.sum()), times.size) > 0
-        at_risk[k] = sum_over_spells(*spell, mass[members], times.size) * present
-    at_risk = np.maximum(at_risk, events)
-
-    d, y = events.sum(axis=0), at_risk.sum(axis=0)
-    # A time that nobody outlives compares nothing, and must not add its rounding error.
-    weight, proportion = weighting(d, y) * (d < y * (1 - 1e-12)), at_risk / y
-    if robust:
-        # A subject's influence: its own event, less its part in every event while it was at risk.
-        own, when = np.eye(size)[group], stop[rows.event] - 1
-        charges = sums_from(np.vstack([weight, proportion * weight]) * d / y)
-        due = (charges[:, first] - charges[:, stop]).T
-        influence = due[:, 1:] - own * due[:, :1]
-        influence[rows.event] += weight[when, np.newaxis] * (
-            own[rows.event] - proportion[:, when].T
-        )
-        products = (
-            influence.T * (mass * rows.weight) @ influence * rows.size / max(rows.size - 1, 1)
-        )
-    else:
-        untied = np.divide(y - d, y - 1, out=np.ones_like(y), where=y > 1).clip(max=1)
-        products = -(proportion * weight**2 * d * untied) @ proportion.T
-    # The scores add up to 0. Each variance is taken from that, so a lone group's is exactly 0.
-    np.fill_diagonal(products, 0)
-    covariance = products - np.diag(products.sum(axis=1))
-    return RankSums(
-        events.sum(axis=1), proportion @ d, (events - proportion * d) @ weight, covariance
-    )
 
 
 @documented(**WEIGHTING_DOCS)
@@ -128,12 +72,16 @@ def logrank_test(
     p: float | None = None,
     q: float | None = None,
     start: float | None = None,
+    method: str = "asymptotic",
+    n_resamples: int = 9999,
+    random_state: Seed = 0,
     y: Any = None,
     sample_weight: Any = None,
 ) -> LogRankResult:
     """Test whether two or more groups have the same hazard, under delayed entry and censoring.
 
-    The variance is the hypergeometric one, or a robust one if sampling weights differ.
+    The variance is the hypergeometric one, or a robust one if sampling weights differ. Under a
+    survey design it follows the clusters and strata, and the p-value is from the F distribution.
 
     Parameters
     ----------
@@ -147,6 +95,7 @@ def logrank_test(
     $powers
     start : float, optional
         Compare the hazards from this time on.
+    $test_method
     $y
     $sample_weight
 
@@ -164,11 +113,12 @@ def logrank_test(
     --------
     >>> from recsurv import logrank_test
     >>> cohort = {"entry": [0, 0, 0, 2, 2, 4], "time": [1, 3, 5, 4, 6, 7], "arm": list("AAABBB")}
-    >>> result = logrank_test(cohort, "arm")
-    >>> round(result.statistic, 3), round(result.pvalue, 3)
-    (1.0, 0.317)
+    >>> result = logrank_test(cohort, "arm", method="permutation")
+    >>> round(result.statistic, 3), round(result.pvalue, 1)
+    (1.0, 0.5)
     """
     weighting, start = read_weighting(weights, p, q), read_threshold("start", start)
+    permutations = read_permutations(method, n_resamples, random_state)
     grouping = {"groups": groups, "strata": strata}
     frame = cohort_with_groups(cohort, grouping, y=y, sample_weight=sample_weight)
     compared, layers = read_groups(frame, groups, "groups"), read_groups(frame, strata, "strata")
@@ -188,7 +138,7 @@ def logrank_test(
     )
     rows = CohortFormat().parse(table, y, sample_weight, fitting=True)
     return compare_hazards(
-        rows, compared.codes, compared.labels, weighting, layers.members(), start
+        rows, compared.codes, compared.labels, weighting, layers.members(), permutations, start
     )
 
 
@@ -198,6 +148,7 @@ def compare_hazards(
     labels: list[Any],
     weighting: Weighting,
     strata: Sequence[IntArray],
+    permutations: IntervalOptions | None,
     start: float = 0.0,
 ) -> LogRankResult:
     """`group` holds each row's position in `labels`, and `strata` the rows of each stratum."""
@@ -205,20 +156,35 @@ def compare_hazards(
     rows = rows_at_risk(cohort, start)
     used, size = rows.has_weight, len(labels)
     relative = rows.weight / rows.weight[used].max()
-    robust = bool(np.any(relative[used] != 1))
     rows = replace(rows, weight=relative / np.average(relative[used], weights=rows.count[used]))
-
-    total = [np.zeros(size), np.zeros(size), np.zeros(size), np.zeros((size, size))]
-    for members in strata:
-        members = members[used[members]]
-        if rows.event[members].any():
-            part = _within_stratum(rows.take(members), group[members], size, weighting, robust)
-            total = [so_far + more for so_far, more in zip(total, part, strict=True)]
-    sums = RankSums(*total)
+    if permutations is not None:
+        permutation.refuse_unexchangeable(rows.only(used))
+    check_design(rows)
+    strata = [members[used[members]] for members in strata]
+    sums = _summed(rows, group, size, weighting, strata)
+    if rows.design_df < size - 1:
+        raise ValueError(
+            f"The survey design has {rows.design_df:g} degrees of freedom, too few to compare "
+            f"{size} groups. Merge some groups."
+        )
     statistic, df = _chi_square(sums)
-    pvalue = float(stats.chi2.sf(statistic, df))
+    if permutations is not None:
+        _warn_unless_exchangeable(rows, group, size, strata)
+        parts = [(rows.take(own), group[own]) for own in strata if rows.event[own].any()]
+        pvalue = permutation.permutation_pvalue(statistic, parts, size, weighting, permutations)
+    else:
+        pvalue = _asymptotic_pvalue(statistic, df, rows.design_df)
+        _warn_of_small_groups(sums, labels, rows.only(used))
+    method = "permutation" if permutations else "chi-square" if rows.design is None else "F"
     subjects = rows.as_counts(np.bincount(group, rows.count * used).astype(float))
-    return LogRankResult(statistic, pvalue, df, weighting.name, labels, subjects, *sums)
+    return LogRankResult(statistic, pvalue, df, weighting.name, labels, subjects, *sums, method)
+
+
+def read_permutations(method: str, n_resamples: int, random_state: Seed) -> IntervalOptions | None:
+    check_choice("method", method, ("asymptotic", "permutation"))
+    options = IntervalOptions(n_resamples=n_resamples, random_state=random_state)
+    options.check(has_formulas=False, steps=False)
+    return options if method == "permutation" else None
 
 
 def read_weighting(weights: str, p: float | None, q: float | None) -> Weighting:
@@ -239,21 +205,75 @@ def read_weighting(weights: str, p: float | None, q: float | None) -> Weighting:
     return Weighting(weights, p, q)
 
 
-def _within_stratum(
-    rows: Rows, group: IntArray, size: int, weighting: Weighting, robust: bool
+def _summed(
+    rows: Rows, group: IntArray, size: int, weighting: Weighting, strata: Sequence[IntArray]
 ) -> RankSums:
-    pooled = sort_and_merge(rows)
-    if weighting.uses_survival:
-        warn_if_collapsed(
-            pooled, "The test's weights rest on it. Set `start`, or use `weights='logrank'`."
+    """The sums over the test's strata, which a survey's clusters may cut across."""
+    robust = rows.design is not None or bool(np.ptp(rows.weight[rows.has_weight]))
+    total = [np.zeros(size), np.zeros(size), np.zeros(size), np.zeros((size, size))]
+    influences = np.zeros((rows.count.size * (rows.design is not None), size))
+    for members in (members for members in strata if rows.event[members].any()):
+        own = replace(rows.take(members), design=None)
+        pooled = sort_and_merge(own)
+        if weighting.uses_survival:
+            warn_if_collapsed(
+                pooled, "The test's weights rest on it. Set `start`, or use `weights='logrank'`."
+            )
+        times = np.unique(pooled.time[pooled.event])
+        part, influence = rank_sums(own, group[members], size, times, weighting, robust)
+        total = [so_far + more for so_far, more in zip(total, part, strict=True)]
+        if rows.design is not None:
+            influences[members] = influence
+    sums = RankSums(*total)
+    if rows.design is None:
+        return sums
+    influences -= rows.mass @ influences
+    covariance = rows.covariance_of_totals(rows.weight[:, np.newaxis] * influences)
+    informed = np.diag(sums.covariance) > 0
+    return sums._replace(covariance=covariance * np.outer(informed, informed))
+
+
+def _asymptotic_pvalue(statistic: float, df: int, design_df: float) -> float:
+    """Under a design this is the adjusted Wald test, which for two groups is Student's t."""
+    if np.isinf(design_df):
+        return float(stats.chi2.sf(statistic, df))
+    left = max(design_df - df + 1, 1)
+    return float(stats.f.sf(statistic * left / (design_df * df), df, left))
+
+
+def _warn_of_small_groups(sums: RankSums, labels: list[Any], rows: Rows) -> None:
+    expected = np.where(sums.expected > 0, sums.expected, np.inf) * rows.effective_size / rows.size
+    if expected.min() < _FEW_EVENTS:
+        remedy = "Merge small groups"
+        if rows.design is None and not np.ptp(rows.weight):
+            remedy = "Use `method='permutation'`"
+        warn(
+            f"The group {labels[np.argmin(expected)]!r} expects only {expected.min():.2g} events. "
+            f"With so few the test rejects too often, so its p-value is too small. {remedy}.",
+            ReliabilityWarning,
         )
-    return rank_sums(rows, group, size, np.unique(pooled.time[pooled.event]), weighting, robust)
+
+
+def _warn_unless_exchangeable(
+    rows: Rows, group: IntArray, size: int, strata: Sequence[IntArray]
+) -> None:
+    """Compare the groups' entries, and their hazards of being censored."""
+    permutation.warn_of_unequal_entries(rows, group, strata)
+    with muted():
+        sums = _summed(
+            replace(rows, event=~rows.event), group, size, Weighting("logrank", 1, 0), strata
+        )
+        if not sums.covariance.any():
+            return
+        pvalue = stats.chi2.sf(*_chi_square(sums))
+    if pvalue < permutation.LEVEL_OF_A_WARNING:
+        permutation.warn_of_unequal("censoring")
 
 
 def _chi_square(sums: RankSums) -> tuple[float, int]:
     """The statistic, and as many degrees of freedom as the data have independent comparisons."""
     variances, axes = linalg.eigh(sums.covariance)
-    informed = variances > 1e-11 * variances[-1]
+    informed = variances > NO_VARIANCE * variances[-1]
     df = int(informed.sum()) if variances[-1] > 0 else 0
     if df == 0:
         raise ValueError(

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import special
 
-from recsurv._data.cohort import Rows
 from recsurv._data.heaping import Heaping
+from recsurv._data.sample import Sample
 from recsurv._product_limit.steps import Jumps
 from recsurv._utils.arrays import make_decreasing
 from recsurv._utils.typing import BoolArray, FloatArray
@@ -48,7 +48,7 @@ def warn_if_density_rises(jumps: Jumps, size: float, *, grouped: bool = False) -
 
 
 def warn_if_counts_rise(
-    lower: FloatArray, upper: FloatArray, rows: Rows, ended: BoolArray, heaping: Heaping | None
+    lower: FloatArray, upper: FloatArray, rows: Sample, ended: BoolArray, heaping: Heaping | None
 ) -> None:
     """Compare the first part of a stretch from 0 with the rest, by a binomial test.
 
@@ -75,7 +75,7 @@ def warn_if_counts_rise(
             counted = early | (upper <= end * (1 + 1e-9))
             if first >= end or not counted.any():
                 continue
-            size = mass[counted].sum() ** 2 / (mass[counted] @ weight[counted])
+            size = mass[counted].sum() ** 2 / (mass[counted] @ weight[counted]) / rows.design_effect
             seen = mass[early].sum() / mass[counted].sum()
             pvalue = special.betainc(size * (1 - seen) + 1e-12, size * seen + 1, 1 - first / end)
             if pvalue < _LEVEL and seen < _SHORTFALL * first / end:

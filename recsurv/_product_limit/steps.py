@@ -85,7 +85,8 @@ class Jumps:
     times: FloatArray
     mass: FloatArray
     count: FloatArray  #: the events behind each jump
-    effective_size: float  #: Kish's size of the events, each weighted by its part of a jump
+    #: Kish's size of the events, each weighted by its part of a jump, over any design effect.
+    effective_size: float
 
     def quantile(self, p: FloatArray | float) -> FloatArray:
         """Quantiles of the events that were seen, leaving aside any mass past the last."""
@@ -113,7 +114,8 @@ def sample_jumps(sample: Sample, fit: ProductLimit | None = None) -> Jumps:
         concentration = squares / totals**2
     kept = mass > 0
     size = mass.sum() ** 2 / np.sum(mass**2 * concentration) if kept.any() else 0.0
-    return Jumps(fit.times[kept], mass[kept], fit.events[0, kept], float(size))
+    size = float(size) / sample.design_effect
+    return Jumps(fit.times[kept], mass[kept], fit.events[0, kept], size)
 
 
 def jumps_for_rules(sample: Sample, fit: ProductLimit | None = None) -> Jumps:

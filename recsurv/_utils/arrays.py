@@ -1,5 +1,7 @@
 """Sorting, ties, sums and quantiles on arrays, as every family of methods needs them."""
 
+from typing import Literal
+
 import numpy as np
 from scipy.optimize import isotonic_regression
 
@@ -39,13 +41,15 @@ def order_of(values: np.ndarray) -> IntArray:
     return sort_with_order(values)[1]
 
 
-def search_in_order(targets: FloatArray, values: FloatArray) -> IntArray:
+def search_in_order(
+    targets: FloatArray, values: FloatArray, side: Literal["left", "right"] = "left"
+) -> IntArray:
     """`searchsorted` for values that are sorted too, so that a block of them spans few targets."""
     places = np.empty(values.size, dtype=np.intp)
     for start in range(0, values.size, _BLOCK):
         block = values[start : start + _BLOCK]
-        low, high = targets.searchsorted(block[[0, -1]])
-        np.add(low, targets[low:high].searchsorted(block), out=places[start : start + _BLOCK])
+        low, high = targets.searchsorted(block[[0, -1]], side)
+        np.add(low, targets[low:high].searchsorted(block, side), out=places[start : start + _BLOCK])
     return places
 
 
@@ -184,3 +188,24 @@ def proportions_between(edges: FloatArray, low: FloatArray, high: FloatArray) ->
     """For each interval, along a new last axis, the proportion of each cell that lies in it."""
     inside = np.minimum(high[..., None], edges[1:]) - np.maximum(low[..., None], edges[:-1])
     return np.maximum(inside, 0) / np.diff(edges)
+
+
+def sums_below(
+    ranks: IntArray, weights: FloatArray, ends: IntArray, limits: IntArray
+) -> FloatArray:
+    """For each end and limit, the sum of those of the first `end` weights whose rank is below it.
+
+    The rows are split by one bit of their rank at a time, from the highest, as in a wavelet matrix.
+    Each query follows the rows that agree with its limit so far, so the time goes as n log n.
+    """
+    low, high, sums = np.zeros_like(ends), ends, np.zeros((ends.size, weights.shape[1]))
+    for bit in reversed(range(int(max(ranks.max(), limits.max())).bit_length())):
+        clear, passes = (ranks >> bit) & 1 == 0, (limits >> bit) & 1 == 1
+        order = np.append(np.flatnonzero(clear), np.flatnonzero(~clear))
+        ranks, weights, before = ranks[order], weights[order], np.append(0, np.cumsum(clear))
+        totals = np.vstack([0 * weights[:1], np.cumsum(weights[: before[-1]], axis=0)])
+        first, last = before[low], before[high]
+        sums += totals.take(last * passes, 0) - totals.take(first * passes, 0)
+        low = np.where(passes, before[-1] + low - first, first)
+        high = np.where(passes, before[-1] + high - last, last)
+    return sums

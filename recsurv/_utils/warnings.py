@@ -85,8 +85,9 @@ def each_warning_once() -> Iterator[None]:
         warn(message, category)
 
 
-def is_called_from(package: str) -> bool:
-    frame = inspect.currentframe()
+def in_a_search() -> bool:
+    """Whether the caller is scikit-learn's cross-validation, or one of its searches."""
+    frame, package = inspect.currentframe(), "sklearn.model_selection"
     while frame is not None and not frame.f_globals.get("__name__", "").startswith(package):
         frame = frame.f_back
     return frame is not None

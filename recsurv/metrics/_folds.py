@@ -1,14 +1,20 @@
 """Cross-validation folds that divide the events evenly."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from sklearn.model_selection import BaseCrossValidator, StratifiedKFold
+from sklearn.utils import check_random_state
 
 from recsurv._data import tables
+from recsurv._data.cohort import ParsedCohort
 from recsurv._data.cohort_format import CohortFormat
+from recsurv._data.containers import as_frame, has_columns
 from recsurv._data.covariates import outcome_table
+from recsurv._data.sample import sort_and_merge
+from recsurv._inference.samplers import cluster_ranks
 from recsurv._utils.docstrings import documented
 from recsurv._utils.typing import BoolArray, IntArray, TableLike
 from recsurv._utils.warnings import muted
@@ -29,6 +35,7 @@ class EventStratifiedKFold(BaseCrossValidator):
 
     scikit-learn's `StratifiedKFold` cannot read a cohort. This finds the events in `y`, which may
     be a cohort or event flags, and with no `y` in `X`. Rows are split whole, with any frequency.
+    If the cohort has a `sampling_cluster`, each cluster goes to one fold, whatever the rows' order.
 
     Parameters
     ----------
@@ -91,14 +98,39 @@ class EventStratifiedKFold(BaseCrossValidator):
             The positions of one fold's training rows and test rows.
         """
         with muted():  # the estimator warns of the rows itself
-            event = _events_in(X if y is None else y)
-        yield from self._by_class().split(X, event)
+            event, rows = _read(X, y)
+        if rows is None or rows.design is None or not rows.design.has_clusters:
+            yield from self._by_class().split(X, event)
+            return
+        fold = self._folds_of_clusters(rows)[rows.membership]
+        for k in range(self.n_splits):
+            yield np.flatnonzero(fold != k), np.flatnonzero(fold == k)
+
+    def _folds_of_clusters(self, rows: ParsedCohort) -> IntArray:
+        """In order of their events, each next K clusters go to the K folds."""
+        rows.refuse_if_empty(needs_events=False)
+        sample = sort_and_merge(replace(rows, origin=np.nan_to_num(rows.origin)))
+        if (clusters := np.count_nonzero(sample.occupied_clusters)) < self.n_splits:
+            raise ValueError(f"`n_splits={self.n_splits}` is more than the {clusters} clusters.")
+        events = np.round(sample.cluster_counts.T @ sample.event, 6)
+        order = np.lexsort([cluster_ranks(sample), -events, ~sample.occupied_clusters])
+        rounds = np.tile(np.arange(self.n_splits), (order.size // self.n_splits + 1, 1))
+        if self.shuffle:
+            rounds = check_random_state(self.random_state).random(rounds.shape).argsort(axis=1)
+        else:
+            rounds[1::2] = rounds[1::2, ::-1]
+        return rounds.ravel()[np.argsort(order)]
 
 
-def _events_in(data: TableLike) -> BoolArray:
-    frame = outcome_table(data)
-    flags = tables.is_plain_column(frame) or list(map(tables.role_of, frame.columns)) == ["event"]
-    if flags and frame.iloc[:, 0].isin([0, 1]).all():
-        return np.asarray(frame.iloc[:, 0] == 1)
+def _read(X: TableLike, y: Any) -> tuple[BoolArray, ParsedCohort | None]:
+    """The events, and the cohort's rows if those had to be read."""
+    frame, flags = outcome_table(X if y is None else y), None
+    alone = tables.is_plain_column(frame) or list(map(tables.role_of, frame.columns)) == ["event"]
+    if alone and frame.iloc[:, 0].isin([0, 1]).all():
+        named = has_columns(X) or isinstance(X, dict)
+        if not named or tables.position_of(as_frame(X), "sampling_cluster") is None:
+            return np.asarray(frame.iloc[:, 0] == 1), None
+        frame, flags = as_frame(X), y
     cohort_format = CohortFormat(intervals=True, open_onsets=True, dated=True)
-    return cohort_format.parse(frame, None, None, fitting=False).event
+    rows = cohort_format.parse(frame, flags, None, fitting=False)
+    return rows.event, rows

@@ -1,0 +1,169 @@
+"""The variance of a step curve: by the textbook's formulas, or from each subject's influence."""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+
+from recsurv._data.sample import Sample, sum_over_spells
+from recsurv._product_limit.steps import ProductLimit
+from recsurv._utils.arrays import order_of, search_in_order, totals_by
+from recsurv._utils.typing import FloatArray, IntArray
+
+
+@dataclass(frozen=True)
+class StepVariance:
+    """The variance of sums of the steps of H, for a sample's own `fit`.
+
+    With hazards h, the steps are -log(1 - h) in the "greenwood" form, and h in the "poisson" and
+    "binomial" ones. Under sampling weights or a design those formulas do not hold, and the variance
+    is that of the total of the subjects' influences: the infinitesimal jackknife.
+    """
+
+    sample: Sample
+    fit: ProductLimit
+    form: str
+
+    @cached_property
+    def running(self) -> FloatArray:
+        """The variance of H at each event time."""
+        if self.sample.is_simple_random:
+            return np.cumsum(self._of_each_step)
+        if self.sample.design is not None:
+            return self._running_by_cluster()
+        (first, stop), size = self._spells, self.fit.times.size
+        influence, charged = self._influences(self._leverage)
+        squares = self.sample.count * self.sample.weight**2
+        gone = np.cumsum(np.bincount(stop, squares * influence**2, size + 1), dtype=float)[1:]
+        # One who stays has the influence charged[at entry] - charged[now]; expand its square.
+        s0, s1, s2 = (
+            sum_over_spells(first, np.maximum(stop - 1, first), squares * charged[first] ** k, size)
+            for k in range(3)
+        )
+        staying = np.maximum(s2 - 2 * s1 * charged[1:] + s0 * charged[1:] ** 2, 0)
+        return gone + staying * (charged[1:] > 0)  # before the first step, it is rounding error
+
+    def after(self, steps: IntArray) -> FloatArray:
+        """The variance of H after each of these numbers of steps.
+
+        Under a design, a table of the clusters by a few such times is faster than `running`.
+        """
+        design, (wanted, place) = self.sample.design, np.unique(steps, return_inverse=True)
+        if design is None or design.stratum.size * wanted.size > self.sample.time.size:
+            return np.append(0.0, self.running)[steps]
+        clusters, width = design.stratum.size, wanted.size + 1
+        column = np.cumsum(np.bincount(wanted + 1, minlength=self.fit.times.size + 2))
+        table = np.zeros((2, clusters * width))
+        for cluster, step, *changes in self._changes():
+            cell = cluster * width + column[step]
+            table += [totals_by(cell, change, clusters * width) for change in changes]
+        level, staying = np.cumsum(table.reshape(2, clusters, width), axis=2)[..., :-1]
+        totals = level - staying * self._charged[wanted]
+        return np.sum(design.deviations(totals) ** 2, axis=0)[place] * (self._charged[steps] > 0)
+
+    @cached_property
+    def _charged(self) -> FloatArray:
+        return np.append(0.0, np.cumsum(self._leverage * self.fit.hazard[0]))
+
+    def _changes(self) -> list[tuple[IntArray, IntArray, FloatArray, FloatArray]]:
+        """A cluster's influence on H is a level, less its weight at risk times what has been
+        charged so far. Those two change only as its subjects enter and leave.
+
+        For the entries and then the exits: the cluster, the steps so far, and the two changes.
+        """
+        sample, counts, (first, stop) = self.sample, self.sample.cluster_counts, self._spells
+        own = sample.event * np.append(0.0, self._leverage)[stop] - self._charged[stop]
+        weight = sample.weight
+        if counts.nnz > weight.size:  # some rows span several clusters
+            lengths = np.diff(counts.indptr)
+            first, stop, own, weight = (np.repeat(x, lengths) for x in (first, stop, own, weight))
+        weight = weight * counts.data
+        return [
+            (counts.indices, first, weight * self._charged[first], weight),
+            (counts.indices, stop, weight * own, -weight),
+        ]
+
+    def _running_by_cluster(self) -> FloatArray:
+        """A stratum adds m / (m - 1) times its clusters' squares, less its own square over m."""
+        design = self.sample.design
+        assert design is not None
+        cluster, step, *changes = map(np.concatenate, zip(*self._changes(), strict=True))
+        squares = partial(_running_squares, step, changes[0], changes[1], self._charged)
+        factors = design.factors[design.stratum] / np.where(design.copies > 0, design.copies, 1)
+        variance = squares(cluster, factors)
+        if design.sizes.size > 1:  # else the total is 0
+            factors = design.factors / design.varying_sizes
+            variance -= squares(design.stratum[cluster], factors)
+        return (np.maximum(variance, 0) * (self._charged > 0))[1:]
+
+    @property
+    def last_step_has_no_variance(self) -> bool:
+        """Whether the last step takes all at risk, and this form gives such a step no variance."""
+        sees_it = self.form == "poisson" and self.sample.is_simple_random
+        return not sees_it and bool(np.any(self.fit.hazard[0, -1:] == 1))
+
+    def of_sum(self, factors: FloatArray) -> float:
+        """The variance of the sum of the steps, each times its factor."""
+        if self.sample.is_simple_random:
+            return float(factors**2 @ self._of_each_step)
+        influence, _ = self._influences(factors * self._leverage)
+        weighted = self.sample.weight * influence
+        return self.sample.covariance_of_totals(weighted[:, np.newaxis]).item()
+
+    @cached_property
+    def _leverage(self) -> FloatArray:
+        """How far a step moves per unit of weight lost; 0 if it is skipped or ends the curve."""
+        hazard, exposed = self.fit.hazard[0], self.fit.exposed[0]
+        divisor = exposed * (1 - hazard) if self.form == "greenwood" else exposed
+        return np.divide(1, divisor, out=np.zeros_like(divisor), where=(hazard > 0) & (divisor > 0))
+
+    @property
+    def _of_each_step(self) -> FloatArray:
+        """d / (y (y - d)), d / y^2 or d (y - d) / y^3, for d events among y at risk."""
+        hazard = self.fit.hazard[0]
+        return hazard * self._leverage * (1 - hazard if self.form == "binomial" else 1)
+
+    @cached_property
+    def _spells(self) -> tuple[IntArray, IntArray]:
+        """As `spells` gives them, but from the orders that the sample has already."""
+        sample, late = self.sample, self.sample.late_in_order
+        first = np.zeros(sample.time.size, dtype=np.intp)
+        first[late] = search_in_order(self.fit.times, sample.entry[late], "right")
+        return first, search_in_order(self.fit.times, sample.time, "right")
+
+    def _influences(self, leverage: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Each subject's own event less what was expected of it, and the running expectation."""
+        first, stop = self._spells
+        charged = np.append(0.0, np.cumsum(leverage * self.fit.hazard[0]))
+        own = self.sample.event * np.append(0.0, leverage)[stop]
+        return own - (charged[stop] - charged[first]), charged
+
+
+def _running_squares(
+    step: IntArray,
+    level: FloatArray,
+    staying: FloatArray,
+    charged: FloatArray,
+    group: IntArray,
+    factors: FloatArray,
+) -> FloatArray:
+    """After each step, the sum over the groups of factor * (level - staying * charged)^2.
+
+    `level` and `staying` hold the changes. Each alters one group's square, so the three
+    coefficients of the sum can be carried along in time.
+    """
+    order = order_of(group * float(charged.size) + step)
+    step, level, staying = step[order], level[order], staying[order]
+    sizes = np.bincount(group, minlength=factors.size)
+    starts = (np.cumsum(sizes) - sizes)[sizes > 0]
+
+    def so_far(changes: FloatArray) -> FloatArray:
+        """The factor times the sum of a group's values before and after each change."""
+        restarted = changes.copy()
+        restarted[starts[1:]] -= np.add.reduceat(changes, starts)[:-1]
+        return (2 * np.cumsum(restarted) - changes) * np.repeat(factors, sizes)
+
+    a, b = so_far(level), so_far(staying)
+    terms = a * level, a * staying + b * level, b * staying
+    s0, s1, s2 = (np.cumsum(totals_by(step, term, charged.size)) for term in terms)
+    return s0 - s1 * charged + s2 * charged**2
