@@ -8,6 +8,7 @@ from recsurv._inference.hypothesis_tests import (
     StationarityResult,
 )
 from recsurv._inference.results import Band, Interval
+from recsurv._inference.sensitivity_result import SensitivityResult
 from recsurv._kernel.deconvolved import DeconvolvedKDE
 from recsurv._kernel.hazard import KernelHazard
 from recsurv._kernel.lynden_bell import LyndenBellKDE
@@ -17,6 +18,7 @@ from recsurv._likelihood.regressors import AcceleratedFailureTime, ProportionalH
 from recsurv._meta.bootstrap import bootstrap
 from recsurv._meta.features import SurvivalFeatures
 from recsurv._meta.prediction import predict_survival
+from recsurv._meta.sensitivity import sensitivity
 from recsurv._meta.stratified import Stratified
 from recsurv._npmle.doubly_censored import DoublyCensoredNPMLE
 from recsurv._npmle.length_biased import LengthBiasedNPMLE
@@ -53,6 +55,7 @@ __all__ = [
     "ParametricSurvival",
     "ProportionalHazards",
     "ReliabilityWarning",
+    "SensitivityResult",
     "SplineSurvival",
     "StationarityResult",
     "Stratified",
@@ -67,6 +70,7 @@ __all__ = [
     "missing_onset_test",
     "plot_lifelines",
     "predict_survival",
+    "sensitivity",
     "stationarity_test",
 ]
 

@@ -1,12 +1,12 @@
 """How rows came to be recorded: the sampling, the onset rate, onset error, rounding and heaping."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Generic, TypeVar
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, exprel
 
 from recsurv._data.cohort import Rows
 from recsurv._data.heaping import Heaping
@@ -16,6 +16,9 @@ from recsurv._utils.state import stored_as
 from recsurv._utils.typing import BoolArray, Distribution, FloatArray
 
 _TAIL_PROBABILITIES = expit(-np.array([27.6, 18, 12, 8, 5.4, 3.6, 2.2, 1]))
+
+#: Over the trend, these are the times between which its exponential is nearly a polynomial.
+_TREND_BREAKS = np.arange(3.0, 40, 3)
 
 Grid = TypeVar("Grid")
 Integrals = TypeVar("Integrals")
@@ -60,11 +63,16 @@ class EntryDistribution:
     def flat(self) -> bool:
         return self.known is None and not self.trend
 
+    @property
+    def growth(self) -> float:
+        """That of the onset rate in calendar time, which runs against the backward time."""
+        return 0.0 - self.trend
+
     @cached_property
     def breaks(self) -> FloatArray:
         """The times at which a quadrature should be cut. A tabulated density brings its own."""
         if self.known is None:
-            return np.empty(0)
+            return _TREND_BREAKS / abs(self.trend) if self.trend else np.empty(0)
         return self.known.breaks if hasattr(self.known, "breaks") else smooth_pieces(self.known)
 
     def density(self, a: FloatArray) -> FloatArray:
@@ -74,10 +82,11 @@ class EntryDistribution:
         return np.exp(self.trend * np.clip(a, self.low, self.high)) if self.trend else np.ones(1)
 
     def probability(self, low: FloatArray | float, high: FloatArray) -> FloatArray:
-        """Under a trend this is the midpoint rule, which suits short stretches only."""
         if self.known is not None:
             return self.known.cdf(high) - self.known.cdf(low)
-        return high - low if self.flat else (high - low) * self.density((low + high) / 2)
+        if self.flat:
+            return high - low
+        return (high - low) * exprel(self.trend * (high - low)) * self.density(np.asarray(low))
 
 
 @stored_as("censoring_distribution")
@@ -107,6 +116,12 @@ class ObservationModel:
     zero_entry_is_incident: bool = False
     rounding: Rounding = field(default_factory=Rounding)
     heaping: Heaping | None = None
+    #: Above 0 if the onset rate's growth is estimated. Times this, it is one more parameter.
+    growth_unit: float = 0.0
+
+    def with_growth(self, growth: float) -> "ObservationModel":
+        """The same model with the onset rate's growth known."""
+        return replace(self, entry=EntryDistribution(trend=0.0 - growth), growth_unit=0.0)
 
     @property
     def knows_onsets(self) -> bool:
@@ -145,7 +160,9 @@ class ObservationModel:
             return "incident cohort"
         if np.all(rows.incident | self.conditions_on_entry(rows)):
             return "independent entry"
-        return "constant onset rate" if self.entry.known is None else "known entry distribution"
+        if self.entry.known is not None:
+            return "known entry distribution"
+        return "constant onset rate" if self.entry.flat else "exponential trend in the onset rate"
 
 
 @dataclass(frozen=True)

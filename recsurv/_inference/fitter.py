@@ -207,6 +207,10 @@ def heaping_notes(proportions: dict[float, float] | None) -> dict[str, SummaryNo
     return {f"heaped to {step:g}": (value, "proportion of answers") for step, value in own}
 
 
+def growth_note(growth: float) -> dict[str, SummaryNote]:
+    return {"onset_growth": (growth, "taken as known")} if growth else {}
+
+
 def start_note(origin: float) -> dict[str, SummaryNote]:
     return {"start": (origin, "given survival to it")} if origin > 0 else {}
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from recsurv._curves.base import Curves
 from recsurv._data.observation import ObservationModel
+from recsurv._data.onset_growth import MAX_LOG_CHANGE
 from recsurv._inference.fitter import FitResult
 from recsurv._utils.arrays import midpoints, proportions_between
 from recsurv._utils.typing import BoolArray, FloatArray, IntArray
@@ -100,18 +101,26 @@ class RecordedDurations:
         kind, onsets, centers = self.kind[0], observation.entry, midpoints(edges)
         errors = np.zeros(1) if observation.error is None else observation.error.ppf(_LEVELS)
         if kind == FORWARD:
-            errors = np.zeros(1) if onsets.flat else -np.maximum(onsets.known.ppf(_LEVELS), 0)
+            known = onsets.known
+            errors = np.zeros(1) if known is None else -np.maximum(known.ppf(_LEVELS), 0)
         masses = np.zeros((self.kind.size, centers.size))
+        # Under a declining onset rate, a far tail would overflow and a level one never end.
+        last = np.inf if curves.tail in ("model", "exponential") else curves.end
+        seen = (onsets.trend <= 0) | ((centers < last) & (onsets.trend * centers < MAX_LOG_CHANGE))
+        seen |= np.isfinite(onsets.high)
         for error in errors:
-            true = np.maximum(centers - error, 0)
+            true = np.maximum(centers - error, 0) * seen
             if kind == BACKWARD or (kind == FORWARD and onsets.flat):
                 own = self._survival(curves, true) * np.diff(edges) * (centers > error)
-                masses += _within_mean(own * onsets.density(true), curves, edges)
+                masses += _within_mean(own * onsets.density(true) * seen, curves, edges)
                 continue
             # A step at 0 itself belongs to the first cell.
             survival = self._survival(curves, np.where(edges == error, -1e-300, edges - error))
             own = -np.diff(survival[:, :-1], append=0.0)
-            if kind == LENGTH_BIASED:  # but a censoring says when recruitment could have been
+            if kind == FORWARD and onsets.trend:  # a lifetime is seen to end after any of its parts
+                sooner = np.minimum(edges[:, np.newaxis], true)
+                own = own * seen @ -np.diff(onsets.probability(0.0, true - sooner), axis=0).T
+            elif kind == LENGTH_BIASED:  # but a censoring says when recruitment could have been
                 caught = onsets.probability(0.0, np.minimum(true, max(curves.end, edges[1])))
                 own = own * np.where(self.lost[:, np.newaxis] & as_seen, 1, caught)
             elif kind == LIFETIME:  # a true onset precedes recruitment

@@ -31,6 +31,14 @@ def check_size(subjects: int, points: int) -> None:
         )
 
 
+def check_request(times: Any, curve: Any, statistic: Any, p: Any, tau: Any) -> None:
+    """For a function that gives either a curve or a statistic."""
+    if statistic is None and (p is not None or tau is not None):
+        raise ValueError("`p` and `tau` go with a `statistic`.")
+    if statistic is not None and (times is not None or curve is not None):
+        raise ValueError("Ask for a curve (`times`, `curve`) or a `statistic`, not for both.")
+
+
 def read_points(
     result: FitResult, name: str, points: Any, argument: str, subjects: Subjects | None = None
 ) -> FloatArray:

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from recsurv._kernel.binned_times import BinnedTimes
+from recsurv._kernel.growth import OnsetGrowth
 from recsurv._kernel.start_shapes import Shapes, tabulated_shapes
 from recsurv._utils.typing import FloatArray, IntArray
 
@@ -20,6 +21,8 @@ _SCALES = 1.5 * np.arange(-3, 4)
 #: let a resample stray further, but slow the bootstrap.
 _KEPT_WITHIN = 11.0
 _MAX_SCALE_STEPS = 8
+#: Under a changing onset rate the first guess of a log scale is poor, and these moves are tried.
+_SCANS_UNDER_GROWTH = [0.6 * np.arange(-3, 4), 0.2 * np.arange(-2, 3), 0.07 * np.arange(-1, 2)]
 #: The subjects that each distribution spreads over a heavy tail, so that one stray value costs
 #: every family the same.
 _STRAY_SUBJECTS = 0.1
@@ -44,6 +47,7 @@ class ParametricStart:
         subjects: float,
         time: float,
         p: float,
+        growth: OnsetGrowth | None,
     ) -> "ParametricStart":
         """Lay the grid for these counts of the outcomes, which weigh as so many `subjects`.
 
@@ -55,13 +59,15 @@ class ParametricStart:
         def at(rows: IntArray, log_means: FloatArray) -> tuple[ParametricStart, FloatArray]:
             """These shapes, each at a row of scales, with their log posteriors."""
             rows = np.repeat(rows, log_means.shape[1])
-            tables = _densities(shapes, rows, log_means.ravel(), binned, time, subjects)
+            tables = _densities(shapes, rows, log_means.ravel(), binned, time, subjects, growth)
             grid = cls(shapes.family[rows], shapes.log_prior[rows], *tables, tempering)
             support = grid.log_prior + grid.log_probabilities(binned, steps) @ counts[binned.occur]
             return grid, support.reshape(log_means.shape)
 
         rows = np.arange(shapes.log_prior.size)
         best, reach = np.log(time) - shapes.log_recurrence_quantile(p), min(2 / subjects**0.5, 0.5)
+        for moves in _SCANS_UNDER_GROWTH * (growth is not None):
+            best += moves[np.argmax(at(rows, best[:, np.newaxis] + moves)[1], axis=1)]
         for _ in range(_MAX_SCALE_STEPS):
             down, here, up = at(rows, best[:, np.newaxis] + reach * np.arange(-1, 2))[1].T
             slope, bend = (up - down) / 2, np.maximum(2 * here - up - down, reach**2)
@@ -111,12 +117,19 @@ def _densities(
     binned: BinnedTimes,
     scale: float,
     subjects: float,
+    growth: OnsetGrowth | None,
 ) -> tuple[FloatArray, FloatArray]:
     """The density at each edge and the mass past the last, which the cells add up to 1."""
     edges, stray = binned.edges, _STRAY_SUBJECTS / max(subjects, 1)
-    log_times = np.log(edges[1:]) - log_means[:, np.newaxis]
+    times = edges if growth is None else growth.with_tail(edges)
+    log_times = np.log(times[1:]) - log_means[:, np.newaxis]
     density = np.pad(shapes.survival(rows, log_times), ((0, 0), (1, 0)), constant_values=1)
-    density = density * np.exp(-log_means)[:, np.newaxis] + stray / scale / (1 + edges / scale) ** 2
-    beyond = shapes.area_after(rows, log_times[:, -1:]) + stray / (1 + edges[-1] / scale)
+    density = density * np.exp(-log_means)[:, np.newaxis]
+    beyond, strays = shapes.area_after(rows, log_times[:, -1:]), stray / (1 + edges / scale)
+    if growth is not None:
+        density, later = growth.recurrence_distribution(times, density, beyond[:, 0])
+        density, beyond = density[:, : edges.size], later[:, [edges.size - 1]]
+        strays *= np.minimum(growth.exposure(edges), 1)
+    density, beyond = density + strays / (scale + edges), beyond + strays[-1]
     total = binned.cell_masses(density).sum(axis=1, keepdims=True) + beyond
     return density / total, beyond / total

@@ -1,6 +1,7 @@
 """The estimators of survival from forward and from backward recurrence times."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,16 +11,19 @@ from recsurv._curves.grid import GridCurves
 from recsurv._data.cohort import ParsedCohort
 from recsurv._data.heaping import read_steps
 from recsurv._data.observation import ObservationModel
+from recsurv._data.onset_growth import read_growth, refuse_implausible
 from recsurv._data.rounding import ROUNDINGS, Rounding
 from recsurv._data.rounding_detection import recurrence_rounding
 from recsurv._data.sample import Sample, sort_and_merge
-from recsurv._inference.fitter import FitResult, assumption_notes, heaping_notes
+from recsurv._inference.estimands import NEGLIGIBLE_TAIL_MASS
+from recsurv._inference.fitter import FitResult, assumption_notes, growth_note, heaping_notes
 from recsurv._kernel.boundary import TEXTBOOK_BOUNDARIES
 from recsurv._kernel.fitter import check_kernel_arguments
 from recsurv._kernel.kernels import Kernel
 from recsurv._kernel.local_likelihood import CensoringSurvival
 from recsurv._kernel.recurrence_checks import (
     check_density_at_zero,
+    check_growth,
     warn_if_guess_matters,
     warn_of_misfit,
 )
@@ -66,6 +70,10 @@ _DOCS = {
         heaping : sequence of float, optional
             Steps, such as (6, 12), to the nearest of which some of the times were rounded. The
             probability of each, which may grow with the time, is fitted with the curve.
+        onset_growth : float, default=0
+            The known r, per unit of time, in an onset rate that follows exp(r x calendar time). It
+            is log(2) over the doubling time, and negative for a decline. These times cannot
+            identify it: if it is in doubt, use `sensitivity`.
         tail : {"exponential", "gill", "efron"}, default="exponential"
             The curve past the end of any follow-up: falling so as to keep the mean, level, or 0.
     """,
@@ -74,8 +82,9 @@ _DOCS = {
         rounding_ : str
             The rounding that the fit allowed for. It is "intervals" if the cohort gave those.
         $heaping_
+        $onset_growth_
         mean_ : float
-            The mean lifetime, 1 / g(0), which needs no assumption about the tail.
+            The mean lifetime. At a constant onset rate it is 1 / g(0), whatever the tail.
         median_ : float
             The median lifetime.
         $columns_in_
@@ -100,6 +109,7 @@ class RecurrenceSurvival(CurveEstimator):
         A: float = 1.0,
         rounding: str = "auto",
         heaping: Sequence[float] | None = None,
+        onset_growth: float = 0.0,
         tail: str = "exponential",
     ) -> None:
         self.bandwidth = bandwidth
@@ -110,6 +120,7 @@ class RecurrenceSurvival(CurveEstimator):
         self.A = A
         self.rounding = rounding
         self.heaping = heaping
+        self.onset_growth = onset_growth
         self.tail = tail
 
     @property
@@ -125,6 +136,10 @@ class RecurrenceSurvival(CurveEstimator):
         check_flag("monotone", self.monotone)
         check_flag("end_correction", self.end_correction)
         check_number("A", self.A, 1 / 3)
+        if read_growth(self.onset_growth, can_estimate=False) and self.slope is not None:
+            raise ValueError(
+                "`slope` holds for a constant onset rate, and not with `onset_growth`."
+            )
         if self.slope is not None:
             check_number("slope", self.slope, high=0, closed=True)
             if self.slope and self.boundary not in ("auto", "log-linear", "transform"):
@@ -146,6 +161,8 @@ class RecurrenceSurvival(CurveEstimator):
                 f"All times are equal ({sample.time[0]:g}): one sample value says nothing of "
                 "the shape of a survival curve."
             )
+        growth = float(self.onset_growth)
+        refuse_implausible(growth, sample.time[-1:] * (self._duration == "entry"), sample.time[-1:])
         rounding = recurrence_rounding(
             sample, self.rounding, cohort.resolution, read_steps(self.heaping)
         )
@@ -156,6 +173,7 @@ class RecurrenceSurvival(CurveEstimator):
         if isinstance(fitter, ParametricStartFitter) and fitter.observation.heaping is not None:
             fitter, self.heaping_ = fitter.with_fitted_heaping()
         curves = _own_curves(fitter, steps)
+        check_growth(fitter, jumps, curves.mean().item())
         check_density_at_zero(fitter, curves.mean().item())
 
         def refit(other: Rounding) -> GridCurves:
@@ -166,23 +184,26 @@ class RecurrenceSurvival(CurveEstimator):
             warn_if_guess_matters(fitter, curves, refit)
         warn_of_misfit(fitter, jumps)
 
-        self.bandwidth_ = fitter.bandwidth
+        self.bandwidth_, self.onset_growth_ = fitter.bandwidth, growth
         direction = rounding.direction if fitter.unround else "none"
         self.rounding_ = "intervals" if cohort.resolution else direction
         notes = fitter.bandwidth_note(self.bandwidth)
         if fitter.unround and rounding.step > fitter.bandwidth / 20:  # no finer step is visible
             notes["rounding"] = (rounding.step, self.rounding_)
-        notes |= heaping_notes(self.heaping_)
-        return FitResult(
-            fitter, curves, notes | assumption_notes(sample, sampling="constant onset rate")
-        )
+        notes |= heaping_notes(self.heaping_) | growth_note(growth)
+        notes |= assumption_notes(sample, sampling=fitter.observation.describe_sampling(sample))
+        if growth and np.isinf(curves.data_end) and curves.values[0, -1] > NEGLIGIBLE_TAIL_MASS:
+            curves = replace(curves, data_end=curves.end)
+        return FitResult(fitter, curves, notes)
 
     def _fitter(self, sample: Sample, rounding: Rounding, jumps: Jumps) -> RecurrenceFitter:
         by_default = self.boundary not in TEXTBOOK_BOUNDARIES
         times, levels = censoring_survival(sample)
+        observation = ObservationModel(conditional=False, rounding=rounding)
         shared: dict[str, Any] = {
             "sample": sample,
-            "observation": ObservationModel(conditional=False, rounding=rounding),
+            "observation": observation.with_growth(float(self.onset_growth)),
+            "forward": self._duration == "forward",
             "tail": self.tail,
             "kernel": Kernel(self.kernel),
             "monotone": bool(self.monotone),
@@ -264,6 +285,7 @@ class ForwardRecurrenceSurvival(RecurrenceSurvival):
         A: float = 1.0,
         rounding: str = "auto",
         heaping: Sequence[float] | None = None,
+        onset_growth: float = 0.0,
         tail: str = "exponential",
     ) -> None:
         super().__init__(
@@ -275,6 +297,7 @@ class ForwardRecurrenceSurvival(RecurrenceSurvival):
             A=A,
             rounding=rounding,
             heaping=heaping,
+            onset_growth=onset_growth,
             tail=tail,
         )
         self.end_correction = end_correction

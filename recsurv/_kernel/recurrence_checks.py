@@ -8,6 +8,7 @@ import numpy as np
 from recsurv._curves.grid import GridCurves
 from recsurv._data.declared_rounding import warn_of_mixed_steps
 from recsurv._data.heap_detection import warn_of_heaps
+from recsurv._data.onset_growth import decline_too_fast
 from recsurv._data.rounding import Rounding, describe
 from recsurv._data.sample import Sample
 from recsurv._kernel.recurrence_fitter import RecurrenceFitter
@@ -21,6 +22,8 @@ from recsurv._utils.warnings import DataWarning, ReliabilityWarning, warn
 _MIN_NEAR_ZERO = 10
 #: A guess of the rounding is told of if the other would move the survival by more than this.
 _GUESS_MOVES = 0.02
+#: Over sqrt(n), the one-sided Kolmogorov distance that chance exceeds once in a thousand samples.
+_EXCESS_CRITICAL_VALUE = 1.86
 
 
 def check_density_at_zero(fitter: RecurrenceFitter, mean: float) -> None:
@@ -45,6 +48,27 @@ def check_density_at_zero(fitter: RecurrenceFitter, mean: float) -> None:
             f"Too few observations lie near zero to trust g(0): {number:.0f} within {width:.3g} "
             "of it. The whole survival curve is divided by g(0), and the mean is 1 / g(0). Check "
             "that short durations were recorded, or use a larger `bandwidth`.",
+            ReliabilityWarning,
+        )
+
+
+def check_growth(fitter: RecurrenceFitter, jumps: Jumps, mean: float) -> None:
+    """Whatever the lifetimes, the hazard of backward times is at least the onset rate's growth, and
+    that of forward times at least its decline. So their survival is under that exponential.
+    """
+    if (growth := fitter.growth) is None or (growth.rate < 0) != growth.forward:
+        return
+    sample = fitter.sample
+    earliest = fitter.rounding_intervals()[0][np.searchsorted(sample.time, jumps.times)]
+    excess = np.max(1 - np.cumsum(jumps.mass) - np.exp(-abs(growth.rate) * earliest))
+    contradicted = excess > _EXCESS_CRITICAL_VALUE / np.sqrt(jumps.effective_size)
+    if growth.forward and (contradicted or np.isnan(mean)):
+        why = "these forward times, whose hazard is lower"
+        raise decline_too_fast(growth.rate, why, "Use a slower decline.")
+    if contradicted:
+        warn(
+            f"These backward times are too long for `onset_growth={growth.rate:g}`, even if no "
+            "lifetime ever ended. The growth must be slower, and this curve is biased.",
             ReliabilityWarning,
         )
 
@@ -90,6 +114,8 @@ def warn_of_misfit(fitter: RecurrenceFitter, jumps: Jumps) -> None:
     if not has_start and sample.rounded_from is not None:
         remedy = "The default `boundary` uses the intervals."
         warn_of_mixed_steps(sample.rounded_from, sample.rounded_to, sample.count, step, remedy)
+    if fitter.growth is not None:  # the density may then rise
+        return
     # Heaps, and the midpoints of several steps, give no plain distribution function.
     plain = heaping is None and not np.any(sample.event & (upper - lower > 1.5 * step))
     size = sample.independent_size

@@ -2,13 +2,16 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from recsurv._curves.grid import GridCurves
 from recsurv._data.cohort import Rows
+from recsurv._inference.scores import HasDensity
 from recsurv._kernel.boundary import KernelSmooth
 from recsurv._kernel.fitter import KernelFitter
+from recsurv._kernel.growth import GrowingRecurrenceDistribution, OnsetGrowth
 from recsurv._kernel.local_likelihood import CensoringSurvival
 from recsurv._product_limit.steps import Jumps, ProductLimit, sample_jumps
 from recsurv._utils.arrays import make_decreasing, trapezoid_weights
@@ -47,6 +50,12 @@ class RecurrenceFitter(KernelFitter):
     monotone: bool
     censoring: CensoringSurvival
     unround: bool  #: whether the fit, like the score, allows for rounding
+    forward: bool = False  #: it matters only under a changing onset rate
+
+    @property
+    def growth(self) -> OnsetGrowth | None:
+        rate = self.observation.entry.growth
+        return OnsetGrowth(rate, self.forward) if rate else None
 
     def place(self, times: FloatArray) -> FloatArray:
         return self.observation.rounding.midpoints(times) if self.unround else times
@@ -76,9 +85,15 @@ class RecurrenceFitter(KernelFitter):
         return replace(jumps, times=self.place(jumps.times))
 
     def made_monotone(self, knots: FloatArray, density: FloatArray) -> FloatArray:
-        """The nearest density that never rises, if that is wanted. It expects as many exits."""
-        exposed = trapezoid_weights(knots) * self.censoring.at(knots)
-        return make_decreasing(density, exposed) if self.monotone else density
+        """The nearest density that never rises, if that is wanted. It expects as many exits.
+
+        Under a changing onset rate the density may rise, and the survival is made monotone instead.
+        """
+        wanted = self.monotone and self.growth is None
+        return make_decreasing(density, self._exposure(knots)) if wanted else density
+
+    def _exposure(self, knots: FloatArray) -> FloatArray:
+        return trapezoid_weights(knots) * self.censoring.at(knots)
 
     def curves_of_density(
         self,
@@ -91,10 +106,15 @@ class RecurrenceFitter(KernelFitter):
         formula: KernelSmooth | None = None,
     ) -> GridCurves:
         """S = g / g(0). Unless it is `cut_off` at the end of follow-up, it ends at 0."""
-        positive = density[:, 0] > 1e-12 * density.max(axis=1)
-        mean = 1 / np.where(positive, density[:, 0], np.nan)
         # The exponential tail holds the mass that follow-up did not reach.
         rate = density[:, -1] / np.maximum(mass_left, density[:, -1] * self.bandwidth / 10 + 1e-300)
+        if self.growth is not None:
+            survival = self._survival_under(self.growth, knots, density, mass_left)
+            # With no end of follow-up, growth may still leave long lifetimes unseen.
+            ends: Any = {"tail_rate": rate if cut_off else None, "data_end": data_end}
+            return GridCurves.through(knots, survival, tail=self.tail, **ends)
+        positive = density[:, 0] > 1e-12 * density.max(axis=1)
+        mean = 1 / np.where(positive, density[:, 0], np.nan)
         survival = density * mean[:, np.newaxis]
         if not cut_off:
             survival[:, -1] *= 0
@@ -108,6 +128,15 @@ class RecurrenceFitter(KernelFitter):
             survival_formula=None if formula is None else formula.scaled(mean),
         )
 
+    def _survival_under(
+        self, growth: OnsetGrowth, knots: FloatArray, density: FloatArray, mass_left: FloatArray
+    ) -> FloatArray:
+        survival = growth.lifetime_survival(knots, density, mass_left)
+        if self.monotone:
+            survival = make_decreasing(survival, self._exposure(knots) * growth.exposure(knots))
+        positive = survival[:, :1] > 1e-12 * density.max(axis=1, keepdims=True)
+        return np.maximum(survival, 0) / np.where(positive, survival[:, :1], np.nan)
+
     def log_likelihoods(self, curves: GridCurves, rows: Rows) -> FloatArray:
         rounding = self.observation.rounding
         widths = rounding.width_at(rows.time)
@@ -116,7 +145,10 @@ class RecurrenceFitter(KernelFitter):
                 widths, np.where(rows.event, rows.rounded_to - rows.rounded_from, 0)
             )
         rows = replace(rows, time=np.where(rows.event, rounding.midpoints(rows.time), rows.time))
-        return self.held_out.exact(RecurrenceDistribution(curves), rows, curves.data_end, widths)
+        distribution: HasDensity = RecurrenceDistribution(curves)
+        if self.growth is not None:
+            distribution = GrowingRecurrenceDistribution(curves, self.growth)
+        return self.held_out.exact(distribution, rows, curves.data_end, widths)
 
 
 def scaled_to_exits(

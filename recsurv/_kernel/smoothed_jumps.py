@@ -54,7 +54,7 @@ class SmoothedJumpsFitter(RecurrenceFitter, SmoothingFitter):
         if self.boundary in TEXTBOOK_BOUNDARIES:
             formula = self._textbook_smooth(atoms, jumps, end)
             density, mass_left = np.maximum(formula(knots), 0), fit.mass_left
-            if self.monotone:
+            if self.monotone and self.growth is None:
                 density, formula = make_decreasing(density, weights), None
         else:
             density, mass_left = self._local_fit(knots, weights, atoms, jumps, end)

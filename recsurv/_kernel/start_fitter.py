@@ -213,7 +213,8 @@ class ParametricStartFitter(RecurrenceFitter):
         steps = np.ones((1, centers.size)) if heaping is None else heaping.probabilities(centers)
 
         def prepare(subjects: float) -> _Prepared:
-            start = ParametricStart.around(binned, counts, steps, subjects, *self.landmark)
+            time, p = self.landmark
+            start = ParametricStart.around(binned, counts, steps, subjects, time, p, self.growth)
             log_probabilities = start.log_probabilities(binned, steps).T
             (own,) = start.averages(counts[np.newaxis, binned.occur] @ log_probabilities, [{}])
             return _Prepared(binned, start, log_probabilities, own, steps, heaping)
@@ -295,12 +296,17 @@ class ParametricStartFitter(RecurrenceFitter):
         with a pole would give the density one. The mean is made to agree with the cubics' area.
         """
         edges, own = self._prepared.binned.edges, self._prepared.own_start[0]
+        if self.growth is not None:
+            left = np.maximum(1 - self._prepared.binned.cell_masses(own).sum(keepdims=True), 0)
+            own = self.growth.lifetime_survival(edges, own[np.newaxis], left)[0]
         kept = own < _FIRST_KNOT_AT * own[0]
         kept[0] = kept[_NEAR_ZERO.size - 2 :] = True
         cut_off = end < np.inf
         curves = self.curves_of_density(
             edges[kept], density[:, kept], mass_left, end, cut_off=cut_off
         )
+        if self.growth is not None:
+            return curves
         area, mean = curves.restricted_mean(edges[-1:])[:, 0], curves.mean()
         return replace(curves, known_mean=area + mass_left * mean)
 

@@ -1,21 +1,22 @@
 """The rows that need no integral, whose log-likelihood is one logarithm less another.
 
-Their total is a weighted sum of three smooth functions of log time. In a large sample it is taken
+Their total is a weighted sum of a few smooth functions of log time. In a large sample it is taken
 from those functions' values on a fine lattice, so that a step of the search costs nothing per row.
 """
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from recsurv._data.cohort import Rows
-from recsurv._data.observation import ObservationModel
+from recsurv._data.observation import EntryDistribution, ObservationModel
 from recsurv._likelihood import polynomials
 from recsurv._likelihood.jets import Jet
 from recsurv._likelihood.lifetime import Baseline, LifetimeDistribution, log_area_after
 from recsurv._likelihood.log_likelihood import SumOfLogs
+from recsurv._likelihood.prevalence import log_integral_after
 from recsurv._utils.arrays import ranked, totals_by
 from recsurv._utils.typing import BoolArray, FloatArray, IntArray
 
@@ -75,13 +76,31 @@ def _log_survival(
     return model.log_survival(parameters, log_times)
 
 
+def _log_onsets(
+    onsets: EntryDistribution,
+    _: LifetimeDistribution,
+    parameters: FloatArray,
+    log_times: FloatArray,
+) -> Jet:
+    size = parameters.size
+    return Jet(
+        onsets.trend * np.exp(log_times),
+        lambda: np.zeros((log_times.size, size)),
+        lambda _: np.zeros((size, size)),
+    )
+
+
 class ClosedFormLikelihood(SumOfLogs):
-    """Exact or right-censored rows with true onsets, and recurrence times at a constant rate."""
+    """Exact or right-censored rows with true onsets, and recurrence times.
+
+    Under a known `entry_distribution`, only those that do not depend on it.
+    """
 
     def __init__(self, model: Baseline, observation: ObservationModel, rows: Rows) -> None:
         super().__init__(model, observation, rows)
         usable = ~rows.truncated & (observation.error is None)
-        stationary = ~rows.incident & (not observation.conditional and observation.entry.flat)
+        onsets = observation.entry
+        stationary = ~rows.incident & (not observation.conditional and onsets.known is None)
         given, open_ = observation.conditions_on_entry(rows), np.isinf(rows.time_upper)
         timed = usable & (rows.entry == rows.entry_upper) & (open_ | (rows.time == rows.time_upper))
         timed &= given | stationary | (rows.incident & (rows.entry == 0))
@@ -94,10 +113,17 @@ class ClosedFormLikelihood(SumOfLogs):
 
         self._terms: dict[_Formula, list[_Terms]] = {}
         self._add(_log_density, 1, timed & ~open_, rows.time)
-        self._add(_log_survival, 1, timed & open_ | ended, rows.time)
-        self._add(log_area_after, 1, lost, rows.time)
+        self._add(_log_survival, 1, timed & open_ | (ended & onsets.flat), rows.time)
         self._add(_log_survival, -1, timed & given & (rows.entry > 0), rows.entry)
-        self._add(log_area_after, -1, self.which & stationary, 0 * rows.time)
+        area: _Formula = log_area_after
+        if onsets.trend:
+            # A forward time v ends a lifetime t whose onset has the density p(t - v) = p(t) / p(v).
+            area = partial(log_integral_after, onsets=onsets)
+            self._add(partial(log_integral_after, onsets=onsets, density=True), 1, ended, rows.time)
+            self._add(partial(_log_onsets, onsets), -1, ended | lost, rows.time)
+            self._add(partial(_log_onsets, onsets), 1, timed & stationary, rows.entry)
+        self._add(area, 1, lost, rows.time)
+        self._add(area, -1, self.which & stationary, 0 * rows.time)
         self._weights, self._on_nodes = np.empty(0), dict[_Formula, FloatArray]()
 
     def _add(self, formula: _Formula, sign: float, rows: BoolArray, times: FloatArray) -> None:

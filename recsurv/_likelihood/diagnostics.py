@@ -37,8 +37,11 @@ def warn_of_misfit(sample: Sample, observation: ObservationModel) -> None:
         if not (observation.conditional or sample.truncated.any()):
             warn_if_not_stationary(sample)
     elif np.all(sample.incident | given):
+        argument = "entry_distribution" if observation.entry.known is not None else "onset_growth"
+        if argument == "onset_growth" and sample.uncertain_onset.any():
+            return
         warn(
-            "`entry_distribution` changes nothing here, since every row is incident or is "
+            f"`{argument}` changes nothing here, since every row is incident or is "
             "conditioned on its exact entry. To use the entries too, set `sampling='stationary'`.",
             UserWarning,
         )

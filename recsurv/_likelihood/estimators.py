@@ -57,6 +57,7 @@ LIKELIHOOD_DOCS = {
     "fit_attributes": """
         log_likelihood_ : float
             The log-likelihood without any penalty, and with sampling weights scaled to a mean of 1.
+        $onset_growth_
         $heaping_
         $convergence_
     """,
@@ -116,6 +117,7 @@ class SplineSurvival(CurveEstimator):
         *,
         sampling: str = "conditional",
         smoothing: float | str = "auto",
+        onset_growth: float | str = 0.0,
         entry_distribution: Distribution = None,
         error: Distribution = None,
         error_model: str = "classical",
@@ -128,6 +130,7 @@ class SplineSurvival(CurveEstimator):
     ) -> None:
         self.sampling = sampling
         self.smoothing = smoothing
+        self.onset_growth = onset_growth
         self.entry_distribution = entry_distribution
         self.error = error
         self.error_model = error_model
@@ -148,9 +151,9 @@ class SplineSurvival(CurveEstimator):
     def _fit(self, cohort: ParsedCohort) -> FitResult:
         problem = LikelihoodProblem.of(self, cohort, reports_errors=False)
         refuse_one_value(problem.sample)
-        prior = SplinePrior.from_sample(problem.sample)
+        prior = SplinePrior.from_sample(problem.sample, problem.observation.entry.growth)
         fitter = replace(fit_penalized(problem, prior.spline, prior), tail=self.tail)
-        return problem.result(fitter, spline_notes(self, fitter))
+        return problem.result(fitter, spline_notes(self, fitter), {})
 
 
 @documented(**LIKELIHOOD_DOCS)
@@ -213,6 +216,7 @@ class ParametricSurvival(CurveEstimator):
         family: str = "weibull",
         *,
         sampling: str = "conditional",
+        onset_growth: float | str = 0.0,
         entry_distribution: Distribution = None,
         error: Distribution = None,
         error_model: str = "classical",
@@ -225,6 +229,7 @@ class ParametricSurvival(CurveEstimator):
     ) -> None:
         self.family = family
         self.sampling = sampling
+        self.onset_growth = onset_growth
         self.entry_distribution = entry_distribution
         self.error = error
         self.error_model = error_model
@@ -246,12 +251,11 @@ class ParametricSurvival(CurveEstimator):
         problem, family = LikelihoodProblem.of(self, cohort), Family.named(self.family)
         fitter = fit_parametric(problem, family, family)
         variance = assumption_notes(problem.sample, variance=variance_assumption(problem.sample))
-        result = problem.result(fitter, family_notes(self, family) | variance)
         parameters, self.covariance_ = record_parameters(
-            self, family, fitter.lifetime_parameters, fitter.covariance
+            self, family, fitter.lifetime_parameters, fitter.without_growth()[1]
         )
         self.std_errors_ = {name: error for name, (_, error, _) in parameters.items()}
-        return replace(result, parameters=parameters)
+        return problem.result(fitter, family_notes(self, family) | variance, parameters)
 
     @property
     def distribution_(self) -> Distribution:

@@ -48,6 +48,7 @@ class _Definition(NamedTuple):
     nested: tuple[tuple[str, float], ...] = ()
     hazard_shift: _HazardShift | None = None  #: None if a multiple of the hazard leaves the family
     finite_at_zero: bool = False  #: the density at time 0 is positive and finite
+    hazard_vanishes: bool = False  #: it ends by falling to 0, whatever the parameters
     #: From sigma, q and the log hazard ratio, a number that is 0 or more if the mean is infinite.
     #: It is on the scale of the parameters' own confidence intervals, so as to agree with those.
     tail_heaviness: Callable[[float, float, Any], Any] = lambda sigma, q, log_ratio: -1.0
@@ -124,12 +125,14 @@ _DEFINITIONS = {
         "`mu` and `sigma`, the mean and standard deviation of log time",
         {"mu": ((1, 0), False), "sigma": ((0, 1), True)},
         lambda mu, sigma: stats.lognorm(sigma, scale=np.exp(mu)),
+        hazard_vanishes=True,
     ),
     "loglogistic": _Definition(
         LOGISTIC,
         "`shape` and `scale`, as in SciPy's `fisk`",
         _SHAPE_AND_SCALE,
         lambda k, scale: stats.fisk(k, scale=scale),
+        hazard_vanishes=True,
         # With a sigma of 1 or more its mean, which a cross-section needs, would be infinite.
         start=lambda mu, sigma: (mu, np.log(min(sigma / 1.8, 0.7))),
         tail_heaviness=lambda sigma, _, log_ratio: np.log(sigma) - log_ratio,

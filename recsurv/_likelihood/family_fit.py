@@ -11,6 +11,7 @@ from recsurv._data.sample import Sample
 from recsurv._inference.fitter import SummaryNote
 from recsurv._likelihood.families import Family
 from recsurv._likelihood.fitter import LikelihoodFitter
+from recsurv._likelihood.growth import refuse_heavy_family
 from recsurv._likelihood.jets import gram
 from recsurv._likelihood.lifetime import LifetimeModel
 from recsurv._likelihood.log_likelihood import LogLikelihood
@@ -36,15 +37,21 @@ _LOG_ERROR_SCALES = (-1.6, 0.7, 1.4)
 _BARELY_IDENTIFIED = 0.35
 
 
-def starting_values(family: Family, sample: Sample) -> FloatArray:
-    """The moments of the log times as recorded, but wide enough to reach the longest."""
+def starting_values(family: Family, sample: Sample, growth: float) -> FloatArray:
+    """The moments of the log times as recorded, but wide enough to reach the longest.
+
+    Under a declining onset rate, the tail is made light enough for the population to be finite.
+    """
     rows = sample.only(sample.typical_time > 0)
     if family.size == 1:
-        return np.log([rows.mass @ rows.typical_time])
+        return -np.log([1 / (rows.mass @ rows.typical_time) + max(-growth, 0)])
     logs = np.log(rows.typical_time)
     mu = rows.mass @ logs
     sigma = max(np.sqrt(rows.mass @ (logs - mu) ** 2), (logs.max() - mu) / 5)
     sigma = sigma if sigma > 1e-9 else 1.0
+    if growth < 0:
+        sigma = min(sigma, 0.6)
+        mu = -np.log(np.exp(-mu) - growth * sigma)
     return np.array(family.definition.start(float(mu), float(sigma)), dtype=np.float64)
 
 
@@ -78,7 +85,11 @@ def _maximize_strictly(
         return found
     weights = likelihood.rows.count * likelihood.rows.fitting_weight
     top = likelihood.derivatives(found.parameters, weights)
-    top = top if penalty is None else penalty.applied(top, found.parameters)
+    top = (
+        top
+        if penalty is None
+        else (penalty := penalty.over(start.size)).applied(top, found.parameters)
+    )
     peaked = np.isfinite(top.value) and np.linalg.eigvalsh(top.information)[0] > _MIN_INFORMATION
     if peaked and _weakest(top.information) < 1e-3:
         moves = gram(likelihood.scores(found.parameters), weights)
@@ -170,6 +181,7 @@ def _refuse_for_family(problem: LikelihoodProblem, family: Family) -> None:
             f"There a {family.name} density is 0 or infinite. Give such times as intervals, or "
             "use `as_cohort(..., resolution=)` if all were rounded down, or use the spline.",
         )
+    refuse_heavy_family(family, problem.sample, observation)
     if problem.sample.count.size == 1 and family.size > 1:
         raise ValueError(
             "All rows are equal: one sample value cannot settle more than one parameter. Only "
@@ -184,7 +196,8 @@ def fit_parametric(
     estimator, sample, ridge = problem.estimator, problem.sample, ridge_of(model)
     _refuse_for_family(problem, family)
     solver = problem.solver(max_step_of(model, sample))
-    start = np.pad(starting_values(family, sample), (0, model.size - family.size))
+    start = starting_values(family, sample, problem.observation.entry.growth)
+    start = problem.extended(np.pad(start, (0, model.size - family.size)))
     likelihood = problem.likelihood(model, start)
     found = fit_family(family, likelihood, start, solver)
     if estimator.estimate_error_scale:
@@ -192,7 +205,7 @@ def fit_parametric(
     parameters, information = found.parameters, found.derivatives.information
     covariance = np.full(information.shape, np.nan)
     # An error scale that only levelled off was held there, but it was still chosen.
-    n_parameters = float(model.size + estimator.estimate_error_scale)
+    n_parameters = float(start.size + estimator.estimate_error_scale)
     if (heaping := problem.observation.heaping) is not None and heaping.marginal is None:
         n_parameters += heaping.parameters.size
     if found.converged:

@@ -43,7 +43,8 @@ class LikelihoodFitter(Fitter):
 
     model: LifetimeModel
     solver: NewtonSolver
-    #: The model's own, and if the error's scale is estimated, a 0 for the log of its factor.
+    #: The model's own; any estimated growth of the onset rate, in its unit; and if the error's
+    #: scale is estimated, a 0 for the log of its factor.
     parameters: FloatArray
     covariance: FloatArray
     penalty: Penalty | None
@@ -55,10 +56,23 @@ class LikelihoodFitter(Fitter):
         return self.parameters[: self.model.size]
 
     def likelihood(self, rows: Rows) -> LogLikelihood:
-        return likelihood_of(self.model, self.observation, rows, self.lifetime_parameters)
+        """That of the lifetime model's parameters alone."""
+        observation = replace(self.observation, growth_unit=0.0)
+        return likelihood_of(self.model, observation, rows, self.lifetime_parameters)
+
+    def _whole_likelihood(self) -> LogLikelihood:
+        near = self.parameters[: self.model.size + bool(self.observation.growth_unit)]
+        likelihood = likelihood_of(self.model, self.observation, self.sample, near)
+        return with_error_scale(likelihood, self.parameters)
+
+    def without_growth(self) -> tuple[FloatArray, FloatArray]:
+        """The other parameters, and their covariance."""
+        kept = np.arange(self.parameters.size) != self.model.size
+        kept |= not self.observation.growth_unit
+        return self.parameters[kept], self.covariance[np.ix_(kept, kept)]
 
     def curves(self, counts: FloatArray) -> Curves:
-        likelihood = with_error_scale(self.likelihood(self.sample), self.parameters)
+        likelihood = self._whole_likelihood()
         fitted = np.full((len(counts), self.parameters.size), np.nan)
         for row, resample in enumerate(counts):
             found = self.solver.maximize(likelihood, self.parameters, self.penalty, resample)
@@ -125,7 +139,7 @@ class LikelihoodFitter(Fitter):
         """The undersmoothed spline; None if its fit does not converge."""
         assert self.penalty is not None
         penalty = self.penalty.times(_UNDERSMOOTHING)
-        likelihood = self.likelihood(self.sample)
+        likelihood = self._whole_likelihood()
         found = self.solver.maximize(likelihood, self.parameters, penalty)
         if not found.converged:
             return None

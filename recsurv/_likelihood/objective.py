@@ -1,8 +1,9 @@
 """Choosing the log-likelihood that suits a model and its rows."""
 
+from abc import abstractmethod
 from dataclasses import replace
 from functools import partial
-from typing import cast
+from typing import ClassVar, cast
 
 import numpy as np
 
@@ -18,13 +19,13 @@ from recsurv._likelihood.regression import Regression
 from recsurv._likelihood.regression_likelihood import RegressionLikelihood
 from recsurv._utils.typing import BoolArray, Distribution, FloatArray
 
-_ERROR_SCALE_STEP = 0.01  # in the logarithm; a shorter one would magnify the error of quadrature
-
 
 def likelihood_of(
     model: LifetimeModel, observation: ObservationModel, rows: Rows, near: FloatArray
 ) -> LogLikelihood:
     """Any integrals are first built for the parameters `near`."""
+    if observation.growth_unit:
+        return GrowthLikelihood(model, observation, rows, near)
     if observation.heaping is not None:
         return HeapedLikelihood(model, observation, rows, partial(likelihood_of, model, near=near))
     if isinstance(model, Regression):
@@ -86,17 +87,17 @@ def rescaled(distribution: Distribution, factor: float) -> Distribution:
     )
 
 
-class ErrorScaleLikelihood(LogLikelihood):
-    """It has one more parameter: the logarithm of a factor that multiplies the onset error.
+class _ExtendedLikelihood(LogLikelihood):
+    """It has one more parameter, of the observation model. Its derivatives are by differences."""
 
-    A SciPy distribution has no derivative in its scale, so this one is taken by differences.
-    """
+    step: ClassVar[float]  #: a shorter one would magnify the error of quadrature
+
+    @abstractmethod
+    def observation_at(self, value: float) -> ObservationModel: ...
 
     def _at(self, parameters: FloatArray, steps: int) -> LogLikelihood:
-        error = rescaled(self.observation.error, np.exp(parameters[-1] + steps * _ERROR_SCALE_STEP))
-        return likelihood_of(
-            self.model, replace(self.observation, error=error), self.rows, parameters[:-1]
-        )
+        observation = self.observation_at(parameters[-1] + steps * self.step)
+        return likelihood_of(self.model, observation, self.rows, parameters[:-1])
 
     def by_row(self, parameters: FloatArray) -> FloatArray:
         return self._at(parameters, 0).by_row(parameters[:-1])
@@ -104,22 +105,50 @@ class ErrorScaleLikelihood(LogLikelihood):
     def scores(self, parameters: FloatArray) -> FloatArray:
         below, above = (self._at(parameters, k).by_row(parameters[:-1]) for k in (-1, 1))
         own = self._at(parameters, 0).scores(parameters[:-1])
-        return np.column_stack([own, (above - below) / (2 * _ERROR_SCALE_STEP)])
+        return np.column_stack([own, (above - below) / (2 * self.step)])
 
     @ignore_float_errors
     def derivatives(self, parameters: FloatArray, weights: FloatArray) -> Derivatives:
         below, here, above = (
             self._at(parameters, k).derivatives(parameters[:-1], weights) for k in (-1, 0, 1)
         )
-        slope = (above.value - below.value) / (2 * _ERROR_SCALE_STEP)
-        bend = (2 * here.value - above.value - below.value) / _ERROR_SCALE_STEP**2
-        cross = (below.gradient - above.gradient)[:, np.newaxis] / (2 * _ERROR_SCALE_STEP)
+        slope = (above.value - below.value) / (2 * self.step)
+        bend = (2 * here.value - above.value - below.value) / self.step**2
+        cross = (below.gradient - above.gradient)[:, np.newaxis] / (2 * self.step)
         information = np.block([[here.information, cross], [cross.T, bend]])
         return Derivatives.checked(here.value, np.append(here.gradient, slope), information)
 
 
+class ErrorScaleLikelihood(_ExtendedLikelihood):
+    """The last parameter is the logarithm of a factor that multiplies the onset error."""
+
+    step = 0.01
+
+    def observation_at(self, value: float) -> ObservationModel:
+        return replace(self.observation, error=rescaled(self.observation.error, np.exp(value)))
+
+
+class GrowthLikelihood(_ExtendedLikelihood):
+    """The last parameter is the growth of the onset rate, times the observation's `growth_unit`."""
+
+    step = 0.004
+
+    def __init__(
+        self, model: LifetimeModel, observation: ObservationModel, rows: Rows, near: FloatArray
+    ) -> None:
+        super().__init__(model, observation, rows)
+        self._near = near
+
+    def observation_at(self, value: float) -> ObservationModel:
+        return self.observation.with_growth(value / self.observation.growth_unit)
+
+    @property
+    def impossible(self) -> BoolArray:
+        return self._at(self._near, 0).impossible
+
+
 def with_error_scale(likelihood: LogLikelihood, parameters: FloatArray) -> LogLikelihood:
     """The likelihood of these parameters, which may end with the error's log scale."""
-    if parameters.size == likelihood.model.size:
+    if parameters.size == likelihood.model.size + bool(likelihood.observation.growth_unit):
         return likelihood
     return ErrorScaleLikelihood(likelihood.model, likelihood.observation, likelihood.rows)

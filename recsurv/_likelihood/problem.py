@@ -13,6 +13,7 @@ from recsurv._data.cohort_format import CohortFormat
 from recsurv._data.entry import read_zero_entries
 from recsurv._data.heaping import read_steps
 from recsurv._data.observation import EntryDistribution, ObservationModel
+from recsurv._data.onset_growth import read_growth, refuse_implausible
 from recsurv._data.rounding import widen_recurrence_times
 from recsurv._data.rounding_detection import rounding_behind_zeros
 from recsurv._data.sample import Sample, sort_and_merge
@@ -21,6 +22,7 @@ from recsurv._inference.fitter import (
     FitResult,
     SummaryNote,
     assumption_notes,
+    growth_note,
     heaping_notes,
     start_note,
     warn_of_no_convergence,
@@ -28,6 +30,7 @@ from recsurv._inference.fitter import (
 from recsurv._kernel.pilot_fits import incident_censoring
 from recsurv._likelihood.diagnostics import warn_of_misfit
 from recsurv._likelihood.fitter import LikelihoodFitter
+from recsurv._likelihood.growth import refuse_infinite_population, refuse_unidentified
 from recsurv._likelihood.heaped import HeapedLikelihood, heaping_for
 from recsurv._likelihood.lifetime import LifetimeModel
 from recsurv._likelihood.log_likelihood import LogLikelihood
@@ -43,6 +46,8 @@ from recsurv._utils.arguments import (
 from recsurv._utils.typing import FloatArray
 from recsurv._utils.warnings import in_a_search
 
+#: Where an estimate starts, times the mean duration. Every family's tail allows for some growth.
+_FIRST_GROWTH = 0.2
 _NO_MAXIMUM = (
     "The likelihood seems to have no single maximum: these data do not settle every parameter. "
     "Use a simpler `family`, or more `smoothing`."
@@ -58,6 +63,17 @@ def check_likelihood_arguments(estimator: Any) -> None:
     read_steps(estimator.heaping)
     if estimator.error is not None:
         check_distribution("error", estimator.error, "scipy.stats.norm(scale=0.5)")
+    if read_growth(estimator.onset_growth) == 0:
+        return
+    if estimator.entry_distribution is not None:
+        raise ValueError(
+            "`onset_growth` and `entry_distribution` both say how onsets came about. Give one."
+        )
+    if estimator.error is not None and estimator.error_model == "berkson":
+        raise ValueError(
+            "Berkson's error starts from the reported onsets, so `onset_growth` does not apply. "
+            "Give their `entry_distribution`: for a growth of r, `scipy.stats.expon(scale=1 / r)`."
+        )
 
 
 def likelihood_format(estimator: Any) -> CohortFormat:
@@ -69,9 +85,10 @@ def likelihood_format(estimator: Any) -> CohortFormat:
 
 
 def _stated_observation(estimator: Any) -> ObservationModel:
+    entry = EntryDistribution.of(estimator.entry_distribution)
     return ObservationModel(
         conditional=estimator.sampling == "conditional",
-        entry=EntryDistribution.of(estimator.entry_distribution),
+        entry=replace(entry, trend=0.0 - (read_growth(estimator.onset_growth) or 0.0)),
         error=estimator.error,
         berkson=estimator.error is not None and estimator.error_model == "berkson",
         late_onset=estimator.late_onset,
@@ -108,9 +125,19 @@ class LikelihoodProblem:
                 f"No lifetime is seen to outlast `start={estimator.start:g}`, since the data end "
                 f"at {last:g}; lower it."
             )
+        if (growth := read_growth(estimator.onset_growth)) is None:
+            refuse_unidentified(sample, observation)
+            unit = float(sample.mass @ sample.typical_time)
+            observation = replace(observation.with_growth(_FIRST_GROWTH / unit), growth_unit=unit)
+        else:
+            refuse_implausible(growth, sample.entry, sample.time)
         heaping = heaping_for(sample, observation, steps) if steps.size else None
         observation = replace(observation, rounding=rounding, heaping=heaping)
         return cls(estimator, cohort, sample, observation)
+
+    def extended(self, start: FloatArray) -> FloatArray:
+        """A model's starting values, then that of any growth which is to be estimated."""
+        return np.append(start, [_FIRST_GROWTH] * bool(self.observation.growth_unit))
 
     def solver(self, max_step: FloatArray | float) -> NewtonSolver:
         return NewtonSolver(float(self.estimator.tol), int(self.estimator.max_iter), max_step)
@@ -137,11 +164,14 @@ class LikelihoodProblem:
         covariance: FloatArray,
         penalty: Penalty | None,
     ) -> LikelihoodFitter:
-        """Set the estimator's `converged_`, `n_iter_`, `heaping_` and `log_likelihood_`."""
-        estimator, sample = self.estimator, self.sample
+        """Set the attributes that every estimator by likelihood has."""
+        estimator, sample, observation = self.estimator, self.sample, likelihood.observation
+        if unit := observation.growth_unit:
+            growth = float(found.parameters[likelihood.model.size] / unit)
+            observation = replace(observation.with_growth(growth), growth_unit=unit)
         fitter = LikelihoodFitter(
             sample=sample,
-            observation=likelihood.observation,
+            observation=observation,
             model=likelihood.model,
             solver=solver,
             parameters=found.parameters,
@@ -149,7 +179,10 @@ class LikelihoodProblem:
             penalty=penalty,
             start=read_threshold("start", estimator.start),
         )
-        estimator.heaping_ = None
+        refuse_infinite_population(fitter, found.converged)
+        estimator.onset_growth_, estimator.heaping_ = observation.entry.growth, None
+        if unit:
+            likelihood = fitter.likelihood(sample)
         if isinstance(likelihood, HeapedLikelihood):
             heaping, proportions = likelihood.fitted_heaping(fitter.lifetime_parameters)
             estimator.heaping_ = heaping.report(proportions)
@@ -162,7 +195,11 @@ class LikelihoodProblem:
         return replace(fitter, data_end=_data_end(fitter))
 
     def result(
-        self, fitter: LikelihoodFitter, model_notes: dict[str, SummaryNote], cause: str = ""
+        self,
+        fitter: LikelihoodFitter,
+        model_notes: dict[str, SummaryNote],
+        parameters: dict[str, tuple[float, float, bool]],
+        cause: str = "",
     ) -> FitResult:
         """`cause` says why the fit did not converge, if the data show it."""
         estimator, notes = self.estimator, {}
@@ -172,11 +209,16 @@ class LikelihoodProblem:
             )
         notes |= {name: (size, "") for name, size in _kinds(self.sample).items()}
         notes |= heaping_notes(estimator.heaping_)
+        if unit := fitter.observation.growth_unit:
+            error = float(np.sqrt(np.diag(fitter.covariance)[fitter.model.size]) / unit)
+            parameters = parameters | {"onset_growth": (estimator.onset_growth_, error, False)}
+        else:
+            notes |= growth_note(estimator.onset_growth_)
         notes |= (
             start_note(fitter.start) | model_notes | _assumptions(self.sample, self.observation)
         )
         curves = fitter.curves_at(fitter.parameters[np.newaxis])
-        return FitResult(fitter, curves, notes, estimator.converged_)
+        return FitResult(fitter, curves, notes, estimator.converged_, parameters)
 
 
 def _row_ends(sample: Sample) -> FloatArray:

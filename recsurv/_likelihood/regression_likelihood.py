@@ -8,9 +8,10 @@ import numpy as np
 from scipy import sparse
 
 from recsurv._data.cohort import Rows
-from recsurv._data.observation import ObservationModel
+from recsurv._data.observation import EntryDistribution, ObservationModel
 from recsurv._likelihood.jets import Jet, difference, gram, ignore_float_errors, mix, stack
 from recsurv._likelihood.log_likelihood import Derivatives, LogLikelihood
+from recsurv._likelihood.prevalence import log_prevalence_by_subject
 from recsurv._likelihood.quadrature.integrator import QuadratureIntegrator
 from recsurv._likelihood.quadrature.regions import Mesh, mesh_is_adequate
 from recsurv._likelihood.quadrature.sums import WeightedSums
@@ -47,10 +48,15 @@ class _RowSums:
         terms = [(owner[m], ends[: 1 + (k == 2), sums.indices[m]]) for k, m in enumerate(members)]
         return cls(rows, terms, sparse.csr_matrix((sums.data, column, sums.indptr)))
 
-    def log_sums(self, model: Regression, baseline: FloatArray, eta: FloatArray) -> Jet:
+    def log_sums(
+        self, model: Regression, baseline: FloatArray, eta: FloatArray, onsets: EntryDistribution
+    ) -> Jet:
         jets = []
         for kind, (owner, ends) in enumerate(self.kinds):
-            if owner.size:
+            if owner.size and kind == 3 and onsets.trend:
+                link = model.distribution(eta[owner])
+                jets.append(log_prevalence_by_subject(link, baseline, onsets))
+            elif owner.size:
                 distribution = model.distribution(eta[owner])
                 formula = (
                     distribution.log_density,
@@ -117,7 +123,8 @@ class RegressionLikelihood(LogLikelihood):
         waiting: list[tuple[IntArray, sparse.csr_matrix, IntArray, FloatArray]] = []
         groups = self._groups(baseline, eta)
         for rows in groups:
-            mesh = Mesh.around(self.model.distribution(eta[rows[[0, -1]]].mean()), baseline)
+            middle = self.model.distribution(eta[rows[[0, -1]]].mean())
+            mesh = Mesh.around(middle, baseline, self.observation.entry.growth)
             builder, sampled = self._integrator.integrate(self.rows.take(rows), mesh)
             weighted_sums, pairs = builder.build(), np.column_stack([np.arange(rows.size), sampled])
             self._impossible[rows] = weighted_sums.empty[pairs].any(axis=1)
@@ -152,7 +159,7 @@ class RegressionLikelihood(LogLikelihood):
         if self._meshes and not self._meshes_are_adequate(baseline, eta):
             self._build(baseline, eta)
         for block in self._blocks:
-            yield block.rows, block.log_sums(self.model, baseline, eta)
+            yield block.rows, block.log_sums(self.model, baseline, eta, self.observation.entry)
 
     def _scores(self, rows: IntArray, sums: Jet) -> FloatArray:
         by_effect = _ratio(sums.slopes.first)[:, np.newaxis] * self._standardized[rows]

@@ -11,11 +11,9 @@ from recsurv._likelihood.family_fit import max_step_of, ridge_of, starting_value
 from recsurv._likelihood.newton import NewtonSolver, OptimizeResult, Penalty
 from recsurv._likelihood.regression import Regression
 from recsurv._likelihood.regression_likelihood import RegressionLikelihood
-from recsurv._likelihood.spline_prior import SlopePrior, SplinePrior
+from recsurv._likelihood.spline_prior import FLAT_PRIOR_ROOT, SlopePrior, SplinePrior
 from recsurv._utils.typing import BoolArray, FloatArray
 
-#: With no ridge, marginal likelihoods still need a proper prior. This one moves no digit.
-_FLAT_PRIOR_ROOT = 1e-8
 _PILOT_TOLERANCE, _PILOT_STEPS = 1e-3, 60
 #: A standard error this large, over the whole range of a column, marks an infinite coefficient.
 _DIVERGENT_ERROR = 100.0
@@ -48,7 +46,7 @@ class RegressionPrior:
         if link == "time":
             pace = np.exp(np.clip(-model.standardized(sample.covariates) @ effects, -100, 100))
             average = replace(sample, **{name: getattr(sample, name) * pace for name in _DURATIONS})
-        prior = SplinePrior.from_sample(average)
+        prior = SplinePrior.from_sample(average, observation.entry.growth)
         return cls(
             replace(model, baseline=prior.spline),
             prior,
@@ -59,7 +57,7 @@ class RegressionPrior:
 
     def penalty(self, trend: SlopePrior, smoothing: float, power: float) -> Penalty:
         root = self.model.ridge_root
-        root = root if self.model.alpha else _FLAT_PRIOR_ROOT * np.eye(len(root))
+        root = root if self.model.alpha else FLAT_PRIOR_ROOT * np.eye(len(root))
         return self.of_spline.penalty(trend, smoothing, power).beside(
             Penalty(root, np.zeros(len(root)))
         )
@@ -70,7 +68,9 @@ def _pilot(
 ) -> tuple[OptimizeResult, RegressionLikelihood]:
     """A fit on this family, to a loose tolerance."""
     pilot = replace(model, baseline=Family(name))
-    start = np.pad(starting_values(Family(name), sample), (0, model.axes.shape[1]))
+    start = np.pad(
+        starting_values(Family(name), sample, observation.entry.growth), (0, model.axes.shape[1])
+    )
     solver = NewtonSolver(_PILOT_TOLERANCE, _PILOT_STEPS, max_step_of(pilot, sample))
     likelihood = RegressionLikelihood(pilot, observation, sample, start)
     return solver.maximize(likelihood, start, ridge_of(pilot)), likelihood

@@ -98,6 +98,7 @@ class LikelihoodRegressor(SurvivalRegressor):
         *,
         alpha: float = 0.0,
         sampling: str = "conditional",
+        onset_growth: float | str = 0.0,
         entry_distribution: Distribution = None,
         error: Distribution = None,
         error_model: str = "classical",
@@ -112,6 +113,7 @@ class LikelihoodRegressor(SurvivalRegressor):
         self.family = family
         self.alpha = alpha
         self.sampling = sampling
+        self.onset_growth = onset_growth
         self.entry_distribution = entry_distribution
         self.error = error
         self.error_model = error_model
@@ -151,9 +153,7 @@ class LikelihoodRegressor(SurvivalRegressor):
         self._record_coefficients(model, fitter)
         parameters: dict[str, tuple[float, float, bool]] = {}
         if isinstance(family := model.baseline, Family):
-            self.reference_, baseline, covariance = model.at_reference(
-                fitter.parameters, fitter.covariance
-            )
+            self.reference_, baseline, covariance = model.at_reference(*fitter.without_growth())
             parameters, _ = record_parameters(self, family, baseline, covariance)
             notes = family_notes(self, family)
         else:
@@ -170,7 +170,7 @@ class LikelihoodRegressor(SurvivalRegressor):
             variance=variance_assumption(problem.sample),
         )
         cause = "" if self.converged_ else self._likely_cause(model, fitter, separated)
-        return replace(problem.result(fitter, notes, cause), parameters=parameters)
+        return problem.result(fitter, notes, parameters, cause)
 
     def _maximize(self, problem: LikelihoodProblem) -> tuple[Regression, LikelihoodFitter]:
         sample, alpha = problem.sample, float(self.alpha)

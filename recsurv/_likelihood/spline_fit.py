@@ -18,6 +18,7 @@ from recsurv._likelihood.problem import LikelihoodProblem
 from recsurv._likelihood.spline_prior import (
     CONSTANT_HAZARD,
     CONSTANT_SLOPE,
+    FLAT_PRIOR_ROOT,
     RISING_THEN_LEVEL,
     SlopePrior,
 )
@@ -41,6 +42,20 @@ class Prior(Protocol):
 
     def penalty(self, trend: SlopePrior, smoothing: float, power: float) -> Penalty:
         """That of the spline's prior to this `power`. Its root is square, and has an inverse."""
+
+
+@dataclass(frozen=True)
+class _ExtendedPrior:
+    """A prior that leaves any later parameters free, as an estimated growth is."""
+
+    of_model: Prior
+    start: FloatArray
+    max_step: FloatArray
+
+    def penalty(self, trend: SlopePrior, smoothing: float, power: float) -> Penalty:
+        free = self.start.size - self.of_model.start.size
+        flat = Penalty(FLAT_PRIOR_ROOT * np.eye(free), np.zeros(free))
+        return self.of_model.penalty(trend, smoothing, power).beside(flat)
 
 
 @dataclass(frozen=True)
@@ -146,6 +161,8 @@ def fit_penalized(
 ) -> LikelihoodFitter:
     """Fit `model`, which is a spline or a regression on one, and set its two attributes."""
     estimator, solver = problem.estimator, problem.solver(prior.max_step)
+    if problem.observation.growth_unit:
+        prior = _ExtendedPrior(prior, problem.extended(prior.start), prior.max_step)
     likelihood = problem.likelihood(model, prior.start)
     smoothing = None if isinstance(estimator.smoothing, str) else float(estimator.smoothing)
     fit = fit_spline(prior, likelihood, solver, smoothing)

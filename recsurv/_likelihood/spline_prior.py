@@ -24,6 +24,8 @@ _OFFSETS_TO_EARLY = 100.0  # the spline's offset lies this far below the early t
 _LEVELS_OFF_AT = 1.5  # medians
 _FAR = 20.0  # spreads
 _LEVEL_DEVIATION = 5.0
+#: For a parameter with no penalty. Marginal likelihoods need a proper prior; this moves no digit.
+FLAT_PRIOR_ROOT = 1e-8
 
 
 class SlopePrior(NamedTuple):
@@ -78,7 +80,7 @@ class SplinePrior:
     level: float  #: the coefficient of a crude constant hazard
 
     @classmethod
-    def from_sample(cls, sample: Sample) -> "SplinePrior":
+    def from_sample(cls, sample: Sample, growth: float = 0.0) -> "SplinePrior":
         """Knots are even in log time, with more about the median, and more in a large sample."""
         early, median, spread = _duration_scales(sample)
         offset = early / _OFFSETS_TO_EARLY
@@ -91,6 +93,7 @@ class SplinePrior:
 
         exposure = sample.mass @ (sample.typical_time - sample.entry * sample.followed)
         rate = sample.mass[sample.informative].sum() / max(float(exposure), 1e-3 * median)
+        rate += max(-growth, 0)  # the hazard must exceed any decline of the onset rate
         spline = HazardSpline(float(median), float(offset), knots)
         return cls(spline, min(spread, 1.0), np.log(rate * median))
 

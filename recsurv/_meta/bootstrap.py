@@ -5,31 +5,30 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from sklearn import config_context, get_config
 from sklearn.base import clone, is_regressor
 from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import get_routing_for_object
 
-from recsurv._base import BaseSurvivalEstimator, fit_result
+from recsurv._base import fit_result
 from recsurv._curves.base import Curves
 from recsurv._data.alignment import warn_if_misaligned
 from recsurv._data.containers import as_frame
-from recsurv._data.covariates import Subjects, read_subjects
 from recsurv._data.design_checks import check_design, warn_of_few_degrees_of_freedom
 from recsurv._inference.fitter import FitResult
 from recsurv._inference.intervals import bootstrap_bounds, estimate_in_pieces, values_of
 from recsurv._inference.options import IntervalOptions
-from recsurv._inference.requests import band_estimand, statistic_estimand
+from recsurv._inference.requests import band_estimand, check_request, statistic_estimand
 from recsurv._inference.resampling import Replicates, replicate, resample
 from recsurv._inference.results import Band, Interval, as_band, as_interval
 from recsurv._meta.replicate_weights import ReplicateWeights
 from recsurv._meta.training_data import TrainingData
 from recsurv._meta.wrappers import (
     final_step,
-    input_of_estimator,
     refuse_frozen,
+    require_one_estimator,
     steps_of,
+    subjects_of,
 )
 from recsurv._utils.docstrings import documented
 from recsurv._utils.typing import FloatArray, IntArray, Seed, TableLike
@@ -130,17 +129,9 @@ def bootstrap(
         confidence_level, method, n_resamples, n_jobs, random_state, progress, kind
     )
     options.check(has_formulas=False, steps=False)
-    if statistic is None and (p is not None or tau is not None):
-        raise ValueError("`p` and `tau` go with a `statistic`.")
-    if statistic is not None and (times is not None or curve is not None):
-        raise ValueError("Ask for a curve (`times`, `curve`) or a `statistic`, not for both.")
-    steps = steps_of(model)
-    if not isinstance(steps[-1], BaseSurvivalEstimator):
-        raise ValueError(
-            f"`model` must end in a recsurv estimator of one curve, but ends in {steps[-1]!r}."
-        )
-
-    if is_regressor(steps[-1]) == (subjects is None):
+    check_request(times, curve, statistic, p, tau)
+    require_one_estimator(model)
+    if is_regressor(final_step(model)) == (subjects is None):
         raise ValueError(
             "`subjects` goes with a regression, which needs it: the rows, with the columns of "
             "`X`, to give intervals for. For the coefficients, use `summary(method='percentile')`."
@@ -162,7 +153,7 @@ def bootstrap(
     whole = data.fit(_with_folds(clone(model), data, np.arange(data.count.size)))
     result = fit_result(final_step(whole))
     _refuse_unseen_columns(result, data, needs_design=published is None)
-    asked = None if subjects is None else _read_subjects(whole, subjects)
+    asked = None if subjects is None else subjects_of(whole, subjects)
     if statistic is None:
         estimand = band_estimand(result, times, curve, asked)
     else:
@@ -219,12 +210,6 @@ def _replicates(
     return replicate(replace(refit, repeat=False), counts, published.scales, center, options)
 
 
-def _read_subjects(model: Any, X: TableLike) -> Subjects:
-    """The covariates as this fit's earlier steps give them, under the caller's own labels."""
-    subjects = read_subjects(final_step(model), input_of_estimator(model, X))
-    return subjects._replace(labels=X.index) if isinstance(X, pd.DataFrame) else subjects
-
-
 @dataclass(frozen=True)
 class _Refit:
     """The measure that refits the model on each resample."""
@@ -251,7 +236,7 @@ class _Refit:
                     model = _with_folds(clone(self.model), self.data, rows)
                     result, estimands = fit_result(final_step(data.fit(model))), self.estimands
                     if self.subjects is not None:  # each refit has its own columns and scales
-                        own = _read_subjects(model, self.subjects).covariates
+                        own = subjects_of(model, self.subjects).covariates
                         estimands = [replace(each, covariates=own) for each in estimands]
                     others = _less_biased_curves(result) if self.n_others else []
                     fits = [result.curves, *others, *[result.curves] * self.n_others]

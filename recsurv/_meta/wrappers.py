@@ -8,7 +8,9 @@ from sklearn.base import clone
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
+from recsurv._base import BaseSurvivalEstimator
 from recsurv._data import tables
+from recsurv._data.covariates import Subjects, read_subjects
 from recsurv._data.read_options import ReadOptions
 from recsurv._data.transformer import CohortTransformer
 from recsurv._utils.typing import TableLike
@@ -71,4 +73,17 @@ def refuse_frozen(model: Any, argument: str, consequence: str) -> None:
         raise ValueError(
             f"`{argument}` ends in a frozen estimator, which cannot be refitted, so {consequence}. "
             "Pass it without `FrozenEstimator`."
+        )
+
+
+def subjects_of(model: Any, X: TableLike) -> Subjects:
+    """The covariates as this fit's earlier steps give them, under the caller's own labels."""
+    subjects = read_subjects(final_step(model), input_of_estimator(model, X))
+    return subjects._replace(labels=X.index) if isinstance(X, pd.DataFrame) else subjects
+
+
+def require_one_estimator(model: Any) -> None:
+    if not isinstance(last := final_step(model), BaseSurvivalEstimator):
+        raise ValueError(
+            f"`model` must end in a recsurv estimator of one curve, but ends in {last!r}."
         )

@@ -9,10 +9,12 @@ from recsurv._curves.base import TAILS, Curves
 from recsurv._data.cohort import ParsedCohort
 from recsurv._data.cohort_format import CohortFormat
 from recsurv._data.entry import mark_incident, read_zero_entries
-from recsurv._data.observation import ObservationModel
+from recsurv._data.observation import EntryDistribution, ObservationModel
+from recsurv._data.onset_growth import CANNOT_IDENTIFY, read_growth, refuse_implausible
 from recsurv._data.sample import Sample, sort_and_merge
-from recsurv._inference.fitter import FitResult, assumption_notes
+from recsurv._inference.fitter import FitResult, assumption_notes, growth_note
 from recsurv._npmle.fitter import MassFitter, MassSolver, record_masses
+from recsurv._npmle.growth import Profile, estimate_growth, growth_std_error
 from recsurv._npmle.masses import (
     LikelihoodMatrices,
     Masses,
@@ -29,23 +31,25 @@ from recsurv._utils.state import stored_as
 from recsurv._utils.typing import FloatArray
 
 
-def length_biased_matrices(sample: Sample) -> LikelihoodMatrices:
+def length_biased_matrices(sample: Sample, growth: float = 0.0) -> LikelihoodMatrices:
     """Each distinct time gives two columns: at it, and just after it.
 
     A censored prevalent case may exit at its own time, as in Vardi (1989), unless that is 0. A
-    censored incident case outlives its time.
+    censored incident case outlives its time. A lifetime is sampled in proportion to the onsets
+    within that long before recruitment, which at a constant rate is to its length.
     """
     values, rank = np.unique(sample.time, return_inverse=True)
     times, size = np.repeat(values, 2), 2 * values.size
     first = 2 * rank + (sample.censored & sample.incident)
     if values[0] == 0:  # mass at 0 would cost nothing, and no prevalent case can have it
         first = np.where(sample.censored, np.maximum(first, 2 - sample.incident.all()), first)
-    a = PiecewiseLinearMatrix.boxes(times, first, np.where(sample.event, first + 1, size))
+    lengths = EntryDistribution(trend=-growth).probability(0.0, times)
+    a = PiecewiseLinearMatrix.boxes(lengths, first, np.where(sample.event, first + 1, size))
     incident = sample.incident[np.newaxis].astype(float)
     ends = np.array([np.where(sample.incident, 0, 2 * (values[0] == 0)), np.full(rank.size, size)])
     return LikelihoodMatrices(
         a,
-        PiecewiseLinearMatrix(times, ends, incident, 1 - incident, 0 * incident),
+        PiecewiseLinearMatrix(lengths, ends, incident, 1 - incident, 0 * incident),
         times,
         np.arange(size) % 2 == 1,
     )
@@ -57,7 +61,23 @@ class LengthBiasedFitter(MassFitter):
     has_entries: bool
 
     def solver(self) -> MassSolver:
-        matrices = length_biased_matrices(self.sample)
+        growth = self.observation.entry.growth
+        if not self.observation.growth_unit:
+            return self._solver_at(growth)
+
+        def fit(rows: Sample, whole: bool) -> Masses:
+            found = estimate_growth(self.profile(rows), rows, growth)
+            if np.isnan(found):
+                return replace(self.masses, converged=False)
+            return self._solver_at(found)(rows, whole)
+
+        return fit
+
+    def profile(self, rows: Sample) -> Profile:
+        return lambda growth: self._solver_at(growth)(rows, True)
+
+    def _solver_at(self, growth: float) -> MassSolver:
+        matrices = length_biased_matrices(self.sample, growth)
 
         def fit(rows: Sample, whole: bool) -> Masses:
             masses = fit_masses(matrices, rows, self.stopping)
@@ -71,7 +91,9 @@ class LengthBiasedFitter(MassFitter):
 
     def log_likelihoods(self, curves: Curves, rows: ParsedCohort) -> FloatArray:
         rows = mark_incident(rows, self.observation)
-        return score_length_biased(self.smoothed_masses, self.end, rows)[np.newaxis]
+        return score_length_biased(self.smoothed_masses, self.end, rows, self.observation.entry)[
+            np.newaxis
+        ]
 
     def exact_sample(self) -> Sample:
         if not self.has_entries:
@@ -90,10 +112,11 @@ class LengthBiasedNPMLE(CurveEstimator):
     length-biased sample. Censoring must be independent of the lifetime, and act on the follow-up.
     Rows with `prevalent` false are incident cases, and have no such bias. The curve does not
     depend on `entry`, but where every row has one, the fit warns if `stationarity_test` rejects
-    at the 0.1% level.
+    at the 0.1% level. An `onset_growth` allows for that, and only its estimate uses the entries.
 
     Parameters
     ----------
+    $onset_growth
     $mixture_stopping
     tail : {"efron", "gill", "exponential"}, default="efron"
         What becomes of the mass at a censored last time. Vardi's estimator leaves it there. It may
@@ -105,6 +128,8 @@ class LengthBiasedNPMLE(CurveEstimator):
         The times at which the population's curve drops, and by how much. Some are censoring times.
     log_likelihood_ : float
         A prevalent event at t contributes t f(t) / mean, and a censoring P(T >= t) / mean.
+        Under a growth of r, (1 - exp(-r t)) / r takes the place of t, in the mean too.
+    $onset_growth_
     $convergence_
     $curve_attributes
 
@@ -128,7 +153,15 @@ class LengthBiasedNPMLE(CurveEstimator):
 
     _steps = True
 
-    def __init__(self, *, tol: float = 1e-8, max_iter: int = 500, tail: str = "efron") -> None:
+    def __init__(
+        self,
+        *,
+        onset_growth: float | str = 0.0,
+        tol: float = 1e-8,
+        max_iter: int = 500,
+        tail: str = "efron",
+    ) -> None:
+        self.onset_growth = onset_growth
         self.tol = tol
         self.max_iter = max_iter
         self.tail = tail
@@ -136,6 +169,7 @@ class LengthBiasedNPMLE(CurveEstimator):
     def _check_arguments(self) -> None:
         check_stopping_rule(self.tol, self.max_iter)
         check_choice("tail", self.tail, TAILS)
+        read_growth(self.onset_growth)
 
     def _cohort_format(self) -> CohortFormat:
         return CohortFormat(length_biased=True)
@@ -157,7 +191,9 @@ class LengthBiasedNPMLE(CurveEstimator):
         sample = sort_and_merge(replace(cohort, entry=np.nan_to_num(cohort.entry)))
         if (end := float(sample.time[-1])) == 0:
             raise ValueError("All times are 0, so there is nothing to go on.")
-        warn_if_not_stationary(cohort)
+        if (growth := read_growth(self.onset_growth)) == 0:
+            warn_if_not_stationary(cohort)
+        refuse_implausible(growth or 0.0, sample.entry, sample.time)
 
         fitter = LengthBiasedFitter(
             sample=sample,
@@ -168,9 +204,16 @@ class LengthBiasedNPMLE(CurveEstimator):
             end=end,
             has_entries=bool(cohort.exact[cohort.has_weight].all()),
         )
-        masses = fitter.solver()(sample, True)
+        parameters = {}
+        if growth is None:
+            growth, error = _estimated_growth(fitter)
+            parameters["onset_growth"] = growth, error, False
+        observation = replace(observation.with_growth(growth), growth_unit=end * bool(parameters))
+        fitter, self.onset_growth_ = replace(fitter, observation=observation), growth
+        masses = fitter.profile(sample)(growth)
         totals = sample.event & ~sample.incident
-        lengths = float(sample.mass[totals] @ np.log(sample.time[totals]))
+        sampled = observation.entry.probability(0.0, sample.time[totals])
+        lengths = float(sample.mass[totals] @ np.log(sampled))
         masses = replace(masses, log_likelihood=masses.log_likelihood + lengths)
         ended = np.any(sample.event & (sample.time == end)) and np.isfinite(masses.upper[-1])
         fitter = replace(fitter, masses=masses, data_end=np.inf if ended else end)
@@ -179,5 +222,16 @@ class LengthBiasedNPMLE(CurveEstimator):
         warn_of_thin_steps(masses, "Check that time, or use SplineSurvival.")
         if sample.incident.any():
             notes["incident"] = (float(sample.count[sample.incident].sum()), "")
-        notes |= assumption_notes(sample, sampling="constant onset rate")
-        return FitResult(fitter, fitter.curves_from([masses]), notes, masses.converged)
+        notes |= {} if parameters else growth_note(growth)
+        notes |= assumption_notes(sample, sampling=observation.describe_sampling(sample))
+        return FitResult(fitter, fitter.curves_from([masses]), notes, masses.converged, parameters)
+
+
+def _estimated_growth(fitter: LengthBiasedFitter) -> tuple[float, float]:
+    """With its standard error."""
+    sample, profile = fitter.sample, fitter.profile(fitter.sample)
+    if not fitter.has_entries or np.isnan(growth := estimate_growth(profile, sample, 0.0)):
+        raise ValueError(
+            f"`onset_growth='estimate'` needs an `entry` in every row. {CANNOT_IDENTIFY}"
+        )
+    return growth, growth_std_error(profile, sample, growth)

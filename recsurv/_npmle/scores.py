@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from recsurv._data.cohort import Rows
+from recsurv._data.observation import EntryDistribution
 from recsurv._npmle.masses import Masses
 from recsurv._npmle.uniform_onsets import ExitWindow, windows
 from recsurv._product_limit.piecewise_exponential import PiecewiseExponential
-from recsurv._utils.arrays import TIE_TOLERANCE, sums_from
+from recsurv._utils.arrays import TIE_TOLERANCE, midpoints, sums_from
 from recsurv._utils.typing import FloatArray
 
 #: The probability that an onset falls after one date, and at or before another.
@@ -63,21 +64,26 @@ class SmoothedMasses:
             times >= 0
         )
 
-    def restricted_mean(self, tau: float) -> float:
+    def prevalence(self, tau: float, onsets: EntryDistribution) -> float:
+        """The area up to `tau` under the survival times the density of onsets."""
         knots = np.append(self.joined.knots[self.joined.knots < tau], tau)
         times = np.interp(
             np.linspace(0, knots.size - 1, 200 * knots.size), np.arange(knots.size), knots
         )
-        survival = self.survival(times)
-        return float(knots[0] + np.diff(times) @ (survival[:-1] + survival[1:]) / 2)
+        areas = np.diff(onsets.probability(0.0, times), prepend=0)
+        return float(areas @ np.append(1, midpoints(self.survival(times))))
 
 
-def score_length_biased(distribution: SmoothedMasses, end: float, rows: Rows) -> FloatArray:
-    """Log t f(t) / mean for a prevalent event, and log t S(t) / mean for a censoring."""
+def score_length_biased(
+    distribution: SmoothedMasses, end: float, rows: Rows, onsets: EntryDistribution
+) -> FloatArray:
+    """Log t f(t) / mean for a prevalent event, and log t S(t) / mean for a censoring.
+
+    Under a changing onset rate, the onsets in the last t take the place of t.
+    """
     value = np.where(rows.event, distribution.density(rows.time), distribution.survival(rows.time))
-    length = np.maximum(
-        rows.time, distribution.floor * distribution.scale
-    ) / distribution.restricted_mean(end or 1.0)
+    length = onsets.probability(0.0, np.maximum(rows.time, distribution.floor * distribution.scale))
+    length /= distribution.prevalence(end or 1.0, onsets)
     return np.log(np.maximum(value * np.where(rows.incident, 1, length), _TINY))
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from recsurv._plotting.labels import extend_legend, line_style, literal, style_of_each
 from recsurv._utils.typing import FloatArray
 
-_LABELS = {
+CURVE_LABELS = {
     "survival": "Survival probability",
     "density": "Density",
     "hazard": "Hazard",
@@ -48,7 +48,7 @@ def draw_curve(
     # A cropped scale exaggerates a fall. This widens the automatic limits and leaves set ones.
     ax.update_datalim([(0, 0), (0, 1 if curve == "survival" else 0)], updatex=False)
     ax.set_xlabel(ax.get_xlabel() or "Time since onset")
-    ax.set_ylabel(ax.get_ylabel() or _LABELS[curve])
+    ax.set_ylabel(ax.get_ylabel() or CURVE_LABELS[curve])
     return line
 
 

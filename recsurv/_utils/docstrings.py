@@ -148,7 +148,18 @@ tail : {"gill", "efron", "exponential"}, default="gill"
 late_onset : {"clip", "truncate"}, default="clip"
     A report that would put the onset after recruitment is recorded as an `entry` of 0
     ("clip"), or does not occur ("truncate"). Mark any incident cases with `prevalent`.
+[onset_growth]
+onset_growth : float or "estimate", default=0
+    The r, per unit of time, in an onset rate that follows exp(r x calendar time). It is
+    log(2) over the doubling time, and negative for a decline. "estimate" fits it by
+    likelihood, which takes prevalent cases with both an onset and follow-up.
+[onset_growth_]
+onset_growth_ : float
+    The growth of the onset rate, as it was given or estimated.
 [observation_model]
+$onset_growth
+    It also tilts an onset within its interval, which is all that it does under conditional
+    sampling.
 entry_distribution : frozen scipy.stats distribution, optional
     The known distribution of the time from onset to recruitment, before selection. It
     replaces the constant onset rate. Under conditional sampling it is used only for rows
@@ -162,9 +173,9 @@ $late_onset
 [sampling]
 sampling : {"conditional", "stationary"}, default="conditional"
     "conditional" conditions on each entry, and assumes nothing about the rate of onsets.
-    "stationary" assumes a constant rate. It is more precise, and rows with only `backward`,
-    only `forward` or only `time` need it. Under it, a table with nothing but `time` is
-    length-biased; mark incident cases with `prevalent`.
+    "stationary" assumes a constant rate, or one that follows `onset_growth`. It is more
+    precise, and rows with only `backward`, only `forward` or only `time` need it. Under it, a
+    table with nothing but `time` is length-biased; mark incident cases with `prevalent`.
 [smoothing]
 smoothing : float or "auto", default="auto"
     The weight of the spline's penalty, which is the same in every unit of time. Useful values

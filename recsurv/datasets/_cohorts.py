@@ -54,11 +54,13 @@ def make_recurrence_times(
     *,
     censoring: Distribution = None,
     follow_up: float | None = None,
+    onset_growth: float = 0.0,
     random_state: Seed = None,
 ) -> Simulation:
-    """Simulate a cross-section of a population with a constant onset rate.
+    """Simulate a cross-section of a population whose onset rate is constant, or follows a trend.
 
-    Lifetimes are sampled in proportion to their length, and recruitment is uniform within each.
+    At a constant rate, lifetimes are sampled in proportion to their length, and recruitment is
+    uniform within each.
 
     Parameters
     ----------
@@ -67,6 +69,8 @@ def make_recurrence_times(
     lifetime : frozen scipy.stats distribution, default=gamma(3)
         Any distribution of positive times with a finite mean.
     $follow_up
+    onset_growth : float, default=0
+        The r in an onset rate that follows exp(r x calendar time).
     $random_state
 
     Returns
@@ -88,16 +92,22 @@ def make_recurrence_times(
     lifetime = stats.gamma(3) if lifetime is None else lifetime
     check_count("n", n, 1)
     check_lifetime(lifetime)
+    check_number("onset_growth", onset_growth)
     rng = generator(random_state)
-    total = length_biased(lifetime, n, rng)
-    return Simulation(caught_and_followed(total, censoring, follow_up, rng), lifetime)
+    total = length_biased(lifetime, n, rng, onset_growth)
+    return Simulation(caught_and_followed(total, censoring, follow_up, rng, onset_growth), lifetime)
 
 
 def caught_and_followed(
-    total: np.ndarray, censoring: Distribution, follow_up: float | None, rng: np.random.Generator
+    total: np.ndarray,
+    censoring: Distribution,
+    follow_up: float | None,
+    rng: np.random.Generator,
+    growth: float = 0.0,
 ) -> pd.DataFrame:
-    """Cut each length-biased lifetime at a uniform point, and follow it from there."""
-    entry, limit = total * rng.random(total.size), np.full(total.size, np.inf)
+    """Cut each sampled lifetime at a point that the onset rate sets, and follow it from there."""
+    level, limit = rng.random(total.size), np.full(total.size, np.inf)
+    entry = -np.log1p(level * np.expm1(-growth * total)) / growth if growth else total * level
     if censoring is not None:
         check_distribution("censoring", censoring, "scipy.stats.expon(scale=12)")
         limit = np.maximum(censoring.rvs(total.size, random_state=rng), 0)

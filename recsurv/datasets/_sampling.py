@@ -1,9 +1,11 @@
 """Drawing the subjects that a cross-section catches."""
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, exprel
 
+from recsurv._data.onset_growth import decline_too_fast
 from recsurv._utils.arguments import check_distribution
+from recsurv._utils.arrays import midpoints
 from recsurv._utils.typing import Distribution, FloatArray, Seed
 
 _MAX_CANDIDATES = 10_000  # per subject recruited
@@ -21,9 +23,14 @@ def check_lifetime(lifetime: Distribution) -> None:
         raise ValueError("`lifetime` must not give negative times.")
 
 
-def length_biased(lifetime: Distribution, size: int, rng: np.random.Generator) -> FloatArray:
-    """Draw from t f(t) / mean, by inverting its distribution function on a grid of quantiles."""
-    if not np.isfinite(lifetime.mean()):
+def length_biased(
+    lifetime: Distribution, size: int, rng: np.random.Generator, growth: float = 0.0
+) -> FloatArray:
+    """Draw from t f(t) / mean, by inverting its distribution function on a grid of quantiles.
+
+    Under a `growth` of the onset rate, the onsets in the last t take the place of t.
+    """
+    if growth <= 0 and not np.isfinite(lifetime.mean()):
         raise ValueError("`lifetime` must have a finite mean, or no steady state exists.")
     logits = np.linspace(-20, 34, 5401)
     early = logits < 0
@@ -32,7 +39,10 @@ def length_biased(lifetime: Distribution, size: int, rng: np.random.Generator) -
     )
     kept = np.isfinite(times)
     times, survival = times[kept], expit(-logits[kept])
-    mass = np.concatenate([[0.0], np.cumsum(-np.diff(survival) * (times[:-1] + times[1:]) / 2)])
+    lengths = times * exprel(np.minimum(-growth * times, 500))
+    mass = np.concatenate([[0.0], np.cumsum(-np.diff(survival) * midpoints(lengths))])
+    if growth < 0 and mass[-1] - mass[-100] > 1e-4 * mass[-1]:
+        raise decline_too_fast(growth, "this `lifetime`", "Use a slower decline.")
     return np.interp(rng.random(size) * mass[-1], mass, times)
 
 

@@ -31,7 +31,7 @@ _ROWS_AT_ONCE = 10_000
 class _Integration(IntEnum):
     """How a region is integrated."""
 
-    UNIFORM = 0  #: uniformly over its onsets
+    UNIFORM = 0  #: uniformly over its onsets, but for any trend in their rate
     POPULATION = 1  #: by the distribution of true onsets
     REPORTED = 2  #: its backward time is in error
     INCIDENT = 3  #: its whole duration is in error
@@ -52,6 +52,10 @@ class QuadratureIntegrator(OnsetIntegrator[Mesh, tuple[SumsBuilder, IntArray]]):
         return (
             self.misreporting.true_onsets(entry) if self.observation.entry_is_of_reports else entry
         )
+
+    @cached_property
+    def _within_interval(self) -> EntryDistribution:
+        return EntryDistribution(trend=self.observation.entry.trend)
 
     def integrate(self, rows: Rows, grid: Mesh) -> tuple[SumsBuilder, IntArray]:
         """One sum for what each row shows, then one for each distinct probability of being sampled.
@@ -86,8 +90,9 @@ class QuadratureIntegrator(OnsetIntegrator[Mesh, tuple[SumsBuilder, IntArray]]):
         # A total is censored after recruitment, so its onset lies within it (Vardi 1989).
         lost = rows.total_only & ~rows.event
         entry_upper = np.where(lost, rows.time, rows.entry_upper)
-        width = np.where(
-            rows.incident | (lost & (self.observation.error is None)), entry_upper - rows.entry, 0
+        width = np.where(lost & (self.observation.error is None), entry_upper - rows.entry, 0)
+        width[rows.incident] = self._within_interval.probability(
+            rows.entry[rows.incident], entry_upper[rows.incident]
         )
         regions = Regions.of(
             np.arange(width.size),
@@ -104,7 +109,7 @@ class QuadratureIntegrator(OnsetIntegrator[Mesh, tuple[SumsBuilder, IntArray]]):
         own = self.observation.conditions_on_entry(rows) | (rows.incident & rows.truncated)
         low = np.where(own, rows.entry, 0.0)
         high = np.where(own, rows.entry_upper, np.where(certain, 0.0, np.inf))
-        width = np.where(rows.incident, high - low, 0)
+        width = self._within_interval.probability(low, np.where(rows.incident, high, low))
         regions = Regions.of(
             np.arange(width.size),
             (low, high),
@@ -118,7 +123,7 @@ class QuadratureIntegrator(OnsetIntegrator[Mesh, tuple[SumsBuilder, IntArray]]):
 
     def _add(self, builder: SumsBuilder, regions: Regions, method: _Integration) -> None:
         if method == _Integration.UNIFORM:
-            add_regions(builder, regions, _FLAT)
+            add_regions(builder, regions, self._within_interval)
         elif method == _Integration.POPULATION:
             add_regions(builder, regions, self._true_onsets)
         elif method == _Integration.REPORTED:
@@ -186,7 +191,7 @@ class QuadratureLikelihood(SumOfLogs):
     def _build(self, near: FloatArray) -> None:
         self._mesh: Mesh | None = None
         self._blocks: list[tuple[IntArray, WeightedSums, IntArray]] = []
-        mesh = Mesh.around(self.model, near)
+        mesh = Mesh.around(self.model, near, self.observation.entry.growth)
         for block in np.array_split(self._which, -(-self._which.size // _ROWS_AT_ONCE)):
             builder, sampled = self._integrator.integrate(self.rows.take(block), mesh)
             self._blocks.append((block, builder.build(), sampled))
@@ -199,7 +204,11 @@ class QuadratureLikelihood(SumOfLogs):
         ):
             self._build(parameters)
         for block, weighted_sums, sampled in self._blocks:
-            yield block, weighted_sums.log_sums(self.model, parameters), sampled
+            yield (
+                block,
+                weighted_sums.log_sums(self.model, parameters, self.observation.entry),
+                sampled,
+            )
 
     @property
     def impossible(self) -> BoolArray:

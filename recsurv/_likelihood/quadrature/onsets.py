@@ -22,11 +22,11 @@ Reweigh = Callable[[Regions, Panels, FloatArray], FloatArray]
 
 
 def density_on(panels: Panels, onsets: EntryDistribution) -> FloatArray | float:
-    return 1.0 if onsets.flat else panels.density(onsets.known)
+    return onsets.density(panels.points) if onsets.known is None else panels.density(onsets.known)
 
 
 def within_support(regions: Regions, onsets: EntryDistribution) -> Regions:
-    if onsets.flat:
+    if onsets.known is None:
         return regions
     low, high = onsets.breaks[[0, -1]]
     entry, entry_upper = np.maximum(regions.entry, low), np.minimum(regions.entry_upper, high)
@@ -47,6 +47,11 @@ def add_regions(builder: SumsBuilder, regions: Regions, onsets: EntryDistributio
         split = np.maximum(regions.entry, regions.time - regions.forward)
         builder.add_areas(regions.terms(np.flatnonzero(infinite), split[infinite], np.ones(1)))
         regions = replace(regions, entry_upper=np.where(infinite, split, regions.entry_upper))
+    elif onsets.known is None:  # the whole population's integral is worked out apart
+        whole = np.isinf(regions.span[1]) & np.isinf(regions.forward_upper)
+        whole &= (regions.entry == 0) & (regions.forward == 0) & (regions.time == 0)
+        builder.add_areas(regions.terms(np.flatnonzero(whole), np.zeros(whole.sum()), np.ones(1)))
+        regions = regions.take(~whole)
 
     # Where the lifetime's range is the same for every onset, the two integrals come apart.
     low, high = regions.span

@@ -7,7 +7,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from recsurv._likelihood.lifetime import LEVELS, CumulativeHazardTable, LifetimeDistribution
+from recsurv._likelihood.lifetime import (
+    LEVELS,
+    CumulativeHazardTable,
+    LifetimeDistribution,
+)
 from recsurv._utils.arrays import subdivide, totals_by
 from recsurv._utils.typing import BoolArray, Distribution, FloatArray, IntArray
 
@@ -18,6 +22,9 @@ _MESH_LEVELS = np.r_[LEVELS[LEVELS < 12], 13:100:4]
 _LEVELS_COMPARED, _LEAST, _MOST = np.array(
     [[1e-7, 0, 3e-6], [0.05, 0.025, 0.1], [0.5, 0.25, 1], [3, 1.5, 6], [95, 35, np.inf]]
 ).T
+#: A declining onset rate lifts the tail, and the mesh goes on through these levels as far as that
+#: needs. It stops before the logarithm of the rate has changed by the last, which would overflow.
+_LEVELS_UNDER_DECLINE = np.arange(101.0, 602, 4)
 _REGIONS_AT_ONCE = 500
 _WIDEST_CELL = 1.1  # in log time
 
@@ -33,9 +40,16 @@ class Mesh:
     reference_times: FloatArray
 
     @classmethod
-    def around(cls, model: LifetimeDistribution, parameters: FloatArray) -> "Mesh":
+    def around(cls, model: LifetimeDistribution, parameters: FloatArray, growth: float) -> "Mesh":
         table = CumulativeHazardTable(model, parameters)
-        edges = np.unique(np.clip(table.edges(_MESH_LEVELS), -600, 600))
+        levels, last = _MESH_LEVELS, 600.0
+        if growth < 0:
+            more, last = _LEVELS_UNDER_DECLINE, np.log(_LEVELS_UNDER_DECLINE[-1] / -growth)
+            # The mesh also serves distributions with a third of this cumulative hazard.
+            faded = more / 3 + growth * np.exp(np.minimum(table.reaching(more), last)) > 20
+            levels = np.append(levels, more[: np.argmax(faded) if faded.any() else None])
+        edges = table.edges(levels)
+        edges = np.unique(np.clip(np.append(min(edges[0], last - 1), edges), -600, last))
         safe = np.exp(np.minimum(table.reaching(np.array(40.0)), 600))
         edges = subdivide(edges, np.diff(edges) / _WIDEST_CELL)
         return cls(edges, float(safe), table.reaching(_LEVELS_COMPARED))

@@ -5,9 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from recsurv._data.observation import EntryDistribution
 from recsurv._likelihood import polynomials
 from recsurv._likelihood.jets import Jet, difference, mix, stack
 from recsurv._likelihood.lifetime import LifetimeDistribution, log_area_after
+from recsurv._likelihood.prevalence import log_integral_after
 from recsurv._likelihood.quadrature.regions import Mesh, Terms
 from recsurv._utils.arrays import group_equal, run_starts
 from recsurv._utils.typing import BoolArray, FloatArray, IntArray
@@ -23,7 +25,9 @@ class WeightedSums:
     areas: FloatArray
     matrix: sparse.csr_matrix
 
-    def log_sums(self, model: LifetimeDistribution, parameters: FloatArray) -> Jet:
+    def log_sums(
+        self, model: LifetimeDistribution, parameters: FloatArray, onsets: EntryDistribution
+    ) -> Jet:
         jets = []
         if self.densities.size:
             jets.append(model.log_density(parameters, self.densities))
@@ -31,7 +35,9 @@ class WeightedSums:
             jets.append(model.log_survival(parameters, self.survivals))
         if self.intervals.size:
             jets.append(difference(*(model.log_survival(parameters, x) for x in self.intervals)))
-        if self.areas.size:
+        if self.areas.size and onsets.trend:
+            jets.append(log_integral_after(model, parameters, self.areas, onsets=onsets))
+        elif self.areas.size:
             jets.append(log_area_after(model, parameters, self.areas))
         return mix(stack(jets), self.matrix)
 
@@ -58,7 +64,7 @@ class SumsBuilder:
         self._terms.append(terms)
 
     def add_areas(self, terms: Terms) -> None:
-        """These stand for the area under S from `lower` on."""
+        """These stand for the area under S from `lower` on, times any trend of the onsets."""
         self._areas.append(terms)
 
     def add_integrals(self, terms: Terms) -> None:
