@@ -87,7 +87,8 @@ def trial(part, name, design, seed):
 if __name__ == "__main__":
     arguments = read_arguments(__doc__, 1000, parts=list(PARTS))
     for part in arguments.parts:
-        cells = [(part, name, design) for name in PARTS[part] for design in SURVEYS]
+        surveys = ["30 of 20, 3 strata"] if part == "slow" else SURVEYS
+        cells = [(part, name, design) for name in PARTS[part] for design in surveys]
         covered = 100 * repeat(trial, cells, arguments).astype(float).mean(axis=1)
-        columns = pd.MultiIndex.from_product([SURVEYS, ["design", "ignored"]])
+        columns = pd.MultiIndex.from_product([surveys, ["design", "ignored"]])
         show(part, pd.DataFrame(covered.reshape(len(PARTS[part]), -1), PARTS[part], columns), 1)

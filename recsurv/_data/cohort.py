@@ -146,7 +146,7 @@ class Rows:
     def covariance_of_totals(self, influences: FloatArray) -> FloatArray:
         """That of each column's total over the subjects, given one subject's value in each row.
 
-        The values include the sampling weight, and have a total of 0.
+        The values include the sampling weight. With no design, their expected value must be 0.
         """
         if self.design is None:
             return (influences.T * self.count) @ influences

@@ -124,7 +124,8 @@ def read_subjects(
         validate_data(estimator, frame, reset=fitting, skip_check_array=True)
         covariates, labels = _encoded(estimator, frame, fitting, excused), frame.index
     if excused is not None and excused.size == len(labels) and excused.any():
-        covariates = np.where(excused[:, np.newaxis] & ~np.isfinite(covariates), 0.0, covariates)
+        lacking = excused[:, np.newaxis] & (fitting | ~np.isfinite(covariates))
+        covariates = np.where(lacking, 0.0, covariates)
     columns = np.array([label for _, label, _ in _coefficients(estimator)], dtype=object)
     if (missing := ~np.isfinite(covariates)).any():
         faulty = listed(dict.fromkeys(columns[missing.any(axis=0)]))
@@ -169,8 +170,9 @@ def _encoded(
         raise ValueError(f"`X` has the shape {frame.shape}, while a row and a column are required.")
     matches = excused is not None and excused.size == len(frame)  # the caller refuses a mismatch
     checks, blocks = RowChecks(frame.index, excused=excused if matches else None), []
+    counted = np.flatnonzero(checks.counted) if 0 < checks.excused.mean() < 1 else slice(None)
     for label, (_, column) in zip(_input_names(estimator), frame.items(), strict=True):
-        if fitting and (found := categories.find_levels(column, label)) is not None:
+        if fitting and (found := categories.find_levels(column.iloc[counted], label)) is not None:
             estimator.categories_[label] = found
         if (levels := getattr(estimator, "categories_", {}).get(label)) is not None:
             blocks.append(categories.encode(column, levels, label, checks))

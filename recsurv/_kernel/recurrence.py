@@ -173,8 +173,9 @@ class RecurrenceSurvival(CurveEstimator):
         if isinstance(fitter, ParametricStartFitter) and fitter.observation.heaping is not None:
             fitter, self.heaping_ = fitter.with_fitted_heaping()
         curves = _own_curves(fitter, steps)
-        check_growth(fitter, jumps, curves.mean().item())
-        check_density_at_zero(fitter, curves.mean().item())
+        mean = (curves.restricted_mean(curves.knots[-1:]) if growth else curves.mean()).item()
+        check_growth(fitter, jumps, mean)
+        check_density_at_zero(fitter, mean)
 
         def refit(other: Rounding) -> GridCurves:
             rival = self._fitter(sample, other, jumps).with_bandwidth(fitter.bandwidth)

@@ -9,11 +9,12 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
+from scipy import sparse
 
 from recsurv._data.cohort import Rows
 from recsurv._data.observation import EntryDistribution, ObservationModel
 from recsurv._likelihood import polynomials
-from recsurv._likelihood.jets import Jet
+from recsurv._likelihood.jets import Jet, ignore_float_errors
 from recsurv._likelihood.lifetime import Baseline, LifetimeDistribution, log_area_after
 from recsurv._likelihood.log_likelihood import SumOfLogs
 from recsurv._likelihood.prevalence import log_integral_after
@@ -26,6 +27,7 @@ _WIDEST_CELL = 0.03
 _CELLS_TO_A_QUARTILE_RANGE = 30
 _MAX_CELLS = 1_000_000
 _TIMES_AT_ONCE = 10_000
+_STEPS_IN_A_CELL = 32  # a row's score is then right to six digits; more would outgrow the cache
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,28 @@ class _Terms:
             moments[:, power] = np.bincount(cell, weights)
             weights *= place
         return nodes, (moments @ polynomials.TO_WEIGHTS).ravel()
+
+    def gradients(
+        self, jet_at: Callable[[FloatArray], Jet], size: int
+    ) -> tuple[sparse.csr_matrix, FloatArray]:
+        """A table of gradients, and the matrix that gives each of `size` rows its part of them."""
+        nodes, cell, place = self._lattice
+        parts = np.array_split(nodes, nodes.size // _TIMES_AT_ONCE + 1)
+        table = self.sign * np.vstack([jet_at(part).gradient for part in parts])
+        entries, columns = np.ones((cell.size, 1)), cell[:, np.newaxis]
+        if place is not None:  # the polynomials are tabulated, and joined by straight lines
+            points = np.linspace(-1, 1, _STEPS_IN_A_CELL + 1)
+            weights = polynomials.powers(points, np.ones(points.size)).T @ polynomials.TO_WEIGHTS
+            table = (weights @ table.reshape(-1, weights.shape[1], table.shape[1])).reshape(
+                -1, table.shape[1]
+            )
+            position = (place + 1) * (_STEPS_IN_A_CELL / 2)
+            step = np.minimum(position.astype(np.intp), _STEPS_IN_A_CELL - 1)
+            entries = np.column_stack([step + 1 - position, position - step])
+            columns = np.add.outer(cell * points.size + step, [0, 1])
+        starts = np.cumsum(np.bincount(self.rows + 1, minlength=size + 1)) * entries.shape[1]
+        shape = size, len(table)
+        return sparse.csr_matrix((entries.ravel(), columns.ravel(), starts), shape), table
 
 
 def _log_density(model: LifetimeDistribution, parameters: FloatArray, log_times: FloatArray) -> Jet:
@@ -134,7 +158,19 @@ class ClosedFormLikelihood(SumOfLogs):
                     terms = _Terms(sign, part, np.log(times[part]))
                 self._terms.setdefault(formula, []).append(terms)
 
-    def _add_by_row(self, result: FloatArray, parameters: FloatArray, part: str) -> None:
+    @ignore_float_errors
+    def scores(self, parameters: FloatArray) -> FloatArray:
+        parts = [
+            terms.gradients(partial(formula, self.model, parameters), self.rows.count.size)
+            for formula, groups in self._terms.items()
+            for terms in groups
+        ]
+        matrices, tables = zip(*parts, strict=True)
+        return sparse.hstack(matrices, format="csr") @ np.vstack(tables)
+
+    @ignore_float_errors
+    def by_row(self, parameters: FloatArray) -> FloatArray:
+        result = np.zeros(self.rows.count.size)
         for formula, groups in self._terms.items():
             rows = np.concatenate([terms.rows for terms in groups])
             signs = np.concatenate([np.full(terms.rows.size, terms.sign) for terms in groups])
@@ -142,7 +178,8 @@ class ClosedFormLikelihood(SumOfLogs):
             for start in range(0, rows.size, _TIMES_AT_ONCE):
                 some = slice(start, start + _TIMES_AT_ONCE)
                 jet = formula(self.model, parameters, log_times[some])
-                np.add.at(result, rows[some], (signs[some] * getattr(jet, part).T).T)
+                np.add.at(result, rows[some], signs[some] * jet.value)
+        return result
 
     def _weighted_terms(
         self, parameters: FloatArray, weights: FloatArray

@@ -50,6 +50,7 @@ class LikelihoodFitter(Fitter):
     penalty: Penalty | None
     tail: str = "model"
     data_end: float = np.inf
+    meat: FloatArray | None = None  #: a spline's under a survey design, which serves every penalty
 
     @property
     def lifetime_parameters(self) -> FloatArray:
@@ -144,7 +145,7 @@ class LikelihoodFitter(Fitter):
         if not found.converged:
             return None
         covariance = covariance_of(
-            likelihood, found.parameters, found.derivatives.information, penalty
+            likelihood, found.parameters, found.derivatives.information, penalty, self.meat
         )
         return replace(self, parameters=found.parameters, covariance=covariance, penalty=penalty)
 

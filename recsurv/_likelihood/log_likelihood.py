@@ -59,25 +59,10 @@ class SumOfLogs(LogLikelihood):
     model: Baseline
 
     @abstractmethod
-    def _add_by_row(self, result: FloatArray, parameters: FloatArray, part: str) -> None:
-        """Add each row's "value" or "gradient" to `result`."""
-
-    @abstractmethod
     def _weighted_terms(
         self, parameters: FloatArray, weights: FloatArray
     ) -> Iterator[tuple[FloatArray, Jet]]:
         """Weights and logarithms, whose products add up to the weighted log-likelihood."""
-
-    @ignore_float_errors
-    def by_row(self, parameters: FloatArray) -> FloatArray:
-        self._add_by_row(result := np.zeros(self.rows.count.size), parameters, "value")
-        return result
-
-    @ignore_float_errors
-    def scores(self, parameters: FloatArray) -> FloatArray:
-        result = np.zeros((self.rows.count.size, parameters.size))
-        self._add_by_row(result, parameters, "gradient")
-        return result
 
     @ignore_float_errors
     def derivatives(self, parameters: FloatArray, weights: FloatArray) -> Derivatives:

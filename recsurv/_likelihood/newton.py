@@ -212,6 +212,6 @@ def covariance_of(
 def meat_of(likelihood: LogLikelihood, parameters: FloatArray) -> FloatArray:
     """The covariance of the total score, from the spread of the rows' own."""
     rows, scores = likelihood.rows, likelihood.scores(parameters)
-    scores = scores - rows.mass @ scores
+    scores -= rows.mass @ scores
     scores *= rows.fitting_weight[:, np.newaxis]
     return rows.covariance_of_totals(scores)

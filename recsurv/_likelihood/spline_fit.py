@@ -65,6 +65,7 @@ class AveragedFit:
     smoothing: float
     #: One penalty whose fit is the average, so that a resample can repeat it in one fit.
     penalty: Penalty
+    meat: FloatArray | None = None
 
     @property
     def degrees_of_freedom(self) -> float:
@@ -140,7 +141,11 @@ def fit_spline(
     penalty = Penalty(root, root @ mean - np.linalg.solve(root.T, weights @ pulls))
     found = solver.maximize(likelihood, mean, penalty)
     return AveragedFit(
-        replace(found, n_iter=max(n_iter, found.n_iter)), covariance, smoothing * power, penalty
+        replace(found, n_iter=max(n_iter, found.n_iter)),
+        covariance,
+        smoothing * power,
+        penalty,
+        meat,
     )
 
 
@@ -167,7 +172,8 @@ def fit_penalized(
     smoothing = None if isinstance(estimator.smoothing, str) else float(estimator.smoothing)
     fit = fit_spline(prior, likelihood, solver, smoothing)
     estimator.smoothing_, estimator.degrees_of_freedom_ = fit.smoothing, fit.degrees_of_freedom
-    return problem.record(likelihood, solver, fit.found, fit.covariance, fit.penalty)
+    fitter = problem.record(likelihood, solver, fit.found, fit.covariance, fit.penalty)
+    return replace(fitter, meat=fit.meat)
 
 
 def spline_notes(estimator: Any, fitter: LikelihoodFitter) -> dict[str, SummaryNote]:

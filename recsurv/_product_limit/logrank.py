@@ -115,7 +115,7 @@ def logrank_test(
     >>> cohort = {"entry": [0, 0, 0, 2, 2, 4], "time": [1, 3, 5, 4, 6, 7], "arm": list("AAABBB")}
     >>> result = logrank_test(cohort, "arm", method="permutation")
     >>> round(result.statistic, 3), round(result.pvalue, 1)
-    (1.0, 0.5)
+    (1.0, 0.2)
     """
     weighting, start = read_weighting(weights, p, q), read_threshold("start", start)
     permutations = read_permutations(method, n_resamples, random_state)
@@ -137,9 +137,11 @@ def logrank_test(
         unlabelled(sample_weight),
     )
     rows = CohortFormat().parse(table, y, sample_weight, fitting=True)
-    return compare_hazards(
-        rows, compared.codes, compared.labels, weighting, layers.members(), permutations, start
-    )
+    # A group of rows that all have a sampling weight of 0 lies outside the subpopulation.
+    present = np.bincount(compared.codes, rows.weight) > 0
+    labels = [label for label, own in zip(compared.labels, present, strict=True) if own]
+    group = np.maximum(np.cumsum(present) - 1, 0)[compared.codes]
+    return compare_hazards(rows, group, labels, weighting, layers.members(), permutations, start)
 
 
 def compare_hazards(
@@ -227,7 +229,6 @@ def _summed(
     sums = RankSums(*total)
     if rows.design is None:
         return sums
-    influences -= rows.mass @ influences
     covariance = rows.covariance_of_totals(rows.weight[:, np.newaxis] * influences)
     informed = np.diag(sums.covariance) > 0
     return sums._replace(covariance=covariance * np.outer(informed, informed))

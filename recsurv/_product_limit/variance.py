@@ -1,14 +1,16 @@
 """The variance of a step curve: by the textbook's formulas, or from each subject's influence."""
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
 from recsurv._data.sample import Sample, sum_over_spells
 from recsurv._product_limit.steps import ProductLimit
-from recsurv._utils.arrays import order_of, search_in_order, totals_by
+from recsurv._utils.arrays import order_of, run_starts, search_in_order, totals_by
 from recsurv._utils.typing import FloatArray, IntArray
+
+_BLOCK = 16_384
 
 
 @dataclass(frozen=True)
@@ -48,8 +50,8 @@ class StepVariance:
 
         Under a design, a table of the clusters by a few such times is faster than `running`.
         """
-        design, (wanted, place) = self.sample.design, np.unique(steps, return_inverse=True)
-        if design is None or design.stratum.size * wanted.size > self.sample.time.size:
+        design, wanted = self.sample.design, np.flatnonzero(np.bincount(steps))
+        if design is None or design.stratum.size * wanted.size > 2 * design.cluster.size:
             return np.append(0.0, self.running)[steps]
         clusters, width = design.stratum.size, wanted.size + 1
         column = np.cumsum(np.bincount(wanted + 1, minlength=self.fit.times.size + 2))
@@ -59,7 +61,9 @@ class StepVariance:
             table += [totals_by(cell, change, clusters * width) for change in changes]
         level, staying = np.cumsum(table.reshape(2, clusters, width), axis=2)[..., :-1]
         totals = level - staying * self._charged[wanted]
-        return np.sum(design.deviations(totals) ** 2, axis=0)[place] * (self._charged[steps] > 0)
+        return np.sum(design.deviations(totals) ** 2, axis=0)[np.searchsorted(wanted, steps)] * (
+            self._charged[steps] > 0
+        )
 
     @cached_property
     def _charged(self) -> FloatArray:
@@ -87,14 +91,17 @@ class StepVariance:
         """A stratum adds m / (m - 1) times its clusters' squares, less its own square over m."""
         design = self.sample.design
         assert design is not None
-        cluster, step, *changes = map(np.concatenate, zip(*self._changes(), strict=True))
-        squares = partial(_running_squares, step, changes[0], changes[1], self._charged)
+        cluster, step, *parts = map(np.concatenate, zip(*self._changes(), strict=True))
+        order, charged = order_of(step.astype(float)), self._charged
+        cluster, changes = cluster[order], np.array([part[order] for part in parts])
         factors = design.factors[design.stratum] / np.where(design.copies > 0, design.copies, 1)
-        variance = squares(cluster, factors)
+        moves = _running_squares(cluster, factors, changes)
         if design.sizes.size > 1:  # else the total is 0
             factors = design.factors / design.varying_sizes
-            variance -= squares(design.stratum[cluster], factors)
-        return (np.maximum(variance, 0) * (self._charged > 0))[1:]
+            moves -= _running_squares(design.stratum[cluster], factors, changes)
+        ends = np.cumsum(np.bincount(step, minlength=charged.size)) - 1
+        s0, s1, s2 = np.cumsum(moves, axis=1, out=moves).take(ends, axis=1)
+        return (np.maximum(s0 - (s1 - s2 * charged) * charged, 0) * (charged > 0))[1:]
 
     @property
     def last_step_has_no_variance(self) -> bool:
@@ -139,31 +146,25 @@ class StepVariance:
         return own - (charged[stop] - charged[first]), charged
 
 
-def _running_squares(
-    step: IntArray,
-    level: FloatArray,
-    staying: FloatArray,
-    charged: FloatArray,
-    group: IntArray,
-    factors: FloatArray,
-) -> FloatArray:
-    """After each step, the sum over the groups of factor * (level - staying * charged)^2.
+def _running_squares(group: IntArray, factors: FloatArray, changes: FloatArray) -> FloatArray:
+    """How each change moves the sums over the groups of a^2, 2 a b and b^2, times their factors.
 
-    `level` and `staying` hold the changes. Each alters one group's square, so the three
-    coefficients of the sum can be carried along in time.
+    `changes` has a row for a group's a and one for its b, in order of time. They are taken in
+    blocks that stay in the processor's cache, and sorted by group within each.
     """
-    order = order_of(group * float(charged.size) + step)
-    step, level, staying = step[order], level[order], staying[order]
-    sizes = np.bincount(group, minlength=factors.size)
-    starts = (np.cumsum(sizes) - sizes)[sizes > 0]
-
-    def so_far(changes: FloatArray) -> FloatArray:
-        """The factor times the sum of a group's values before and after each change."""
-        restarted = changes.copy()
-        restarted[starts[1:]] -= np.add.reduceat(changes, starts)[:-1]
-        return (2 * np.cumsum(restarted) - changes) * np.repeat(factors, sizes)
-
-    a, b = so_far(level), so_far(staying)
-    terms = a * level, a * staying + b * level, b * staying
-    s0, s1, s2 = (np.cumsum(totals_by(step, term, charged.size)) for term in terms)
-    return s0 - s1 * charged + s2 * charged**2
+    group = group.astype(np.min_scalar_type(factors.size))  # NumPy sorts short integers by radix
+    so_far, moves = np.zeros((2, factors.size)), np.empty((3, group.size))
+    for begin in range(0, group.size, _BLOCK):
+        order = begin + np.argsort(group[begin : begin + _BLOCK], kind="stable")
+        own, change = group[order], changes.take(order, axis=1)
+        starts, after = run_starts(own), np.cumsum(change, axis=1)
+        groups, sizes = own[starts], np.diff(starts, append=own.size)
+        base = so_far.take(groups, axis=1) - (after - change).take(starts, axis=1)
+        after += np.repeat(base, sizes, axis=1)
+        for totals, values in zip(so_far, after, strict=True):
+            totals[groups] = values[starts + sizes - 1]
+        a, b = (2 * after - change) * factors[own]
+        terms = a * change[0], a * change[1] + b * change[0], b * change[1]
+        for move, term in zip(moves, terms, strict=True):
+            move[order] = term
+    return moves

@@ -9,6 +9,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+from cases import small_groups
 from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
 from polars.testing import assert_frame_equal as assert_polars_equal
@@ -94,6 +95,7 @@ def test_a_masked_covariate_is_missing():
 
 
 @pytest.mark.parametrize("names", [("e", "time"), ("Status", "Survival_in_days"), ("cens", "time")])
+@small_groups
 def test_scikit_survivals_array(names):
     rows = np.rec.fromarrays([[True, False, False, True], [1.0, 2, 3, 4]], names=names)
     model = KaplanMeier().fit(rows)
@@ -105,6 +107,7 @@ def test_scikit_survivals_array(names):
     assert "Censored" in [text.get_text() for text in plot_lifelines(rows).get_legend().texts]
 
 
+@small_groups
 def test_a_boolean_field_that_may_be_a_covariate_is_not_taken_for_events():
     rows = np.rec.fromarrays([[True, False, False, True], [1.0, 2, 3, 4]], names="male,time")
     with pytest.warns(DataWarning, match="event='male'"):
@@ -127,6 +130,7 @@ IN_ORDER = pa.DictionaryArray.from_arrays([2, 0, 1] * 2, LEVELS, ordered=True)
     ],
     ids=["polars", "pyarrow", "pandas on pyarrow", "pandas"],
 )
+@small_groups
 def test_categories_keep_their_order(table):
     as_polars = CohortTransformer().set_output(transform="polars").fit_transform(table)
     for cohort in (table, as_cohort(table), as_polars):

@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from cases import steady, unreliable
+from cases import small_groups, steady, unreliable
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -144,6 +144,7 @@ def test_forgotten_onsets_of_long_durations_are_detected():
     assert result.pvalue < 0.001 and result.score[0] < 0
 
 
+@small_groups
 def test_missing_onsets_beside_rows_with_no_forward_time():
     cohort = {
         "entry": [1, 2, None, None, 3, 0],

@@ -5,12 +5,13 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from cases import mixed_cohort
+from cases import mixed_cohort, small_groups
 from numpy.testing import assert_allclose
 from scipy import stats
 
 from recsurv import DataWarning, ReliabilityWarning, logrank_test
 
+pytestmark = small_groups
 WEIGHTS = {
     "logrank": lambda **_: 1,
     "gehan-wilcoxon": lambda n, **_: n,

@@ -32,6 +32,7 @@ TIMES = np.array([0.0, 0.3, 1.0, 1.7, 2.5, 3.4])
 #: For tests whose samples are too small or too odd to be trusted, on purpose.
 unreliable = pytest.mark.filterwarnings("ignore::recsurv.ReliabilityWarning")
 extrapolating = pytest.mark.filterwarnings("ignore::recsurv.ExtrapolationWarning")
+small_groups = pytest.mark.filterwarnings("ignore:The group .* expects only")
 #: For tests that leave rounding or heaps undeclared, on purpose.
 guessing = pytest.mark.filterwarnings("ignore:The times are all multiples|The durations heap")
 

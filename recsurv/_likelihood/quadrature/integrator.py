@@ -219,9 +219,19 @@ class QuadratureLikelihood(SumOfLogs):
             result[block] = empty[: sampled.size] | empty[sampled]
         return result
 
-    def _add_by_row(self, result: FloatArray, parameters: FloatArray, part: str) -> None:
+    def by_row(self, parameters: FloatArray) -> FloatArray:
+        return self._filled(np.zeros(self.rows.count.size), parameters, "value")
+
+    def scores(self, parameters: FloatArray) -> FloatArray:
+        return self._filled(
+            np.zeros((self.rows.count.size, parameters.size)), parameters, "gradient"
+        )
+
+    @ignore_float_errors
+    def _filled(self, result: FloatArray, parameters: FloatArray, part: str) -> FloatArray:
         for block, sums, sampled in self._sums(parameters):
             result[block] = getattr(sums, part)[: sampled.size] - getattr(sums, part)[sampled]
+        return result
 
     def _weighted_terms(
         self, parameters: FloatArray, weights: FloatArray
