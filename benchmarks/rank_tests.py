@@ -12,7 +12,15 @@ import recsurv
 from recsurv.datasets import make_prevalent_cohort
 
 LIFETIMES = {"Weibull(2)": stats.weibull_min(2, scale=2), "lognormal(1)": stats.lognorm(1, scale=2)}
-VARIANTS = ("exact", "half censored", "whole periods", "rounded", "weighted")
+VARIANTS = (
+    "exact",
+    "half censored",
+    "whole periods",
+    "rounded",
+    "weighted",
+    "fixed follow-up, rounded",
+    "the same, read as discrete",
+)
 
 
 def independence(n, lifetime, seed):
@@ -29,7 +37,13 @@ def independence(n, lifetime, seed):
     rounded = censored.assign(**np.round(12 * censored[["entry", "time"]]))
     weighted = censored.assign(sampling_weight=rng.lognormal(0, 0.5, n))
     cohorts = rows, censored, periods, rounded, weighted
-    return [recsurv.independence_test(cohort).pvalue < 0.05 for cohort in cohorts]
+    found = [recsurv.independence_test(cohort) for cohort in cohorts]
+    fixed = rows.assign(
+        time=np.minimum(rows.time, rows.entry + 1), event=rows.time <= rows.entry + 1
+    )
+    fixed = fixed.assign(**np.floor(6 * fixed[["entry", "time"]]))
+    found += [recsurv.independence_test(fixed, ties=ties) for ties in ("rounded", "discrete")]
+    return [result.pvalue < 0.05 for result in found]
 
 
 GROUPS = {

@@ -10,26 +10,30 @@ from recsurv._data.design_checks import check_design
 from recsurv._data.sample import Sample, rows_at_risk, sort_and_merge, sum_at_risk
 from recsurv._inference.critical_values import two_sided_pvalue
 from recsurv._inference.hypothesis_tests import IndependenceResult
+from recsurv._utils.arguments import check_choice
 from recsurv._utils.arrays import merge_near_ties, ranked, sums_below
 from recsurv._utils.docstrings import documented
 from recsurv._utils.typing import FloatArray, IntArray, TableLike
-from recsurv._utils.warnings import ReliabilityWarning, warn
+from recsurv._utils.warnings import DataWarning, ReliabilityWarning, warn
 
 _MIN_EVENTS_FOR_NORMALITY = 30
+_SHIFT_WORTH_A_WARNING = 0.4  # standard errors; it lifts a level of 5% to 7%
 
 
-def pair_sums(sample: Sample, weights: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """For each row, the weight of the subjects concordant with it, and of those discordant.
+def concordance(sample: Sample, *, censored_last: bool) -> FloatArray:
+    """For each row, the weight of the subjects concordant with it, less that of the discordant.
 
     In such a pair, one subject has an event while the other is at risk, and the other outlives it.
-    The pair is concordant if the other also entered later. `weights` has a column for each sum.
+    The pair is concordant if the other also entered later. A subject who is censored at the time of
+    the event outlives it if `censored_last`.
     """
+    weights = sample.total_weight
     values, place = ranked(sample.entry)
     entries, rank = ranked(merge_near_ties(values))
     entry = rank[place]
     # The entries that precede each exit. An entry of 0 is at risk at time 0.
     entered = np.maximum(np.searchsorted(entries, sample.time), entries[0] == 0)
-    exit_ = 2 * ranked(sample.time)[1] + ~sample.event  # it rises from row to row
+    exit_ = 2 * ranked(sample.time)[1] + (~sample.event & censored_last)  # it rises from row to row
 
     def by_entry(rows: IntArray, ends: IntArray, own: IntArray) -> tuple[FloatArray, FloatArray]:
         """Of the first `ends` of `rows`, the weight that entered before `own`, and by it."""
@@ -37,34 +41,52 @@ def pair_sums(sample: Sample, weights: FloatArray) -> tuple[FloatArray, FloatArr
         earlier, by = np.split(sums_below(entry[rows], weights[rows], np.tile(ends, 2), limits), 2)
         return earlier, by
 
-    concordant, discordant = np.zeros((2, *weights.shape))
+    excess = np.zeros(weights.size)
     events, backwards = np.flatnonzero(sample.event), np.arange(entry.size)[::-1]
     outliving = entry.size - np.searchsorted(exit_, exit_[events], "right")
-    discordant[events], by = by_entry(backwards, outliving, entry[events])
+    earlier, by = by_entry(backwards, outliving, entry[events])
     at_risk = sums_below(entry[backwards], weights[backwards], outliving, entered[events])
-    concordant[events] = at_risk - by
+    excess[events] = (at_risk - by) - earlier
 
     # Each row as the one who outlives. The events before its entry were of earlier entries too.
-    totals = np.vstack([0 * weights[:1], np.cumsum(weights[events], axis=0)])
+    totals = np.append(0.0, np.cumsum(weights[events]))
     outlived = np.searchsorted(exit_[events], exit_)
     earlier, by = by_entry(events, outlived, entry)
-    concordant += earlier - totals[np.searchsorted(entered[events], entry, "right")]
-    discordant += totals[outlived] - by
-    return concordant, discordant
+    before_entry = totals[np.searchsorted(entered[events], entry, "right")]
+    return excess + (earlier - before_entry) - (totals[outlived] - by)
 
 
-def comparable_weight(sample: Sample) -> float:
-    """The weight of the pairs that are both at risk at an event of one, or of both."""
+def comparable_weights(sample: Sample) -> tuple[float, float]:
+    """The weight of the pairs that are both at risk at an event of one, or of both; and of those
+    among them in which the other is censored at that very time.
+    """
     mass, events = sample.total_weight, sample.event
     times, place = ranked(sample.time[events])
     lost = np.bincount(place, mass[events])
     at_risk = sum_at_risk(sample, mass[np.newaxis], times)[0]
-    return float(lost @ (at_risk - lost / 2) - mass[events] @ sample.weight[events] / 2)
+    pairs = lost @ (at_risk - lost / 2) - mass[events] @ sample.weight[events] / 2
+    time = ranked(sample.time)[1]
+    return float(pairs), float(np.bincount(time, mass * events) @ np.bincount(time, mass * ~events))
+
+
+def _std_error(sample: Sample, own: FloatArray) -> float:
+    """That of the sum over the pairs, from each subject's sum over the others."""
+    influence = sample.weight * (own - sample.mass @ own)
+    variance = sample.covariance_of_totals(influence[:, np.newaxis]).item()
+    least = sample.weight.min() ** 2
+    if sample.design is None:  # if all pairs agree the influences may not vary, yet each pair does
+        variance = max(variance, least * abs(float(sample.total_weight @ own)) / 2)
+    if not variance > 1e-18 * sample.effective_size * least**2:
+        raise ValueError(
+            "No two subjects with different entries are at risk together at an event that one of "
+            "them outlives, so there is nothing to compare."
+        )
+    return float(np.sqrt(variance))
 
 
 @documented()
 def independence_test(
-    cohort: TableLike, *, y: Any = None, sample_weight: Any = None
+    cohort: TableLike, *, ties: str = "auto", y: Any = None, sample_weight: Any = None
 ) -> IndependenceResult:
     """Test whether entry and lifetime are independent, as every method for delayed entry assumes.
 
@@ -74,13 +96,18 @@ def independence_test(
     Betensky 2005). It finds a monotone dependence, as when lifetimes have changed over the years
     of onset. It cannot see lifetimes that ended before their entry.
 
-    Censoring must be independent of the lifetime, given the entry. A subject who is censored at
-    the time of an event outlives it. The variance follows any sampling weights and survey design.
+    Censoring must be independent of the lifetime, given the entry. The variance follows any
+    sampling weights and survey design.
 
     Parameters
     ----------
     cohort : table or array-like
         A cohort with `entry` and `time`, and any `event` (see `as_cohort`).
+    ties : {"auto", "discrete", "rounded"}, default="auto"
+        A censoring may tie with an event. If time is "discrete", that subject outlived the event.
+        If continuous times were "rounded", it may have left first, and the pair counts half. "auto"
+        is "rounded" if the cohort declares a `resolution`. Otherwise it is "discrete", and warns if
+        the choice matters, as it can where follow-up is equally long for all.
     $y
     $sample_weight
 
@@ -110,6 +137,7 @@ def independence_test(
     >>> abs(result.tau) < 0.05, result.pvalue > 0.05
     (True, True)
     """
+    check_choice("ties", ties, ("auto", "discrete", "rounded"))
     rows = CohortFormat().parse(cohort, y, sample_weight, fitting=True)
     warn_of_odd_values(rows)
     sample = sort_and_merge(rows_at_risk(rows))
@@ -119,23 +147,20 @@ def independence_test(
             "delayed entry: give `entry` beside `time`."
         )
     check_design(sample)
-    weight, mass = sample.weight, sample.total_weight
-    concordant, discordant = pair_sums(sample, np.column_stack([mass, mass * weight]))
-    own = (concordant - discordant)[:, 0]
-    excess, pairs = float(mass @ own / 2), comparable_weight(sample)
-    influence = weight * (own - sample.mass @ own)
-    variance = sample.covariance_of_totals(influence[:, np.newaxis]).item()
-    if sample.design is None:
-        # Each pair's own square is in the influences of both its subjects, and should count once.
-        twice = float(mass * weight @ (concordant + discordant)[:, 1] / 2)
-        variance = max(variance - twice, twice)
-    if not variance > 1e-18 * sample.effective_size * weight.min() ** 4 or not pairs > 0:
-        raise ValueError(
-            "No two subjects with different entries are at risk together at an event that one of "
-            "them outlives, so there is nothing to compare."
+    own, (pairs, tied) = concordance(sample, censored_last=True), comparable_weights(sample)
+    halved = (own + concordance(sample, censored_last=False)) / 2 if tied else own
+    if ties == "rounded" or (ties == "auto" and rows.resolution):
+        own, pairs = halved, pairs - tied / 2
+    error = _std_error(sample, own)
+    statistic, other = (float(sample.total_weight @ each) / 2 / error for each in (own, halved))
+    if ties == "auto" and abs(statistic - other) > _SHIFT_WORTH_A_WARNING:
+        warn(
+            "Many censorings tie with events, and are taken to follow them. If the times were "
+            f"rounded, the statistic is about {other:.2f} and not {statistic:.2f}. Say which with "
+            "`ties='rounded'` or `ties='discrete'`.",
+            DataWarning,
         )
     if (events := sample.take(sample.event).effective_size) < _MIN_EVENTS_FOR_NORMALITY:
         warn(f"With {events:.0f} events the p-value is rough.", ReliabilityWarning)
-    error = float(np.sqrt(variance))
-    pvalue = float(two_sided_pvalue(excess / error, sample.design_df))
-    return IndependenceResult(excess / error, pvalue, excess / pairs, error / pairs, sample.size)
+    pvalue, error = float(two_sided_pvalue(statistic, sample.design_df)), error / pairs
+    return IndependenceResult(statistic, pvalue, statistic * error, error, sample.size)

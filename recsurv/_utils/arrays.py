@@ -198,14 +198,14 @@ def sums_below(
     The rows are split by one bit of their rank at a time, from the highest, as in a wavelet matrix.
     Each query follows the rows that agree with its limit so far, so the time goes as n log n.
     """
-    low, high, sums = np.zeros_like(ends), ends, np.zeros((ends.size, weights.shape[1]))
+    low, high, sums = np.zeros_like(ends), ends, np.zeros(ends.size)
     for bit in reversed(range(int(max(ranks.max(), limits.max())).bit_length())):
         clear, passes = (ranks >> bit) & 1 == 0, (limits >> bit) & 1 == 1
         order = np.append(np.flatnonzero(clear), np.flatnonzero(~clear))
         ranks, weights, before = ranks[order], weights[order], np.append(0, np.cumsum(clear))
-        totals = np.vstack([0 * weights[:1], np.cumsum(weights[: before[-1]], axis=0)])
+        totals = np.append(0.0, np.cumsum(weights[: before[-1]]))
         first, last = before[low], before[high]
-        sums += totals.take(last * passes, 0) - totals.take(first * passes, 0)
+        sums += (totals[last] - totals[first]) * passes
         low = np.where(passes, before[-1] + low - first, first)
         high = np.where(passes, before[-1] + high - last, last)
     return sums

@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from surveys import design_covariance, survey
 
-from recsurv import ReliabilityWarning, independence_test
+from recsurv import DataWarning, ReliabilityWarning, as_cohort, independence_test
+from recsurv.datasets import make_recurrence_times
 
 
 def every_pair(cohort):
@@ -41,7 +42,7 @@ def test_against_every_pair(step, weighted):
     w = listed.sampling_weight.to_numpy()
     sign, comparable = (np.outer(w, w) * each for each in every_pair(listed))
     own = sign.sum(axis=1)
-    variance = np.sum((own - w * own.sum() / w.sum()) ** 2) - np.sum(sign**2) / 2
+    variance = np.sum((own - w * own.sum() / w.sum()) ** 2)
     z = sign.sum() / 2 / np.sqrt(variance)
     for rows in (cohort, listed[::-1]):
         result = independence_test(rows)
@@ -72,6 +73,18 @@ def test_it_finds_a_dependence_but_not_that_of_the_truncation(slope):
     time = rng.gamma(3, size=4000) * np.exp(slope * (entry - 2))
     result = independence_test({"entry": entry[time > entry], "time": time[time > entry]})
     assert np.sign(result.tau) * (result.pvalue < 0.001) == np.sign(slope)
+
+
+def test_rounding_under_a_fixed_follow_up():
+    """Those censored in an event's interval are then the earliest entries in its risk set."""
+    cohort = make_recurrence_times(2000, follow_up=1, random_state=0).cohort
+    quarters = np.floor(4 * cohort[["entry", "time"]]).assign(event=cohort.event)
+    quarters = quarters.query("entry < time")
+    with pytest.warns(DataWarning, match="ties='rounded'"):
+        guessed = independence_test(quarters)
+    assert guessed == independence_test(quarters, ties="discrete") and guessed.pvalue < 0.01
+    declared = independence_test(as_cohort(quarters, resolution=1))
+    assert declared == independence_test(quarters, ties="rounded") and declared.pvalue > 0.05
 
 
 @pytest.mark.parametrize(
