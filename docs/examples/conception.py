@@ -2,29 +2,36 @@
 
 The US National Survey of Family Growth 2002 (NCHS) asked women who were trying to conceive how long
 they had been. That is a backward time, with no follow-up. Pass the path of a CSV file with one row
-for each, and the columns `months`, `durtry_p` (2 if she answered in years), `weight` (the survey's)
-and `parity`.
+for each, and the columns `months`, `durtry_p` (2 if she answered in years), `parity`, and the
+survey's `weight`, stratum `sest` and cluster `secu`. Beside it, `nsfg_2002_clusters.csv` lists the
+`sest` and `secu` of all the survey's clusters.
 """
 
 import sys
+from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+from sklearn.pipeline import Pipeline
 
 from recsurv import (
     AcceleratedFailureTime,
     BackwardRecurrenceSurvival,
+    CohortTransformer,
     ParametricSurvival,
     SplineSurvival,
     as_cohort,
+    sensitivity,
 )
 
 women = pd.read_csv(sys.argv[1])
 women["step"] = np.where(women["durtry_p"] == 2, 12, 1)
-cohort = as_cohort(
-    women, backward="months", sampling_weight="weight", resolution="step", rounding="nearest"
-)
+# These women are a subpopulation. A cluster that has none of them stays, with a weight of 0.
+clusters = pd.read_csv(Path(sys.argv[1]).with_name("nsfg_2002_clusters.csv"))
+survey = clusters.merge(women, how="left").fillna({"weight": 0})
+design = {"sampling_weight": "weight", "sampling_cluster": "secu", "sampling_stratum": "sest"}
+cohort = as_cohort(survey, backward="months", resolution="step", rounding="nearest", **design)
 
 # Some who answered in months will have rounded to half a year, or to a year.
 heaping = (6, 12)
@@ -42,7 +49,20 @@ for ax, (name, model) in zip(axes, models.items(), strict=True):
 print(f"{'Published':10}0.155 (0.086 to 0.275)")
 figure.savefig("conception.png", dpi=90)
 
-X = pd.DataFrame({"has given birth": women["parity"] > 0})
+X = pd.DataFrame({"has given birth": survey["parity"] > 0})
 regression = AcceleratedFailureTime(sampling="stationary", heaping=heaping).fit(X, cohort)
 ratio, lower, upper = regression.summary().iloc[0][["time_ratio", "ratio_lower", "ratio_upper"]]
 print(f"After a birth it takes {ratio:.2f} ({lower:.2f} to {upper:.2f}) times as long")
+
+# The data can check neither a trend in the number who began to try, nor how answers were rounded.
+reader = CohortTransformer(backward="months", resolution="step", **design)
+vary = {
+    "kernel__onset_growth": np.array([-0.1, -0.05, 0, 0.05, 0.1]) / 12,  # up to 10% a year
+    "reader__rounding": ["nearest", "down"],
+}
+pipeline = Pipeline([("reader", reader), ("kernel", models["Kernel"])])
+result = sensitivity(pipeline, survey, vary=vary, times=[12], n_resamples=200)
+estimates = result.to_frame()["estimate"]
+print(f"Over these assumptions, the kernel gives {estimates.min():.2f} to {estimates.max():.2f}")
+result.plot().set(xlabel="Growth of the onset rate, per month", ylabel="Still trying after a year")
+plt.savefig("conception_sensitivity.png", dpi=90)

@@ -18,6 +18,7 @@ from recsurv._likelihood.log_likelihood import LogLikelihood
 from recsurv._likelihood.newton import NewtonSolver, OptimizeResult, Penalty, covariance_of
 from recsurv._likelihood.objective import (
     ErrorScaleLikelihood,
+    GrowthLikelihood,
     arguments_of,
     likelihood_of,
     rescaled,
@@ -199,6 +200,10 @@ def fit_parametric(
     start = starting_values(family, sample, problem.observation.entry.growth)
     start = problem.extended(np.pad(start, (0, model.size - family.size)))
     likelihood = problem.likelihood(model, start)
+    if isinstance(likelihood, GrowthLikelihood):
+        # From a poor start, the search can run into a decline that the tail does not allow.
+        held = solver.maximize(likelihood.held_at(start), start[:-1], ridge)
+        start = problem.extended(held.parameters) if held.converged else start
     found = fit_family(family, likelihood, start, solver)
     if estimator.estimate_error_scale:
         found, likelihood = fit_error_scale(likelihood, found, solver)

@@ -66,8 +66,13 @@ def refuse_infinite_population(fitter: LikelihoodFitter, converged: bool) -> Non
         distribution = Accelerated(model, 0.0)  # type: ignore[arg-type]
     mesh = Mesh.around(distribution, parameters, growth)
     density = distribution.log_survival(parameters, mesh.log_edges).value - growth * mesh.edges
-    if not density[-1] < density.max() - _FADED:
-        why = "the fitted tail" + ", at which the estimate has stopped" * bool(
-            observation.growth_unit
+    if density[-1] < density.max() - _FADED:
+        return
+    if observation.growth_unit:
+        raise ValueError(
+            "The estimate of `onset_growth` heads for a decline too fast for the fitted tail, "
+            "whose hazard would have to stay above the rate of decline. It stopped at "
+            f"{observation.entry.growth:.2g}. Use a model with a lighter tail, such as the spline, "
+            "or give `onset_growth=0`."
         )
-        raise decline_too_fast(growth, why, _LIGHTER_TAIL)
+    raise decline_too_fast(growth, "the fitted tail", _LIGHTER_TAIL)

@@ -19,6 +19,10 @@ from recsurv._likelihood.regression import Regression
 from recsurv._likelihood.regression_likelihood import RegressionLikelihood
 from recsurv._utils.typing import BoolArray, Distribution, FloatArray
 
+#: A subject's information on the growth is the variance of its backward time, over the squared mean
+#: duration. No population that is finite comes near this.
+_MAX_CURVATURE = 300.0
+
 
 def likelihood_of(
     model: LifetimeModel, observation: ObservationModel, rows: Rows, near: FloatArray
@@ -95,22 +99,23 @@ class _ExtendedLikelihood(LogLikelihood):
     @abstractmethod
     def observation_at(self, value: float) -> ObservationModel: ...
 
-    def _at(self, parameters: FloatArray, steps: int) -> LogLikelihood:
+    def held_at(self, parameters: FloatArray, steps: int = 0) -> LogLikelihood:
+        """That of the other parameters, with the last moved by so many steps."""
         observation = self.observation_at(parameters[-1] + steps * self.step)
         return likelihood_of(self.model, observation, self.rows, parameters[:-1])
 
     def by_row(self, parameters: FloatArray) -> FloatArray:
-        return self._at(parameters, 0).by_row(parameters[:-1])
+        return self.held_at(parameters).by_row(parameters[:-1])
 
     def scores(self, parameters: FloatArray) -> FloatArray:
-        below, above = (self._at(parameters, k).by_row(parameters[:-1]) for k in (-1, 1))
-        own = self._at(parameters, 0).scores(parameters[:-1])
+        below, above = (self.held_at(parameters, k).by_row(parameters[:-1]) for k in (-1, 1))
+        own = self.held_at(parameters).scores(parameters[:-1])
         return np.column_stack([own, (above - below) / (2 * self.step)])
 
     @ignore_float_errors
     def derivatives(self, parameters: FloatArray, weights: FloatArray) -> Derivatives:
         below, here, above = (
-            self._at(parameters, k).derivatives(parameters[:-1], weights) for k in (-1, 0, 1)
+            self.held_at(parameters, k).derivatives(parameters[:-1], weights) for k in (-1, 0, 1)
         )
         slope = (above.value - below.value) / (2 * self.step)
         bend = (2 * here.value - above.value - below.value) / self.step**2
@@ -142,9 +147,15 @@ class GrowthLikelihood(_ExtendedLikelihood):
     def observation_at(self, value: float) -> ObservationModel:
         return self.observation.with_growth(value / self.observation.growth_unit)
 
+    def derivatives(self, parameters: FloatArray, weights: FloatArray) -> Derivatives:
+        """Within a step of a decline that the tail does not allow, the differences mean nothing."""
+        found = super().derivatives(parameters, weights)
+        usable = abs(found.information[-1, -1]) < _MAX_CURVATURE * weights.sum()
+        return found if usable else found._replace(value=-np.inf)
+
     @property
     def impossible(self) -> BoolArray:
-        return self._at(self._near, 0).impossible
+        return self.held_at(self._near).impossible
 
 
 def with_error_scale(likelihood: LogLikelihood, parameters: FloatArray) -> LogLikelihood:

@@ -268,6 +268,14 @@ def test_a_fit_that_only_the_end_of_the_integral_holds_back_is_refused():
         ParametricSurvival(onset_growth=-0.1, **STATIONARY).fit(cohort)
 
 
+def test_a_heavy_tail_allows_a_slight_growth_but_no_decline():
+    model, heavy = ParametricSurvival("lognormal", **ESTIMATE, **STATIONARY), stats.lognorm(0.7)
+    slight = make_recurrence_times(3000, heavy, onset_growth=0.06, random_state=0).cohort
+    assert model.fit(slight).onset_growth_ == pytest.approx(0.06, abs=0.05)
+    with pytest.raises(ValueError, match="heads for a decline too fast"):
+        model.fit(population(-0.12)[:200])
+
+
 def test_what_is_warned_of():
     with pytest.warns(ReliabilityWarning, match="too long for `onset_growth=0.5`"):
         BackwardRecurrenceSurvival(onset_growth=0.5).fit(HEAVY[BACKWARD])
