@@ -16,6 +16,8 @@ nav:
       - rounding.md
       - estimators.md
       - uncertainty.md
+      - surveys.md
+      - growth.md
       - mixed.md
       - classical.md
       - nonparametric.md

@@ -56,7 +56,7 @@ def test_the_dementia_workflow(tmp_path, monkeypatch):
         assert table.loc["median", "all"].replace(", ", " to ") in page
 
 
-@pytest.mark.parametrize("name", ["forward", "backward", "lynden_bell", "deconvolved"])
+@pytest.mark.parametrize("name", ["forward", "backward", "lynden_bell", "deconvolved", "outbreak"])
 def test_an_example_prints_what_the_manual_shows(name, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     runpy.run_path(str(ROOT / "docs" / "examples" / f"{name}.py"))
@@ -103,6 +103,7 @@ def test_the_time_to_conceive(data_folder, tmp_path, monkeypatch, capsys):
     pyplot.close("all")
     assert f"```text\n{capsys.readouterr().out}```" in (ROOT / "docs" / "examples.md").read_text()
     women = result["women"]
+    assert (tmp_path / "conception_sensitivity.png").stat().st_size > 10_000
 
     def loss(p):
         """With no heaping, and the incomplete gamma function for backward times."""

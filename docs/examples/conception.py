@@ -57,12 +57,12 @@ print(f"After a birth it takes {ratio:.2f} ({lower:.2f} to {upper:.2f}) times as
 # The data can check neither a trend in the number who began to try, nor how answers were rounded.
 reader = CohortTransformer(backward="months", resolution="step", **design)
 vary = {
-    "kernel__onset_growth": np.array([-0.1, -0.05, 0, 0.05, 0.1]) / 12,  # up to 10% a year
+    "spline__onset_growth": [-0.1 / 12, 0, 0.1 / 12],  # up to 10% a year
     "reader__rounding": ["nearest", "down"],
 }
-pipeline = Pipeline([("reader", reader), ("kernel", models["Kernel"])])
-result = sensitivity(pipeline, survey, vary=vary, times=[12], n_resamples=200)
+pipeline = Pipeline([("reader", reader), ("spline", models["Spline"])])
+result = sensitivity(pipeline, survey, vary=vary, times=[12])
 estimates = result.to_frame()["estimate"]
-print(f"Over these assumptions, the kernel gives {estimates.min():.2f} to {estimates.max():.2f}")
+print(f"Over these assumptions, the spline gives {estimates.min():.2f} to {estimates.max():.2f}")
 result.plot().set(xlabel="Growth of the onset rate, per month", ylabel="Still trying after a year")
 plt.savefig("conception_sensitivity.png", dpi=90)

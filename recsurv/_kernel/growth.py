@@ -15,8 +15,9 @@ from recsurv._utils.arrays import midpoints, subdivide, sums_from
 from recsurv._utils.typing import FloatArray
 
 #: A tail is integrated to this multiple of the last time, or until the onset rate has changed by
-#: the exponential of this much. Under a decline, a tail too heavy for it then outweighs the rest.
-_TAIL_FACTOR, _TAIL_LOG_CHANGE, _TAIL_POINTS = 20.0, 30.0, 50
+#: the exponential of this much. Going further under a decline would rule out of the start every
+#: family with a heavy tail, for what it does where there are no data, and so narrow the intervals.
+_TAIL_FACTOR, _TAIL_LOG_CHANGE, _TAIL_POINTS = 20.0, 4.0, 30
 
 
 def _discounted_sums(
@@ -44,10 +45,11 @@ class OnsetGrowth:
     ) -> tuple[FloatArray, FloatArray]:
         """The density and the survival of recurrence times, from rows of lifetime curves.
 
-        The times run from 0, and `area_after` is that under each curve past the last.
+        The times run from 0, and `area_after` is that under each curve past the last. There the
+        hazard is taken to be level, and above any decline.
         """
         rate, at_end = self.rate, survival[:, -1]
-        last = np.minimum(area_after, at_end / rate) if rate > 0 else area_after
+        last = area_after / np.maximum(1 + rate * area_after / np.maximum(at_end, 1e-300), 0.1)
         areas = _discounted_sums(times, midpoints(survival) * np.diff(times), last, rate)
         if self.forward:
             falls, beyond = np.maximum(-np.diff(survival), 0), np.maximum(at_end - rate * last, 0)
@@ -82,8 +84,7 @@ class GrowingRecurrenceDistribution:
         """Whatever the curves' `tail`, the recurrence times that were not seen have their mass."""
         curves = self.lifetimes
         times = subdivide(curves.knots, np.full(curves.knots.size - 1, 4))
-        at_end, rate = curves.values[:, -1], curves.tail_rate
-        area = at_end / np.maximum(rate + self.growth.rate, np.maximum(rate, 1 / curves.end) / 100)
+        area = curves.values[:, -1] / np.maximum(curves.tail_rate, 0.01 / curves.end)
         return times, *self.growth.recurrence_distribution(times, curves.survival(times), area)
 
     def density(self, times: FloatArray) -> FloatArray:

@@ -25,6 +25,7 @@ from recsurv._meta.wrappers import (
     subjects_of,
     weight_argument,
 )
+from recsurv._utils.arguments import is_number
 from recsurv._utils.docstrings import documented
 from recsurv._utils.typing import Seed, TableLike
 from recsurv._utils.warnings import ReliabilityWarning, muted, warn
@@ -172,6 +173,10 @@ def _shown(value: Any) -> Any:
     return f"{value.dist.name}({', '.join(arguments)})"
 
 
+def _described(setting: dict[str, Any]) -> str:
+    return ", ".join(f"{k}={f'{v:g}' if is_number(v) else v}" for k, v in setting.items())
+
+
 @dataclass(frozen=True)
 class _Answer:
     """One setting's table, or why it has none; and the warnings that it raised."""
@@ -231,7 +236,7 @@ def _gathered(settings: list[dict[str, Any]], answers: list[_Answer]) -> pd.Data
     for setting, answer in zip(settings, answers, strict=True):
         failed = [(f"The results are NaN. {answer.failure}", ReliabilityWarning)]
         for warning in dict.fromkeys(answer.warnings + failed * (answer.table is None)):
-            raised.setdefault(warning, []).append(", ".join(f"{k}={v}" for k, v in setting.items()))
+            raised.setdefault(warning, []).append(_described(setting))
     for (message, category), where in raised.items():
         more = f" and {len(where) - _SETTINGS_NAMED} more" * (len(where) > _SETTINGS_NAMED)
         named = f"With {'; '.join(where[:_SETTINGS_NAMED])}{more}: "

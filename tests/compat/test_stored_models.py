@@ -19,6 +19,7 @@ from numpy.testing import assert_allclose
 from schemes import NORMAL, RISING, everything, misreported
 from scipy import stats
 from sklearn.pipeline import make_pipeline
+from surveys import survey
 
 import recsurv
 from recsurv import (
@@ -28,6 +29,7 @@ from recsurv import (
     DoublyCensoredNPMLE,
     ForwardRecurrenceSurvival,
     KaplanMeier,
+    LengthBiasedNPMLE,
     ParametricSurvival,
     ProportionalHazards,
     SplineSurvival,
@@ -115,6 +117,10 @@ if __name__ == "__main__":
     fits.append((ParametricSurvival(sampling="stationary", heaping=(6, 12)), answered))
     followed = {"entry": np.maximum(months, 1), "forward": rng.exponential(12, 150)}
     fits.append((ParametricSurvival(heaping=(6, 12)), followed))
+    clustered = survey(24, 4)
+    fits.append((SplineSurvival(sampling="stationary", onset_growth="estimate"), clustered))
+    fits.append((LengthBiasedNPMLE(onset_growth=0.1), clustered.drop(columns="sampling_cluster")))
+    fits.append((ForwardRecurrenceSurvival(onset_growth=-0.1), survey(24, 10)))
     pipelines = [make_pipeline(CohortTransformer(), model).fit(cohort) for model, cohort in fits]
     cohort = make_regression_cohort(60, follow_up=4, random_state=0).cohort
     for model in (
