@@ -103,8 +103,23 @@ def coverage(n, arguments):
     )
 
 
+def kernel_covers(n, name, growth, seed):
+    (model, columns), survival = MODELS[name], np.array([0.25, 0.5, 0.75])
+    cohort, truth = sample(n, "Weibull(1.5)", growth, seed)
+    model.set_params(onset_growth=growth).fit(cohort[columns])
+    band = model.confidence_band(truth.isf(survival), n_resamples=400, random_state=seed)
+    return np.mean((band.lower <= survival) & (survival <= band.upper))
+
+
+def kernels(n, arguments):
+    names = list(MODELS)[:2]
+    covered = 100 * repeat(kernel_covers, [(n, k, r) for k in names for r in GROWTHS], arguments)
+    table = pd.DataFrame(covered.mean(axis=1).reshape(2, -1), names, GROWTHS)
+    show(f"Coverage with the growth known, n = {n}", table, 1)
+
+
 if __name__ == "__main__":
-    parts = {"accuracy": accuracy, "coverage": coverage}
+    parts = {"accuracy": accuracy, "coverage": coverage, "kernels": kernels}
     arguments = read_arguments(__doc__, 200, sizes=[800], parts=list(parts))
     for part in arguments.parts:
         for n in arguments.sizes:

@@ -51,7 +51,8 @@ class Shapes:
     def survival(self, rows: IntArray, log_times: FloatArray) -> FloatArray:
         """`log_times` has a row for each of the `rows`."""
         logs = _interpolate(self.log_cumulative_hazard, rows, log_times)
-        return np.exp(-np.exp(np.minimum(logs, _LARGEST_LOG, out=logs)))
+        hazards = np.exp(np.minimum(logs, _LARGEST_LOG, out=logs), out=logs)
+        return np.exp(np.negative(hazards, out=hazards), out=hazards)
 
     def area_after(self, rows: IntArray, log_times: FloatArray) -> FloatArray:
         return np.exp(_interpolate(self.log_area_after, rows, log_times))
@@ -66,12 +67,16 @@ class Shapes:
 
 def _interpolate(table: FloatArray, rows: IntArray, log_times: FloatArray) -> FloatArray:
     """Past the table's end, its last slope carries on."""
-    position = np.maximum((log_times - _LOG_TIMES[0]) / _STEP, 0)
-    cell = np.minimum(position.astype(np.intp), _LOG_TIMES.size - 2)
+    position = log_times - _LOG_TIMES[0]  # the rest is in place, which is faster
+    position /= _STEP
+    cell = np.maximum(position, 0, out=position).astype(np.intp)
+    np.minimum(cell, _LOG_TIMES.size - 2, out=cell)
     position -= cell
     cell += rows[:, np.newaxis] * _LOG_TIMES.size
-    left = table.take(cell)
-    return left + position * (table.take(cell + 1) - left)
+    left, rise = table.take(cell), table.ravel()[1:].take(cell)
+    rise -= left
+    rise *= position
+    return np.add(left, rise, out=left)
 
 
 def _between(low: float, high: float, number: int) -> FloatArray:

@@ -38,7 +38,7 @@ def draw_sensitivity(
     style: dict[str, Any],
 ) -> Any:
     ax, keys = axes_or_new(ax), [name for name in table if name not in (*_VALUES, "note")]
-    texts = table[keys].map(_text)
+    texts = pd.DataFrame({name: list(map(_text, table[name])) for name in keys}, table.index)
     if x is None and "time" in keys and table["time"].nunique() > _MAX_TIMES_AS_LINES:
         x = "time"
     moving = [name for name in varied if texts[name].nunique() > 1] or varied
