@@ -44,10 +44,11 @@ class _Labels:
             codes, distinct = pd.factorize(column)
         except TypeError as error:
             raise ValueError(f"{name} must hold labels, such as numbers or text.") from error
+        if distinct.dtype.kind not in "iufb":  # padding makes no other label, and alone makes none
+            cells = [each.strip() or None if isinstance(each, str) else each for each in distinct]
+            places, distinct = pd.factorize(pd.Series([*cells, None], dtype=object))
+            codes = places[codes]
         missing = codes < 0
-        if distinct.dtype.kind not in "iufb":
-            blank = np.array([isinstance(each, str) and not each.strip() for each in distinct])
-            missing |= np.append(blank, True)[codes].astype(bool)
         remedy = "Every row needs one, even with a `sampling_weight` of 0. Fill it in."
         checks.reject(missing, f"{name} is missing", remedy, excusable=False)
         return cls(np.maximum(codes, 0), pd.Index(distinct.tolist() or [0], tupleize_cols=False))

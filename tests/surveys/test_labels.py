@@ -13,6 +13,7 @@ from recsurv import CohortTransformer, DataWarning, KaplanMeier, Stratified, as_
 
 SPELLINGS = {
     "text": lambda codes: codes.map("psu {}".format),
+    "padded": lambda codes: codes.astype(str) + np.resize(["", " "], len(codes)),
     "categories": lambda codes: pd.Categorical(codes, categories=range(40, -1, -1)),
     "huge": lambda codes: codes + 2**60,
     "fractions": lambda codes: codes / 7,
