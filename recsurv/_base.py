@@ -18,10 +18,11 @@ from sklearn.utils.validation import check_is_fitted
 
 from recsurv._curves.base import NO_DENSITY
 from recsurv._data.alignment import warn_if_misaligned
-from recsurv._data.cohort import ParsedCohort, warn_of_odd_values
+from recsurv._data.cohort import ParsedCohort
 from recsurv._data.cohort_format import CohortFormat
 from recsurv._data.containers import record_columns
 from recsurv._data.design_checks import warn_if_clusters_are_split
+from recsurv._data.odd_values import warn_of_odd_values
 from recsurv._data.sample import total_at_risk
 from recsurv._inference.estimands import Estimand
 from recsurv._inference.fitter import FitResult

@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import stats
 
-from recsurv._data.cohort import ParsedCohort, Rows, warn_of_odd_values
+from recsurv._data.cohort import ParsedCohort, Rows
 from recsurv._data.design_checks import check_design
 from recsurv._data.entry import mark_incident, read_zero_entries
 from recsurv._data.exact_rows import parse_with_gaps
 from recsurv._data.observation import ObservationModel
+from recsurv._data.odd_values import warn_of_odd_values
 from recsurv._data.rounding_detection import detect_rounding
 from recsurv._data.sample import Sample
 from recsurv._inference.critical_values import for_student, two_sided_pvalue

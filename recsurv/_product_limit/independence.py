@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from recsurv._data.cohort import warn_of_odd_values
 from recsurv._data.cohort_format import CohortFormat
 from recsurv._data.design_checks import check_design
+from recsurv._data.odd_values import warn_of_odd_values
 from recsurv._data.sample import Sample, rows_at_risk, sort_and_merge, sum_at_risk
 from recsurv._inference.critical_values import two_sided_pvalue
 from recsurv._inference.hypothesis_tests import IndependenceResult

@@ -8,10 +8,11 @@ import numpy as np
 from scipy import linalg, stats
 
 from recsurv._data.alignment import unlabelled
-from recsurv._data.cohort import ParsedCohort, Rows, warn_of_odd_values
+from recsurv._data.cohort import ParsedCohort, Rows
 from recsurv._data.cohort_format import CohortFormat
 from recsurv._data.design_checks import check_design
 from recsurv._data.groups import cohort_with_groups, read_groups, without_groups
+from recsurv._data.odd_values import warn_of_odd_values
 from recsurv._data.sample import rows_at_risk, sort_and_merge
 from recsurv._inference.hypothesis_tests import LogRankResult
 from recsurv._inference.options import IntervalOptions

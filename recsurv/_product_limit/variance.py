@@ -61,9 +61,8 @@ class StepVariance:
             table += [totals_by(cell, change, clusters * width) for change in changes]
         level, staying = np.cumsum(table.reshape(2, clusters, width), axis=2)[..., :-1]
         totals = level - staying * self._charged[wanted]
-        return np.sum(design.deviations(totals) ** 2, axis=0)[np.searchsorted(wanted, steps)] * (
-            self._charged[steps] > 0
-        )
+        variances = np.sum(design.deviations(totals) ** 2, axis=0) * (self._charged[wanted] > 0)
+        return variances[np.searchsorted(wanted, steps)]
 
     @cached_property
     def _charged(self) -> FloatArray:
@@ -91,9 +90,16 @@ class StepVariance:
         """A stratum adds m / (m - 1) times its clusters' squares, less its own square over m."""
         design = self.sample.design
         assert design is not None
-        cluster, step, *parts = map(np.concatenate, zip(*self._changes(), strict=True))
-        order, charged = order_of(step.astype(float)), self._charged
-        cluster, changes = cluster[order], np.array([part[order] for part in parts])
+        (entries, exits), charged = self._changes(), self._charged
+        # The exits are in order of time already, and a stable sort merges two such runs fast.
+        by_entry = order_of(entries[1].astype(float))
+        cluster, step, *parts = (
+            np.append(a[by_entry], b) for a, b in zip(entries, exits, strict=True)
+        )
+        order = np.argsort(step, kind="stable")
+        cluster, changes = cluster[order], np.empty((2, order.size))
+        for part, ordered in zip(parts, changes, strict=True):
+            part.take(order, out=ordered, mode="clip")
         factors = design.factors[design.stratum] / np.where(design.copies > 0, design.copies, 1)
         moves = _running_squares(cluster, factors, changes)
         if design.sizes.size > 1:  # else the total is 0

@@ -102,6 +102,13 @@ def test_step_curves_against_the_textbook(model):
     assert_allclose([[*whole, mean], [*one_by_one, mean]], [wanted, wanted], atol=1e-7)
 
 
+def test_a_large_curves_running_variance_is_that_at_a_few_times():
+    model = KaplanMeier().fit(survey(400, 50, 20))
+    whole = model.confidence_band()
+    some = slice(1, None, whole.times.size // 7)
+    assert_allclose(model.confidence_band(whole.times[some]).std_error, whole.std_error[some])
+
+
 def test_a_likelihood_against_the_textbook():
     cohort = survey(15, 2, seed=1)
     model = ParametricSurvival(sampling="stationary", tol=1e-14)
