@@ -106,15 +106,14 @@ class TrainingData:
         copies = np.maximum(np.round(counts) * (repeat and not counted), counts > 0).astype(int)
         rows = np.repeat(np.arange(counts.size), copies)
         count, cohort, weight = counts[rows] / copies[rows], take_rows(self.cohort, rows), None
+        uneven = bool(np.any(np.abs(count - count[:1]) > 1e-12))
         if "frequency" in self.positions:
             cohort = with_column(cohort, self.labels[self.positions["frequency"]], count)
-        elif counted:
+        elif counted or (uneven and "sampling_weight" not in self.positions):
             weight = count
-        elif "sampling_weight" in self.positions:
+        elif uneven:
             label = self.labels[self.positions["sampling_weight"]]
             cohort = with_column(cohort, label, count * self.weight[rows])
-        elif rows.size and np.ptp(count) > 1e-12:
-            weight = count
         other = take_rows(self.other, rows)
         return replace(self, cohort=cohort, other=other, sample_weight=weight), rows
 

@@ -28,8 +28,9 @@ WEIGHTINGS = ("logrank", "gehan-wilcoxon", "tarone-ware", "peto-peto", "fleming-
 
 MAX_GROUPS = 1000
 MAX_ROWS_TIMES_GROUPS = 50_000_000
-#: With fewer expected events than this in some group, the chi-square rejects too often. It was set
-#: on `benchmarks/assumptions.py`.
+#: The chi-square rejects too often if some group expects fewer events than this times the root of
+#: its degrees of freedom. A higher bound would warn where the level is under 6%. It was set on
+#: `benchmarks/rank_tests.py`.
 _FEW_EVENTS = 10
 _SHORT_NAMES = {
     "log-rank": "logrank",
@@ -52,7 +53,7 @@ WEIGHTING_DOCS = {
     """,
     "test_method": """
         method : {"asymptotic", "permutation"}, default="asymptotic"
-            The chi-square rejects too often if a group expects under ten events, and then warns.
+            The chi-square rejects too often if groups expect few events, and then warns.
             Permuting the groups is exact if entry and censoring are alike in all of them, as in a
             randomized trial. It is refused under sampling weights or a survey design.
         n_resamples : int, default=9999
@@ -245,7 +246,7 @@ def _asymptotic_pvalue(statistic: float, df: int, design_df: float) -> float:
 
 def _warn_of_small_groups(sums: RankSums, labels: list[Any], rows: Rows) -> None:
     expected = np.where(sums.expected > 0, sums.expected, np.inf) * rows.effective_size / rows.size
-    if expected.min() < _FEW_EVENTS:
+    if expected.min() < _FEW_EVENTS * np.sqrt(len(labels) - 1):
         remedy = "Merge small groups"
         if rows.design is None and not np.ptp(rows.weight):
             remedy = "Use `method='permutation'`"

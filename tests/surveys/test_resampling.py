@@ -113,6 +113,26 @@ def test_replicate_weights_give_the_designs_variance_of_a_mean(make, scale):
         )
 
 
+def test_replicate_weights_serve_a_regression_and_a_kernel():
+    cohort = survey(24, 15, 12)
+    plain, X = cohort.drop(columns=DESIGN), cohort[["x0"]]
+    options = {"times": TIMES, "replicate_scale": 1 / 4}
+    options["replicate_weights"] = (
+        half_samples(cohort, 0.5) * cohort[["sampling_weight"]].to_numpy()
+    )
+    model = recsurv.AcceleratedFailureTime()
+    band = bootstrap(model, X, plain, subjects=X[:2], kind="simultaneous", **options)
+    wanted = model.fit(X, cohort).confidence_band(X[:2], TIMES)
+    assert_allclose(band.std_error, wanted.std_error, rtol=0.05)
+    assert np.all(band.upper - band.estimate > stats.t.isf(0.025, 12) * band.std_error)
+    widened, normal = (
+        bootstrap(recsurv.KernelHazard(bandwidth=1), plain, method=method, **options)
+        for method in ("auto", "normal")
+    )
+    assert np.all(widened.lower <= normal.lower) and np.all(widened.upper >= normal.upper)
+    assert np.ptp([widened.lower, widened.upper]) > np.ptp([normal.lower, normal.upper])
+
+
 def test_replicate_weights_that_cannot_be_right():
     cohort = survey(24, 5, 12, prevalent=False)
     factors, weight = jackknife(cohort), cohort[["sampling_weight"]].to_numpy()
