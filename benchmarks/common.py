@@ -22,6 +22,7 @@ def read_arguments(
     repetitions: int,
     sizes: list[int] | None = None,
     parts: list[str] | None = None,
+    models: list[str] | None = None,
 ) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--repetitions", type=int, default=repetitions, help="samples per cell")
@@ -31,6 +32,8 @@ def read_arguments(
         parser.add_argument("--sizes", type=int, nargs="+", default=sizes)
     if parts:
         parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
+    if models:
+        parser.add_argument("--models", nargs="+", choices=models, default=models)
     return parser.parse_args()
 
 

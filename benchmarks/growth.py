@@ -93,12 +93,12 @@ def covers(n, name, growth, seed):
 
 def coverage(n, arguments):
     growths = (0.15, 0, -0.15)
-    cells = [(n, name, growth) for name in ESTIMATING for growth in growths]
-    covered = 100 * repeat(covers, cells, arguments).mean(axis=1).reshape(len(ESTIMATING), -1)
+    cells = [(n, name, growth) for name in arguments.models for growth in growths]
+    covered = 100 * repeat(covers, cells, arguments).mean(axis=1).reshape(-1, 2 * len(growths))
     columns = pd.MultiIndex.from_product([growths, ["growth", "curve"]])
     show(
         f"Coverage with the growth estimated, n = {n}",
-        pd.DataFrame(covered, ESTIMATING, columns),
+        pd.DataFrame(covered, arguments.models, columns),
         1,
     )
 
@@ -120,7 +120,9 @@ def kernels(n, arguments):
 
 if __name__ == "__main__":
     parts = {"accuracy": accuracy, "coverage": coverage, "kernels": kernels}
-    arguments = read_arguments(__doc__, 200, sizes=[800], parts=list(parts))
+    arguments = read_arguments(
+        __doc__, 200, sizes=[800], parts=list(parts), models=list(ESTIMATING)
+    )
     for part in arguments.parts:
         for n in arguments.sizes:
             parts[part](n, arguments)

@@ -85,10 +85,13 @@ def trial(part, name, design, seed):
 
 
 if __name__ == "__main__":
-    arguments = read_arguments(__doc__, 1000, parts=list(PARTS))
+    models = list(dict.fromkeys(name for part in PARTS.values() for name in part))
+    arguments = read_arguments(__doc__, 400, parts=list(PARTS), models=models)
     for part in arguments.parts:
+        if not (names := [name for name in PARTS[part] if name in arguments.models]):
+            continue
         surveys = ["30 of 20, 3 strata"] if part == "slow" else SURVEYS
-        cells = [(part, name, design) for name in PARTS[part] for design in surveys]
+        cells = [(part, name, design) for name in names for design in surveys]
         covered = 100 * repeat(trial, cells, arguments).astype(float).mean(axis=1)
         columns = pd.MultiIndex.from_product([surveys, ["design", "ignored"]])
-        show(part, pd.DataFrame(covered.reshape(len(PARTS[part]), -1), PARTS[part], columns), 1)
+        show(part, pd.DataFrame(covered.reshape(len(names), -1), names, columns), 1)
