@@ -252,7 +252,7 @@ HEAVY = make_recurrence_times(400, stats.weibull_min(0.7, scale=4), random_state
         ),
         (BackwardRecurrenceSurvival(onset_growth=0.1, slope=0), BACKWARD, "`slope`"),
     ],
-    ids=lambda value: repr(value) if hasattr(value, "fit") else "",
+    ids=lambda value: type(value).__name__ if hasattr(value, "fit") else "",
 )
 def test_what_is_refused(model, columns, message):
     with pytest.raises(ValueError, match=message):

@@ -170,7 +170,7 @@ def test_replicate_weights_that_cannot_be_right():
         recsurv.DeconvolvedKDE(stats.norm(scale=0.2)),
         recsurv.SplineSurvival(),
     ],
-    ids=repr,
+    ids=lambda model: type(model).__name__,
 )
 def test_copies_within_a_cluster_do_not_make_a_fit_rougher(model):
     """Thirty near copies of each subject are one cluster, and should count as one subject."""
