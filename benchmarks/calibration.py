@@ -9,7 +9,7 @@ import pytest
 from cases import steady, unreliable
 from scipy import stats
 
-from recsurv import KaplanMeier, LyndenBellKDE, logrank_test, stationarity_test
+from recsurv import KaplanMeier, LyndenBellKDE, SplineSurvival, logrank_test, stationarity_test
 
 
 def whole_periods(seed):
@@ -90,3 +90,17 @@ def test_a_peak_is_covered_however_smooth_the_fit(bandwidth):
         held.append([band.lower[0] <= peak <= band.upper[0], low <= peak <= high])
     auto, plain = np.mean(held, axis=0)
     assert auto > 0.9 and plain < (0.9 if bandwidth == "auto" else 0.1)
+
+
+@unreliable
+def test_recurrence_times_cannot_rule_out_brief_lifetimes():
+    """A quarter of the lifetimes have a mean of 0.5, but they are 3% of a cross-section."""
+    time, held = 0.8, 0
+    truth = 0.25 * stats.expon.sf(time, scale=0.5) + 0.75 * stats.gamma.sf(time, 25, scale=0.2)
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        brief = rng.random(500) < 0.125 / 3.875
+        lifetimes = np.where(brief, rng.gamma(2, 0.5, 500), rng.gamma(26, 0.2, 500))
+        model = SplineSurvival(sampling="stationary").fit({"forward": lifetimes * rng.random(500)})
+        held += model.confidence_band([time]).lower.item() <= truth
+    assert stats.binomtest(int(held), 40, 0.95, alternative="less").pvalue > 0.01

@@ -108,8 +108,12 @@ class ParametricStartFitter(RecurrenceFitter):
         return fitter
 
     def with_bandwidth(self, bandwidth: float) -> Self:
+        """The start is kept if the cells are the same, unless it was fitted with a heaping."""
         fitter = replace(self, bandwidth=bandwidth)
         vars(fitter)["_ends"] = self._ends
+        prepared = vars(self).get("_prepared")
+        if prepared and prepared.heaping is None and fitter._finest == self._finest:
+            vars(fitter)["_prepared"] = prepared
         return fitter
 
     def automatic_bandwidth(self, steps: ProductLimit | None = None) -> float:
@@ -120,9 +124,8 @@ class ParametricStartFitter(RecurrenceFitter):
         narrowing = widest._best_narrowing()
         if narrowing == 1 and rule == "auto":
             return widest
-        return RecurrenceFitter.with_chosen_bandwidth(
-            replace(self, narrowing=narrowing), rule, steps
-        )
+        narrowed = widest if narrowing == 1 else replace(self, narrowing=narrowing)
+        return RecurrenceFitter.with_chosen_bandwidth(narrowed, rule, steps)
 
     def _best_narrowing(self) -> float:
         """The kernel narrows while it gains more in likelihood than a price on its parameters."""
@@ -156,10 +159,14 @@ class ParametricStartFitter(RecurrenceFitter):
         """The scale on which the kernel has one width. Near 0 it is time itself."""
         return _DOUBLED_AT * self.median * np.log1p(times / (_DOUBLED_AT * self.median))
 
-    def _edges(self) -> FloatArray:
-        scale, deviation = _DOUBLED_AT * self.median, self.kernel.deviation
+    @property
+    def _finest(self) -> float:
+        """The standard deviation of the narrowest kernel that the cells must resolve."""
         automatic = self.automatic_bandwidth() * self.kernel.gaussian_equivalent
-        finest, last = deviation * min(self.bandwidth, automatic), float(self._ends[1].max())
+        return self.kernel.deviation * min(self.bandwidth, automatic)
+
+    def _edges(self) -> FloatArray:
+        scale, finest, last = _DOUBLED_AT * self.median, self._finest, float(self._ends[1].max())
         if self.follow_up_ran_out:
             end = float(self._stretched(last))
         else:

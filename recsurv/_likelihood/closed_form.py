@@ -27,7 +27,7 @@ _WIDEST_CELL = 0.03
 _CELLS_TO_A_QUARTILE_RANGE = 30
 _MAX_CELLS = 1_000_000
 _TIMES_AT_ONCE = 10_000
-_STEPS_IN_A_CELL = 32  # a row's score is then right to six digits; more would outgrow the cache
+_STEPS_IN_A_CELL = 32  # more would make a row's score more precise, but outgrow the cache
 
 
 @dataclass(frozen=True)
@@ -67,24 +67,25 @@ class _Terms:
             weights *= place
         return nodes, (moments @ polynomials.TO_WEIGHTS).ravel()
 
-    def gradients(
-        self, jet_at: Callable[[FloatArray], Jet], size: int
-    ) -> tuple[sparse.csr_matrix, FloatArray]:
-        """A table of gradients, and the matrix that gives each of `size` rows its part of them."""
-        nodes, cell, place = self._lattice
-        parts = np.array_split(nodes, nodes.size // _TIMES_AT_ONCE + 1)
-        table = self.sign * np.vstack([jet_at(part).gradient for part in parts])
+    @property
+    def nodes(self) -> FloatArray:
+        return self._lattice[0]
+
+    def on_rows(self, gradients: FloatArray, size: int) -> tuple[sparse.csr_matrix, FloatArray]:
+        """From the nodes' gradients, two matrices whose product has those of `size` rows."""
+        (_, cell, place), table = self._lattice, self.sign * gradients
         entries, columns = np.ones((cell.size, 1)), cell[:, np.newaxis]
-        if place is not None:  # the polynomials are tabulated, and joined by straight lines
+        if place is not None:  # the polynomials are tabulated, and joined by parabolas
             points = np.linspace(-1, 1, _STEPS_IN_A_CELL + 1)
             weights = polynomials.powers(points, np.ones(points.size)).T @ polynomials.TO_WEIGHTS
             table = (weights @ table.reshape(-1, weights.shape[1], table.shape[1])).reshape(
                 -1, table.shape[1]
             )
             position = (place + 1) * (_STEPS_IN_A_CELL / 2)
-            step = np.minimum(position.astype(np.intp), _STEPS_IN_A_CELL - 1)
-            entries = np.column_stack([step + 1 - position, position - step])
-            columns = np.add.outer(cell * points.size + step, [0, 1])
+            step = np.clip(np.rint(position), 1, _STEPS_IN_A_CELL - 1).astype(np.intp)
+            x = position - step
+            entries = np.column_stack([x * (x - 1) / 2, 1 - x * x, x * (x + 1) / 2])
+            columns = np.add.outer(cell * points.size + step, [-1, 0, 1])
         starts = np.cumsum(np.bincount(self.rows + 1, minlength=size + 1)) * entries.shape[1]
         shape = size, len(table)
         return sparse.csr_matrix((entries.ravel(), columns.ravel(), starts), shape), table
@@ -160,11 +161,14 @@ class ClosedFormLikelihood(SumOfLogs):
 
     @ignore_float_errors
     def scores(self, parameters: FloatArray) -> FloatArray:
-        parts = [
-            terms.gradients(partial(formula, self.model, parameters), self.rows.count.size)
-            for formula, groups in self._terms.items()
-            for terms in groups
-        ]
+        parts = []
+        for formula, groups in self._terms.items():
+            nodes = np.concatenate([terms.nodes for terms in groups])
+            blocks = np.array_split(nodes, nodes.size // _TIMES_AT_ONCE + 1)
+            left = np.vstack([formula(self.model, parameters, own).gradient for own in blocks])
+            for terms in groups:
+                own, left = np.split(left, [terms.nodes.size])
+                parts.append(terms.on_rows(own, self.rows.count.size))
         matrices, tables = zip(*parts, strict=True)
         return sparse.hstack(matrices, format="csr") @ np.vstack(tables)
 

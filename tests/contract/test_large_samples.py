@@ -105,6 +105,11 @@ def test_the_lattice_gives_the_sum_over_rows(model, columns, distribution):
     # The step that the lattice's error would cause, in standard errors.
     error = surface.gradient - weights @ likelihood.scores(fitter.parameters)
     assert_allclose(np.sqrt(error @ fitter.covariance @ error), 0, atol=1e-3)
+    # The scores come from the lattice too, but those of a few rows do not.
+    few = slice(None, None, 200)
+    direct = fitter.likelihood(fitter.sample.take(few)).scores(fitter.parameters)
+    error = likelihood.scores(fitter.parameters)[few] - direct
+    assert np.linalg.norm(error) < 1e-3 * np.linalg.norm(direct)  # as is then a sandwich's error
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1, 1.9, 1e9])

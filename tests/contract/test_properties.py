@@ -33,7 +33,7 @@ def test_units(case, step):
         assert_allclose(shift, -np.log(factor) * per_event, atol=1e-3)
 
 
-@pytest.mark.parametrize("rule", RULES)
+@pytest.mark.parametrize("rule", RULES[1:])  # `test_units` has the default
 def test_every_rule_follows_the_unit(smoother, rule):
     cohort = smoother.cohort(100)
     small, large = (
@@ -60,9 +60,10 @@ def test_counts_against_repeats(smoother, rule):
     assert_array_equal(
         fingerprint(smoother.model(bandwidth=rule).fit(cohort, sample_weight=counts)), wanted
     )
-    assert_array_equal(
-        fingerprint(smoother.model(bandwidth=rule).fit(cohort.assign(frequency=counts))), wanted
-    )
+    if rule == "auto":  # the reader makes one column of the two, before any rule
+        assert_array_equal(
+            fingerprint(smoother.model().fit(cohort.assign(frequency=counts))), wanted
+        )
 
 
 def test_sampling_weights_change_the_estimate_but_not_the_size(case):

@@ -116,20 +116,6 @@ def test_a_splines_interval_at_one_time_does_not_depend_on_the_others():
     assert 0.9 < together.lower[1] < 1
 
 
-@unreliable
-def test_recurrence_times_cannot_rule_out_brief_lifetimes():
-    """A quarter of the lifetimes have a mean of 0.5, but they are 3% of a cross-section."""
-    time, held = 0.8, 0
-    truth = 0.25 * stats.expon.sf(time, scale=0.5) + 0.75 * stats.gamma.sf(time, 25, scale=0.2)
-    for seed in range(40):
-        rng = np.random.default_rng(seed)
-        brief = rng.random(500) < 0.125 / 3.875
-        lifetimes = np.where(brief, rng.gamma(2, 0.5, 500), rng.gamma(26, 0.2, 500))
-        model = rs.SplineSurvival(**STATIONARY).fit({"forward": lifetimes * rng.random(500)})
-        held += model.confidence_band([time]).lower.item() <= truth
-    assert stats.binomtest(int(held), 40, 0.95, alternative="less").pvalue > 0.01
-
-
 @pytest.mark.parametrize("name", ["forward", "lynden-bell"])
 def test_a_kernels_quantile_interval_is_where_its_band_crosses(name):
     kind = rs.ForwardRecurrenceSurvival if name == "forward" else rs.LyndenBellKDE

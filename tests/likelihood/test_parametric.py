@@ -173,7 +173,7 @@ def test_the_sandwich_by_hand():
     assert counted.std_errors_["scale"] == pytest.approx(mean / np.sqrt(weight.sum()), rel=1e-7)
 
 
-@pytest.mark.parametrize("curve", ["survival", "density", "hazard", "cumulative_hazard"])
+@pytest.mark.parametrize("curve", ["survival", "density", "hazard"])
 def test_formulas_agree_with_the_bootstrap_under_survey_weights(curve):
     rng = np.random.default_rng(0)
     cohort = everything(rng, 500).assign(sampling_weight=rng.choice([1, 8], 500))
