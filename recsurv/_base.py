@@ -131,9 +131,9 @@ def score_rows(
     cohort = estimator._read(X, y, sample_weight, result.cohort_format, fitting=False)
     warn_if_clusters_are_split(result.fitter.sample, cohort)
     scores = result.log_likelihoods(cohort)
-    return scores if cohort.blank is None else np.where(
-        cohort.blank, 0, scores
-    ), cohort.total_weight
+    if cohort.blank is not None:
+        scores = np.where(cohort.blank, 0, scores)
+    return scores, cohort.total_weight
 
 
 def warn_if_scored_unweighted(cohort_format: CohortFormat, sample_weight: Any) -> None:

@@ -118,7 +118,9 @@ def _merge_intervals(rows: Sample) -> _Merged:
     first, kind = group_equal(*_keys(rows.columns))
     weight, count = rows.weight[first], totals_by(kind, rows.count, first.size)
     sample = replace(rows.take(first), weight=weight / weight.max(), count=count)
-    order = first if first.size == kind.size else order_of(kind.astype(float))
+    # Only a design asks which rows were merged. Otherwise the first of each stands for them.
+    traced = rows.design is not None and first.size < kind.size
+    order = order_of(kind.astype(float)) if traced else first
     return sample, order, run_starts(kind[order])
 
 

@@ -77,7 +77,7 @@ class _Terms:
         entries, columns = np.ones((cell.size, 1)), cell[:, np.newaxis]
         if place is not None:  # the polynomials are tabulated, and joined by parabolas
             points = np.linspace(-1, 1, _STEPS_IN_A_CELL + 1)
-            weights = polynomials.powers(points, np.ones(points.size)).T @ polynomials.TO_WEIGHTS
+            weights = polynomials.weights_at(points)
             table = (weights @ table.reshape(-1, weights.shape[1], table.shape[1])).reshape(
                 -1, table.shape[1]
             )

@@ -86,11 +86,9 @@ def _maximize_strictly(
         return found
     weights = likelihood.rows.count * likelihood.rows.fitting_weight
     top = likelihood.derivatives(found.parameters, weights)
-    top = (
-        top
-        if penalty is None
-        else (penalty := penalty.over(start.size)).applied(top, found.parameters)
-    )
+    if penalty is not None:
+        penalty = penalty.over(start.size)
+        top = penalty.applied(top, found.parameters)
     peaked = np.isfinite(top.value) and np.linalg.eigvalsh(top.information)[0] > _MIN_INFORMATION
     if peaked and _weakest(top.information) < 1e-3:
         moves = gram(likelihood.scores(found.parameters), weights)

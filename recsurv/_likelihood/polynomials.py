@@ -30,6 +30,11 @@ def locate(edges: FloatArray, points: FloatArray) -> tuple[IntArray, FloatArray]
     return cell, (points - edges[cell]) / np.diff(edges)[cell]
 
 
+def weights_at(x: FloatArray) -> FloatArray:
+    """The weight of each node's value at each point of a cell that runs from -1 to 1."""
+    return powers(x, np.ones(x.size)).T @ TO_WEIGHTS
+
+
 def powers(x: FloatArray, first: FloatArray) -> FloatArray:
     """`first` times each power of x, as rows."""
     result = np.empty((DEGREE + 1, x.size))

@@ -76,7 +76,7 @@ def log_prevalence_by_subject(link: Link, parameters: FloatArray, onsets: EntryD
         return stack([_exactly(link, own, parameters, onsets) for own in parts]).take(place)
 
     jet = stack([_exactly(link, own, parameters, onsets) for own in nodes])
-    weights = polynomials.powers(2 * proportion - 1, np.ones(eta.size)).T @ polynomials.TO_WEIGHTS
+    weights = polynomials.weights_at(2 * proportion - 1)
     starts = np.arange(0, weights.size + 1, weights.shape[1])
     columns = np.arange(nodes.size).reshape(nodes.shape)[cell].ravel()
     between = sparse.csr_matrix((weights.ravel(), columns, starts), (eta.size, nodes.size))
