@@ -17,7 +17,6 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from recsurv._curves.base import NO_DENSITY
-from recsurv._data.alignment import warn_if_misaligned
 from recsurv._data.cohort import ParsedCohort
 from recsurv._data.cohort_format import CohortFormat
 from recsurv._data.containers import record_columns
@@ -28,7 +27,13 @@ from recsurv._inference.estimands import Estimand
 from recsurv._inference.fitter import FitResult
 from recsurv._inference.histogram import fit_histogram
 from recsurv._inference.intervals import checked_options, confidence_band, confidence_interval
-from recsurv._inference.requests import band_estimand, evaluate, statistic_estimand, survival_given
+from recsurv._inference.requests import (
+    band_estimand,
+    evaluate,
+    read_conditional,
+    statistic_estimand,
+    survival_given,
+)
 from recsurv._inference.results import Band, Interval, draw_band
 from recsurv._inference.scores import mean_score
 from recsurv._inference.tables import curve_summary
@@ -191,10 +196,10 @@ class CurveEstimator(BaseSurvivalEstimator):
     ) -> ParsedCohort:
         return cohort_format.parse(X, y, sample_weight, fitting=fitting)
 
-    def _evaluate(self, name: str, points: Any, argument: str) -> Any:
-        """A float for a scalar argument, as NumPy's own functions give."""
-        estimate = evaluate(fit_result(self), name, points, argument)
-        return estimate.item() if np.ndim(points) == 0 else estimate
+    def _evaluate(self, name: str, points: Any, argument: str, given: Any = None) -> Any:
+        """A float for scalar arguments, as NumPy's own functions give."""
+        estimate = evaluate(fit_result(self), name, points, argument, given=given)
+        return estimate.item() if np.ndim(points) == np.ndim(given) == 0 else estimate
 
     def fit(self, X: TableLike, y: Any = None, sample_weight: Any = None) -> Self:
         """Estimate the lifetime distribution.
@@ -242,18 +247,10 @@ class CurveEstimator(BaseSurvivalEstimator):
             The probability of lasting beyond each time.
         """
         result = fit_result(self)
-        if given is None:
-            return evaluate(result, "survival", times, "times")
-        warn_if_misaligned({"`times`": times, "`given`": given})
-        read_times = result.cohort_format.read_times
-        times, given = read_times(times, "times"), read_times(given, "given")
-        if given.size != 1 and times.size not in (1, given.size):
-            raise ValueError(
-                f"`given` must be one time or one for each of the {times.size} `times`."
-            )
-        if (gone := np.isinf(result.curves.cumulative_hazard(given)[0])).any():
-            raise ValueError(f"Nobody survives to `given={given[gone][0]:g}` on this curve.")
-        return survival_given(result, times, given)
+        estimand = read_conditional(result, "survival", times, "times", given)
+        if estimand.given is None:
+            return result.estimate(estimand)
+        return survival_given(result, estimand.points, estimand.given)
 
     @available_if(_is_smooth)
     def predict_density(self, times: Any) -> FloatArray:
@@ -299,19 +296,20 @@ class CurveEstimator(BaseSurvivalEstimator):
         """
         return evaluate(fit_result(self), "cumulative_hazard", times, "times")
 
-    def quantile(self, p: Any) -> Any:
+    def quantile(self, p: Any, given: Any = None) -> Any:
         """Find the first time at which S(t) <= 1 - p.
 
         Parameters
         ----------
         $p
+        $quantile_given
 
         Returns
         -------
         float or ndarray
             The quantile for each `p`. It is infinite if the curve never falls so far.
         """
-        return self._evaluate("quantile", p, "p")
+        return self._evaluate("quantile", p, "p", given)
 
     def restricted_mean(self, tau: Any) -> Any:
         """Compute the mean of min(T, tau), which is the area under S up to `tau`.
@@ -454,6 +452,7 @@ class CurveEstimator(BaseSurvivalEstimator):
         *,
         p: float | None = None,
         tau: Any = None,
+        given: Any = None,
         confidence_level: float = 0.95,
         method: str = "auto",
         n_resamples: int = 1000,
@@ -472,6 +471,7 @@ class CurveEstimator(BaseSurvivalEstimator):
         ----------
         $statistic
         $p_tau
+        $interval_given
         $confidence_level
         $resampling
 
@@ -484,7 +484,7 @@ class CurveEstimator(BaseSurvivalEstimator):
         options = checked_options(
             result, confidence_level, method, n_resamples, n_jobs, random_state, progress
         )
-        estimand = statistic_estimand(result, statistic, p, tau)
+        estimand = statistic_estimand(result, statistic, p, tau, given=given)
         return confidence_interval(result, estimand, options, statistic)
 
     def summary(

@@ -70,8 +70,10 @@ class SurvivalRegressor(RegressorMixin, BaseSurvivalEstimator):
     def _at_times(self, name: str, X: TableLike, times: Any, given: Any = None) -> FloatArray:
         return evaluate(fit_result(self), name, times, "times", read_subjects(self, X), given)
 
-    def _statistic(self, name: str, X: TableLike, points: Any, argument: str) -> FloatArray:
-        table = evaluate(fit_result(self), name, points, argument, read_subjects(self, X))
+    def _statistic(
+        self, name: str, X: TableLike, points: Any, argument: str, given: Any = None
+    ) -> FloatArray:
+        table = evaluate(fit_result(self), name, points, argument, read_subjects(self, X), given)
         return table[:, 0] if np.ndim(points) == 0 else table
 
     def fit(self, X: TableLike, y: TableLike, sample_weight: Any = None) -> Self:
@@ -168,21 +170,23 @@ class SurvivalRegressor(RegressorMixin, BaseSurvivalEstimator):
         """
         return self._at_times("density", X, times)
 
-    def quantile(self, X: TableLike, p: Any) -> FloatArray:
-        """Find the time at which each subject's survival is 1 - p.
+    def quantile(self, X: TableLike, p: Any, given: Any = None) -> FloatArray:
+        """Find the first time at which each subject's survival has fallen to 1 - p.
 
         Parameters
         ----------
         $covariates
         $p
             A 2-D array gives each subject its own.
+        $given
+            It still counts from onset, so subtract `given` for the time that is left.
 
         Returns
         -------
         ndarray of shape (n_subjects,) or (n_subjects, n_probabilities)
             One quantile for each subject, or for several `p`, a row.
         """
-        return self._statistic("quantile", X, p, "p")
+        return self._statistic("quantile", X, p, "p", given)
 
     def restricted_mean(self, X: TableLike, tau: Any) -> FloatArray:
         """Compute each subject's mean of min(T, tau).
@@ -296,6 +300,7 @@ class SurvivalRegressor(RegressorMixin, BaseSurvivalEstimator):
         *,
         p: float | None = None,
         tau: Any = None,
+        given: Any = None,
         confidence_level: float = 0.95,
         method: str = "auto",
         n_resamples: int = 1000,
@@ -311,6 +316,8 @@ class SurvivalRegressor(RegressorMixin, BaseSurvivalEstimator):
         $statistic
             The default is the median.
         $p_tau
+        $given
+            It goes with a "median" or "quantile".
         $confidence_level
         $resampling
 
@@ -323,7 +330,7 @@ class SurvivalRegressor(RegressorMixin, BaseSurvivalEstimator):
         options = checked_options(
             result, confidence_level, method, n_resamples, n_jobs, random_state, progress
         )
-        estimand = statistic_estimand(result, statistic, p, tau, read_subjects(self, X))
+        estimand = statistic_estimand(result, statistic, p, tau, read_subjects(self, X), given)
         return confidence_interval(result, estimand, options, statistic)
 
     def summary(

@@ -46,7 +46,8 @@ class Curves(ABC):
     def survival(self, times: FloatArray) -> FloatArray: ...
 
     @abstractmethod
-    def quantile(self, p: FloatArray) -> FloatArray: ...
+    def quantile(self, p: FloatArray, given: FloatArray | None = None) -> FloatArray:
+        """Those of the lifetimes that outlast `given`, which has a time for each of `p`."""
 
     @abstractmethod
     def mean(self) -> FloatArray: ...
@@ -106,16 +107,30 @@ class KnottedCurves(Curves):
     def tail_heaviness(self, points: FloatArray) -> FloatArray:
         return np.full(points.size, -1.0) * self._ones
 
-    def quantile(self, p: FloatArray) -> FloatArray:
-        """The first time at which S <= 1 - p; infinite if there is none."""
-        level = 1 - p + QUANTILE_TOLERANCE
-        lowest = np.minimum.accumulate(self.values, axis=1)
-        reached = np.array([np.searchsorted(-row, -level) for row in lowest])
+    def quantile(self, p: FloatArray, given: FloatArray | None = None) -> FloatArray:
+        """The first time at which S <= (1 - p) S(given); infinite if there is none."""
+        survived = self._ones if given is None else self.survival(given)
+        begun = np.zeros(p.size) if given is None else np.maximum(given, 0)
+        level = (1 - p + QUANTILE_TOLERANCE) * survived
+        reached = self._first_knot_at(level, begun)
         with np.errstate(all="ignore"):
-            wait = np.log(self.values[:, -1:] / (1 - p)) / self._tail_hazard
-        past = self.end + (0.0 if self.tail == "efron" else wait)
-        result = np.where(reached == self.knots.size, past, self._crossing(reached, level))
-        return np.where(p == 0, 0.0, result) * self._ones
+            left = np.where(begun > self.end, 1.0, self.values[:, -1:] / survived)
+            wait = np.log(left / (1 - p)) / self._tail_hazard
+        past = np.maximum(begun, self.end) + (0.0 if self.tail == "efron" else wait)
+        late = (reached == self.knots.size) | self._in_exponential_tail(begun)
+        result = np.maximum(np.where(late, past, self._crossing(reached, level)), begun)
+        return np.where(p == 0, begun, result) * self._ones
+
+    def _first_knot_at(self, level: FloatArray, after: FloatArray) -> IntArray:
+        """A curve that rises may have been as low before, and that does not count."""
+        reached, skipped = np.empty(level.shape, dtype=np.intp), np.zeros(after.size, dtype=np.intp)
+        if after.any() and not self.proper:
+            skipped = np.searchsorted(self.knots, after)
+        for first in np.unique(skipped):
+            lowest, own = np.minimum.accumulate(self.values[:, first:], axis=1), skipped == first
+            pairs = zip(lowest, level[:, own], strict=True)
+            reached[:, own] = [first + np.searchsorted(-row, -wanted) for row, wanted in pairs]
+        return reached
 
     def restricted_mean(self, tau: FloatArray) -> FloatArray:
         """The area under the curve from 0 to each tau."""

@@ -108,7 +108,7 @@ class DeltaMethod:
             lower, upper = cumulative_hazard_bounds(estimate, margin, scale)
             if self.flexible and self.options.method == "auto":
                 upper = np.minimum(upper, upper_bound(estimate, margin, poisson=self.poisson))
-                if not isinstance(estimand, SubjectEstimand):
+                if estimand.given is None and not isinstance(estimand, SubjectEstimand):
                     least, most = self._over_time.bounds(
                         measured.points, estimate, effects, constant
                     )
@@ -120,10 +120,11 @@ class DeltaMethod:
         if method == "linear":
             lower, upper = estimate - margin, estimate + margin
         else:  # the other scales are for probabilities
-            method = "log"
-            ratio = np.divide(margin, estimate, out=0 * margin, where=finite & (estimate > 0))
+            method, origin = "log", np.maximum(estimand.survived, 0)
+            left = estimate - origin
+            ratio = np.divide(margin, left, out=0 * margin, where=finite & (left > 0))
             with np.errstate(over="ignore"):
-                lower, upper = estimate * np.exp(-ratio), estimate * np.exp(ratio)
+                lower, upper = origin + left * np.exp([-ratio, ratio])
         # An infinite mean or hazard is no certainty, but the delta method cannot bound it.
         lower, upper = np.where(finite, lower, 0.0), np.where(finite, upper, np.inf)
         if estimand.name in ("mean", "remaining_life"):  # nor can it see one nearby
@@ -152,20 +153,22 @@ class DeltaMethod:
         if estimand.name != "quantile":
             return bounds
         p, estimate = estimand.points.item(), estimand(fit).item()
-        if p == 1 or not 0 < estimate < np.inf:
+        least = max(estimand.survived.item(), 0.0)
+        if p == 1 or not least < estimate < np.inf:
             return bounds
         level = -np.log1p(-p)
         ends = []
-        for sign, beyond in ((-1, 0.0), (1, np.inf)):
-            marks = fit.quantile(-np.expm1(-level * np.exp(sign * _LOG_LEVELS_OUTWARD)))[0]
+        for sign, beyond in ((-1, least), (1, np.inf)):
+            outward = -np.expm1(-level * np.exp(sign * _LOG_LEVELS_OUTWARD))
+            marks = replace(estimand, points=outward)(fit)[0]
             marks = np.append(estimate, marks[(marks > 0) & (marks < np.inf)])
             marks = np.log(np.append(marks, marks[-1] * _FACTORS_BEYOND**sign))
             x = subdivide(marks, np.full(marks.size - 1, 12))
-            band = self(Estimand("cumulative_hazard", np.exp(x)))
+            band = self(Estimand("cumulative_hazard", np.exp(x), given=estimand.given))
             with np.errstate(divide="ignore"):
                 excess = sign * np.log((band.lower if sign > 0 else band.upper) / level)
             k = int(np.argmax(excess > 0))
             pair = slice(max(k - 1, 0), k + 1)
             crossing = np.exp(np.interp(0, excess[pair].clip(-50, 50), x[pair]))
-            ends.append(np.array([crossing if excess[k] > 0 else beyond]))
+            ends.append(np.array([max(crossing, least) if excess[k] > 0 else beyond]))
         return replace(bounds, lower=ends[0], upper=ends[1])

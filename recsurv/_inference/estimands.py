@@ -1,7 +1,7 @@
 """The quantities that are estimated from a batch of curves, and given confidence intervals."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -33,13 +33,36 @@ class Estimand:
 
     name: str
     points: FloatArray
+    #: For survival, the cumulative hazard and quantiles, a time that has been survived to: one
+    #: for all the points, or one for each.
+    given: FloatArray | None = field(default=None, kw_only=True)
 
     def __call__(self, curves: Curves) -> FloatArray:
         """One row per curve, one column per point."""
         if self.name == "mean":
             return curves.mean()[:, np.newaxis]
-        values: FloatArray = getattr(curves, self.name)(self.points)
-        return values
+        return self._of(curves)
+
+    def _of(self, curves: Curves) -> FloatArray:
+        if self.given is None:
+            return getattr(curves, self.name)(self.points)
+        if self.name == "quantile":
+            return curves.quantile(self.points, self.survived)
+        with np.errstate(invalid="ignore"):
+            spent = self._hazard_to_given(curves)
+            hazard = curves.cumulative_hazard(self.points) - spent
+        hazard = np.where(np.isinf(spent), np.inf, hazard)
+        hazard = np.maximum(hazard, 0, out=hazard, where=~np.isnan(hazard))
+        hazard[:, self.points <= self.survived] = 0
+        return np.exp(-hazard) if self.name == "survival" else hazard
+
+    def _hazard_to_given(self, curves: Curves) -> FloatArray:
+        return curves.cumulative_hazard(self.survived)
+
+    @property
+    def survived(self) -> FloatArray:
+        """For each point, the time `given`; or 0."""
+        return np.broadcast_to(0.0 if self.given is None else self.given, self.points.shape)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -52,7 +75,7 @@ class Estimand:
     def extremes(self, curves: Curves) -> list["Estimand"]:
         """The quantity, and its other extreme if the times of the steps are not unique."""
         ambiguous = isinstance(curves, IntervalCurves) and curves.is_ambiguous
-        return [self, EarliestEstimand(self.name, self.points)] if ambiguous else [self]
+        return [self, EarliestEstimand(**vars(self))] if ambiguous else [self]
 
     def estimate(self, curves: Curves) -> FloatArray:
         """The values on a fitted curve, with a warning if they rest on its tail."""
@@ -73,13 +96,16 @@ class Estimand:
         if self.name in ("mean", "remaining_life"):
             return self.name != "mean" or curves.known_mean is None
         if self.name == "quantile":
-            left = curves.survival(np.array([curves.data_end]))[0]
+            at_end = np.full(self.points.size, curves.data_end)
+            left = Estimand("survival", at_end, given=self.given)(curves)[0]
             unreached = left > 1 - self.points + QUANTILE_TOLERANCE
             return bool(np.any(unreached & (values >= curves.data_end)))
         return bool(np.any(self.points > curves.data_end * (1 + 1e-9)))
 
-    def range(self, curves: Curves) -> tuple[float, FloatArray | float]:
+    def range(self, curves: Curves) -> tuple[FloatArray | float, FloatArray | float]:
         """What the quantity can be. A curve that may rise has fewer bounds."""
+        if self.name == "quantile":
+            return np.maximum(self.survived, 0), np.inf
         if self.name in CURVES and self.name != "survival" and not curves.proper:
             return -np.inf, np.inf
         if curves.proper and self.name in ("survival", "restricted_mean"):
@@ -106,12 +132,13 @@ class Coefficients(Estimand):
 
 @dataclass(frozen=True)
 class SubjectEstimand(Estimand):
-    """Each subject has the same number of points, and they are listed subject by subject."""
+    """Each subject has the same number of points, and they are listed subject by subject.
+
+    `given` has one time for each subject.
+    """
 
     covariates: FloatArray
     labels: pd.Index
-    #: For survival and the cumulative hazard, the time that each subject is known to have reached.
-    given: FloatArray | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -120,21 +147,17 @@ class SubjectEstimand(Estimand):
     def _by_point(self, values: Any) -> Any:
         return np.repeat(values, self.shape[1], axis=-1)
 
-    def _hazard_to(self, curves: Any, times: FloatArray) -> FloatArray:
-        """Each subject's cumulative hazard at one time of its own."""
-        return curves.of(self.covariates, np.arange(times.size)).cumulative_hazard(times)
+    @property
+    def survived(self) -> FloatArray:
+        return super().survived if self.given is None else self._by_point(self.given)
+
+    def _hazard_to_given(self, curves: Any) -> FloatArray:
+        once_each = replace(curves, subject=np.arange(len(self.labels)))
+        return self._by_point(once_each.cumulative_hazard(self.given))
 
     def __call__(self, curves: Any) -> FloatArray:
         own = curves.of(self.covariates, self._by_point(np.arange(len(self.labels))))
-        if self.given is None:
-            return own.mean() if self.name == "mean" else getattr(own, self.name)(self.points)
-        ahead = self.points > self._by_point(self.given)
-        with np.errstate(invalid="ignore"):
-            spent = self._by_point(self._hazard_to(curves, self.given))
-            hazard = np.where(np.isinf(spent), np.inf, own.cumulative_hazard(self.points) - spent)
-        hazard = np.maximum(hazard, 0, out=hazard, where=~np.isnan(hazard))
-        hazard[:, ~ahead] = 0
-        return np.exp(-hazard) if self.name == "survival" else hazard
+        return own.mean() if self.name == "mean" else self._of(own)
 
     def extrapolates(self, curves: Curves, values: FloatArray) -> bool:
         end = curves.data_end

@@ -3,11 +3,13 @@
 With `subjects` the model is a regression, and each subject gets the points.
 """
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from recsurv._curves.base import CURVES, NO_DENSITY
+from recsurv._data.alignment import warn_if_misaligned
 from recsurv._data.containers import as_frame
 from recsurv._data.covariates import Subjects
 from recsurv._inference.estimands import Estimand, SubjectEstimand
@@ -31,12 +33,27 @@ def check_size(subjects: int, points: int) -> None:
         )
 
 
-def check_request(times: Any, curve: Any, statistic: Any, p: Any, tau: Any) -> None:
-    """For a function that gives either a curve or a statistic."""
-    if statistic is None and (p is not None or tau is not None):
-        raise ValueError("`p` and `tau` go with a `statistic`.")
-    if statistic is not None and (times is not None or curve is not None):
-        raise ValueError("Ask for a curve (`times`, `curve`) or a `statistic`, not for both.")
+@dataclass(frozen=True)
+class Request:
+    """The arguments of a function that gives either a curve or a statistic."""
+
+    times: Any
+    curve: str | None
+    statistic: str | None
+    p: Any
+    tau: Any
+    given: Any
+
+    def __post_init__(self) -> None:
+        if self.statistic is None and (self.p is not None or self.tau is not None):
+            raise ValueError("`p` and `tau` go with a `statistic`.")
+        if self.statistic is not None and (self.times is not None or self.curve is not None):
+            raise ValueError("Ask for a curve (`times`, `curve`) or a `statistic`, not for both.")
+
+    def estimand(self, result: FitResult, subjects: Subjects | None) -> Estimand:
+        if self.statistic is None:
+            return band_estimand(result, self.times, self.curve, subjects, self.given)
+        return statistic_estimand(result, self.statistic, self.p, self.tau, subjects, self.given)
 
 
 def read_points(
@@ -77,6 +94,24 @@ def _read_given(result: FitResult, given: Any, subjects: Subjects) -> FloatArray
     return result.cohort_format.read_given(given, len(subjects.labels))
 
 
+def read_conditional(
+    result: FitResult, name: str, points: Any, argument: str, given: Any
+) -> Estimand:
+    """Of one curve. Either the `points` or `given` may be one value, for all of the other."""
+    read = read_points(result, name, points, argument)
+    if given is None:
+        return Estimand(name, read)
+    warn_if_misaligned({f"`{argument}`": points, "`given`": given})
+    given = result.cohort_format.read_times(given, "given")
+    if given.size != 1 and read.size not in (1, given.size):
+        raise ValueError(
+            f"`given` must be one time or one for each of the {read.size} `{argument}`."
+        )
+    if (gone := np.isinf(result.curves.cumulative_hazard(given)[0])).any():
+        raise ValueError(f"Nobody survives to `given={given[gone][0]:g}` on this curve.")
+    return Estimand(name, np.broadcast_arrays(read, given)[0], given=given)
+
+
 def read_estimand(
     result: FitResult,
     name: str,
@@ -86,11 +121,13 @@ def read_estimand(
     given: Any = None,
 ) -> Estimand:
     """The method `name` of the curves, at the `points` that the caller passed as `argument`."""
-    read = read_points(result, name, points, argument, subjects)
     if subjects is None:
-        return Estimand(name, read)
+        if np.size(given) != 1:
+            raise ValueError("For a confidence interval of one curve, `given` must be one time.")
+        return read_conditional(result, name, points, argument, given)
+    read = read_points(result, name, points, argument, subjects)
     given = _read_given(result, given, subjects)
-    return SubjectEstimand(name, read.ravel(), subjects.covariates, subjects.labels, given)
+    return SubjectEstimand(name, read.ravel(), subjects.covariates, subjects.labels, given=given)
 
 
 def evaluate(
@@ -102,18 +139,14 @@ def evaluate(
     given: Any = None,
 ) -> FloatArray:
     """The estimate of what `read_estimand` reads from the same arguments."""
-    read = read_points(result, name, points, argument, subjects)
     if subjects is None:
-        return result.estimate(Estimand(name, read))
+        return result.estimate(read_conditional(result, name, points, argument, given))
+    read = read_points(result, name, points, argument, subjects)
     given, values = _read_given(result, given, subjects), np.empty(read.shape)
     with each_warning_once():
         for rows in blocks_of(*read.shape):
-            own = (
-                subjects.covariates[rows],
-                subjects.labels[rows],
-                None if given is None else given[rows],
-            )
-            estimand = SubjectEstimand(name, read[rows].ravel(), *own)
+            own = read[rows].ravel(), subjects.covariates[rows], subjects.labels[rows]
+            estimand = SubjectEstimand(name, *own, given=None if given is None else given[rows])
             values[rows] = result.estimate(estimand).reshape(estimand.shape)
     return values
 
@@ -156,8 +189,11 @@ def statistic_estimand(
     p: Any = None,
     tau: Any = None,
     subjects: Subjects | None = None,
+    given: Any = None,
 ) -> Estimand:
     check_choice("statistic", statistic, _STATISTICS)
+    if given is not None and statistic not in ("median", "quantile"):
+        raise ValueError("`given` goes with the statistics 'median' and 'quantile'.")
     for name, value, owner in (("p", p, "quantile"), ("tau", tau, "restricted_mean")):
         if (value is None) == (statistic == owner):
             raise ValueError(f"`{name}` goes with the statistic {owner!r}, which needs it.")
@@ -169,4 +205,4 @@ def statistic_estimand(
         return read_estimand(result, statistic, tau, "tau", subjects)
     p = 0.5 if p is None else p
     check_number("p", p, 0, 1, closed=True)
-    return read_estimand(result, "quantile", float(p), "p", subjects)
+    return read_estimand(result, "quantile", float(p), "p", subjects, given)

@@ -41,12 +41,13 @@ class ModelCurves(Curves):
 
     @ignore_float_errors
     def _each(self, formula: _Formula, points: FloatArray) -> FloatArray:
-        result = np.full((len(self.parameters), points.size), np.nan)
+        """The points run along the last axis, and each may have several numbers."""
+        result = np.full((len(self.parameters), points.shape[-1]), np.nan)
         for row in np.flatnonzero(~np.isnan(self.parameters[:, 0])).tolist():
-            for start in range(0, points.size, _POINTS_AT_ONCE):
+            for start in range(0, points.shape[-1], _POINTS_AT_ONCE):
                 part = slice(start, start + _POINTS_AT_ONCE)
                 result[row, part] = formula(
-                    self._distribution(row, part), self.parameters[row], points[part]
+                    self._distribution(row, part), self.parameters[row], points[..., part]
                 )
         return result
 
@@ -85,18 +86,23 @@ class ModelCurves(Curves):
         survival = self.survival(times)
         return np.where(survival > 0, self.hazard(times), 0.0) * survival
 
-    def quantile(self, p: FloatArray) -> FloatArray:
+    def quantile(self, p: FloatArray, given: FloatArray | None = None) -> FloatArray:
         inner = (p > 0) & (p < 1)
+        least = np.zeros(p.size) if given is None else np.maximum(given, 0)
+
+        def formula(distribution: Link, parameters: FloatArray, asked: FloatArray) -> FloatArray:
+            levels, begun = asked
+            if not begun.any():
+                return np.exp(distribution.log_time_reaching(parameters, levels))
+            spent = -distribution.log_survival(parameters, np.log(begun)).value
+            late = spent > _HAZARD_AS_LEVEL
+            times = np.exp(distribution.log_time_reaching(parameters, levels + spent * ~late))
+            wait = levels / np.exp(distribution.log_hazard(parameters, np.log(begun)))
+            return np.where(late, begun + wait, np.maximum(times, begun))
+
         levels = -np.log1p(-np.where(inner, p, 0.5))
-
-        def formula(distribution: Link, parameters: FloatArray, levels: FloatArray) -> FloatArray:
-            if self.start:
-                begun = np.full(levels.size, np.log(self.start))
-                levels = levels - distribution.log_survival(parameters, begun).value
-            return np.exp(distribution.log_time_reaching(parameters, levels))
-
-        times = self._each(formula, levels)
-        return np.where(inner | np.isnan(times), times, np.where(p > 0, np.inf, 0.0))
+        times = self._each(formula, np.array([levels, np.maximum(least, self.start)]))
+        return np.where(inner | np.isnan(times), times, np.where(p > 0, np.inf, least))
 
     def restricted_mean(self, tau: FloatArray) -> FloatArray:
         def area_before(times: FloatArray) -> FloatArray:

@@ -18,7 +18,7 @@ from recsurv._data.design_checks import check_design, warn_of_few_degrees_of_fre
 from recsurv._inference.fitter import FitResult
 from recsurv._inference.intervals import bootstrap_bounds, estimate_in_pieces, values_of
 from recsurv._inference.options import IntervalOptions
-from recsurv._inference.requests import band_estimand, check_request, statistic_estimand
+from recsurv._inference.requests import Request
 from recsurv._inference.resampling import Replicates, replicate, resample
 from recsurv._inference.results import Band, Interval, as_band, as_interval
 from recsurv._meta.replicate_weights import ReplicateWeights
@@ -49,6 +49,7 @@ def bootstrap(
     statistic: str | None = None,
     p: float | None = None,
     tau: float | None = None,
+    given: Any = None,
     sample_weight: Any = None,
     groups: Any = None,
     replicate_weights: Any = None,
@@ -84,6 +85,7 @@ def bootstrap(
     $statistic
         It is optional, and with it the result is an interval instead of a band.
     $p_tau
+    $request_given
     $sample_weight
     groups : column name, list of names, or array-like, optional
         Rows that belong together, such as those of one household. Whole groups are resampled, and
@@ -129,7 +131,7 @@ def bootstrap(
         confidence_level, method, n_resamples, n_jobs, random_state, progress, kind
     )
     options.check(has_formulas=False, steps=False)
-    check_request(times, curve, statistic, p, tau)
+    request = Request(times, curve, statistic, p, tau, given)
     require_one_estimator(model)
     if is_regressor(final_step(model)) == (subjects is None):
         raise ValueError(
@@ -153,11 +155,7 @@ def bootstrap(
     whole = data.fit(_with_folds(clone(model), data, np.arange(data.count.size)))
     result = fit_result(final_step(whole))
     _refuse_unseen_columns(result, data, needs_design=published is None)
-    asked = None if subjects is None else subjects_of(whole, subjects)
-    if statistic is None:
-        estimand = band_estimand(result, times, curve, asked)
-    else:
-        estimand = statistic_estimand(result, statistic, p, tau, asked)
+    estimand = request.estimand(result, None if subjects is None else subjects_of(whole, subjects))
     curves, others = result.curves, len(_less_biased_curves(result)) if method == "auto" else 0
     refit = _Refit(clone(model), data, estimand.extremes(curves), get_config(), subjects, others)
     if published is None:

@@ -15,7 +15,7 @@ from recsurv._base import fit_result
 from recsurv._data.containers import materialized
 from recsurv._inference.intervals import checked_options, confidence_band, confidence_interval
 from recsurv._inference.options import IntervalOptions
-from recsurv._inference.requests import band_estimand, check_request, statistic_estimand
+from recsurv._inference.requests import Request
 from recsurv._inference.resampling import run_all, with_progress
 from recsurv._inference.sensitivity_result import SensitivityResult
 from recsurv._meta.wrappers import (
@@ -46,6 +46,7 @@ def sensitivity(
     curve: str | None = None,
     p: float | None = None,
     tau: float | None = None,
+    given: Any = None,
     subjects: TableLike = None,
     sample_weight: Any = None,
     confidence_level: float = 0.95,
@@ -79,6 +80,7 @@ def sensitivity(
         It is optional, and takes the place of a curve.
     $curve
     $p_tau
+    $request_given
     subjects : table, optional
         For a regression, the rows to give results for, with the columns of `X`. Without them, the
         results are its coefficients.
@@ -113,10 +115,10 @@ def sensitivity(
     """
     options = IntervalOptions(confidence_level, method, n_resamples, n_jobs, random_state, progress)
     options.check(has_formulas=True, steps=False)
-    check_request(times, curve, statistic, p, tau)
+    request = Request(times, curve, statistic, p, tau, given)
     require_one_estimator(model)
     refuse_frozen(model, "model", "every setting would give the same answer")
-    asks = any(each is not None for each in (times, curve, statistic))
+    asks = any(each is not None for each in (times, curve, statistic, given))
     if (subjects is not None) != is_regressor(final_step(model)) and (asks or subjects is not None):
         raise ValueError(
             "`subjects` goes with a regression, whose curves and statistics need it: the rows, "
@@ -126,18 +128,17 @@ def sensitivity(
     models = [clone(model).set_params(**clone(setting, safe=False)) for setting in settings]
     if not isinstance(random_state, int | np.integer):  # every setting gets the same resamples
         random_state = int(options.seeds(1)[0].generate_state(1)[0])
-    request = _Request(
+    refit = _Refit(
         (materialized(X), materialized(y), sample_weight),
-        {"times": times, "curve": curve} if statistic is None else {"p": p, "tau": tau},
-        statistic,
+        request,
         subjects,
         replace(options, n_jobs=1, random_state=random_state, progress=False),
         get_config(),
     )
-    answers = run_all([partial(request.answer, each) for each in models], n_jobs, threads=False)
+    answers = run_all([partial(refit.answer, each) for each in models], n_jobs, threads=False)
     found = list(with_progress(answers, [1] * len(models), progress, "Sensitivity", "fit"))
 
-    names = list(dict.fromkeys(name for grid in _grids(vary) for name in grid))
+    names = list(dict.fromkeys(name for grid in ParameterGrid(vary).param_grid for name in grid))
     shown = [
         {name: _shown(setting.get(name, each.get_params()[name])) for name in names}
         for setting, each in zip(settings, models, strict=True)
@@ -146,10 +147,6 @@ def sensitivity(
     quantity = next(each.quantity for each in found if each.table is not None)
     steps = any(each.steps for each in found)
     return SensitivityResult(tuple(names), quantity, confidence_level, steps, table)
-
-
-def _grids(vary: Any) -> Any:
-    return [vary] if isinstance(vary, Mapping) else vary
 
 
 def _read_grid(vary: Any) -> list[dict[str, Any]]:
@@ -189,10 +186,9 @@ class _Answer:
 
 
 @dataclass(frozen=True)
-class _Request:
+class _Refit:
     data: tuple[Any, Any, Any]
-    arguments: dict[str, Any]
-    statistic: str | None
+    request: Request
     subjects: TableLike
     options: IntervalOptions
     config: dict[str, Any]
@@ -215,15 +211,14 @@ class _Request:
         result = fit_result(estimator)
         options = checked_options(result, *given.values())
         subjects = None if self.subjects is None else subjects_of(model, self.subjects)
-        if self.statistic is None:
-            estimand = band_estimand(result, **self.arguments, subjects=subjects)
+        estimand, statistic = self.request.estimand(result, subjects), self.request.statistic
+        if statistic is None:
             band = confidence_band(result, estimand, options)
             return band.to_frame().drop(columns="std_error"), band.curve, band.steps
-        estimand = statistic_estimand(result, self.statistic, **self.arguments, subjects=subjects)
-        interval = confidence_interval(result, estimand, options, self.statistic)
+        interval = confidence_interval(result, estimand, options, statistic)
         labels = {} if subjects is None else {"subject": subjects.labels.to_flat_index()}
         values = {name: np.atleast_1d(getattr(interval, name)) for name in _VALUES}
-        return pd.DataFrame(labels | values), self.statistic, False
+        return pd.DataFrame(labels | values), statistic, False
 
 
 def _gathered(settings: list[dict[str, Any]], answers: list[_Answer]) -> pd.DataFrame:

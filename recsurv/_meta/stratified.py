@@ -264,16 +264,17 @@ class Stratified(VersionedState, MetaEstimatorMixin, BaseEstimator):
         """
         return self._table("at_risk", "time", times)
 
-    def quantile(self, p: Any) -> pd.DataFrame:
+    def quantile(self, p: Any, given: Any = None) -> pd.DataFrame:
         """Find the first time at which each group's S(t) <= 1 - p.
 
         Parameters
         ----------
         $p
+        $quantile_given
 
         $by_time
         """
-        return self._table("quantile", "p", p)
+        return self._table("quantile", "p", p, given=given)
 
     def restricted_mean(self, tau: Any) -> pd.DataFrame:
         """Compute each group's mean of min(T, tau).

@@ -24,7 +24,10 @@ from recsurv._utils.typing import FloatArray, IntArray
 
 @dataclass(frozen=True)
 class StepCurveBounds:
-    """One fitted curve, the variance of its steps, and what is asked for."""
+    """One fitted curve, the variance of its steps, and what is asked for.
+
+    If an estimand has a time `given`, the curve must have no steps up to it.
+    """
 
     curves: StepCurves
     variance: StepVariance
@@ -134,8 +137,9 @@ class StepCurveBounds:
             reached = np.exp(-limit) <= 1 - p + QUANTILE_TOLERANCE
             return float(curves.knots[reached.argmax()]) if reached.any() else otherwise
 
-        first = first_reaching(upper, curves.end) if p else 0.0
-        last = first_reaching(lower, np.inf) if p else 0.0
+        least = max(estimand.survived.item(), 0.0)
+        first = max(first_reaching(upper, curves.end), least) if p else least
+        last = first_reaching(lower, np.inf) if p else least
         return ConfidenceBounds.by_formula(
             first, last, (last - first) / (2 * self._z), self._method
         )

@@ -1,7 +1,7 @@
 """The Kaplan-Meier and Nelson-Aalen estimators, with their event table."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import numpy as np
@@ -69,8 +69,18 @@ class StepFitter(Fitter):
     def bounds_by_formula(
         self, curves: StepCurves, estimands: Sequence[Estimand], options: IntervalOptions
     ) -> list[ConfidenceBounds]:
-        variance = StepVariance(self.sample, self.hazards(self.sample.count[np.newaxis]), self.form)
-        return list(map(StepCurveBounds(curves, variance, options), estimands))
+        fit = self.hazards(self.sample.count[np.newaxis])
+        whole = StepCurveBounds(curves, StepVariance(self.sample, fit, self.form), options)
+
+        def bounds_of(estimand: Estimand) -> ConfidenceBounds:
+            if estimand.given is None:
+                return whole(estimand)
+            later = fit.after(estimand.given)
+            variance = StepVariance(self.sample, later, self.form)
+            own = replace(self.curves_from(later), tail_rate=curves.tail_rate)
+            return StepCurveBounds(own, variance, options)(estimand)
+
+        return list(map(bounds_of, estimands))
 
     def default_times(self, curves: StepCurves, curve: str) -> FloatArray:
         return np.unique(curves.knots)

@@ -11,6 +11,7 @@ from scipy.special import digamma
 
 from recsurv._data.sample import Sample, sum_yet_to_enter
 from recsurv._utils.arrays import (
+    TIE_TOLERANCE,
     run_starts,
     sums_from,
     totals_of_runs,
@@ -42,6 +43,12 @@ class ProductLimit:
     @property
     def mass_left(self) -> FloatArray:
         return self.survival[:, -1]
+
+    def after(self, given: FloatArray | None) -> "ProductLimit":
+        """The curves of those who outlast this one time."""
+        if given is None:
+            return self
+        return replace(self, hazard=self.hazard * (self.times * (1 - TIE_TOLERANCE) > given))
 
     def untied_increments(self) -> FloatArray:
         """1 / y + 1 / (y - 1) + ... for d events among y: each leaves before the next happens.

@@ -42,6 +42,18 @@ times : array-like of shape (n_times,) or (n_subjects, n_times)
 [given]
 given : float or array-like of shape (n_subjects,), optional
     The time that each subject is known to have survived to. The result is conditional on it.
+[quantile_given]
+given : float or array-like, optional
+    A time that has been survived to: one for all of `p`, one for each, or several for one `p`.
+    The quantile is then that of the lifetimes which outlast it. It still counts from onset,
+    so subtract `given` for the time that is left.
+[interval_given]
+given : float, optional
+    For a "median" or "quantile", a time that has been survived to, as in `quantile`.
+[request_given]
+given : float or array-like of shape (n_subjects,), optional
+    A time that has been survived to, on which survival, the cumulative hazard or a quantile is
+    conditional. A regression's `subjects` may each have their own.
 [p]
 p : float or array-like
     Probabilities from 0 to 1.
