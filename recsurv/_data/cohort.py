@@ -147,6 +147,12 @@ class Rows:
         deviations = self.design.deviations(self.cluster_counts.T @ influences)
         return deviations.T @ deviations
 
+    def covariance_weights(self, influences: FloatArray) -> FloatArray:
+        """Times any other influences, these give the covariances with their total."""
+        if self.design is None:
+            return influences * self.count[:, np.newaxis]
+        return self.cluster_counts @ self.design.centered(self.cluster_counts.T @ influences)
+
     @cached_property
     def occupied_clusters(self) -> BoolArray:
         """Under a design, the clusters that hold a subject with any weight."""

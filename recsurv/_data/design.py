@@ -75,17 +75,25 @@ class SurveyDesign:
         """m / (m - 1), for the m clusters of each stratum."""
         return self.varying_sizes / (self.varying_sizes - 1) * ~self.is_certain
 
-    def deviations(self, totals: FloatArray) -> FloatArray:
-        """From the clusters' totals of some columns, a matrix D such that D'D is the covariance of
-        their grand totals.
-        """
+    def _about_means(self, totals: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Each cluster's totals less the means of its stratum, and those means."""
         strata, listed = self.sizes.size, np.arange(self.stratum.size)
         by_stratum = sparse.csr_matrix(
             (np.ones(listed.size), (self.stratum, listed)), (strata, listed.size)
         )
         means = by_stratum @ totals / self.varying_sizes[:, np.newaxis]
         copies = self.copies[:, np.newaxis]
-        own = totals / np.where(copies > 0, copies, 1) - means[self.stratum]
+        return totals / np.where(copies > 0, copies, 1) - means[self.stratum], means
+
+    def centered(self, totals: FloatArray) -> FloatArray:
+        """Times the clusters' totals of anything else, these give the grand totals' covariance."""
+        return self.factors[self.stratum, np.newaxis] * self._about_means(totals)[0]
+
+    def deviations(self, totals: FloatArray) -> FloatArray:
+        """From the clusters' totals of some columns, a matrix D such that D'D is the covariance of
+        their grand totals.
+        """
+        strata, (own, means) = self.sizes.size, self._about_means(totals)
         unlisted = np.maximum(self.varying_sizes - totals_by(self.stratum, self.copies, strata), 0)
         weights = np.append(self.factors[self.stratum] * self.copies, self.factors * unlisted)
         return np.sqrt(weights)[:, np.newaxis] * np.vstack([own, -means])

@@ -14,11 +14,11 @@ from scipy import sparse
 from recsurv._data.cohort import Rows
 from recsurv._data.observation import EntryDistribution, ObservationModel
 from recsurv._likelihood import polynomials
-from recsurv._likelihood.jets import Jet, ignore_float_errors
+from recsurv._likelihood.jets import Jet
 from recsurv._likelihood.lifetime import Baseline, LifetimeDistribution, log_area_after
 from recsurv._likelihood.log_likelihood import SumOfLogs
 from recsurv._likelihood.prevalence import log_integral_after
-from recsurv._utils.arrays import ranked, totals_by
+from recsurv._utils.arrays import ignore_float_errors, ranked, totals_by
 from recsurv._utils.typing import BoolArray, FloatArray, IntArray
 
 _Formula = Callable[[LifetimeDistribution, FloatArray, FloatArray], Jet]

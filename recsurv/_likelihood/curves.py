@@ -8,10 +8,10 @@ import numpy as np
 
 from recsurv._curves.base import Curves
 from recsurv._likelihood.families import Family
-from recsurv._likelihood.jets import ignore_float_errors
 from recsurv._likelihood.lifetime import INFINITE_HAZARD, Baseline
 from recsurv._likelihood.links import Accelerated, Link, Proportional
 from recsurv._likelihood.regression import Regression
+from recsurv._utils.arrays import ignore_float_errors
 from recsurv._utils.state import stored_as
 from recsurv._utils.typing import FloatArray, IntArray
 

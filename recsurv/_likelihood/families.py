@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import stats
 
-from recsurv._likelihood.jets import Jet, Slopes, ignore_float_errors
+from recsurv._likelihood.jets import Jet, Slopes
 from recsurv._likelihood.lifetime import INFINITE_HAZARD, log_time_reaching
 from recsurv._likelihood.standard_distributions import (
     EXTREME_VALUE,
@@ -23,6 +23,7 @@ from recsurv._likelihood.standard_distributions import (
     NORMAL,
     StandardDistribution,
 )
+from recsurv._utils.arrays import ignore_float_errors
 from recsurv._utils.state import stored_as
 from recsurv._utils.typing import Distribution, FloatArray
 

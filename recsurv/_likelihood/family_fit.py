@@ -12,10 +12,8 @@ from recsurv._inference.fitter import SummaryNote
 from recsurv._likelihood.families import Family
 from recsurv._likelihood.fitter import LikelihoodFitter
 from recsurv._likelihood.growth import refuse_heavy_family
-from recsurv._likelihood.jets import gram
 from recsurv._likelihood.lifetime import LifetimeModel
 from recsurv._likelihood.log_likelihood import LogLikelihood
-from recsurv._likelihood.newton import NewtonSolver, OptimizeResult, Penalty, covariance_of
 from recsurv._likelihood.objective import (
     ErrorScaleLikelihood,
     GrowthLikelihood,
@@ -26,7 +24,10 @@ from recsurv._likelihood.objective import (
 )
 from recsurv._likelihood.problem import LikelihoodProblem
 from recsurv._likelihood.regression import Regression
+from recsurv._likelihood.solver import NewtonSolver, covariance_of
 from recsurv._utils.arguments import check_flag
+from recsurv._utils.arrays import gram
+from recsurv._utils.newton import OptimizeResult, Penalty
 from recsurv._utils.typing import FloatArray
 from recsurv._utils.warnings import ReliabilityWarning, warn
 

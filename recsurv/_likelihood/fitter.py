@@ -18,11 +18,12 @@ from recsurv._inference.results import ConfidenceBounds
 from recsurv._likelihood.curves import ModelCurves, RegressionCurves
 from recsurv._likelihood.lifetime import Baseline, LifetimeModel
 from recsurv._likelihood.log_likelihood import LogLikelihood
-from recsurv._likelihood.newton import NewtonSolver, Penalty, covariance_of
 from recsurv._likelihood.objective import likelihood_of, with_error_scale
 from recsurv._likelihood.regression import Regression
 from recsurv._likelihood.rows import usable_rows
+from recsurv._likelihood.solver import NewtonSolver, covariance_of
 from recsurv._likelihood.spline import HazardSpline
+from recsurv._utils.newton import Penalty
 from recsurv._utils.state import stored_as
 from recsurv._utils.typing import FloatArray
 from recsurv._utils.warnings import ReliabilityWarning, warn

@@ -7,11 +7,11 @@ from recsurv._data.onset_growth import CANNOT_IDENTIFY, decline_too_fast
 from recsurv._data.sample import Sample
 from recsurv._likelihood.families import Family
 from recsurv._likelihood.fitter import LikelihoodFitter
-from recsurv._likelihood.jets import ignore_float_errors
 from recsurv._likelihood.links import Accelerated
 from recsurv._likelihood.objective import GrowthLikelihood
 from recsurv._likelihood.quadrature.regions import Mesh
 from recsurv._likelihood.regression import Regression
+from recsurv._utils.arrays import ignore_float_errors
 from recsurv._utils.typing import BoolArray
 
 #: By the end of the integrals, the density of backward times must have fallen by the exponential

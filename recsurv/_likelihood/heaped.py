@@ -18,10 +18,17 @@ from recsurv._data.heaping import Heaping
 from recsurv._data.observation import ObservationModel
 from recsurv._data.rounding_detection import detect_rounding
 from recsurv._data.sample import Sample
-from recsurv._likelihood.jets import gram, ignore_float_errors
 from recsurv._likelihood.lifetime import LifetimeModel
-from recsurv._likelihood.log_likelihood import Derivatives, LogLikelihood
-from recsurv._utils.arrays import group_equal, ranked, run_starts, totals_by
+from recsurv._likelihood.log_likelihood import LogLikelihood
+from recsurv._utils.arrays import (
+    gram,
+    group_equal,
+    ignore_float_errors,
+    ranked,
+    run_starts,
+    totals_by,
+)
+from recsurv._utils.newton import Derivatives
 from recsurv._utils.typing import BoolArray, FloatArray, IntArray
 
 _MAX_COPIES = 12  # for each step; more would follow the curve more closely within it

@@ -2,28 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property, wraps
-from typing import NamedTuple, ParamSpec, TypeVar
+from functools import cache, cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
 
-from recsurv._utils.arrays import totals_by
+from recsurv._utils.arrays import gram, totals_by
 from recsurv._utils.typing import FloatArray, IntArray
-
-P = ParamSpec("P")
-T = TypeVar("T")
-
-
-def ignore_float_errors(function: Callable[P, T]) -> Callable[P, T]:
-    """Logarithms reach -inf routinely, and callers test their results for NaN."""
-
-    @wraps(function)
-    def quiet(*arguments: P.args, **keywords: P.kwargs) -> T:
-        with np.errstate(all="ignore"):
-            return function(*arguments, **keywords)
-
-    return quiet
 
 
 class Slopes(NamedTuple):
@@ -75,13 +61,6 @@ class Jet:
             lambda weights: self.curvature(totals_by(index, weights, self.value.size)),
             lambda: Slopes(*(part[index] for part in self.slopes)),
         )
-
-
-def gram(rows: FloatArray, weights: FloatArray) -> FloatArray:
-    """The weighted sum of each row's outer product with itself."""
-    if not (used := weights != 0).all():
-        rows, weights = rows[used], weights[used]
-    return (rows.T * weights) @ rows
 
 
 def stack(jets: Sequence[Jet]) -> Jet:

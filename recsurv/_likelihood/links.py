@@ -12,9 +12,9 @@ import numpy as np
 from scipy import sparse
 
 from recsurv._likelihood import lifetime
-from recsurv._likelihood.jets import Jet, Slopes, gram, mix, stack
+from recsurv._likelihood.jets import Jet, Slopes, mix, stack
 from recsurv._likelihood.lifetime import Baseline, CumulativeHazardTable
-from recsurv._utils.arrays import ranked
+from recsurv._utils.arrays import gram, ranked
 from recsurv._utils.typing import FloatArray, IntArray
 
 _MAX_ETA = 200.0  # the square of its exponential is still finite

@@ -2,28 +2,16 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
 from recsurv._data.cohort import Rows
 from recsurv._data.observation import ObservationModel
-from recsurv._likelihood.jets import Jet, ignore_float_errors
+from recsurv._likelihood.jets import Jet
 from recsurv._likelihood.lifetime import Baseline, LifetimeModel
+from recsurv._utils.arrays import ignore_float_errors
+from recsurv._utils.newton import Derivatives
 from recsurv._utils.typing import BoolArray, FloatArray
-
-
-class Derivatives(NamedTuple):
-    """An objective's value, gradient and Hessian. Where it is not defined, the value is -inf."""
-
-    value: float
-    gradient: FloatArray
-    information: FloatArray  #: minus the Hessian
-
-    @classmethod
-    def checked(cls, value: float, gradient: FloatArray, information: FloatArray) -> "Derivatives":
-        defined = np.isfinite(value + gradient.sum() + information.sum())
-        return cls(value if defined else -np.inf, gradient, information)
 
 
 class LogLikelihood(ABC):

@@ -11,12 +11,13 @@ from recsurv._data.cohort import Rows
 from recsurv._data.observation import ObservationModel
 from recsurv._likelihood.closed_form import ClosedFormLikelihood
 from recsurv._likelihood.heaped import HeapedLikelihood
-from recsurv._likelihood.jets import ignore_float_errors
 from recsurv._likelihood.lifetime import Baseline, LifetimeModel
-from recsurv._likelihood.log_likelihood import Derivatives, LogLikelihood
+from recsurv._likelihood.log_likelihood import LogLikelihood
 from recsurv._likelihood.quadrature.integrator import QuadratureLikelihood
 from recsurv._likelihood.regression import Regression
 from recsurv._likelihood.regression_likelihood import RegressionLikelihood
+from recsurv._utils.arrays import ignore_float_errors
+from recsurv._utils.newton import Derivatives
 from recsurv._utils.typing import BoolArray, Distribution, FloatArray
 
 #: A subject's information on the growth is the variance of its backward time, over the squared mean

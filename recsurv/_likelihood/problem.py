@@ -34,15 +34,16 @@ from recsurv._likelihood.growth import refuse_infinite_population, refuse_uniden
 from recsurv._likelihood.heaped import HeapedLikelihood, heaping_for
 from recsurv._likelihood.lifetime import LifetimeModel
 from recsurv._likelihood.log_likelihood import LogLikelihood
-from recsurv._likelihood.newton import NewtonSolver, OptimizeResult, Penalty
 from recsurv._likelihood.objective import likelihood_of
 from recsurv._likelihood.rows import refuse_ambiguous_totals, refuse_if_uninformative, usable_rows
+from recsurv._likelihood.solver import NewtonSolver
 from recsurv._utils.arguments import (
     check_choice,
     check_distribution,
     check_stopping_rule,
     read_threshold,
 )
+from recsurv._utils.newton import OptimizeResult, Penalty
 from recsurv._utils.typing import FloatArray
 from recsurv._utils.warnings import in_a_search
 

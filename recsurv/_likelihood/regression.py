@@ -10,12 +10,12 @@ from recsurv._data.sample import Sample
 from recsurv._likelihood.families import Family
 from recsurv._likelihood.lifetime import Baseline
 from recsurv._likelihood.links import LINKS, Link
+from recsurv._utils.arrays import varies
 from recsurv._utils.state import stored_as
 from recsurv._utils.typing import BoolArray, FloatArray
 
 #: A column repeats the earlier ones if they leave less than this of its standard deviation.
 _COLLINEARITY_TOLERANCE = 1e-6
-_ROUNDING = 16 * np.finfo(float).eps
 _LARGEST_LOG = 340.0  # of a number whose square, and so whose variance, can still be held
 _LONGEST_MOVE = 4.0  # of any subject's linear predictor, in one step along one axis
 
@@ -122,11 +122,6 @@ class Regression:
     def max_step(self, sample: Rows) -> FloatArray:
         extent = np.abs(self.standardized(sample.covariates)).max(axis=0)
         return _LONGEST_MOVE / np.maximum(extent, 1.0)
-
-
-def varies(covariates: FloatArray) -> BoolArray:
-    """The columns whose values differ by more than rounding error."""
-    return np.ptp(covariates, axis=0) > _ROUNDING * np.abs(covariates).max(axis=0)
 
 
 def _root_of(table: FloatArray) -> FloatArray:

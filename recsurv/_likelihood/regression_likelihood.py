@@ -9,13 +9,15 @@ from scipy import sparse
 
 from recsurv._data.cohort import Rows
 from recsurv._data.observation import EntryDistribution, ObservationModel
-from recsurv._likelihood.jets import Jet, difference, gram, ignore_float_errors, mix, stack
-from recsurv._likelihood.log_likelihood import Derivatives, LogLikelihood
+from recsurv._likelihood.jets import Jet, difference, mix, stack
+from recsurv._likelihood.log_likelihood import LogLikelihood
 from recsurv._likelihood.prevalence import log_prevalence_by_subject
 from recsurv._likelihood.quadrature.integrator import QuadratureIntegrator
 from recsurv._likelihood.quadrature.regions import Mesh, mesh_is_adequate
 from recsurv._likelihood.quadrature.sums import WeightedSums
 from recsurv._likelihood.regression import Regression
+from recsurv._utils.arrays import gram, ignore_float_errors
+from recsurv._utils.newton import Derivatives
 from recsurv._utils.typing import BoolArray, FloatArray, IntArray
 
 _ROWS_AT_ONCE = 10_000

@@ -8,10 +8,11 @@ from recsurv._data.observation import ObservationModel
 from recsurv._data.sample import Sample
 from recsurv._likelihood.families import Family
 from recsurv._likelihood.family_fit import max_step_of, ridge_of, starting_values
-from recsurv._likelihood.newton import NewtonSolver, OptimizeResult, Penalty
 from recsurv._likelihood.regression import Regression
 from recsurv._likelihood.regression_likelihood import RegressionLikelihood
+from recsurv._likelihood.solver import NewtonSolver
 from recsurv._likelihood.spline_prior import FLAT_PRIOR_ROOT, SlopePrior, SplinePrior
+from recsurv._utils.newton import OptimizeResult, Penalty
 from recsurv._utils.typing import BoolArray, FloatArray
 
 _PILOT_TOLERANCE, _PILOT_STEPS = 1e-3, 60

@@ -24,7 +24,7 @@ from recsurv._likelihood.problem import (
     check_likelihood_arguments,
     likelihood_format,
 )
-from recsurv._likelihood.regression import Regression, varies
+from recsurv._likelihood.regression import Regression
 from recsurv._likelihood.regression_prior import RegressionPrior, divergent_columns
 from recsurv._likelihood.separation import separated_columns
 from recsurv._likelihood.spline_fit import (
@@ -34,6 +34,7 @@ from recsurv._likelihood.spline_fit import (
     spline_notes,
 )
 from recsurv._utils.arguments import check_choice, check_number, listed
+from recsurv._utils.arrays import varies
 from recsurv._utils.docstrings import documented
 from recsurv._utils.typing import BoolArray, Distribution
 from recsurv._utils.warnings import DataWarning, warn

@@ -12,9 +12,9 @@ from scipy import sparse
 from scipy.interpolate import BSpline
 
 from recsurv._likelihood import polynomials
-from recsurv._likelihood.jets import Jet, Slopes, gram
+from recsurv._likelihood.jets import Jet, Slopes
 from recsurv._likelihood.lifetime import LEVELS
-from recsurv._utils.arrays import subdivide
+from recsurv._utils.arrays import gram, subdivide
 from recsurv._utils.state import stored_as
 from recsurv._utils.typing import FloatArray
 

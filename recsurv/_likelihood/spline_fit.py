@@ -10,11 +10,10 @@ from recsurv._data.sample import Sample
 from recsurv._inference.fitter import SummaryNote
 from recsurv._likelihood.diagnostics import warn_of_unseen_mass
 from recsurv._likelihood.fitter import LikelihoodFitter
-from recsurv._likelihood.jets import gram
 from recsurv._likelihood.lifetime import LifetimeModel
 from recsurv._likelihood.log_likelihood import LogLikelihood
-from recsurv._likelihood.newton import NewtonSolver, OptimizeResult, Penalty, covariance_of, meat_of
 from recsurv._likelihood.problem import LikelihoodProblem
+from recsurv._likelihood.solver import NewtonSolver, covariance_of, meat_of
 from recsurv._likelihood.spline_prior import (
     CONSTANT_HAZARD,
     CONSTANT_SLOPE,
@@ -23,6 +22,8 @@ from recsurv._likelihood.spline_prior import (
     SlopePrior,
 )
 from recsurv._utils.arguments import is_number, is_word
+from recsurv._utils.arrays import gram
+from recsurv._utils.newton import OptimizeResult, Penalty
 from recsurv._utils.typing import FloatArray
 
 #: The penalties that "auto" averages over, and their prior weights. Each costs a fit. Weights that

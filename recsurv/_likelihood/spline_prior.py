@@ -14,9 +14,9 @@ import numpy as np
 from scipy import linalg, special
 
 from recsurv._data.sample import Sample
-from recsurv._likelihood.newton import Penalty
 from recsurv._likelihood.spline import HazardSpline
 from recsurv._utils.arrays import order_of, weighted_quantile
+from recsurv._utils.newton import Penalty
 from recsurv._utils.typing import FloatArray
 
 _REACH = 4.0  # the last knot over the last time; a cross-section's likelihood needs a free tail

@@ -18,7 +18,7 @@ from recsurv._inference.delta import cumulative_hazard_bounds, scale_of_survival
 from recsurv._inference.estimands import Estimand
 from recsurv._inference.options import IntervalOptions
 from recsurv._inference.results import ConfidenceBounds
-from recsurv._product_limit.variance import StepVariance
+from recsurv._product_limit.variance import CurveVariance
 from recsurv._utils.typing import FloatArray, IntArray
 
 
@@ -30,7 +30,7 @@ class StepCurveBounds:
     """
 
     curves: StepCurves
-    variance: StepVariance
+    variance: CurveVariance
     options: IntervalOptions
 
     def __call__(self, estimand: Estimand) -> ConfidenceBounds:

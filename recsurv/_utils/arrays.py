@@ -1,11 +1,13 @@
 """Sorting, ties, sums and quantiles on arrays, as every family of methods needs them."""
 
-from typing import Literal
+from collections.abc import Callable
+from functools import wraps
+from typing import Literal, ParamSpec, TypeVar
 
 import numpy as np
 from scipy.optimize import isotonic_regression
 
-from recsurv._utils.typing import FloatArray, IntArray
+from recsurv._utils.typing import BoolArray, FloatArray, IntArray
 
 #: Times whose relative difference is below this are equal but for rounding error.
 TIE_TOLERANCE = 1e-10
@@ -13,6 +15,21 @@ TIE_TOLERANCE = 1e-10
 _MIN_TO_PACK = 1000
 _ALL_BUT_SIGN = 2**63 - 1  # -0.0 is 0
 _BLOCK = 4096
+_ROUNDING = 16 * np.finfo(float).eps
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def ignore_float_errors(function: Callable[P, T]) -> Callable[P, T]:
+    """Logarithms reach -inf routinely, and callers test their results for NaN."""
+
+    @wraps(function)
+    def quiet(*arguments: P.args, **keywords: P.kwargs) -> T:
+        with np.errstate(all="ignore"):
+            return function(*arguments, **keywords)
+
+    return quiet
 
 
 def sort_with_order(values: np.ndarray) -> tuple[np.ndarray, IntArray]:
@@ -124,6 +141,18 @@ def totals_of_runs(values: FloatArray, starts: IntArray) -> FloatArray:
 
 def totals_by(group: IntArray, values: FloatArray, size: int) -> FloatArray:
     return np.bincount(group, values, size).astype(float, copy=False)
+
+
+def gram(rows: FloatArray, weights: FloatArray) -> FloatArray:
+    """The weighted sum of each row's outer product with itself."""
+    if not (used := weights != 0).all():
+        rows, weights = rows[used], weights[used]
+    return (rows.T * weights) @ rows
+
+
+def varies(covariates: FloatArray) -> BoolArray:
+    """The columns whose values differ by more than rounding error."""
+    return np.ptp(covariates, axis=0) > _ROUNDING * np.abs(covariates).max(axis=0)
 
 
 def weighted_quantile(

@@ -14,13 +14,13 @@ import numpy as np
 
 from recsurv._data.cohort import Rows
 from recsurv._data.observation import EntryDistribution, ObservationModel, OnsetIntegrator
-from recsurv._likelihood.jets import Jet, ignore_float_errors
+from recsurv._likelihood.jets import Jet
 from recsurv._likelihood.lifetime import Baseline
 from recsurv._likelihood.log_likelihood import SumOfLogs
 from recsurv._likelihood.quadrature.onsets import Misreporting, add_regions
 from recsurv._likelihood.quadrature.regions import Mesh, Panels, Regions, mesh_is_adequate
 from recsurv._likelihood.quadrature.sums import SumsBuilder, WeightedSums
-from recsurv._utils.arrays import group_equal, totals_by
+from recsurv._utils.arrays import group_equal, ignore_float_errors, totals_by
 from recsurv._utils.typing import BoolArray, FloatArray, IntArray
 
 _FLAT = EntryDistribution()
