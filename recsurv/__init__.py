@@ -18,6 +18,7 @@ from recsurv._likelihood.regressors import AcceleratedFailureTime, ProportionalH
 from recsurv._meta.bootstrap import bootstrap
 from recsurv._meta.features import SurvivalFeatures
 from recsurv._meta.prediction import predict_survival
+from recsurv._meta.proportionality import proportional_hazards_test
 from recsurv._meta.sensitivity import sensitivity
 from recsurv._meta.stratified import Stratified
 from recsurv._npmle.doubly_censored import DoublyCensoredNPMLE
@@ -25,6 +26,7 @@ from recsurv._npmle.length_biased import LengthBiasedNPMLE
 from recsurv._npmle.turnbull import Turnbull
 from recsurv._plotting.lifelines import plot_lifelines
 from recsurv._product_limit.assumptions import missing_onset_test, stationarity_test
+from recsurv._product_limit.cox.estimator import CoxRegression
 from recsurv._product_limit.estimators import KaplanMeier, NelsonAalen
 from recsurv._product_limit.independence import independence_test
 from recsurv._product_limit.logrank import logrank_test
@@ -39,6 +41,7 @@ __all__ = [
     "BackwardRecurrenceSurvival",
     "Band",
     "CohortTransformer",
+    "CoxRegression",
     "DataWarning",
     "DeconvolvedKDE",
     "DoublyCensoredNPMLE",
@@ -70,6 +73,7 @@ __all__ = [
     "missing_onset_test",
     "plot_lifelines",
     "predict_survival",
+    "proportional_hazards_test",
     "sensitivity",
     "stationarity_test",
 ]

@@ -1,5 +1,6 @@
 """The regression contract: what every fitted model with covariates answers for each subject."""
 
+from abc import abstractmethod
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
@@ -23,24 +24,46 @@ from recsurv._data.weights import zero_weight_rows
 from recsurv._inference.intervals import checked_options, confidence_band, confidence_interval
 from recsurv._inference.options import BOOTSTRAP_METHODS
 from recsurv._inference.requests import band_estimand, evaluate, statistic_estimand
+from recsurv._inference.residuals import (
+    RESIDUALS,
+    binned_means,
+    hazard_of_residuals,
+    read_against,
+    residuals_from,
+)
 from recsurv._inference.results import Band, Interval
 from recsurv._inference.scores import mean_score
 from recsurv._inference.tables import coefficient_summary, fit_summary
 from recsurv._plotting.curves import draw_ratios
-from recsurv._utils.arguments import check_choice, check_number
+from recsurv._plotting.residuals import draw_cox_snell, draw_residuals
+from recsurv._utils.arguments import check_choice, check_number, listed
 from recsurv._utils.docstrings import documented
-from recsurv._utils.typing import DataFrame, FloatArray, Seed, TableLike
+from recsurv._utils.typing import BoolArray, DataFrame, FloatArray, Seed, TableLike
+from recsurv._utils.warnings import DataWarning, warn
+
+_LEFT_OUT = {
+    "constant": "is constant, and gets a coefficient of 0. The baseline already holds the "
+    "intercept.",
+    "constant in each risk set": "is the same for all who are at risk together, as one that is "
+    "constant within each of the `strata` is. The baseline absorbs it, so its coefficient is 0.",
+    "collinear": "is collinear with earlier columns, and gets a coefficient of 0. Predictions are "
+    "sound, but the others' coefficients are relative to it. A category can be given as one "
+    "categorical column, whose first level is the reference, or with `OneHotEncoder(drop=...)`.",
+}
 
 
 @documented()
 class SurvivalRegressor(RegressorMixin, BaseSurvivalEstimator):
     """An estimator that takes covariates as `X` and the cohort as `y`.
 
-    Its fitted curves must have the method `of`, which gives those of any subjects.
+    Its fitted curves must have `risk_scores`, and `of`, which gives those of any subjects.
     """
 
     _link: ClassVar[str]  #: what the exponential of a coefficient multiplies: "time" or "hazard"
 
+    _residual_kinds: ClassVar[tuple[str, ...]] = RESIDUALS
+
+    alpha: float
     coef_: FloatArray
     std_errors_: FloatArray
     _left_out: list[str]  #: for each column, why it has no coefficient; empty if it has one
@@ -66,6 +89,47 @@ class SurvivalRegressor(RegressorMixin, BaseSurvivalEstimator):
         warn_of_outcome_in_covariates(self, outcome)
         cohort = cohort_format.parse(outcome, None, unlabelled(sample_weight), fitting=fitting)
         return replace(cohort, covariates=covariates)
+
+    def _record_coefficients(
+        self,
+        axes: FloatArray,
+        effects: FloatArray,
+        covariance: FloatArray,
+        constant: BoolArray,
+        alike: BoolArray | bool = False,
+    ) -> None:
+        """`axes` turn effects into coefficients, and have zeros for a column that was left out.
+
+        That may be `constant`, or `alike` among the subjects of each risk set.
+        """
+        used, names = axes.any(axis=1), coefficient_names(self)
+        self.coef_ = axes @ effects
+        self.covariance_ = np.where(np.outer(used, used), axes @ covariance @ axes.T, np.nan)
+        self.std_errors_ = np.sqrt(np.diag(self.covariance_))
+        reasons = np.select([used, constant, alike], ["", *list(_LEFT_OUT)[:2]], "collinear")
+        self._left_out = reasons.tolist()
+        for reason, message in _LEFT_OUT.items():
+            if reason in self._left_out and not (self.alpha and reason == "constant"):
+                warn(f"The covariate {listed(names[reasons == reason])} {message}", DataWarning)
+
+    def _divergence(self, divergent: BoolArray, events: float) -> str:
+        """Why a fit did not converge, given the columns whose coefficients run off."""
+        if self._left_out.count("") + 1 >= events:
+            return "There are too few events for so many columns. Remove some, or raise `alpha`."
+        if not divergent.any():
+            return ""
+        return (
+            f"The coefficient of {listed(coefficient_names(self)[divergent])} may be infinite. "
+            "That is separation, as when a group has no events, or a covariate puts the events in "
+            "perfect order. Merge such a group with another, or set `alpha` above 0."
+        )
+
+    @abstractmethod
+    def _cox_snell(self, rows: ParsedCohort) -> FloatArray:
+        """Each row's cumulative hazard from entry to exit; NaN, with a warning, if it has none."""
+
+    def _residuals(self, rows: ParsedCohort, kind: str) -> FloatArray:
+        return residuals_from(self._cox_snell(rows), rows, kind)
 
     def _at_times(self, name: str, X: TableLike, times: Any, given: Any = None) -> FloatArray:
         return evaluate(fit_result(self), name, times, "times", read_subjects(self, X), given)
@@ -251,6 +315,82 @@ class SurvivalRegressor(RegressorMixin, BaseSurvivalEstimator):
         """
         return mean_score(*score_rows(self, X, y, sample_weight))
 
+    def residuals(
+        self, X: TableLike, y: TableLike, kind: str = "martingale", *, sample_weight: Any = None
+    ) -> FloatArray:
+        """Compute each row's residual, over the time from its entry to its exit.
+
+        A row that lacks its entry or its follow-up, or is right-truncated, has none: it gets NaN,
+        with a warning. An exit in an interval gets its expected residual, with a warning too.
+
+        Parameters
+        ----------
+        $covariates
+        $outcome
+        kind : str, default="martingale"
+            "cox-snell" is H(time) - H(entry), which under the model is a censored unit exponential.
+            "martingale" is the event flag less that, and has mean 0. "deviance" is a more symmetric
+            form of it. `CoxRegression` also has "schoenfeld", an event's covariates less their
+            expected values among these rows' risk set; and "scaled-schoenfeld", which estimates the
+            coefficients at that time.
+        $sample_weight
+            It matters only to the risk sets of Schoenfeld's residuals.
+
+        Returns
+        -------
+        ndarray of shape (n_subjects,)
+            The residuals, each for one subject whatever its weight. Schoenfeld's have a row for
+            each row of `y` that is an event, in the same order, and a column for each coefficient.
+        """
+        check_choice("kind", kind, self._residual_kinds)
+        return self._residuals(read_rows(self, X, y, sample_weight), kind)
+
+    def plot_residuals(
+        self,
+        X: TableLike,
+        y: TableLike,
+        kind: str = "martingale",
+        ax: Any = None,
+        *,
+        against: Any = None,
+        sample_weight: Any = None,
+        **style: Any,
+    ) -> Any:
+        """Draw a diagnostic plot of the residuals.
+
+        Martingale residuals get their means over groups of rows, with 95% intervals that take the
+        rows as independent. Means that curve away from 0 show a covariate that needs a
+        transformation. Deviance residuals show outliers. Cox-Snell residuals are drawn as their own
+        Nelson-Aalen curve, which follows the diagonal if the baseline fits.
+
+        Parameters
+        ----------
+        $covariates
+        $outcome
+        kind : {"martingale", "deviance", "cox-snell"}, default="martingale"
+            The residuals to draw, as `residuals` gives them.
+        $ax
+        against : str or array-like of shape (n_subjects,), optional
+            The horizontal axis of the first two kinds: one of `coef_names_`, or any numbers, such
+            as those of a covariate that was left out. By default it is the linear predictor.
+        $sample_weight
+        $style
+
+        $returns_axes
+        """
+        check_choice("kind", kind, RESIDUALS)
+        rows, names = read_rows(self, X, y, sample_weight), list(self.coef_names_)
+        residuals = self._residuals(rows, kind)
+        if kind == "cox-snell":
+            if against is not None:
+                raise ValueError("`against` goes with the kinds 'martingale' and 'deviance'.")
+            return draw_cox_snell(ax, *hazard_of_residuals(residuals, rows), style)
+        warn_if_misaligned({"`X`": X, "`against`": against})
+        label, x = read_against(against, rows, names, self.coef_)
+        trend = binned_means(x, residuals, rows)
+        labels = label, f"{kind.capitalize()} residual"
+        return draw_residuals(ax, trend, 0.0, labels, style, means=kind == "martingale")
+
     def confidence_band(
         self,
         X: TableLike,
@@ -433,3 +573,10 @@ class SurvivalRegressor(RegressorMixin, BaseSurvivalEstimator):
         tags.input_tags.sparse = tags.target_tags.positive_only = True
         tags.regressor_tags.poor_score = True  # scikit-learn's checks take a score for an R squared
         return tags
+
+
+def read_rows(
+    model: SurvivalRegressor, X: TableLike, y: TableLike, sample_weight: Any
+) -> ParsedCohort:
+    """Any rows with their covariates, as the fitted model reads them."""
+    return model._read(X, y, sample_weight, fit_result(model).cohort_format, fitting=False)

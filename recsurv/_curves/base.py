@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy.special import exprel
@@ -32,6 +32,7 @@ class Curves(ABC):
     data_end: float
     #: The means, where the data give them whatever the tail.
     known_mean: FloatArray | None = None
+    steps: ClassVar[bool] = False
 
     @property
     def end(self) -> float:

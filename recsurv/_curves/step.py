@@ -23,6 +23,8 @@ class StepCurves(KnottedCurves):
     #: -log of the values, kept apart because a sum of hazards can outrun the range of exp.
     cumulative: FloatArray
 
+    steps = True
+
     @classmethod
     def from_steps(
         cls, knots: FloatArray, survival: FloatArray, cumulative: FloatArray, **fields: Any

@@ -18,6 +18,12 @@ from recsurv._data.unnamed import warn_if_ambiguous
 from recsurv._utils.state import stored_as
 from recsurv._utils.typing import FloatArray, TableLike
 
+_USE_A_LIKELIHOOD = (
+    "A partial likelihood needs each row's entry, and its exit or censoring. ProportionalHazards "
+    "and AcceleratedFailureTime take such rows; those with no onset or no follow-up need "
+    "`sampling='stationary'`."
+)
+
 
 @stored_as("cohort_format")
 @dataclass(frozen=True)
@@ -29,6 +35,7 @@ class CohortFormat:
     onset_intervals: bool = True  #: among the intervals that it takes are those of onsets
     dated: bool = False  #: it was fitted to dates or timedeltas, so its unit is days
     weighted: bool = False  #: it was fitted with `sample_weight`
+    partial_likelihood: bool = False  #: it is a regression that takes exact rows alone
 
     def parse(self, X: TableLike, y: Any, sample_weight: Any, *, fitting: bool) -> ParsedCohort:
         # Where each duration has a likelihood of its own, the name of a Series matters.
@@ -46,7 +53,13 @@ class CohortFormat:
                 open_onsets=self.open_onsets,
                 onset_intervals=self.onset_intervals,
             )
-        return parse_exact(table, sample_weight, self.duration, length_biased=self.length_biased)
+        return parse_exact(
+            table,
+            sample_weight,
+            self.duration,
+            length_biased=self.length_biased,
+            instead=_USE_A_LIKELIHOOD * self.partial_likelihood,
+        )
 
     def check_unit(self, dated: bool) -> None:
         if dated and not self.dated:

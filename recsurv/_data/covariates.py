@@ -9,7 +9,7 @@ from scipy import sparse
 from sklearn.exceptions import DataConversionWarning
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from recsurv._data import categories, tables, values
+from recsurv._data import categories, strata, tables, values
 from recsurv._data.alignment import warn_if_misaligned
 from recsurv._data.checks import RowChecks
 from recsurv._data.containers import as_frame, has_columns, is_unnamed
@@ -81,7 +81,9 @@ def _input_names(estimator: Any) -> list[str]:
 def _coefficients(estimator: Any) -> list[tuple[str, str, str]]:
     """For each coefficient: its name, its column of `X`, and a note of any reference level."""
     found = []
-    for label in _input_names(estimator):
+    for label in np.delete(
+        np.array(_input_names(estimator), dtype=object), strata.positions(estimator)
+    ):
         levels = getattr(estimator, "categories_", {}).get(label)
         names = [label] if levels is None else categories.indicator_names(label, levels)
         note = f"against {levels[0]}" if levels and len(levels) > 1 else ""
@@ -93,6 +95,11 @@ def coefficient_names(estimator: Any) -> np.ndarray:
     return np.array([name for name, _, _ in _coefficients(estimator)], dtype=object)
 
 
+def coefficient_columns(estimator: Any) -> np.ndarray:
+    """The column of `X` that each coefficient comes from."""
+    return np.array([label for _, label, _ in _coefficients(estimator)], dtype=object)
+
+
 def reference_notes(estimator: Any) -> list[str]:
     return [note for _, _, note in _coefficients(estimator)]
 
@@ -102,13 +109,16 @@ def read_subjects(
 ) -> Subjects:
     """Read the covariates as numbers. A fit records their names and levels, for later calls.
 
-    The `excused` rows have no weight, and may lack theirs.
+    The `excused` rows have no weight, and may lack theirs. If the estimator has strata, a last
+    column holds each subject's.
     """
     if fitting:
         estimator.categories_ = {}
+        strata.forget(estimator)
     else:
         check_is_fitted(estimator)
-    if _is_plain_matrix(X) and not getattr(estimator, "categories_", None):
+    stratified, codes = strata.are_used(estimator, fitting=fitting), None
+    if _is_plain_matrix(X) and not (stratified or getattr(estimator, "categories_", None)):
         matrix = validate_data(
             estimator,
             X,
@@ -122,11 +132,19 @@ def read_subjects(
     else:
         frame = as_frame(X.toarray() if sparse.issparse(X) else X)
         validate_data(estimator, frame, reset=fitting, skip_check_array=True)
+        if 0 in frame.shape:
+            raise ValueError(
+                f"`X` has the shape {frame.shape}, while a row and a column are required."
+            )
+        if excused is not None and excused.size != len(frame):  # the caller refuses a mismatch
+            excused = None
+        if stratified:
+            codes = strata.read(estimator, frame, excused, fitting=fitting)
         covariates, labels = _encoded(estimator, frame, fitting, excused), frame.index
     if excused is not None and excused.size == len(labels) and excused.any():
         lacking = excused[:, np.newaxis] & (fitting | ~np.isfinite(covariates))
         covariates = np.where(lacking, 0.0, covariates)
-    columns = np.array([label for _, label, _ in _coefficients(estimator)], dtype=object)
+    columns = coefficient_columns(estimator)
     if (missing := ~np.isfinite(covariates)).any():
         faulty = listed(dict.fromkeys(columns[missing.any(axis=0)]))
         RowChecks(labels).reject(
@@ -140,6 +158,8 @@ def read_subjects(
             warn_of_codes(
                 covariates[:, k].copy(), f"The covariate {columns[k]!r}", labels, None, remedy
             )
+    if codes is not None:
+        covariates = np.column_stack([covariates, codes])
     return Subjects(covariates, labels, isinstance(X, pd.DataFrame))
 
 
@@ -166,12 +186,13 @@ def _is_plain_matrix(X: TableLike) -> bool:
 def _encoded(
     estimator: Any, frame: pd.DataFrame, fitting: bool, excused: BoolArray | None
 ) -> FloatArray:
-    if 0 in frame.shape:
-        raise ValueError(f"`X` has the shape {frame.shape}, while a row and a column are required.")
-    matches = excused is not None and excused.size == len(frame)  # the caller refuses a mismatch
-    checks, blocks = RowChecks(frame.index, excused=excused if matches else None), []
+    checks, blocks = RowChecks(frame.index, excused=excused), [np.empty((len(frame), 0))]
     counted = np.flatnonzero(checks.counted) if 0 < checks.excused.mean() < 1 else slice(None)
-    for label, (_, column) in zip(_input_names(estimator), frame.items(), strict=True):
+    for k, (label, (_, column)) in enumerate(
+        zip(_input_names(estimator), frame.items(), strict=True)
+    ):
+        if k in strata.positions(estimator):
+            continue
         if fitting and (found := categories.find_levels(column.iloc[counted], label)) is not None:
             estimator.categories_[label] = found
         if (levels := getattr(estimator, "categories_", {}).get(label)) is not None:

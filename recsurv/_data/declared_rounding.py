@@ -18,6 +18,7 @@ from recsurv._utils.typing import BoolArray, FloatArray
 from recsurv._utils.warnings import DataWarning, warn
 
 USE_INTERVALS = "Use SplineSurvival or ParametricSurvival; for a step curve, Turnbull."
+_USE_ONSET_INTERVALS = USE_INTERVALS.replace("Turnbull", "DoublyCensoredNPMLE")
 #: Months and years differ in length, so the span between two is off a whole number by up to this.
 _UNEVEN_MONTHS = 0.1
 
@@ -87,13 +88,17 @@ class RoundingIntervals(NamedTuple):
     ends: FloatArray | None = None
 
 
-def take_midpoints(columns: Columns, duration: str, checks: RowChecks) -> RoundingIntervals:
-    """Replace rounding intervals by their midpoints. Censored times move alike, to keep ties."""
+def take_midpoints(
+    columns: Columns, duration: str, checks: RowChecks, instead: str = ""
+) -> RoundingIntervals:
+    """Replace rounding intervals by their midpoints. Censored times move alike, to keep ties.
+
+    `instead` says what takes other intervals, where an estimator of one curve will not.
+    """
     if any(role in columns for role in CALENDAR_BOUNDS):
         raise ValueError(
             "This estimator needs exact or evenly rounded durations, and cannot use intervals "
-            "for `onset` or `exit`. Use SplineSurvival or ParametricSurvival; for a step curve, "
-            "DoublyCensoredNPMLE."
+            f"for `onset` or `exit`. {instead or _USE_ONSET_INTERVALS}"
         )
     bounds = {
         role: np.array([columns[f"{stem}_lower"], columns[f"{stem}_upper"]])
@@ -111,7 +116,8 @@ def take_midpoints(columns: Columns, duration: str, checks: RowChecks) -> Roundi
         censored, given = np.isinf(upper) & (role != "entry"), columns.get(role, np.nan)
         own = shift
         if own is None:
-            own = _shift_on_one_lattice(role, lower, upper, given, step, checks)
+            remedy = instead or USE_INTERVALS
+            own = _shift_on_one_lattice(role, lower, upper, given, step, checks, remedy)
         middle = np.where(censored, np.maximum(lower + own, 0), (lower + upper) / 2)
         columns[role] = np.where(np.isnan(lower), given, middle)
         if censored.any():
@@ -146,6 +152,7 @@ def _shift_on_one_lattice(
     given: FloatArray | float,
     step: float,
     checks: RowChecks,
+    remedy: str,
 ) -> FloatArray:
     """Refuse all but the intervals of one step, and return the way to a censoring's midpoint."""
     width, stem, divisor = upper - lower, INTERVAL_STEMS[role], step or 1.0
@@ -160,7 +167,7 @@ def _shift_on_one_lattice(
         (width > 0) & ~rounded & (closed | (role == "entry")),
         f"`{stem}_lower` and `{stem}_upper` are not the rounding interval of one lattice",
         "This estimator takes exact, right-censored or rounded durations, but not general "
-        f"intervals. {USE_INTERVALS} For answers in several units, give `as_cohort` a column as "
+        f"intervals. {remedy} For answers in several units, give `as_cohort` a column as "
         "`resolution`.",
     )
     if role == "time" and step:
@@ -170,7 +177,7 @@ def _shift_on_one_lattice(
             & np.isin(np.floor(exact / step), np.round((upper[rounded] + below) / step) - 1),
             "An exact `time` lies inside another row's interval",
             "This estimator cannot tell which came first, and takes no general intervals. "
-            f"{USE_INTERVALS} Or round all times alike.",
+            f"{remedy} Or round all times alike.",
         )
     return np.where(off_lattice(lower, divisor) | (not below), step / 2, 0.0)
 

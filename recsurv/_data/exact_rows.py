@@ -10,7 +10,7 @@ from recsurv._data.declared_rounding import USE_INTERVALS, take_midpoints, warn_
 from recsurv._data.durations import Columns
 from recsurv._data.entry import incident_rows
 from recsurv._data.events import as_cohort_frame
-from recsurv._data.follow_up import NO_EXIT_REMEDY
+from recsurv._data.follow_up import NO_EXIT_REMEDY, ONGOING_REMEDY
 from recsurv._data.partial_dates import keep_midpoints
 from recsurv._data.reader import CohortColumns, read_table
 from recsurv._utils.typing import FloatArray, TableLike
@@ -32,20 +32,28 @@ _WHEN_ONSET_UNKNOWN = (
 
 
 def parse_exact(
-    table: CohortColumns, sample_weight: Any, duration: str, *, length_biased: bool = False
+    table: CohortColumns,
+    sample_weight: Any,
+    duration: str,
+    *,
+    length_biased: bool = False,
+    instead: str = "",
 ) -> ParsedCohort:
     """Parse the rows for an estimator of "time", "forward" or "entry" (the backward time).
 
     A `length_biased` time needs no entry, and is prevalent unless it is marked otherwise.
+    `instead` says what takes the rows that are refused, where an estimator of one curve will not.
     """
     columns, checks, size = table.columns, table.checks, len(table.frame)
-    table.ongoing.refuse()
+    use_intervals = instead or USE_INTERVALS
+    no_exit = f"{ONGOING_REMEDY} {instead}" if instead else NO_EXIT_REMEDY
+    table.ongoing.refuse(no_exit)
     keep_midpoints(columns, duration)
     _refuse_truncation(
         table,
-        f"This estimator cannot allow for it, and would favour short durations. {USE_INTERVALS}",
+        f"This estimator cannot allow for it, and would favour short durations. {use_intervals}",
     )
-    resolution, ends = take_midpoints(columns, duration, checks)
+    resolution, ends = take_midpoints(columns, duration, checks, instead)
     incident = incident_rows(columns, size, length_biased=length_biased or duration != "time")
     if duration == "time":
         entry = columns["entry"] if "entry" in columns else np.where(incident, 0.0, np.nan)
@@ -57,16 +65,16 @@ def parse_exact(
             "Incident cases have no recurrence time. Fit the prevalent rows alone, or use "
             "LyndenBellKDE, which takes both kinds.",
         )
-    time = _required(columns, duration)
+    time = _required(columns, duration, instead)
     no_onset = np.isnan(time if duration == "entry" else entry)
     no_onset &= np.isnan(time) | (not length_biased)
-    checks.reject(no_onset, "`entry` (backward) is missing", _WHEN_ONSET_UNKNOWN)
+    checks.reject(no_onset, "`entry` (backward) is missing", instead or _WHEN_ONSET_UNKNOWN)
     exits = [role for role in ("exit", "forward", "time") if role in table.positions]
-    checks.reject(np.isnan(time), f"`{[*exits, duration][0]}` is missing", NO_EXIT_REMEDY)
+    checks.reject(np.isnan(time), f"`{[*exits, duration][0]}` is missing", no_exit)
     intervals = {}
     if ends is not None and duration == "time":
         count = columns.get("frequency", np.ones(size))
-        warn_of_mixed_steps(ends[0], ends[1], count, resolution, USE_INTERVALS)
+        warn_of_mixed_steps(ends[0], ends[1], count, resolution, use_intervals)
     elif ends is not None and resolution:
         intervals = {"rounded_from": ends[0], "rounded_to": ends[1]}
     return table.to_cohort(
@@ -110,9 +118,10 @@ def _refuse_truncation(table: CohortColumns, remedy: str) -> None:
         table.checks.reject(np.isfinite(table.columns[role]), fault, remedy)
 
 
-def _required(columns: Columns, duration: str) -> FloatArray:
+def _required(columns: Columns, duration: str, instead: str = "") -> FloatArray:
     if duration not in columns:
-        raise ValueError(_WHEN_ABSENT[duration])
+        absent = f"There is no `time` (onset to exit), nor both `entry` and `forward`. {instead}"
+        raise ValueError(absent if instead else _WHEN_ABSENT[duration])
     return columns[duration]
 
 

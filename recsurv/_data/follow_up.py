@@ -29,9 +29,9 @@ class Ongoing:
     doubtful: BoolArray  #: those that the rest of the table suggests are ongoing
     checks: RowChecks
 
-    def refuse(self) -> None:
+    def refuse(self, remedy: str = NO_EXIT_REMEDY) -> None:
         """For an estimator that has no use for a row without follow-up."""
-        self.checks.reject(self.censored, "The exit is missing though `event` is 0", NO_EXIT_REMEDY)
+        self.checks.reject(self.censored, "The exit is missing though `event` is 0", remedy)
 
     def warn(self, among: BoolArray | bool = True) -> None:
         if (rows := self.doubtful & among & self.checks.counted).any():

@@ -34,6 +34,14 @@ def two_sided_pvalue(statistic: Any, df: float) -> Any:
     return 2 * (special.ndtr(tail) if np.isinf(df) else special.stdtr(df, tail))
 
 
+def wald_pvalue(statistic: float, df: int, design_df: float) -> float:
+    """A chi-square's. Under a design this is the adjusted Wald test, which for 1 df is t's."""
+    if np.isinf(design_df):
+        return float(special.chdtrc(df, max(statistic, 0)))
+    left = max(design_df - df + 1, 1)
+    return float(special.fdtrc(df, left, statistic * left / (design_df * df)))
+
+
 def largest_error_constant(directions: FloatArray, level: float) -> float:
     """The quantile of the largest of some standard normal errors, in size.
 

@@ -21,6 +21,7 @@ _TAIL_MEANING = {
     "range",
     "efron": "Under `tail='efron'` the curve drops to 0",
     "exponential": "Under `tail='exponential'` the curve falls exponentially",
+    "level": "The curve is held level, and means are restricted to the data's range",
     "model": "The fitted model carries on, with no data to check it",
 }
 
@@ -81,14 +82,17 @@ class Estimand:
         """The values on a fitted curve, with a warning if they rest on its tail."""
         values = self(curves)[0]
         if self.extrapolates(curves, values):
-            what = self.name.replace("_", " ")
+            what, end = self.name.replace("_", " "), np.min(self._data_end(curves))
             warn(
-                f"The data end at {curves.data_end:g} with the survival above 0, and this {what} "
+                f"The data end at {end:g} with the survival above 0, and this {what} "
                 f"depends on what happens later. {_TAIL_MEANING[curves.tail]}. "
                 "Earlier times and `restricted_mean` need no tail.",
                 ExtrapolationWarning,
             )
         return values
+
+    def _data_end(self, curves: Curves) -> FloatArray | float:
+        return curves.data_end
 
     def extrapolates(self, curves: Curves, values: FloatArray) -> bool:
         if np.isinf(curves.data_end):
@@ -159,10 +163,15 @@ class SubjectEstimand(Estimand):
         own = curves.of(self.covariates, self._by_point(np.arange(len(self.labels))))
         return own.mean() if self.name == "mean" else self._of(own)
 
+    def _data_end(self, curves: Any) -> FloatArray:
+        """Each subject's, since a stratum has its own."""
+        subjects = np.arange(len(self.labels))
+        return np.broadcast_to(curves.of(self.covariates, subjects).data_end, subjects.shape)
+
     def extrapolates(self, curves: Curves, values: FloatArray) -> bool:
-        end = curves.data_end
-        if np.isinf(end):
+        if np.isinf(curves.data_end):
             return False
+        end = self._by_point(at_end := self._data_end(curves))
         if self.name == "quantile":
             return bool(np.any(values > end))
         whole = self.name in ("mean", "remaining_life")
@@ -170,7 +179,6 @@ class SubjectEstimand(Estimand):
         if not late.any():
             return False
         given = self.points.reshape(self.shape).max(axis=1) if whole else self.given
-        at_end = np.full(len(self.labels), end)
         left = replace(self, name="survival", points=at_end, given=given)(curves)[0]
         return bool(np.any(late & self._by_point(left > NEGLIGIBLE_TAIL_MASS)))
 

@@ -10,7 +10,6 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from recsurv._curves.base import Curves
-from recsurv._curves.step import StepCurves
 from recsurv._data.cohort import ParsedCohort
 from recsurv._data.cohort_format import CohortFormat
 from recsurv._data.observation import ObservationModel
@@ -44,6 +43,7 @@ class Fitter(ABC):
     #: Whether `curves` fits all its rows of counts in one NumPy call, and not by a search for each.
     vectorized: ClassVar[bool] = False
     has_formulas: ClassVar[bool] = False
+    without_formulas: ClassVar[tuple[str, ...]] = ()  #: the estimands that need a bootstrap even so
 
     sample: Sample
     observation: ObservationModel
@@ -154,7 +154,7 @@ class FitResult:
 
     @property
     def steps(self) -> bool:
-        return isinstance(self.curves, StepCurves)
+        return self.curves.steps
 
     def precedes_data(self, estimand: Estimand, values: FloatArray) -> bool:
         """Whether any of these results is about a time before anybody was observed."""

@@ -13,7 +13,7 @@ from recsurv._data.design_checks import check_design
 from recsurv._inference.critical_values import for_student, pointwise_constant
 from recsurv._inference.estimands import Estimand
 from recsurv._inference.fitter import FitResult, Fitter
-from recsurv._inference.options import IntervalOptions
+from recsurv._inference.options import CLASSICAL_KINDS, TRANSFORMS, IntervalOptions
 from recsurv._inference.resampling import Replicates, resample, standard_error
 from recsurv._inference.results import Band, ConfidenceBounds, Interval, as_band, as_interval
 from recsurv._inference.samplers import sampler_of
@@ -45,7 +45,13 @@ def confidence_bounds(
             ReliabilityWarning,
         )
         return [_whole_range(estimand, curves, options) for estimand in estimands]
-    if options.by_formula(fitter.has_formulas):
+    lacking = [each.name for each in estimands if each.name in fitter.without_formulas]
+    if lacking and (options.method in TRANSFORMS or options.kind in CLASSICAL_KINDS):
+        raise ValueError(
+            f"This model has no formula for the intervals of its {lacking[0].replace('_', ' ')}. "
+            "Use a bootstrap `method`, with the `kind` 'pointwise' or 'simultaneous'."
+        )
+    if options.by_formula(fitter.has_formulas and not lacking):
         return fitter.bounds_by_formula(curves, estimands, options)
     return bootstrap_bounds(estimands, curves, replicate_fit(result, estimands, options), options)
 

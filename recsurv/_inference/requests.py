@@ -171,7 +171,7 @@ def band_estimand(
 ) -> Estimand:
     curve = result.predicts if curve is None else curve
     check_choice("curve", curve, CURVES if subjects is None else (*CURVES, "remaining_life"))
-    if result.steps and curve in ("density", "hazard"):
+    if curve in ("density", "hazard") and not hasattr(result.curves, curve):
         raise ValueError(NO_DENSITY)
     if given is not None and curve not in ("survival", "cumulative_hazard"):
         raise ValueError("`given` goes with the curves 'survival' and 'cumulative_hazard'.")

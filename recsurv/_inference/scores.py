@@ -11,6 +11,8 @@ from recsurv._data.rounding import Rounding
 from recsurv._data.sample import Sample
 from recsurv._utils.typing import FloatArray
 
+#: No row's log-likelihood is reported as further from 0 than this.
+MIN_SCORE = float(np.log(np.finfo(float).tiny))
 #: Where a rounded time is tried within its interval. They are uneven, so as to meet no lattice.
 _WITHIN_INTERVAL = (-0.41, -0.19, 0.03, 0.22, 0.38)
 

@@ -15,6 +15,7 @@ from recsurv._inference.estimands import Estimand
 from recsurv._inference.fitter import Fitter
 from recsurv._inference.options import IntervalOptions
 from recsurv._inference.results import ConfidenceBounds
+from recsurv._inference.scores import MIN_SCORE
 from recsurv._likelihood.curves import ModelCurves, RegressionCurves
 from recsurv._likelihood.lifetime import Baseline, LifetimeModel
 from recsurv._likelihood.log_likelihood import LogLikelihood
@@ -34,7 +35,6 @@ _TABLE_POINTS = np.union1d(np.linspace(0, 1, 401), np.geomspace(1e-9, 1, 400, en
 #: the default intervals, but widens them. It was set on `benchmarks/smooth_coverage.py`.
 _UNDERSMOOTHING = 0.08
 _POINTS_FOR_EACH_SUBJECT = 100
-_MIN_SCORE = float(np.log(np.finfo(float).tiny))
 
 
 @stored_as("likelihood_fitter")
@@ -107,7 +107,7 @@ class LikelihoodFitter(Fitter):
             usable_rows(rows, self.observation), rounding, misreported=misreported
         )
         scores = self.likelihood(rows).by_row(self.lifetime_parameters)
-        return np.fmin(np.fmax(scores, _MIN_SCORE), -_MIN_SCORE)[np.newaxis]
+        return np.fmin(np.fmax(scores, MIN_SCORE), -MIN_SCORE)[np.newaxis]
 
     def delta_method(self, options: IntervalOptions) -> DeltaMethod:
         covariance = self.covariance[: self.model.size, : self.model.size]

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from recsurv._base import fit_result
 from recsurv._base_regression import SurvivalRegressor
 from recsurv._data.cohort import ParsedCohort
-from recsurv._data.covariates import coefficient_names
 from recsurv._inference.fitter import FitResult, assumption_notes
 from recsurv._likelihood.estimators import LIKELIHOOD_DOCS
 from recsurv._likelihood.families import FAMILIES, Family
@@ -26,6 +26,7 @@ from recsurv._likelihood.problem import (
 )
 from recsurv._likelihood.regression import Regression
 from recsurv._likelihood.regression_prior import RegressionPrior, divergent_columns
+from recsurv._likelihood.residuals import cox_snell_residuals
 from recsurv._likelihood.separation import separated_columns
 from recsurv._likelihood.spline_fit import (
     check_smoothing,
@@ -33,11 +34,10 @@ from recsurv._likelihood.spline_fit import (
     refuse_one_value,
     spline_notes,
 )
-from recsurv._utils.arguments import check_choice, check_number, listed
+from recsurv._utils.arguments import check_choice, check_number
 from recsurv._utils.arrays import varies
 from recsurv._utils.docstrings import documented
-from recsurv._utils.typing import BoolArray, Distribution
-from recsurv._utils.warnings import DataWarning, warn
+from recsurv._utils.typing import BoolArray, Distribution, FloatArray
 
 _DOCS = LIKELIHOOD_DOCS | {
     "data": """
@@ -53,9 +53,7 @@ _DOCS = LIKELIHOOD_DOCS | {
             The baseline: "spline" for a hazard of any shape, or one of these families.
 
             $families
-        alpha : float, default=0
-            The ridge penalty: alpha / 2 times the sum of squared coefficients is subtracted from
-            the total log-likelihood. Put the columns on one scale first.
+        $alpha
         $sampling
         $observation_model
         $heaping
@@ -65,16 +63,7 @@ _DOCS = LIKELIHOOD_DOCS | {
         $newton_stopping
     """,
     "attributes": """
-        coef_, std_errors_ : ndarray of shape (n_coefficients,)
-            A column that is constant, or collinear with earlier ones, has 0 and NaN. Standard
-            errors come from the observed information, or the sandwich under sampling weights or a
-            survey design.
-        coef_names_ : ndarray of str
-            The name of each coefficient: that of its column, or for a level, such as "arm=b".
-        categories_ : dict
-            The levels of each categorical or text column. The first is the reference.
-        covariance_ : ndarray of shape (n_coefficients, n_coefficients)
-            The covariance of `coef_`.
+        $coefficient_attributes
         reference_ : ndarray of shape (n_coefficients,)
             The covariates at which the baseline is reported. They are 0 if every subject's
             distribution is in the baseline's family and its parameters at 0 do not overflow.
@@ -151,7 +140,12 @@ class LikelihoodRegressor(SurvivalRegressor):
         separated = separated_columns(model, fitter.observation, fitter.sample)
         if separated.any():
             self.converged_, fitter = False, replace(fitter, covariance=np.nan * fitter.covariance)
-        self._record_coefficients(model, fitter)
+        effects, constant = (
+            slice(model.baseline.size, model.size),
+            ~varies(fitter.sample.covariates),
+        )
+        covariance = fitter.covariance[effects, effects]
+        self._record_coefficients(model.axes, fitter.parameters[effects], covariance, constant)
         parameters: dict[str, tuple[float, float, bool]] = {}
         if isinstance(family := model.baseline, Family):
             self.reference_, baseline, covariance = model.at_reference(*fitter.without_growth())
@@ -190,44 +184,12 @@ class LikelihoodRegressor(SurvivalRegressor):
     ) -> str:
         """Why the fit did not converge and what to do, where the data show it."""
         sample = fitter.sample
-        if model.axes.shape[1] + 1 >= sample.count[sample.informative].sum():
-            return "There are too few events for so many columns. Remove some, or raise `alpha`."
-        divergent = (
-            separated if separated.any() else divergent_columns(model, fitter.observation, sample)
-        )
-        if not divergent.any():
-            return ""
-        names = listed(coefficient_names(self)[divergent])
-        return (
-            f"The coefficient of {names} may be infinite, as when a group has no events. "
-            "Merge that group with another, or set `alpha` above 0."
-        )
+        if not separated.any():
+            separated = divergent_columns(model, fitter.observation, sample)
+        return self._divergence(separated, sample.count[sample.informative].sum())
 
-    def _record_coefficients(self, model: Regression, fitter: LikelihoodFitter) -> None:
-        effects, used = slice(model.baseline.size, model.size), np.where(model.used, 1.0, np.nan)
-        self.coef_ = model.axes @ fitter.parameters[effects]
-        covariance = model.axes @ fitter.covariance[effects, effects] @ model.axes.T
-        self.covariance_ = covariance * np.outer(used, used)
-        self.std_errors_ = np.sqrt(np.diag(self.covariance_))
-
-        constant, names = ~varies(fitter.sample.covariates), coefficient_names(self)
-        self._left_out = np.where(
-            model.used, "", np.where(constant, "constant", "collinear")
-        ).tolist()
-        if constant.any() and not model.alpha:
-            warn(
-                f"The covariate {listed(names[constant])} is constant, and gets a coefficient of "
-                "0. The baseline already holds the intercept.",
-                DataWarning,
-            )
-        if (repeated := ~model.used & ~constant).any():
-            warn(
-                f"The covariate {listed(names[repeated])} is collinear with earlier columns, and "
-                "gets a coefficient of 0. Predictions are sound, but the others' coefficients are "
-                "relative to it. A category can be given as one categorical column, whose first "
-                "level is the reference, or with `OneHotEncoder(drop=...)`.",
-                DataWarning,
-            )
+    def _cox_snell(self, rows: ParsedCohort) -> FloatArray:
+        return cox_snell_residuals(fit_result(self), rows)
 
 
 @documented(**_DOCS)
@@ -275,7 +237,7 @@ class ProportionalHazards(LikelihoodRegressor):
 
     A positive coefficient means shorter lives. The coefficients are those of the population's
     lifetimes. Recurrence times do not keep hazards proportional, so a Cox model fitted to them
-    estimates something else. `family="spline"` is the nearest thing to Cox's free baseline.
+    estimates something else. `family="spline"` leaves the baseline nearly as free as Cox's.
 
     A multiple of a gamma, lognormal, log-logistic or generalized gamma hazard is not in the same
     family. Such a baseline is therefore the distribution at the covariate means, which
@@ -294,7 +256,7 @@ class ProportionalHazards(LikelihoodRegressor):
     See Also
     --------
     AcceleratedFailureTime : Covariates that multiply the lifetime.
-    logrank_test : Compare groups with no model for the baseline.
+    CoxRegression : A baseline of any shape, for rows with an entry and an exit.
 
     References
     ----------

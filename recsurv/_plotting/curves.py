@@ -22,15 +22,23 @@ _PROPORTIONS = np.arange(1, 100) / 100
 
 
 def axes_or_new(ax: Any) -> Any:
-    if ax is not None:
-        return ax
+    return new_panels(1)[0] if ax is None else ax
+
+
+def new_panels(size: int) -> np.ndarray:
+    """A new figure's axes, in rows of up to three."""
     try:
         from matplotlib import pyplot
     except ImportError as error:
         raise ImportError(
             "Plots need matplotlib: install it, or recsurv's `plot` extra."
         ) from error
-    return pyplot.subplots(layout="constrained")[1]
+    columns = min(size, 3)
+    rows = -(-size // columns)
+    figure = pyplot.figure(
+        layout="constrained", figsize=(4 * columns, 3.2 * rows) if size > 1 else None
+    )
+    return np.array([figure.add_subplot(rows, columns, k + 1) for k in range(size)])
 
 
 def draw_curve(

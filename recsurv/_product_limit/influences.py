@@ -102,7 +102,8 @@ class Influences:
         own, weight = self.sample.weight * self.jump, self.sample.weight * self.risk
         if counts.nnz > weight.size:  # some rows span several clusters
             lengths = np.diff(counts.indptr)
-            first, stop, own, weight = (np.repeat(x, lengths) for x in (first, stop, own, weight))
+            first, stop = np.repeat([first, stop], lengths, axis=1)
+            own, weight = np.repeat([own, weight], lengths, axis=1)
         weight = weight * counts.data
         return [
             (counts.indices, first, weight * self._charged[first], weight),

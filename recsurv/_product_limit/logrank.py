@@ -14,6 +14,7 @@ from recsurv._data.design_checks import check_design
 from recsurv._data.groups import cohort_with_groups, read_groups, without_groups
 from recsurv._data.odd_values import warn_of_odd_values
 from recsurv._data.sample import rows_at_risk, sort_and_merge
+from recsurv._inference.critical_values import wald_pvalue
 from recsurv._inference.hypothesis_tests import LogRankResult
 from recsurv._inference.options import IntervalOptions
 from recsurv._product_limit import permutation
@@ -177,7 +178,7 @@ def compare_hazards(
         parts = [(rows.take(own), group[own]) for own in strata if rows.event[own].any()]
         pvalue = permutation.permutation_pvalue(statistic, parts, size, weighting, permutations)
     else:
-        pvalue = _asymptotic_pvalue(statistic, df, rows.design_df)
+        pvalue = wald_pvalue(statistic, df, rows.design_df)
         _warn_of_small_groups(sums, labels, rows.only(used))
     method = "permutation" if permutations else "chi-square" if rows.design is None else "F"
     subjects = rows.as_counts(np.bincount(group, rows.count * used).astype(float))
@@ -234,14 +235,6 @@ def _summed(
     covariance = rows.covariance_of_totals(rows.weight[:, np.newaxis] * influences)
     informed = np.diag(sums.covariance) > 0
     return sums._replace(covariance=covariance * np.outer(informed, informed))
-
-
-def _asymptotic_pvalue(statistic: float, df: int, design_df: float) -> float:
-    """Under a design this is the adjusted Wald test, which for two groups is Student's t."""
-    if np.isinf(design_df):
-        return float(stats.chi2.sf(statistic, df))
-    left = max(design_df - df + 1, 1)
-    return float(stats.f.sf(statistic * left / (design_df * df), df, left))
 
 
 def _warn_of_small_groups(sums: RankSums, labels: list[Any], rows: Rows) -> None:

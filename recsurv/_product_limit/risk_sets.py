@@ -56,7 +56,8 @@ class RiskSets:
             steps,
         )
         if not min_at_risk:
-            warn_of_gaps(sample, steps)
+            remedy = "Set `start` past the gap, or accept such gaps by setting `min_at_risk`."
+            warn_of_gaps(sample, steps, remedy)
         left_earlier = float(cohort.count[cohort.exits_by(start)].sum())
         weight_unit = float(rows.weight[rows.count > 0].max())
         return cls(sample, steps, start, min_at_risk, left_earlier, weight_unit)
@@ -99,7 +100,7 @@ def warn_if_collapsed(sample: Sample, remedy: str, fit: ProductLimit | None = No
         )
 
 
-def warn_of_gaps(sample: Sample, fit: ProductLimit) -> None:
+def warn_of_gaps(sample: Sample, fit: ProductLimit, remedy: str) -> None:
     """Warn where nobody is at risk for a while, so that the curve cannot see its own fall."""
     next_entry = np.minimum.accumulate(sample.entry[::-1])[::-1][1:]
     gaps = np.flatnonzero(next_entry > sample.time[:-1])
@@ -112,8 +113,7 @@ def warn_of_gaps(sample: Sample, fit: ProductLimit) -> None:
         more = f" (the first of {gaps.size} such gaps)" * (gaps.size > 1)
         warn(
             f"Nobody is at risk from time {sample.time[gaps[0]]:g} to {next_entry[gaps[0]]:g}"
-            f"{more}. The hazard there is taken as 0, so later survival may be too high. Set "
-            "`start` past the gap, or accept such gaps by setting `min_at_risk`.",
+            f"{more}. The hazard there is taken as 0, so later survival may be too high. {remedy}",
             ReliabilityWarning,
         )
 

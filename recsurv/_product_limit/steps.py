@@ -13,12 +13,13 @@ from recsurv._data.sample import Sample, sum_yet_to_enter
 from recsurv._utils.arrays import (
     TIE_TOLERANCE,
     run_starts,
+    search_in_order,
     sums_from,
     totals_of_runs,
     weighted_deviation,
     weighted_quantile,
 )
-from recsurv._utils.typing import FloatArray
+from recsurv._utils.typing import FloatArray, IntArray
 
 
 @dataclass(frozen=True)
@@ -83,6 +84,13 @@ def product_limit(sample: Sample, counts: FloatArray, min_at_risk: float = 0) ->
     # Sums of weights round off; whether nobody is left is read from the head count.
     hazard[counted & (at_risk <= events * (1 + 1e-9))] = 1.0
     return ProductLimit(times, at_risk, events, exposed, hazard)
+
+
+def steps_at_risk(sample: Sample, times: FloatArray) -> tuple[IntArray, IntArray]:
+    """As `spells` gives them, but from the orders that the sample has already."""
+    first, late = np.zeros(sample.time.size, dtype=np.intp), sample.late_in_order
+    first[late] = search_in_order(times, sample.entry[late], "right")
+    return first, search_in_order(times, sample.time, "right")
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,7 @@ import numpy as np
 
 from recsurv._data.sample import Sample
 from recsurv._product_limit.influences import Influences
-from recsurv._product_limit.steps import ProductLimit
-from recsurv._utils.arrays import search_in_order
+from recsurv._product_limit.steps import ProductLimit, steps_at_risk
 from recsurv._utils.typing import FloatArray, IntArray
 
 
@@ -87,9 +86,6 @@ class StepVariance(CurveVariance):
     @cached_property
     def influences(self) -> Influences:
         """The subjects' influences on H."""
-        sample, late, times = self.sample, self.sample.late_in_order, self.fit.times
-        first = np.zeros(sample.time.size, dtype=np.intp)
-        first[late] = search_in_order(times, sample.entry[late], "right")
-        stop = search_in_order(times, sample.time, "right")
+        sample, (first, stop) = self.sample, steps_at_risk(self.sample, self.fit.times)
         jump = sample.event * np.append(0.0, self._leverage)[stop]
         return Influences(sample, first, stop, jump, self._leverage * self.fit.hazard[0])

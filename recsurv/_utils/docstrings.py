@@ -188,6 +188,21 @@ sampling : {"conditional", "stationary"}, default="conditional"
     "stationary" assumes a constant rate, or one that follows `onset_growth`. It is more
     precise, and rows with only `backward`, only `forward` or only `time` need it. Under it, a
     table with nothing but `time` is length-biased; mark incident cases with `prevalent`.
+[alpha]
+alpha : float, default=0
+    The ridge penalty: alpha / 2 times the sum of squared coefficients is subtracted from
+    the total log-likelihood. Put the columns on one scale first.
+[coefficient_attributes]
+coef_, std_errors_ : ndarray of shape (n_coefficients,)
+    A column that is constant, or collinear with earlier ones, has 0 and NaN. Standard
+    errors come from the observed information, or the sandwich under sampling weights or a
+    survey design.
+coef_names_ : ndarray of str
+    The name of each coefficient: that of its column, or for a level, such as "arm=b".
+categories_ : dict
+    The levels of each categorical or text column. The first is the reference.
+covariance_ : ndarray of shape (n_coefficients, n_coefficients)
+    The covariance of `coef_`.
 [smoothing]
 smoothing : float or "auto", default="auto"
     The weight of the spline's penalty, which is the same in every unit of time. Useful values

@@ -95,14 +95,14 @@ def in_a_search() -> bool:
 
 @contextmanager
 def about(subject: str) -> Iterator[None]:
-    """Begin each warning and each `ValueError` with the part of the data that it is about."""
-    token = _SUBJECT.set(f"{subject}: ")
+    """Begin each warning and each `ValueError` with any part of the data that it is about."""
+    token = _SUBJECT.set(prefix := f"{subject}: " * bool(subject))
     try:
         yield
     except ValueError as error:
         if type(error) is not ValueError:
             raise
-        raise ValueError(f"{subject}: {error}") from error
+        raise ValueError(f"{prefix}{error}") from error
     finally:
         _SUBJECT.reset(token)
 

@@ -14,6 +14,7 @@ from sklearn.base import is_regressor
 from sklearn.utils.validation import check_is_fitted
 
 from recsurv._base import BaseSurvivalEstimator, fit_result, warn_if_scored_unweighted
+from recsurv._base_regression import SurvivalRegressor
 from recsurv._data.alignment import warn_if_misaligned
 from recsurv._data.cohort import ParsedCohort, Rows
 from recsurv._data.cohort_format import CohortFormat
@@ -24,7 +25,7 @@ from recsurv._data.reader import read_table
 from recsurv._data.sample import drop_never_at_risk, sort_and_merge
 from recsurv._meta.prediction import fitted_estimator, predict_survival
 from recsurv._meta.stratified import Stratified
-from recsurv._meta.wrappers import final_step, input_of_estimator
+from recsurv._meta.wrappers import final_step, input_of_estimator, subjects_of
 from recsurv._utils.arrays import merge_near_ties, snap, sort_with_order, weighted_quantile
 from recsurv._utils.docstrings import documented
 from recsurv._utils.typing import FloatArray, TableLike
@@ -106,7 +107,8 @@ def concordance_index(
     Parameters
     ----------
     model : fitted regressor, Pipeline or search
-        Any whose `predict` is higher for a longer life.
+        A recsurv regression, whose linear predictor gives the order; or any other whose `predict`
+        is higher for a longer life.
     $covariates
     $outcome
     $sample_weight
@@ -130,7 +132,10 @@ def concordance_index(
             "lifetimes. For one curve use `log_likelihood` or `integrated_brier_score`."
         )
     rows = _held_out(model, X, y, sample_weight)
-    with muted():  # an order needs no data behind the medians
+    if isinstance(final := final_step(model), SurvivalRegressor):  # its medians may be infinite
+        curves: Any = fit_result(final).curves
+        predicted = -curves.risk_scores(subjects_of(model, X).covariates)
+    else:
         predicted = np.ravel(model.predict(X))
     _check_one_each(predicted, rows)
     concordant, comparable = concordant_pairs(rows, predicted)

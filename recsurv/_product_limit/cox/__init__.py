@@ -1,0 +1,1 @@
+"""Cox's regression: the partial likelihood, the subjects' curves, and their diagnostics."""

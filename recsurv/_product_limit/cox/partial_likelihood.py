@@ -1,0 +1,192 @@
+"""The partial likelihood, from sums over the risk sets of rows that were sorted once.
+
+A *step* is a time at which some stratum has an event. They are listed stratum by stratum.
+"""
+
+from copy import copy
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from recsurv._data.sample import Sample
+from recsurv._product_limit.cox.spells import CumulativeSpells, Spells, TreeSpells
+from recsurv._product_limit.cox.ties import EfronTerms, TieMeans
+from recsurv._product_limit.influences import Influences
+from recsurv._product_limit.steps import steps_at_risk
+from recsurv._utils.arrays import gram, run_starts, totals_by
+from recsurv._utils.newton import Derivatives
+from recsurv._utils.typing import FloatArray, IntArray
+
+#: Cumulative sums leave eight digits of a risk set this much smaller than one summed before it.
+_LEAST_PROPORTION = 1e-8
+
+
+def split_strata(covariates: FloatArray, n_columns: int) -> tuple[FloatArray, IntArray]:
+    """The columns that have coefficients, and the strata, which follow them if there are any."""
+    if covariates.shape[1] == n_columns:
+        return covariates, np.zeros(len(covariates), dtype=np.intp)
+    return covariates[:, :n_columns], covariates[:, n_columns].astype(np.intp)
+
+
+class PartialLikelihood:
+    """The risk sets of a sample. A resample reweights its rows, and keeps its numbers of ties."""
+
+    def __init__(self, sample: Sample, stratum: IntArray, ties: str) -> None:
+        self.sample, self.events = sample, np.flatnonzero(sample.event)
+        times = sample.time[self.events]
+        self.times = times[run_starts(times)]
+        self.first, self.stop = steps_at_risk(sample, self.times)
+        self.row_stratum, self.stratum = stratum, np.zeros(self.times.size, dtype=np.intp)
+        if stratum.any():
+            width = self.times.size + 1
+            first, stop = (stratum * width + end for end in (self.first, self.stop))
+            keys = np.unique(stop[self.events])
+            self.first, self.stop = (np.searchsorted(keys, end, "right") for end in (first, stop))
+            self.stratum, self.times = keys // width, self.times[keys % width - 1]
+        self.step = self.stop[self.events] - 1  #: of each of the events
+        self.spells = CumulativeSpells(self.first, self.stop, self.times.size)
+        # Fractional counts can only be weights, and then each row is one event.
+        subjects = np.ones(sample.count.size) if np.any(sample.count % 1) else sample.count
+        tied = self.sum_of_events(subjects)
+        self.terms = EfronTerms.of(tied) if ties == "efron" and tied.max() > 1 else None
+
+    @cached_property
+    def tree(self) -> TreeSpells:
+        return TreeSpells(self.first, self.stop, self.times.size)
+
+    @cached_property
+    def _by_step(self) -> sparse.csr_matrix:
+        shape = self.times.size, self.stop.size
+        return sparse.csr_matrix((np.ones(self.step.size), (self.step, self.events)), shape)
+
+    def sum_of_events(self, values: FloatArray) -> FloatArray:
+        if values.ndim == 1:
+            return totals_by(self.step, values[self.events], self.times.size)
+        return self._by_step @ values
+
+    def at_own_event(self, values: FloatArray) -> FloatArray:
+        """For each row, the value at the step of its event; or 0."""
+        own = np.zeros((self.stop.size, *values.shape[1:]))
+        own[self.events] = values[self.step]
+        return own
+
+
+class RiskSetSums:
+    """The sums at one value of the coefficients, with all that follows from them.
+
+    Hazard ratios are scaled by exp(-`shift`), so that the largest is 1. Where a method takes
+    `factors`, each step's term of the likelihood is multiplied by its own.
+    """
+
+    def __init__(
+        self,
+        likelihood: PartialLikelihood,
+        columns: FloatArray,
+        effects: FloatArray,
+        counts: FloatArray,
+    ) -> None:
+        self.likelihood, self.columns, self.effects = likelihood, columns, effects
+        self.weights = counts * likelihood.sample.fitting_weight
+        eta, counted = columns @ effects, (likelihood.first < likelihood.stop) & (counts > 0)
+        self.shift = eta.max(where=counted, initial=-np.inf)
+        self.log_ratio = np.minimum(eta - self.shift, 0)
+        self.ratio = np.exp(self.log_ratio)
+        self._risk, self.events = self.weights * self.ratio, likelihood.sum_of_events(self.weights)
+
+        self.spells: Spells = likelihood.spells
+        at_risk, empty = self.spells.sum_at_risk(self._risk), self.events == 0
+        largest_later = np.maximum.accumulate(at_risk[::-1])[::-1]
+        if np.any(~empty & (at_risk < _LEAST_PROPORTION * largest_later)):
+            self.spells = likelihood.tree
+            at_risk = self.spells.sum_at_risk(self._risk)
+        self.at_risk = np.where(empty, 1.0, at_risk)
+        self.ties = TieMeans.untied(at_risk.size)
+        if likelihood.terms is not None:
+            proportion = likelihood.sum_of_events(self._risk) / self.at_risk
+            self.ties = likelihood.terms.means(np.minimum(proportion, 1))
+        self._rate = self.events / self.at_risk
+        #: The steps of the baseline's cumulative hazard, and the part that a tied event misses.
+        self.hazard, self.discount = self._rate * self.ties.hazard, self._rate * self.ties.discount
+
+    def with_columns(self, columns: FloatArray) -> "RiskSetSums":
+        """The same hazards, for the means of other columns."""
+        other = copy(self)
+        other.columns = columns
+        for name in ("_means", "hazard_slopes"):
+            vars(other).pop(name, None)
+        return other
+
+    @property
+    def value(self) -> float:
+        events = self.likelihood.events
+        own = self.weights[events] @ self.log_ratio[events]
+        return float(own - self.events @ (np.log(self.at_risk) + self.ties.log))
+
+    @cached_property
+    def _means(self) -> tuple[FloatArray, FloatArray | None]:
+        """The risk sets' mean columns, and under Efron's rule the events' part of those."""
+        weighted, total = self.columns * self._risk[:, np.newaxis], self.at_risk[:, np.newaxis]
+        means = self.spells.sum_at_risk(weighted)
+        means /= total
+        tied = self.likelihood.terms is not None
+        return means, self.likelihood.sum_of_events(weighted) / total if tied else None
+
+    def _combined(self, of_all: FloatArray, of_events: FloatArray) -> FloatArray:
+        means, part = self._means
+        result = means * of_all[:, np.newaxis]
+        return result if part is None else result - part * of_events[:, np.newaxis]
+
+    def expected(self, factors: FloatArray | float = 1.0) -> FloatArray:
+        """Each subject's cumulative hazard while it was at risk."""
+        total = self.spells.sum_over_steps(self.hazard * factors)
+        if self.likelihood.terms is not None:
+            total -= self.likelihood.at_own_event(self.discount * factors)
+        return self.ratio * total
+
+    def derivatives(self, factors: FloatArray | float = 1.0) -> Derivatives:
+        likelihood, ties, (means, part) = self.likelihood, self.ties, self._means
+        expected, events = self.weights * self.expected(factors), self.events * factors
+        observed = self.weights * likelihood.at_own_event(np.broadcast_to(factors, events.shape))
+        information = gram(self.columns, expected) - gram(means, events * ties.square)
+        if part is not None:
+            cross = (means.T * (events * ties.cross)) @ part
+            information += cross + cross.T - gram(part, events * ties.lost_square)
+        return Derivatives.checked(self.value, (observed - expected) @ self.columns, information)
+
+    @property
+    def expected_columns(self) -> FloatArray:
+        """At each step, the columns that the model expects of an event."""
+        return self._combined(self.ties.hazard, self.ties.discount)
+
+    @cached_property
+    def hazard_slopes(self) -> FloatArray:
+        """Minus the gradient of each step of the baseline."""
+        return self._combined(self._rate * self.ties.square, self._rate * self.ties.cross)
+
+    @property
+    def hazard_variance(self) -> FloatArray:
+        """That of each step of the baseline, were the coefficients known."""
+        return self._rate * self.ties.square / self.at_risk
+
+    def scores(self, factors: FloatArray | float = 1.0) -> FloatArray:
+        """The score residuals: each subject's part of the gradient, with its sampling weight."""
+        likelihood, ties = self.likelihood, self.ties
+        own, by_step = np.broadcast_to(factors, self.events.shape), np.reshape(factors, (-1, 1))
+        martingale = likelihood.at_own_event(own) - self.expected(factors)
+        missed = self._combined(self._rate * ties.cross, self._rate * ties.lost_square)
+        shared = self.spells.sum_over_steps(self.hazard_slopes * by_step)
+        shared -= likelihood.at_own_event(missed * by_step)
+        scores = self.columns * martingale[:, np.newaxis] + shared * self.ratio[:, np.newaxis]
+        scores -= likelihood.at_own_event(self.expected_columns * by_step)
+        return scores * likelihood.sample.fitting_weight[:, np.newaxis]
+
+    @cached_property
+    def baseline_influences(self) -> Influences:
+        """The subjects' influences on the baseline, were the coefficients known."""
+        likelihood, sample = self.likelihood, self.likelihood.sample
+        unit = sample.fitting_weight[0] / sample.weight[0]
+        jump = likelihood.at_own_event(self.ties.hazard / self.at_risk)
+        jump += self.ratio * likelihood.at_own_event(self._rate * self.ties.cross / self.at_risk)
+        ends = likelihood.first, likelihood.stop
+        return Influences(sample, *ends, unit * jump, unit * self.hazard_variance, self.ratio)
