@@ -25,6 +25,7 @@ from recsurv._npmle.doubly_censored import DoublyCensoredNPMLE
 from recsurv._npmle.length_biased import LengthBiasedNPMLE
 from recsurv._npmle.turnbull import Turnbull
 from recsurv._plotting.lifelines import plot_lifelines
+from recsurv._product_limit.aalen_johansen import AalenJohansen
 from recsurv._product_limit.assumptions import missing_onset_test, stationarity_test
 from recsurv._product_limit.cox.estimator import CoxRegression
 from recsurv._product_limit.estimators import KaplanMeier, NelsonAalen
@@ -37,6 +38,7 @@ __version__ = "0.2.0"
 
 
 __all__ = [
+    "AalenJohansen",
     "AcceleratedFailureTime",
     "BackwardRecurrenceSurvival",
     "Band",

@@ -7,7 +7,6 @@ a `FitResult`. Every public method here is a short call on that result.
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -23,6 +22,7 @@ from recsurv._data.containers import record_columns
 from recsurv._data.design_checks import warn_if_clusters_are_split
 from recsurv._data.odd_values import warn_of_odd_values
 from recsurv._data.sample import total_at_risk
+from recsurv._inference.curve_plot import NO_RISK_SETS, plot_curve
 from recsurv._inference.estimands import Estimand
 from recsurv._inference.fitter import FitResult
 from recsurv._inference.histogram import fit_histogram
@@ -34,23 +34,14 @@ from recsurv._inference.requests import (
     statistic_estimand,
     survival_given,
 )
-from recsurv._inference.results import Band, Interval, draw_band
+from recsurv._inference.results import Band, Interval
 from recsurv._inference.scores import mean_score
 from recsurv._inference.tables import curve_summary
-from recsurv._plotting.curves import add_at_risk_row, draw_curve, mark_censorings, shade_band
 from recsurv._plotting.fit import draw_fit
-from recsurv._utils.arguments import check_flag, check_flag_or_auto
 from recsurv._utils.docstrings import documented
 from recsurv._utils.state import VersionedState, forget_fit
 from recsurv._utils.typing import DataFrame, FloatArray, Seed, TableLike
 from recsurv._utils.warnings import DataWarning, in_a_search, muted, warn
-
-#: With more censoring times than this, their marks would hide the curve.
-_MAX_AUTOMATIC_MARKS = 300
-_NO_RISK_SETS = (
-    "Recurrence times do not run from onset to exit, so there are no risk sets or censorings to "
-    "place on the lifetime curve."
-)
 
 
 @documented()
@@ -175,7 +166,7 @@ def _is_smooth(estimator: "CurveEstimator") -> bool:
 
 def _has_risk_sets(estimator: "CurveEstimator") -> bool:
     if estimator._duration != "time":
-        raise AttributeError(_NO_RISK_SETS)
+        raise AttributeError(NO_RISK_SETS)
     return True
 
 
@@ -542,17 +533,9 @@ class CurveEstimator(BaseSurvivalEstimator):
         Parameters
         ----------
         $ax
-        times : array-like, optional
-            Where to draw the curve. A step curve gets every step between the first and the last.
+        $plot_times
         $curve
-        band : bool, default=True
-            Whether to shade the confidence band.
-        censor_marks : bool or "auto", default="auto"
-            Whether to tick the curve at each censoring time. "auto" does so on a step curve with
-            at most 300 of them.
-        at_risk : bool, default=False
-            Whether to print the number at risk under each tick of the time axis. Each curve
-            drawn on the same axes adds a row.
+        $plot_marks
         $confidence_level
         $kind
         $seeded_resampling
@@ -564,41 +547,8 @@ class CurveEstimator(BaseSurvivalEstimator):
         options = checked_options(
             result, confidence_level, method, n_resamples, n_jobs, random_state, progress, kind
         )
-        check_flag("band", band)
-        check_flag("at_risk", at_risk)
-        check_flag_or_auto("censor_marks", censor_marks)
-        fitter, curves = result.fitter, result.curves
-        marked = at_risk or censor_marks not in ("auto", False)
-        if self._duration != "time" and marked:
-            raise ValueError(_NO_RISK_SETS)
-        sample = fitter.exact_sample() if marked else fitter.sample
         drawn = band_estimand(result, times, curve)
-        first, last = drawn.points.min(), drawn.points.max()
-        if self._steps:
-            knots = fitter.default_times(curves, drawn.name)
-            between = knots[(knots > first) & (knots < last)]
-            drawn = replace(drawn, points=np.union1d(drawn.points, between))
-        if band:
-            line = draw_band(confidence_band(result, drawn, options), ax, style)
-        else:
-            line = draw_curve(
-                ax, drawn.name, drawn.points, result.estimate(drawn), self._steps, style
-            )
-        for other in drawn.extremes(curves)[1:]:  # the data fit every curve in between as well
-            shade_band(line, drawn.points, other(curves)[0], drawn(curves)[0], alpha=0.45)
-        lost = np.unique(
-            sample.time[~sample.event & (sample.time >= first) & (sample.time <= last)]
-        )
-        if censor_marks == "auto":
-            censor_marks = self._steps and lost.size <= _MAX_AUTOMATIC_MARKS
-        if censor_marks:
-            mark_censorings(line, lost, Estimand(drawn.name, lost)(curves)[0])
-        if at_risk:
-            # Those who enter first are counted from that time on, as those present at 0 are.
-            first_entry = max(fitter.start, float(sample.entry.min()))
-            count = partial(total_at_risk, sample, sample.count, start=first_entry)
-            add_at_risk_row(line, count, fitter.start)
-        return line.axes
+        return plot_curve(result, drawn, options, ax, (band, censor_marks, at_risk), style)
 
     def __dir__(self) -> list[str]:
         return names_that_do_not_warn(self, super().__dir__)

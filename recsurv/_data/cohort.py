@@ -61,6 +61,7 @@ class Rows:
     onset_open: BoolArray = _ABSENT  #: the onset may be later than anything recorded
 
     covariates: FloatArray = _ABSENT
+    cause: IntArray = _ABSENT  #: the place of an event's cause among several; -1 if censored
 
     # Clusters and strata. Any selection of the rows is a subpopulation of the whole design.
     design: SurveyDesign | None = None
@@ -251,6 +252,7 @@ class ParsedCohort(Rows):
     late_incident: BoolArray = _ABSENT
     #: The rows of weight 0 that lack their durations. They hold another row's, to keep their place.
     blank: BoolArray = _ABSENT
+    causes: list[Any] = _ABSENT  #: the labels of the column `cause`
 
     @classmethod
     def from_columns(

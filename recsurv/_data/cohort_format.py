@@ -35,12 +35,13 @@ class CohortFormat:
     onset_intervals: bool = True  #: among the intervals that it takes are those of onsets
     dated: bool = False  #: it was fitted to dates or timedeltas, so its unit is days
     weighted: bool = False  #: it was fitted with `sample_weight`
+    causes: bool = False  #: it reads the column `cause`
     partial_likelihood: bool = False  #: it is a regression that takes exact rows alone
 
     def parse(self, X: TableLike, y: Any, sample_weight: Any, *, fitting: bool) -> ParsedCohort:
         # Where each duration has a likelihood of its own, the name of a Series matters.
         frame = as_cohort_frame(X, keep_name=self.intervals and self.length_biased)
-        table = read_table(X, frame, y, sample_weight, self.duration)
+        table = read_table(X, frame, y, sample_weight, self.duration, causes=self.causes)
         if not fitting:
             self.check_unit(table.dated)
         else:

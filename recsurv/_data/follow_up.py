@@ -48,6 +48,10 @@ def informative_roles(columns: Columns) -> tuple[str, ...]:
     return (*EXITS, "entry", "backward_lower") + ("onset_lower",) * ("recruitment" in columns)
 
 
+def has_exit(columns: Columns, size: int) -> BoolArray:
+    return _known_rows(columns, EXITS, size)
+
+
 def check_observed(
     columns: Columns, y: FloatArray | None, blank_exits: BoolArray | None, checks: RowChecks
 ) -> Ongoing:
@@ -56,7 +60,7 @@ def check_observed(
     `blank_exits` marks the gaps in an `exit` column, if the table has one.
     """
     size, flags = checks.valid.size, columns.get("event", y)
-    no_exit, nobody = ~_known_rows(columns, EXITS, size), np.zeros(size, dtype=bool)
+    no_exit, nobody = ~has_exit(columns, size), np.zeros(size, dtype=bool)
     if no_exit.any():
         _reject_empty(columns, flags, blank_exits, checks)
     if "event" in columns and columns.keys() & set(EXITS):

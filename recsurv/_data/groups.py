@@ -24,6 +24,7 @@ class Groups:
     labels: list[Any]  #: tuples, if several columns make the groups
     names: list[Hashable]  #: of those columns
     rest: pd.DataFrame  #: the table without them, unless they are cohort columns too
+    unnamed: BoolArray  #: the rows of weight 0 that name no group, and were put in any
 
     def members(self) -> list[IntArray]:
         """The positions of each group's rows."""
@@ -100,7 +101,7 @@ def _number(
         )
     values = [column.iloc[first].tolist() for column in columns]
     labels = values[0] if len(values) == 1 else list(zip(*values, strict=True))
-    return Groups(codes, labels, list(keys.columns), rest)
+    return Groups(codes, labels, list(keys.columns), rest, missing)
 
 
 def without_groups(first: Groups, second: Groups) -> pd.DataFrame:

@@ -56,8 +56,8 @@ def codes_by_position(
         return {position: as_list(codes) for position, codes in found.items()}
     codes, timed = as_list(missing_values), (*tables.SPANS, *tables.CALENDAR)
     found = {position: codes for role, position in positions.items() if role in timed}
-    if "event" in positions:
-        found[positions["event"]] = [code for code in codes if as_code(code) not in (0, 1)]
+    for role in positions.keys() & {"event", tables.CAUSE}:
+        found[positions[role]] = [code for code in codes if as_code(code) not in (0, 1)]
     return found
 
 

@@ -22,6 +22,7 @@ _MAY_BE_ONE_DATE = ("recruitment", "cutoff")
 class ReadOptions:
     mapping: Mapping[str, Hashable] = field(default_factory=dict)  #: from roles to columns
     single_dates: Mapping[str, Any] = field(default_factory=dict)  #: the same for every row
+    cause: Hashable = None
     single_cluster: str = "raise"
     event_values: Any = None
     missing_values: Any = None

@@ -17,6 +17,7 @@ from recsurv._data import (
 )
 from recsurv._data.alignment import warn_if_misaligned
 from recsurv._data.calendar import CalendarColumns, warn_of_unused_unit
+from recsurv._data.causes import MISSING_CAUSE, CauseColumn, position_of_cause
 from recsurv._data.checks import RowChecks
 from recsurv._data.cohort import ParsedCohort
 from recsurv._data.declared_rounding import widen_rounded
@@ -26,6 +27,7 @@ from recsurv._data.follow_up import (
     Ongoing,
     censor,
     check_observed,
+    has_exit,
     informative_roles,
     role_to_censor,
 )
@@ -72,9 +74,12 @@ class CohortColumns:
         self._warn_of_codes()
         self._read_flags(first=date_orders is None)
         self._flags = None if y is None else self._read_y(y)
+        self._causes = self._read_causes()
         self._derive_durations(self._read_calendar())
         durations.complete_intervals(self.columns, self.checks)
         self.ongoing = self._check_observed()
+        if self._causes is not None:
+            self._causes.check(self.events(), self.checks, flagged=self._flagged)
 
     @property
     def dated(self) -> bool:
@@ -84,6 +89,14 @@ class CohortColumns:
     @property
     def has_event_flags(self) -> bool:
         return self._flags is not None or "event" in self.columns
+
+    @property
+    def _flagged(self) -> bool:
+        return self._flags is not None or "event" in self.positions
+
+    @property
+    def censored_by_cause(self) -> bool:
+        return self._causes is not None and bool(np.any(self._causes.flags == 0))
 
     def events(self) -> BoolArray:
         event = self.columns.get("event", np.ones(len(self.frame)))
@@ -98,6 +111,8 @@ class CohortColumns:
         """Complete the durations that a parser has found with the flags and the weights."""
         if "event" not in known:
             known["event"] = self.events()
+        if self._causes is not None:
+            known |= self._causes.of_events(known["event"], self.checks.counted)
         return ParsedCohort.from_columns(
             self.columns,
             self.checks,
@@ -114,10 +129,12 @@ class CohortColumns:
         others = [
             k
             for k, label in enumerate(self.frame.columns)
-            if k not in self.positions.values() and tables.role_of(label) is None
+            if k not in self.positions.values()
+            and tables.role_of(label) is None
+            and not (self._causes and tables.tidy(label) == tables.CAUSE)
         ]
-        own = self.columns | self._labels()
-        ours = pd.DataFrame({role: own[role] for role in tables.ROLES if role in own})
+        own, roles = self.columns | self._labels(), (*tables.ROLES, tables.CAUSE)
+        ours = pd.DataFrame({role: own[role] for role in roles if role in own})
         cohort = pd.concat([ours, self.frame.iloc[:, others].reset_index(drop=True)], axis=1)
         cohort = cohort.set_axis(self.frame.index).loc[self.checks.kept].copy()
         for role in {"prevalent", tables.FROM_MIDPOINTS} & set(ours):
@@ -128,7 +145,8 @@ class CohortColumns:
 
     def _labels(self) -> dict[str, Any]:
         labels = {
-            role: column.reset_index(drop=True) for role, column, _ in self._given(tables.LABELS)
+            role: column.reset_index(drop=True)
+            for role, column, _ in self._given((*tables.LABELS, tables.CAUSE))
         }
         if (rule := self.options.single_cluster) != "raise":
             if self.design_labels is None:
@@ -140,7 +158,8 @@ class CohortColumns:
     @property
     def rewritten(self) -> list[Any]:
         """The labels in `to_frame` whose values are not those of a column of the user's."""
-        return [*self.columns, *tables.LABELS, *self.frame.columns[[*self._codes]]]
+        labels = *tables.LABELS, *[tables.CAUSE] * bool(self._causes)
+        return [*self.columns, *labels, *self.frame.columns[[*self._codes]]]
 
     def _given(self, roles: tuple[str, ...]) -> list[tuple[str, pd.Series, str]]:
         """Each of these roles that is present, with its column and its name for messages."""
@@ -193,6 +212,14 @@ class CohortColumns:
             self.checks.reject(
                 np.isnan(self.columns[role]) & (role == "prevalent"), f"{name} is missing"
             )
+
+    def _read_causes(self) -> CauseColumn | None:
+        for _, column, name in self._given((tables.CAUSE,)):
+            causes = CauseColumn.read(column, name)
+            if not self._flagged:
+                self.columns["event"] = causes.flags
+            return causes
+        return None
 
     def _read_y(self, y: Any) -> FloatArray:
         column = values.one_per_row(y, "y", self.checks)
@@ -321,11 +348,22 @@ class CohortColumns:
                 "map `entry`, `forward` or `time`, or two of `onset`, `recruitment` and `exit`: "
                 "`as_cohort(data, time='my_column')`."
             )
+        if self._causes is not None and not self._flagged:
+            unknown = np.isnan(self.columns["event"]) & has_exit(self.columns, len(self.frame))
+            self.checks.reject(
+                unknown, f"{self._causes.name} is missing", MISSING_CAUSE, caution=True
+            )
         return check_observed(self.columns, self._flags, self._blank_exits, self.checks)
 
 
 def read_table(
-    data: Any, frame: pd.DataFrame, y: Any, sample_weight: Any, duration: str
+    data: Any,
+    frame: pd.DataFrame,
+    y: Any,
+    sample_weight: Any,
+    duration: str,
+    *,
+    causes: bool = False,
 ) -> CohortColumns:
     """Read a cohort to fit, score or test. `frame` views `data`. A plain column is `duration`."""
     if len(frame) == 0:
@@ -335,6 +373,12 @@ def read_table(
         positions = (
             {duration: 0} if tables.is_plain_column(frame) else tables.find_columns(frame, {})
         )
+        if causes:
+            positions[tables.CAUSE] = position_of_cause(frame)
+            table = CohortColumns(frame, positions, ReadOptions(), y=y)
+            if y is None and not table.censored_by_cause:
+                events.warn_of_unread_events(frame, positions)
+            return table
         if duration == "entry":  # follow-up has no bearing on a backward time
             positions, y = {role: k for role, k in positions.items() if role != "event"}, None
         elif y is None:

@@ -26,6 +26,9 @@ SINGLE_CLUSTER = "single_cluster_rule"
 #: The columns that hold labels, and not numbers.
 LABELS = (*DESIGN, SINGLE_CLUSTER)
 ROLES = (*SPANS, *CALENDAR, "event", "prevalent", *WEIGHTS, *LABELS, FROM_MIDPOINTS, MIDPOINT_SHIFT)
+#: Many tables carry such a column along, so it has no role by its name. Only `AalenJohansen` reads
+#: it, and `as_cohort` where it is mapped.
+CAUSE = "cause"
 SYNONYMS = {"backward": "entry", "entry_lower": "backward_lower", "entry_upper": "backward_upper"}
 
 _PLAIN_LAYOUTS = {1: ("time",), 2: ("entry", "time"), 3: ("entry", "time", "event")}

@@ -32,6 +32,10 @@ _ARGUMENTS = """
         third.
     event : column name, optional
         Holds 1 if the exit was seen and 0 if it was censored. Without it, every exit was seen.
+    cause : column name, optional
+        Which of several competing events ended each row, as numbers or text, for `AalenJohansen`.
+        With no `event`, a cause of 0 is censored. Mapping it leaves the other columns as they were
+        read, by name or by mapping.
     onset, recruitment, exit : column name, optional
         The same facts on a calendar, as numbers, dates, periods or text. `recruitment` may instead
         be one date for all rows.
@@ -91,6 +95,7 @@ def as_cohort(
     forward: Hashable = None,
     time: Hashable = None,
     event: Hashable = None,
+    cause: Hashable = None,
     onset: Hashable = None,
     recruitment: Hashable = None,
     exit: Hashable = None,
@@ -173,8 +178,12 @@ def _read(
     with naming_layout_faults(frame):
         positions = tables.find_columns(frame, options.mapping)
         positions = {role: k for role, k in positions.items() if role not in options.single_dates}
+        if options.cause is not None:
+            cause = tables.locate(frame, tables.CAUSE, options.cause)
+            positions = {r: k for r, k in positions.items() if k != cause or r in options.mapping}
+            positions[tables.CAUSE] = cause
         table = CohortColumns(frame, positions, options, date_orders)
-    if not has_y:
+    if not (has_y or table.censored_by_cause):
         warn_of_unread_events(frame, positions)
     table.ongoing.warn()
     return table
@@ -228,6 +237,7 @@ class CohortTransformer(
         forward: Hashable = None,
         time: Hashable = None,
         event: Hashable = None,
+        cause: Hashable = None,
         onset: Hashable = None,
         recruitment: Hashable = None,
         exit: Hashable = None,
@@ -264,6 +274,7 @@ class CohortTransformer(
         self.forward = forward
         self.time = time
         self.event = event
+        self.cause = cause
         self.onset = onset
         self.recruitment = recruitment
         self.exit = exit

@@ -124,6 +124,19 @@ class EarliestEstimand(Estimand):
         return super().__call__(curves.earliest if isinstance(curves, IntervalCurves) else curves)
 
 
+@dataclass(frozen=True)
+class CauseEstimand(Estimand):
+    """The "cumulative_incidence" of one of several causes, or the "time_lost" to it."""
+
+    cause: Any
+
+    def __call__(self, curves: Curves) -> FloatArray:
+        return getattr(curves, self.name)(self.points, self.cause)
+
+    def range(self, curves: Curves) -> tuple[float, FloatArray | float]:
+        return 0.0, self.points if self.name == "time_lost" else 1.0
+
+
 class Coefficients(Estimand):
     """Its points are the positions of the columns."""
 

@@ -4,17 +4,19 @@ With `subjects` the model is a regression, and each subject gets the points.
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from recsurv._curves.base import CURVES, NO_DENSITY
+from recsurv._curves.incidence import IncidenceCurves
 from recsurv._data.alignment import warn_if_misaligned
+from recsurv._data.causes import places_among
 from recsurv._data.containers import as_frame
 from recsurv._data.covariates import Subjects
-from recsurv._inference.estimands import Estimand, SubjectEstimand
+from recsurv._inference.estimands import CauseEstimand, Estimand, SubjectEstimand
 from recsurv._inference.fitter import FitResult
-from recsurv._utils.arguments import check_choice, check_number
+from recsurv._utils.arguments import check_choice, check_number, listed
 from recsurv._utils.typing import FloatArray
 from recsurv._utils.warnings import each_warning_once
 
@@ -43,6 +45,7 @@ class Request:
     p: Any
     tau: Any
     given: Any
+    cause: Any
 
     def __post_init__(self) -> None:
         if self.statistic is None and (self.p is not None or self.tau is not None):
@@ -52,8 +55,10 @@ class Request:
 
     def estimand(self, result: FitResult, subjects: Subjects | None) -> Estimand:
         if self.statistic is None:
-            return band_estimand(result, self.times, self.curve, subjects, self.given)
-        return statistic_estimand(result, self.statistic, self.p, self.tau, subjects, self.given)
+            return band_estimand(result, self.times, self.curve, subjects, self.given, self.cause)
+        return statistic_estimand(
+            result, self.statistic, self.p, self.tau, subjects, self.given, self.cause
+        )
 
 
 def read_points(
@@ -74,7 +79,9 @@ def read_points(
         )
     if name == "quantile" and np.any((read < 0) | (read > 1)):
         raise ValueError(f"`{argument}` must lie between 0 and 1; got {points!r}.")
-    if name in ("restricted_mean", "remaining_life") and np.any((read < 0) | np.isinf(read)):
+    if name in ("restricted_mean", "remaining_life", "time_lost") and np.any(
+        (read < 0) | np.isinf(read)
+    ):
         raise ValueError(f"`{argument}` must be finite and not negative; got {points!r}.")
     if subjects is None:
         return read
@@ -168,9 +175,11 @@ def band_estimand(
     curve: str | None,
     subjects: Subjects | None = None,
     given: Any = None,
+    cause: Any = None,
 ) -> Estimand:
-    curve = result.predicts if curve is None else curve
-    check_choice("curve", curve, CURVES if subjects is None else (*CURVES, "remaining_life"))
+    curve, competing = result.predicts if curve is None else curve, result.cohort_format.causes
+    more = ("remaining_life",) * (subjects is not None) + ("cumulative_incidence",) * competing
+    check_choice("curve", curve, CURVES + more)
     if curve in ("density", "hazard") and not hasattr(result.curves, curve):
         raise ValueError(NO_DENSITY)
     if given is not None and curve not in ("survival", "cumulative_hazard"):
@@ -180,7 +189,22 @@ def band_estimand(
     estimand = read_estimand(result, curve, times, "times", subjects, given)
     if estimand.points.size == 0:
         raise ValueError("`times` is empty.")
-    return estimand
+    return _of_cause(result, estimand, cause)
+
+
+def _of_cause(result: FitResult, estimand: Estimand, cause: Any) -> Estimand:
+    if estimand.name not in ("cumulative_incidence", "time_lost"):
+        if cause is not None:
+            raise ValueError(
+                "`cause` goes with the cumulative incidence and the 'time_lost' of AalenJohansen."
+            )
+        return estimand
+    causes = cast(IncidenceCurves, result.curves).causes
+    if cause is None and len(causes) == 1:
+        cause = causes[0]
+    if np.ndim(cause) or cause is None or places_among(causes, [cause]) < 0:
+        raise ValueError(f"`cause` must be one of the causes, {listed(causes)}; got {cause!r}.")
+    return CauseEstimand(estimand.name, estimand.points, cause)
 
 
 def statistic_estimand(
@@ -190,19 +214,22 @@ def statistic_estimand(
     tau: Any = None,
     subjects: Subjects | None = None,
     given: Any = None,
+    cause: Any = None,
 ) -> Estimand:
-    check_choice("statistic", statistic, _STATISTICS)
+    check_choice("statistic", statistic, _STATISTICS + ("time_lost",) * result.cohort_format.causes)
     if given is not None and statistic not in ("median", "quantile"):
         raise ValueError("`given` goes with the statistics 'median' and 'quantile'.")
-    for name, value, owner in (("p", p, "quantile"), ("tau", tau, "restricted_mean")):
+    area = "time_lost" if statistic == "time_lost" else "restricted_mean"
+    for name, value, owner in (("p", p, "quantile"), ("tau", tau, area)):
         if (value is None) == (statistic == owner):
             raise ValueError(f"`{name}` goes with the statistic {owner!r}, which needs it.")
     if statistic == "mean":
-        return read_estimand(result, statistic, 0.0, "", subjects)
-    if statistic == "restricted_mean":
+        estimand = read_estimand(result, statistic, 0.0, "", subjects)
+    elif statistic == area:
         if np.ndim(tau):
             check_number("tau", tau, 0, closed=True)
-        return read_estimand(result, statistic, tau, "tau", subjects)
-    p = 0.5 if p is None else p
-    check_number("p", p, 0, 1, closed=True)
-    return read_estimand(result, "quantile", float(p), "p", subjects, given)
+        estimand = read_estimand(result, statistic, tau, "tau", subjects)
+    else:
+        check_number("p", p := 0.5 if p is None else p, 0, 1, closed=True)
+        estimand = read_estimand(result, "quantile", float(p), "p", subjects, given)
+    return _of_cause(result, estimand, cause)

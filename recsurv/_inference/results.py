@@ -15,6 +15,7 @@ from recsurv._utils.docstrings import documented
 from recsurv._utils.typing import FloatArray
 
 _VALUES = ("estimate", "lower", "upper", "std_error")
+_MONOTONE = ("survival", "cumulative_hazard", "cumulative_incidence")
 _MAX_IN_A_LEGEND = 10
 _HOW_IT_WAS_FOUND = """
     confidence_level : float
@@ -41,8 +42,9 @@ class Band:
     estimate, lower, upper, std_error : ndarray of shape (n_times,)
         The curve, the two ends of its band, and its standard error. From a regression, each has
         a row for each subject.
-    curve : {"survival", "density", "hazard", "cumulative_hazard", "remaining_life"}
-        What was estimated.
+    curve : str
+        What was estimated: "survival", "density", "hazard", "cumulative_hazard",
+        "cumulative_incidence" or "remaining_life".
     kind : {"pointwise", "simultaneous", "equal-precision", "hall-wellner"}
         Whether the confidence level holds at each time, or at all of them at once.
     $how
@@ -143,7 +145,7 @@ class Interval:
         The statistic, the two ends of its interval, and its standard error. The upper end is
         infinite where the data cannot rule out that a quantile lies past their end. From a
         regression each is an array, with a value for each subject.
-    statistic : {"mean", "median", "quantile", "restricted_mean"}
+    statistic : {"mean", "median", "quantile", "restricted_mean", "time_lost", "cure_fraction"}
         What was estimated.
     $how
     replicates : ndarray of shape (n_resamples - n_failed,)
@@ -212,7 +214,7 @@ def _make_monotone(
 ) -> None:
     """A curve that cannot rise lies under every earlier upper end, and over every later lower one.
 
-    A cumulative hazard is treated as its negative. An estimate that does rise is left alone.
+    One that cannot fall is treated as its negative. An estimate that does rise is left alone.
     """
     order = np.argsort(np.broadcast_to(times, estimate.shape), axis=-1)
     sign, names = (1, ("upper", "lower")) if curve == "survival" else (-1, ("lower", "upper"))
@@ -243,7 +245,7 @@ def as_band(
         times = times[0] if np.all(times == times[0]) else times
     # The pointwise intervals of a step curve are the textbook's, as other software gives them.
     classical = steps and options.kind == "pointwise" and not joined["n_resamples"]
-    monotone = estimand.name in ("survival", "cumulative_hazard") and options.method == "auto"
+    monotone = estimand.name in _MONOTONE and options.method == "auto"
     if monotone and not classical:
         _make_monotone(joined, times, estimate.reshape(estimand.shape), estimand.name)
     if options.kind != "pointwise" and len(pieces) > 1:

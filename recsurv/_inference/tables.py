@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from recsurv._curves.incidence import IncidenceCurves
 from recsurv._data.design_checks import check_design
 from recsurv._inference.critical_values import pointwise_constant, two_sided_pvalue
-from recsurv._inference.estimands import Coefficients, Estimand
+from recsurv._inference.estimands import CauseEstimand, Coefficients, Estimand
 from recsurv._inference.fitter import FitResult
 from recsurv._inference.intervals import confidence_bounds
 from recsurv._inference.options import IntervalOptions
@@ -32,6 +33,12 @@ def curve_summary(result: FitResult, times: FloatArray, options: IntervalOptions
     curves, estimands = result.curves, {"mean": Estimand("mean", np.zeros(1))}
     estimands |= {name: Estimand("quantile", np.array([p])) for name, p in _QUARTILES.items()}
     estimands |= {f"S({t:.10g})": Estimand("survival", np.array([t])) for t in times}
+    if isinstance(curves, IncidenceCurves):
+        estimands |= {
+            f"F({t:.10g}), {cause}": CauseEstimand("cumulative_incidence", np.array([t]), cause)
+            for cause in curves.causes
+            for t in (times if times.size else [curves.end])
+        }
     wanted = list(estimands.values())
     if options.by_formula(result.fitter.has_formulas):
         # Most transforms need an upper bound, and a mean has none.
@@ -49,7 +56,7 @@ def curve_summary(result: FitResult, times: FloatArray, options: IntervalOptions
     for (name, estimand), bounds in zip(estimands.items(), found, strict=True):
         estimate, note = estimand(curves)[0], ""
         if estimand.extrapolates(curves, estimate):
-            restricted = name == "mean" and curves.tail in ("gill", "efron")
+            restricted = name == "mean" and curves.tail in ("gill", "efron", "level")
             note = (
                 f"restricted to {curves.end:.4g}" if restricted else f"from the {curves.tail} tail"
             )

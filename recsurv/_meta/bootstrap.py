@@ -50,6 +50,7 @@ def bootstrap(
     p: float | None = None,
     tau: float | None = None,
     given: Any = None,
+    cause: Any = None,
     sample_weight: Any = None,
     groups: Any = None,
     replicate_weights: Any = None,
@@ -86,6 +87,7 @@ def bootstrap(
         It is optional, and with it the result is an interval instead of a band.
     $p_tau
     $request_given
+    $cause
     $sample_weight
     groups : column name, list of names, or array-like, optional
         Rows that belong together, such as those of one household. Whole groups are resampled, and
@@ -131,7 +133,7 @@ def bootstrap(
         confidence_level, method, n_resamples, n_jobs, random_state, progress, kind
     )
     options.check(has_formulas=False, steps=False)
-    request = Request(times, curve, statistic, p, tau, given)
+    request = Request(times, curve, statistic, p, tau, given, cause)
     require_one_estimator(model)
     if is_regressor(final_step(model)) == (subjects is None):
         raise ValueError(

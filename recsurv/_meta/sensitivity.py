@@ -47,6 +47,7 @@ def sensitivity(
     p: float | None = None,
     tau: float | None = None,
     given: Any = None,
+    cause: Any = None,
     subjects: TableLike = None,
     sample_weight: Any = None,
     confidence_level: float = 0.95,
@@ -81,6 +82,7 @@ def sensitivity(
     $curve
     $p_tau
     $request_given
+    $cause
     subjects : table, optional
         For a regression, the rows to give results for, with the columns of `X`. Without them, the
         results are its coefficients.
@@ -115,10 +117,10 @@ def sensitivity(
     """
     options = IntervalOptions(confidence_level, method, n_resamples, n_jobs, random_state, progress)
     options.check(has_formulas=True, steps=False)
-    request = Request(times, curve, statistic, p, tau, given)
+    request = Request(times, curve, statistic, p, tau, given, cause)
     require_one_estimator(model)
     refuse_frozen(model, "model", "every setting would give the same answer")
-    asks = any(each is not None for each in (times, curve, statistic, given))
+    asks = any(each is not None for each in (times, curve, statistic, given, cause))
     if (subjects is not None) != is_regressor(final_step(model)) and (asks or subjects is not None):
         raise ValueError(
             "`subjects` goes with a regression, whose curves and statistics need it: the rows, "

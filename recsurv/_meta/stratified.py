@@ -1,17 +1,20 @@
 """One curve for each group."""
 
 from collections.abc import Callable, Hashable, Iterator
+from itertools import cycle
 from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
 from sklearn.utils import Tags
+from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from recsurv._base import CurveEstimator, fit_result, names_that_do_not_warn, score_rows
 from recsurv._data.alignment import warn_if_misaligned
-from recsurv._data.checks import RowChecks
+from recsurv._data.causes import sorted_causes
+from recsurv._data.checks import RowChecks, name_rows
 from recsurv._data.containers import as_frame, record_columns
 from recsurv._data.design_labels import as_subpopulation_of
 from recsurv._data.groups import Groups, as_column_names, groups_in_columns
@@ -31,12 +34,13 @@ from recsurv._meta.wrappers import (
 )
 from recsurv._plotting.curves import axes_or_new
 from recsurv._plotting.fit import draw_fit_of_group
-from recsurv._plotting.labels import extend_legend, style_of_each
+from recsurv._plotting.labels import extend_legend, literal, style_of_each
+from recsurv._product_limit.aalen_johansen import AalenJohansen, widen_causes
 from recsurv._utils.arguments import listed
 from recsurv._utils.docstrings import documented
 from recsurv._utils.state import VersionedState, forget_fit
 from recsurv._utils.typing import FloatArray, IntArray, TableLike
-from recsurv._utils.warnings import about
+from recsurv._utils.warnings import DataWarning, about, warn
 
 T = TypeVar("T")
 
@@ -51,11 +55,21 @@ _DOCS = {
         DataFrame
             A row for each value given, and a column for each group.
     """,
+    "by_cause": """
+        Returns
+        -------
+        DataFrame
+            A row for each value given, and a column for each group and cause.
+    """,
     "options": """
         **options : dict
             Passed to the estimator's own method, such as `confidence_level` and `random_state`.
     """,
 }
+
+
+def _has_causes(model: "Stratified") -> bool:
+    return isinstance(final_step(model.estimator), AalenJohansen)
 
 
 @documented(**_DOCS)
@@ -83,6 +97,8 @@ class Stratified(VersionedState, MetaEstimatorMixin, BaseEstimator):
         The fitted clone for each label.
     groups_ : list
         The labels, sorted or in the order of their categories.
+    causes_ : ndarray
+        For `AalenJohansen`, the causes in any group. Every group answers for all of them.
     mean_, median_ : Series
         Each group's mean and median lifetime.
     $columns_in_
@@ -137,6 +153,12 @@ class Stratified(VersionedState, MetaEstimatorMixin, BaseEstimator):
                 model = clone(self.estimator)
                 fitted[label] = model.fit(rows, flags, **weight_argument(model, weights))
         self.estimators_, self.groups_ = fitted, list(fitted)
+        if _has_causes(self):
+            finals = list(map(final_step, fitted.values()))
+            causes = sorted_causes(x for final in finals for x in final.causes_.tolist())
+            for final in finals:
+                widen_causes(final, causes)
+            self.causes_ = finals[0].causes_
         record_columns(self, frame.columns)
         return self
 
@@ -158,9 +180,13 @@ class Stratified(VersionedState, MetaEstimatorMixin, BaseEstimator):
         """A row for each value of `at`, and a column for each group."""
         answers = self._each(lambda model: getattr(model, method)(at, **more))
         points = as_frame([at] if np.ndim(at) == 0 else at).iloc[:, 0]
-        values = np.column_stack(list(answers.values()))
+        values, columns = np.column_stack(list(answers.values())), self._index()
+        if np.ndim(next(iter(answers.values()))) == 2:
+            levels = columns.repeat(self.causes_.size).to_frame(index=False)
+            levels.insert(levels.shape[1], "cause", np.tile(self.causes_, len(answers)), True)
+            columns = pd.MultiIndex.from_frame(levels)
         index = pd.Index(points, name=name)
-        return pd.DataFrame(values, index.repeat(len(values) // max(len(index), 1)), self._index())
+        return pd.DataFrame(values, index.repeat(len(values) // max(len(index), 1)), columns)
 
     def predict(self, X: TableLike) -> FloatArray:
         """Evaluate the curve of each row's group at that row's duration.
@@ -171,10 +197,10 @@ class Stratified(VersionedState, MetaEstimatorMixin, BaseEstimator):
 
         Returns
         -------
-        ndarray of shape (n_rows,)
+        ndarray of shape (n_rows,) or (n_rows, n_causes)
             What the estimator's own `predict` gives.
         """
-        return by_group(self, lambda model, rows, *_: model.predict(rows), X)
+        return by_group(self, lambda model, rows, *_: model.predict(rows).T, X).T
 
     def score_samples(self, X: TableLike, y: Any = None) -> FloatArray:
         """Compute each row's log-likelihood under the curve of its group.
@@ -205,7 +231,7 @@ class Stratified(VersionedState, MetaEstimatorMixin, BaseEstimator):
         float
             The weighted mean of `score_samples`. Higher is better.
         """
-        return mean_score(*by_group(self, score_rows, X, y, sample_weight))
+        return mean_score(*by_group(self, score_rows, X, y, sample_weight, outside_as=0.0))
 
     def predict_survival(self, times: Any, given: Any = None) -> pd.DataFrame:
         """Evaluate each group's survival function.
@@ -252,6 +278,30 @@ class Stratified(VersionedState, MetaEstimatorMixin, BaseEstimator):
         $by_time
         """
         return self._table("predict_hazard", "time", times)
+
+    @available_if(_has_causes)
+    def predict_cumulative_incidence(self, times: Any) -> pd.DataFrame:
+        """Evaluate each group's cumulative incidence of each cause, for `AalenJohansen`.
+
+        Parameters
+        ----------
+        $times
+
+        $by_cause
+        """
+        return self._table("predict_cumulative_incidence", "time", times)
+
+    @available_if(_has_causes)
+    def time_lost(self, tau: Any) -> pd.DataFrame:
+        """Compute the mean time before `tau` that each group loses to each cause.
+
+        Parameters
+        ----------
+        $tau
+
+        $by_cause
+        """
+        return self._table("time_lost", "tau", [tau] if np.ndim(tau) == 0 else tau)
 
     def at_risk(self, times: Any) -> pd.DataFrame:
         """Count each group's subjects with entry < t <= time.
@@ -364,11 +414,19 @@ class Stratified(VersionedState, MetaEstimatorMixin, BaseEstimator):
         $ax
         **options : dict
             Passed to the estimator's own `plot`. A style such as `color`, `linestyle` or `label`
-            may be a dict with a value for each group.
+            may be a dict with a value for each group. For `AalenJohansen` with no `cause`, each
+            cause gets a style of line, and there are no bands unless they are asked for.
 
         $returns_axes
         """
-        return self._draw_each(ax, options, lambda ax, model, own: model.plot(ax, **own))
+
+        def draw(ax: Any, model: Any, own: dict[str, Any]) -> None:
+            if _has_causes(self) and own.get("cause") is None and own.get("curve") is None:
+                _draw_causes(ax, model, own)
+            else:
+                model.plot(ax, **own)
+
+        return self._draw_each(ax, options, draw)
 
     def plot_fit(self, ax: Any = None, **style: Any) -> Any:
         """Draw each group's observed counts as points, and those that its model implies as a line.
@@ -406,6 +464,18 @@ class Stratified(VersionedState, MetaEstimatorMixin, BaseEstimator):
         return tags
 
 
+def _draw_causes(ax: Any, model: Any, options: dict[str, Any]) -> None:
+    options, dashes = (
+        {"band": False, "censor_marks": False} | options,
+        cycle(["-", "--", ":", "-."]),
+    )
+    for cause in model.causes_:
+        first, label = len(ax.lines), f"{options['label']}: {literal(cause)}"
+        model.plot(ax, **options | {"cause": cause, "label": label})
+        ax.lines[first].set_linestyle(next(dashes))
+        options = options | {"at_risk": False, "color": ax.lines[first].get_color()}
+
+
 def by_group(
     fitted: Stratified,
     ask: Callable[..., Any],
@@ -413,8 +483,12 @@ def by_group(
     y: Any = None,
     sample_weight: Any = None,
     rows_at_once: int | None = None,
+    outside_as: float = np.nan,
 ) -> FloatArray:
-    """Put each group's rows to its own estimator, and the answers back in the rows' order."""
+    """Put each group's rows to its own estimator, and the answers back in the rows' order.
+
+    A row of weight 0 may be in no group that was fitted, and then gets `outside_as`.
+    """
     check_is_fitted(fitted)
     warn_if_misaligned({"`X`": X, "`y`": y, "`sample_weight`": sample_weight})
     frame, names = as_frame([X] if np.isscalar(X) else X), fitted._names
@@ -430,6 +504,15 @@ def by_group(
     remedy = f"The groups that were fitted are {listed(fitted.groups_)}."
     checks = RowChecks(frame.index, excused=outside)
     checks.reject(unseen[groups.codes], "`by` names another group", remedy)
+    lacking = unseen[groups.codes] | groups.unnamed
+    if lacking.all():
+        raise ValueError(f"No row is in a group that was fitted. {remedy}")
+    if lacking.any() and np.isnan(outside_as):
+        warn(
+            f"The result is NaN in {name_rows(lacking, frame.index)}, whose `sampling_weight` is 0 "
+            "and whose group was not fitted.",
+            DataWarning,
+        )
     answers = np.empty(0)
     for label, members, (rows, *rest) in _parts(groups, y, sample_weight, rows_at_once):
         if label not in fitted.estimators_:
@@ -441,6 +524,7 @@ def by_group(
                 raise ValueError("A step dropped rows. Put that step before `Stratified`.")
         answers = answers if answers.size else np.zeros((*answer.shape[:-1], len(frame)))
         answers[..., members] = answer
+    answers[..., lacking] = outside_as
     return answers
 
 

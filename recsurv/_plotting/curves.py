@@ -13,6 +13,7 @@ CURVE_LABELS = {
     "density": "Density",
     "hazard": "Hazard",
     "cumulative_hazard": "Cumulative hazard",
+    "cumulative_incidence": "Cumulative incidence",
     "remaining_life": "Expected remaining life",
 }
 
@@ -76,6 +77,25 @@ def shade_band(
     highest = _BAND_IN_VIEW * heights[np.isfinite(heights)].max(initial=0)
     if highest > 0:
         ax.dataLim.y1 = min(ax.dataLim.y1, max(top, highest))
+
+
+def draw_stacked(
+    ax: Any,
+    times: FloatArray,
+    incidences: list[FloatArray],
+    causes: list[Any],
+    style: dict[str, Any],
+) -> Any:
+    """The first cause is at the bottom, and the space above the last is the survival."""
+    ax, below = axes_or_new(ax), np.zeros(times.size)
+    before = list(ax.lines)
+    ax.set_ylabel(ax.get_ylabel() or "Cumulative incidence, stacked")
+    for incidence, own in zip(incidences, style_of_each(causes, style), strict=True):
+        line = draw_curve(ax, "survival", times, below + incidence, True, own)
+        shade_band(line, times, below, below := below + incidence, alpha=0.55)
+    ax.update_datalim([(0, 1)], updatex=False)
+    extend_legend(ax, before, "Cause", frameon=False, loc="upper left", reverse=True)
+    return ax
 
 
 def mark_censorings(line: Any, times: FloatArray, heights: FloatArray) -> None:

@@ -1,96 +1,33 @@
 """The Kaplan-Meier and Nelson-Aalen estimators, with their event table."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import numpy as np
 
 from recsurv._base import CurveEstimator, fit_result
 from recsurv._curves.base import TAILS
-from recsurv._curves.step import StepCurves
-from recsurv._data.cohort import ParsedCohort, Rows
+from recsurv._data.cohort import ParsedCohort
 from recsurv._data.observation import ObservationModel
 from recsurv._data.rounding import Rounding
-from recsurv._data.rounding_detection import detect_rounding
 from recsurv._data.sample import Sample, total_at_risk
-from recsurv._inference.estimands import Estimand
-from recsurv._inference.fitter import FitResult, Fitter, assumption_notes
-from recsurv._inference.options import TRANSFORMS, IntervalOptions
-from recsurv._inference.results import ConfidenceBounds
-from recsurv._inference.scores import HeldOutLikelihood
+from recsurv._inference.fitter import FitResult, SummaryNote, assumption_notes
+from recsurv._inference.options import TRANSFORMS
 from recsurv._inference.tables import as_table
-from recsurv._product_limit.bounds import StepCurveBounds
-from recsurv._product_limit.piecewise_exponential import PiecewiseExponential
+from recsurv._product_limit.fitter import StepFitter
 from recsurv._product_limit.risk_sets import RiskSets
-from recsurv._product_limit.steps import ProductLimit, product_limit
-from recsurv._product_limit.variance import StepVariance
+from recsurv._product_limit.steps import ProductLimit
 from recsurv._utils.arguments import check_choice
 from recsurv._utils.arrays import TIE_TOLERANCE
 from recsurv._utils.docstrings import documented
-from recsurv._utils.state import stored_as
 from recsurv._utils.typing import DataFrame, FloatArray
-
-
-@stored_as("step_fitter")
-@dataclass(frozen=True, kw_only=True)
-class StepFitter(Fitter):
-    vectorized = True
-    has_formulas = True
-
-    #: "greenwood" gives the product-limit curve; "poisson" and "binomial", the sum of hazards.
-    form: str
-    min_at_risk: float
-    weight_unit: float  #: the sampling weight that the sample holds as 1
-
-    def hazards(self, counts: FloatArray) -> ProductLimit:
-        return product_limit(self.sample, counts, self.min_at_risk)
-
-    def curves(self, counts: FloatArray) -> StepCurves:
-        return self.curves_from(self.hazards(counts))
-
-    def curves_from(self, fit: ProductLimit) -> StepCurves:
-        if self.form == "greenwood":
-            with np.errstate(divide="ignore"):
-                survival, cumulative = fit.survival, 0.0 - np.log(fit.survival)
-        else:
-            cumulative = np.cumsum(fit.hazard, axis=1)
-            survival = np.exp(-cumulative)
-        knots = np.concatenate([[self.sample.entry.min()], fit.times, self.sample.time[-1:]])
-        data_end = np.inf if np.isinf(cumulative[:, -1:]).any() else float(knots[-1])
-        return StepCurves.from_steps(knots, survival, cumulative, tail=self.tail, data_end=data_end)
-
-    def log_likelihoods(self, curves: StepCurves, rows: Rows) -> FloatArray:
-        rounding = detect_rounding(self.sample, self.observation.rounding.step)
-        return HeldOutLikelihood.of(self.sample, rounding).since_entry(
-            PiecewiseExponential.of(curves, self.sample), rows, curves.knots[0], self.start, np.inf
-        )
-
-    def bounds_by_formula(
-        self, curves: StepCurves, estimands: Sequence[Estimand], options: IntervalOptions
-    ) -> list[ConfidenceBounds]:
-        fit = self.hazards(self.sample.count[np.newaxis])
-        whole = StepCurveBounds(curves, StepVariance(self.sample, fit, self.form), options)
-
-        def bounds_of(estimand: Estimand) -> ConfidenceBounds:
-            if estimand.given is None:
-                return whole(estimand)
-            later = fit.after(estimand.given)
-            variance = StepVariance(self.sample, later, self.form)
-            own = replace(self.curves_from(later), tail_rate=curves.tail_rate)
-            return StepCurveBounds(own, variance, options)(estimand)
-
-        return list(map(bounds_of, estimands))
-
-    def default_times(self, curves: StepCurves, curve: str) -> FloatArray:
-        return np.unique(curves.knots)
 
 
 @documented()
 class StepEstimator(CurveEstimator):
-    """What the two estimators share, which is all but the form of their steps."""
+    """What the estimators share, which is all but the form of their steps."""
 
     _steps = True
+    _tabulates = "survival"  #: the curve of its event table
 
     def __init__(
         self, *, start: float | None = None, min_at_risk: float | None = None, tail: str = "gill"
@@ -103,21 +40,26 @@ class StepEstimator(CurveEstimator):
         check_choice("tail", self.tail, TAILS)
 
     def _fit_steps(self, cohort: ParsedCohort, form: str) -> FitResult:
+        fitter, steps, notes = self._gather(cohort, form, self.tail)
+        return FitResult(fitter, fitter.curves_from(steps), notes)
+
+    def _gather(
+        self, cohort: ParsedCohort, form: str, tail: str
+    ) -> tuple[StepFitter, ProductLimit, dict[str, SummaryNote]]:
         risk = RiskSets.gather(cohort, self.start, self.min_at_risk, needs_events=False)
         fitter = StepFitter(
             sample=risk.sample,
             observation=ObservationModel(rounding=Rounding(cohort.resolution)),
-            tail=self.tail,
+            tail=tail,
             start=risk.start,
             form=form,
             min_at_risk=risk.min_at_risk,
             weight_unit=risk.weight_unit,
         )
-        curves = fitter.curves_from(risk.steps)
         robust = not risk.sample.is_simple_random
         variance = "robust" if robust else form.replace("greenwood", "Greenwood")
         assumptions = assumption_notes(risk.sample, variance=variance, sampling="independent entry")
-        return FitResult(fitter, curves, risk.notes(float(curves.knots[0])) | assumptions)
+        return fitter, risk.steps, risk.notes(float(risk.sample.entry.min())) | assumptions
 
     def event_table(
         self, times: Any = None, *, confidence_level: float = 0.95, method: str = "log-log"
@@ -146,7 +88,9 @@ class StepEstimator(CurveEstimator):
         if times is None:
             times = times_of_change(fitter.sample)
         times = np.unique(result.cohort_format.read_times(times, "times"))
-        band = self.confidence_band(times, confidence_level=confidence_level, method=method)
+        band = self.confidence_band(
+            times, curve=self._tabulates, confidence_level=confidence_level, method=method
+        )
         columns = count_events(fitter.sample, times, fitter.start, fitter.weight_unit)
         columns[band.curve] = band.estimate
         return as_table(**columns, std_error=band.std_error, lower=band.lower, upper=band.upper)
@@ -177,6 +121,7 @@ class KaplanMeier(StepEstimator):
     --------
     NelsonAalen : The cumulative hazard from the same rows.
     LyndenBellKDE : A smooth curve from the same rows.
+    AalenJohansen : The probability of each of several causes, which this curve would overstate.
     logrank_test : Compare groups.
 
     References
@@ -237,7 +182,7 @@ class NelsonAalen(StepEstimator):
     array([0.25 , 0.917])
     """
 
-    _predicts = "cumulative_hazard"
+    _predicts = _tabulates = "cumulative_hazard"
 
     def __init__(
         self,

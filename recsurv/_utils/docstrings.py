@@ -120,6 +120,24 @@ method : {"auto", "percentile", "normal", "basic", "studentized"}, default="auto
 $n_resamples
 $fixed_seed
 $progress
+[plot_times]
+times : array-like, optional
+    Where to draw the curve. A step curve gets every step between the first and the last.
+[plot_marks]
+band : bool, default=True
+    Whether to shade the confidence band.
+censor_marks : bool or "auto", default="auto"
+    Whether to tick the curve at each censoring time. "auto" does so on a step curve with
+    at most 300 of them.
+at_risk : bool, default=False
+    Whether to print the number at risk under each tick of the time axis. Each curve
+    drawn on the same axes adds a row.
+[cause]
+cause : one of `causes_`, optional
+    The cause to give the incidence or the time lost of, for `AalenJohansen` with several.
+[incidence_curve]
+curve : {"cumulative_incidence", "survival", "cumulative_hazard"}, optional
+    By default it is the first. The other two are those of all causes together.
 [ax]
 ax : matplotlib.axes.Axes, optional
     The axes to draw on. By default a new figure is made.

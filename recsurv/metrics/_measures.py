@@ -226,6 +226,7 @@ def _brier(model: Any, X: TableLike, rows: Rows, times: FloatArray) -> FloatArra
     with muted():  # the held-out rows are the check on any extrapolation
         survival = predict_survival(model, X, times, given=np.where(rows.entry > 0, rows.entry, -1))
     _check_one_each(survival, rows)
+    survival[~rows.has_weight] = 0
     return brier_scores(rows, times, survival)
 
 
@@ -256,7 +257,9 @@ def _held_out(model: Any, X: TableLike, y: Any, sample_weight: Any) -> ParsedCoh
         frame, flags = outcome_table(y), None
     else:
         frame, flags = as_cohort_frame(input_of_estimator(model, X)), y
-    table = read_table(None, frame, flags, None, cohort_format.duration)
+    table = read_table(
+        None, frame, flags, None, cohort_format.duration, causes=cohort_format.causes
+    )
     cohort_format.check_unit(table.dated)
     try:
         rows = parse_exact(table, sample_weight, "time", length_biased=cohort_format.length_biased)
@@ -273,7 +276,7 @@ def _held_out(model: Any, X: TableLike, y: Any, sample_weight: Any) -> ParsedCoh
 
 
 def _check_one_each(predicted: FloatArray, rows: Rows) -> None:
-    if len(predicted) != rows.time.size or np.isnan(predicted).any():
+    if len(predicted) != rows.time.size or np.isnan(predicted[rows.has_weight]).any():
         raise ValueError(
             f"The model must predict a number for each of the cohort's {rows.time.size} rows; it "
             f"gave {len(predicted)} predictions, with {np.isnan(predicted).sum()} NaN."
