@@ -22,6 +22,9 @@ nav:
       - classical.md
       - nonparametric.md
       - regression.md
+      - cox.md
+      - competing.md
+      - cure.md
       - assumptions.md
       - plots.md
       - warnings.md

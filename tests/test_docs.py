@@ -56,7 +56,10 @@ def test_the_dementia_workflow(tmp_path, monkeypatch):
         assert table.loc["median", "all"].replace(", ", " to ") in page
 
 
-@pytest.mark.parametrize("name", ["forward", "backward", "lynden_bell", "deconvolved", "outbreak"])
+@pytest.mark.parametrize(
+    "name",
+    ["forward", "backward", "lynden_bell", "deconvolved", "outbreak", "transplant", "gammopathy"],
+)
 def test_an_example_prints_what_the_manual_shows(name, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     runpy.run_path(str(ROOT / "docs" / "examples" / f"{name}.py"))

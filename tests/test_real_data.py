@@ -1,5 +1,7 @@
 """Public data sets against published results and R. See `read_data` for where each comes from."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import plain_em
@@ -7,11 +9,14 @@ import pytest
 from cases import extrapolating
 from numpy.testing import assert_allclose
 from r_results import R_RESULTS
+from real_cohorts import COLUMNS
 from scipy import stats
 
 from recsurv import (
+    AalenJohansen,
     AcceleratedFailureTime,
     BackwardRecurrenceSurvival,
+    CoxRegression,
     DataWarning,
     DeconvolvedKDE,
     DoublyCensoredNPMLE,
@@ -28,6 +33,7 @@ from recsurv import (
     Turnbull,
     as_cohort,
     logrank_test,
+    proportional_hazards_test,
     stationarity_test,
 )
 
@@ -402,3 +408,72 @@ def test_the_transplant_regression(read_data):
     by_hazard = ProportionalHazards().fit(X, y)
     assert_allclose(by_hazard.coef_, -model.coef_ * model.params_["shape"], rtol=1e-7)
     assert by_hazard.log_likelihood_ == pytest.approx(-657.04593, abs=5e-6)
+
+
+def assert_coefficients(model, wanted, factor=1.0):
+    assert_allclose(model.coef_, list(wanted["coef"].values()), rtol=1e-6)
+    assert_allclose(model.std_errors_ / factor, list(wanted["se"].values()), rtol=1e-6)
+
+
+@pytest.fixture
+def from_r(data_folder):
+    """From survival 3.5-3 and survey 4.1-1."""
+    return json.loads((data_folder / "expected_designs.json").read_text())
+
+
+@pytest.mark.parametrize(
+    ("name", "arguments", "clusters"),
+    [
+        ("efron", {}, None),
+        ("breslow", {"ties": "breslow"}, None),
+        ("stratified_by_surgery", {"strata": "surgery"}, None),
+        ("clustered_by_id_no_small_sample_factor", {}, "id"),
+    ],
+)
+def test_cox_on_the_heart_transplants(read_data, from_r, name, arguments, clusters):
+    rows, wanted = read_data("heart_transplant"), from_r["heart_transplant"][name]
+    cohort = as_cohort(rows, **COLUMNS["heart_transplant"], sampling_cluster=clusters)
+    model = CoxRegression(**arguments).fit(rows[["age", "surgery", "transplant"]], cohort)
+    assert_coefficients(model, wanted, np.sqrt(103 / 102) if clusters else 1)
+    assert model.log_likelihood_ == pytest.approx(wanted["partial_log_likelihood"], abs=1e-7)
+
+
+def test_cox_curves_and_diagnostics_on_the_heart_transplants(read_data, from_r):
+    rows, wanted = read_data("heart_transplant"), from_r["heart_transplant"]
+    X, y = rows[["age", "surgery", "transplant"]], as_cohort(rows, **COLUMNS["heart_transplant"])
+    model, curve = CoxRegression().fit(X, y), wanted["survival_at_zero_covariates"]
+    band = model.confidence_band(0 * X.head(1), curve["times"])
+    assert_allclose(
+        [band.estimate[0], band.std_error[0]], [curve["survival"], curve["se"]], rtol=1e-6
+    )
+    for kind in ("martingale", "deviance"):
+        assert_allclose(model.residuals(X, y, kind)[:5], wanted[f"first_five_{kind}"], rtol=1e-6)
+    statistics = proportional_hazards_test(model, X, y)["statistic"]
+    assert_allclose(statistics, list(wanted["zph_identity_chisq"].values()), rtol=1e-6)
+
+
+def test_cox_on_pairs_of_eyes(read_data, from_r):
+    eyes = read_data("retinopathy")
+    cohort = as_cohort(eyes, **COLUMNS["retinopathy"], sampling_cluster="id")
+    assert_coefficients(
+        CoxRegression().fit(eyes[["trt", "risk"]], cohort), from_r["retinopathy"]["cox"]
+    )
+
+
+@pytest.mark.parametrize(("group", "name"), [(0, "control"), (1, "exposed")])
+def test_pregnancy_outcomes(read_data, from_r, group, name):
+    """R's standard errors are ours with each woman as a cluster, less the factor m / (m - 1)."""
+    rows, wanted = (
+        read_data("pregnancy_outcomes").query(f"group == {group}"),
+        from_r["pregnancy_outcomes"][name],
+    )
+    for clusters, factor, tolerance in ((None, 1, 0.06), ("id", np.sqrt(1 - 1 / len(rows)), 1e-6)):
+        cohort = as_cohort(
+            rows, entry="entry", time="exit", cause="cause", sampling_cluster=clusters
+        )
+        model = AalenJohansen().fit(cohort)
+        assert_allclose(model.predict(wanted["times"]), wanted["incidence"], atol=1e-10)
+        errors = [model.confidence_band(wanted["times"], cause=k).std_error for k in (1, 2, 3)]
+        assert_allclose(
+            factor * np.transpose(errors), wanted["se_infinitesimal_jackknife"], rtol=tolerance
+        )

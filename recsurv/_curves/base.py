@@ -43,6 +43,11 @@ class Curves(ABC):
         """Whether the curves are sure to be distributions."""
         return True
 
+    @property
+    def has_cure(self) -> bool:
+        """Whether they level off at a fitted fraction that never has the event."""
+        return False
+
     @abstractmethod
     def survival(self, times: FloatArray) -> FloatArray: ...
 

@@ -50,6 +50,11 @@ def places_among(causes: Sequence[Any], labels: Iterable[Any]) -> IntArray:
     return np.array([place.get(as_code(label), -1) for label in labels], dtype=np.intp)
 
 
+def _suggests_censoring(label: Any) -> bool:
+    code = as_code(label)
+    return bool(_CENSORING.fullmatch(code)) if isinstance(code, str) else code < 0
+
+
 def _label(cell: Any) -> Any:
     if isinstance(cell, str):
         return cell.strip()
@@ -91,7 +96,7 @@ class CauseColumn:
         missing = event & np.isnan(self.flags)
         checks.reject(missing, f"{self.name} is missing", MISSING_CAUSE, caution=True)
         causes, others = (self._among(rows & checks.counted) for rows in (event, ~event))
-        doubtful = [x for x in causes if _CENSORING.fullmatch(str(as_code(x)))]
+        doubtful = list(filter(_suggests_censoring, causes))
         if flagged and 0 in map(as_code, causes) and 0 in map(as_code, others):
             doubtful.append(0)
         if doubtful:
@@ -102,9 +107,7 @@ class CauseColumn:
                 DataWarning,
             )
         rivals = [x for x, k in zip(others, places_among(causes, others), strict=True) if k < 0]
-        rivals = [
-            x for x in rivals if as_code(x) != 0 and not _CENSORING.fullmatch(str(as_code(x)))
-        ]
+        rivals = [x for x in rivals if as_code(x) != 0 and not _suggests_censoring(x)]
         if flagged and len(causes) == 1 and rivals and len(others) > 1:
             warn(
                 f"`event` is 1 for the cause {causes[0]!r} alone, so {listed(rivals[:6])} counts "

@@ -22,6 +22,7 @@ _STEP = 1e-4  # of a central difference: a shorter one has less bias, but more r
 _LOG_LEVELS_OUTWARD = np.geomspace(1e-3, 12, 40)
 #: A flexible fit is examined at these cumulative hazards, and then at these multiples of the time.
 _LEVELS_SPANNED = np.concatenate([np.geomspace(1e-10, 0.01, 24)[:-1], np.geomspace(0.01, 30, 60)])
+_LOG_FOR_EVER, _BISECTIONS = 690.0, 42  # which leave nine digits of a time
 _FACTORS_BEYOND = np.geomspace(1.1, 30, 20)
 
 
@@ -95,6 +96,8 @@ class DeltaMethod:
         return estimate, effects, finite
 
     def __call__(self, estimand: Estimand) -> ConfidenceBounds:
+        if estimand.name == "cure_fraction":
+            return self._of_cure_fraction(estimand)
         by_hazard = estimand.name in ("survival", "cumulative_hazard")
         measured = replace(estimand, name="cumulative_hazard") if by_hazard else estimand
         estimate, effects, finite = self._linearized(measured)
@@ -130,10 +133,49 @@ class DeltaMethod:
         if estimand.name in ("mean", "remaining_life"):  # nor can it see one nearby
             heaviness, effects, _ = self._linearized(replace(estimand, name="tail_heaviness"))
             upper[heaviness + constant * np.hypot.reduce(effects, axis=0) >= 0] = np.inf
+            if self._neighbours[0].has_cure:
+                lower[self._of_cure_fraction(estimand).lower > 0] = np.inf
         lower, upper = np.clip([lower, upper], *estimand.range(self._neighbours[0]))
         return ConfidenceBounds.by_formula(
             lower, upper, np.where(finite, error, np.inf), method, constant
         )
+
+    def _of_cure_fraction(self, estimand: Estimand) -> ConfidenceBounds:
+        """On the arcsine scale, which has an upper bound even for an estimate of 0."""
+        angle, effects, _ = self._linearized(replace(estimand, name="cure_angle"))
+        angle, error = (
+            np.arcsin(np.abs(np.sin(angle))),
+            np.hypot.reduce(effects, axis=0, initial=0.0),
+        )
+        margin = self.options.critical_value(effects[:, :1]) * error
+        lower, upper = np.sin(np.clip([angle - margin, angle + margin], 0, np.pi / 2)) ** 2
+        return ConfidenceBounds.by_formula(lower, upper, error * np.sin(2 * angle), "arcsine")
+
+    def by_bisection(self, estimand: Estimand) -> ConfidenceBounds:
+        """The bounds of quantiles on curves that level off, as the times at which those of survival
+        reach 1 - p. The estimate and either bound may be infinite.
+        """
+        estimate = estimand(self.curves_at(self.parameters[np.newaxis]))[0]
+        least = np.maximum(estimand.survived, 0)
+        with np.errstate(divide="ignore"):
+            level = -np.log1p(-estimand.points)
+            first, middle = np.clip(np.log([least, estimate]), -_LOG_FOR_EVER, _LOG_FOR_EVER)
+
+        def reaches(end: str, log_times: FloatArray) -> BoolArray:
+            band = self(replace(estimand, name="cumulative_hazard", points=np.exp(log_times)))
+            return getattr(band, end) >= level * (1 - 1e-9)
+
+        def crossing(end: str, low: FloatArray, high: FloatArray) -> FloatArray:
+            possible = reaches(end, high)
+            for _ in range(_BISECTIONS):
+                reached = reaches(end, trial := (low + high) / 2)
+                low, high = np.where(reached, low, trial), np.where(reached, trial, high)
+            return np.where(level > 0, np.where(possible, np.exp(high), np.inf), least)
+
+        lower = np.minimum(crossing("upper", first, middle), estimate)
+        upper = np.maximum(crossing("lower", middle, 0 * middle + _LOG_FOR_EVER), estimate)
+        method = "log-log" if self.options.method == "auto" else self.options.method
+        return replace(self(estimand), lower=lower, upper=upper, method=method)
 
     @cached_property
     def _over_time(self) -> HazardOverTime:

@@ -110,6 +110,8 @@ class Estimand:
         """What the quantity can be. A curve that may rise has fewer bounds."""
         if self.name == "quantile":
             return np.maximum(self.survived, 0), np.inf
+        if self.name == "cure_fraction":
+            return 0.0, 1.0
         if self.name in CURVES and self.name != "survival" and not curves.proper:
             return -np.inf, np.inf
         if curves.proper and self.name in ("survival", "restricted_mean"):
@@ -185,14 +187,16 @@ class SubjectEstimand(Estimand):
         if np.isinf(curves.data_end):
             return False
         end = self._by_point(at_end := self._data_end(curves))
-        if self.name == "quantile":
-            return bool(np.any(values > end))
         whole = self.name in ("mean", "remaining_life")
-        late = whole | (self.points > end * (1 + 1e-9))
+        late = values > end if self.name == "quantile" else whole | (self.points > end * (1 + 1e-9))
         if not late.any():
             return False
+        if self.name == "quantile" and not (curves.has_cure and np.isinf(values[late]).all()):
+            return True
         given = self.points.reshape(self.shape).max(axis=1) if whole else self.given
         left = replace(self, name="survival", points=at_end, given=given)(curves)[0]
+        if curves.has_cure:  # that the cured stay so is the model itself
+            left -= replace(self, name="survival", points=at_end + np.inf, given=given)(curves)[0]
         return bool(np.any(late & self._by_point(left > NEGLIGIBLE_TAIL_MASS)))
 
     def pieces(self, options: IntervalOptions) -> list["SubjectEstimand"]:

@@ -122,7 +122,8 @@ class Fitter(ABC):
         first = max(curves.knots[0], self.data_start)
         if first > curves.knots[0]:  # of those who last until then
             p = 1 - (1 - p) * max(curves.survival(np.array([first])).item(), 1e-10)
-        return first, min(curves.quantile(p).item(), curves.end, curves.data_end)
+        last = min(curves.quantile(p).item(), curves.end, curves.data_end)
+        return first, last if last < np.inf else float(self.sample.time.max())
 
     def default_times(self, curves: Any, curve: str) -> FloatArray:
         return np.linspace(*self.default_range(curves, curve), DEFAULT_POINTS)

@@ -216,14 +216,15 @@ def statistic_estimand(
     given: Any = None,
     cause: Any = None,
 ) -> Estimand:
-    check_choice("statistic", statistic, _STATISTICS + ("time_lost",) * result.cohort_format.causes)
+    own = {"time_lost": result.cohort_format.causes, "cure_fraction": result.curves.has_cure}
+    check_choice("statistic", statistic, [*_STATISTICS, *filter(own.get, own)])
     if given is not None and statistic not in ("median", "quantile"):
         raise ValueError("`given` goes with the statistics 'median' and 'quantile'.")
     area = "time_lost" if statistic == "time_lost" else "restricted_mean"
     for name, value, owner in (("p", p, "quantile"), ("tau", tau, area)):
         if (value is None) == (statistic == owner):
             raise ValueError(f"`{name}` goes with the statistic {owner!r}, which needs it.")
-    if statistic == "mean":
+    if statistic in ("mean", "cure_fraction"):
         estimand = read_estimand(result, statistic, 0.0, "", subjects)
     elif statistic == area:
         if np.ndim(tau):

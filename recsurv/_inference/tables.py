@@ -89,6 +89,12 @@ def fit_summary(
         rows |= {name: (size, np.nan, np.nan, "") for name, size in sizes.items()}
     constant = pointwise_constant(confidence_level, sample.design_df)
     rows |= {name: _wald_row(*own, constant) for name, own in result.parameters.items()}
+    if result.curves.has_cure and result.converged:
+        estimand = Estimand("cure_fraction", np.zeros(1))
+        options = IntervalOptions(confidence_level, df=sample.design_df)
+        (bounds,) = result.fitter.bounds_by_formula(result.curves, [estimand], options)
+        ends = bounds.lower.item(), bounds.upper.item()
+        rows[estimand.name] = (rows[estimand.name][0], *ends, "Wald, arcsine")
     rows |= estimates
     rows |= {name: (value, np.nan, np.nan, text) for name, (value, text) in result.notes.items()}
     return pd.DataFrame.from_dict(rows, "index", columns=["estimate", "lower", "upper", "note"])

@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 
 from recsurv._curves.base import Curves
+from recsurv._likelihood.cure import CureMixture, SubjectDistribution, cure_fraction
 from recsurv._likelihood.families import Family
 from recsurv._likelihood.lifetime import INFINITE_HAZARD, Baseline
-from recsurv._likelihood.links import Accelerated, Link, Proportional
+from recsurv._likelihood.links import Accelerated, Proportional
 from recsurv._likelihood.regression import Regression
 from recsurv._utils.arrays import ignore_float_errors
 from recsurv._utils.state import stored_as
 from recsurv._utils.typing import FloatArray, IntArray
 
-_Formula = Callable[[Link, FloatArray, FloatArray], FloatArray]
+_Formula = Callable[[SubjectDistribution, FloatArray, FloatArray], FloatArray]
 _POINTS_AT_ONCE = 20_000
 _LAGUERRE_NODES, _LAGUERRE_WEIGHTS = np.polynomial.laguerre.laggauss(6)
 #: Past this cumulative hazard its differences are less precise than taking the hazard as level.
@@ -27,7 +28,7 @@ _LATE_START = 5.0
 @stored_as("model_curves")
 @dataclass(frozen=True)
 class ModelCurves(Curves):
-    model: Baseline
+    model: Baseline | CureMixture
     parameters: FloatArray  #: one row per curve; NaN for a fit that failed
     data_end: float
     start: float = field(default=0.0, kw_only=True)  #: the curves are given survival to this time
@@ -35,9 +36,20 @@ class ModelCurves(Curves):
     tail = "model"
     knots = np.array([0.0, np.inf])
 
-    def _distribution(self, row: int, part: slice) -> Link:
+    def _distribution(self, row: int, part: slice) -> SubjectDistribution:
         """The distribution of one curve, for these of the points."""
-        return Accelerated(self.model, 0.0)
+        return self.model if isinstance(self.model, CureMixture) else Accelerated(self.model, 0.0)
+
+    @property
+    def has_cure(self) -> bool:
+        return isinstance(self.model, CureMixture)
+
+    def cure_angle(self, points: FloatArray) -> FloatArray:
+        return np.repeat(self.parameters[:, -1:], points.size, axis=1)
+
+    def cure_fraction(self, points: FloatArray) -> FloatArray:
+        """That of all lifetimes, whatever `start` is."""
+        return cure_fraction(self.cure_angle(points))
 
     @ignore_float_errors
     def _each(self, formula: _Formula, points: FloatArray) -> FloatArray:
@@ -72,7 +84,7 @@ class ModelCurves(Curves):
         values = self._at(
             lambda distribution, *at: 0.0 - distribution.log_survival(*at).value, times
         )
-        infinite = (values > INFINITE_HAZARD) | np.isinf(times)
+        infinite = (values > INFINITE_HAZARD) | (np.isinf(times) & (not self.has_cure))
         return np.where(times > 0, values + np.where(infinite, np.inf, 0), 0 * values)
 
     def survival(self, times: FloatArray) -> FloatArray:
@@ -90,7 +102,9 @@ class ModelCurves(Curves):
         inner = (p > 0) & (p < 1)
         least = np.zeros(p.size) if given is None else np.maximum(given, 0)
 
-        def formula(distribution: Link, parameters: FloatArray, asked: FloatArray) -> FloatArray:
+        def formula(
+            distribution: SubjectDistribution, parameters: FloatArray, asked: FloatArray
+        ) -> FloatArray:
             levels, begun = asked
             if not begun.any():
                 return np.exp(distribution.log_time_reaching(parameters, levels))
@@ -126,7 +140,9 @@ class ModelCurves(Curves):
         return self.remaining_life(np.zeros(1))[:, 0]
 
     def remaining_life(self, at: FloatArray) -> FloatArray:
-        def formula(distribution: Link, parameters: FloatArray, x: FloatArray) -> FloatArray:
+        def formula(
+            distribution: SubjectDistribution, parameters: FloatArray, x: FloatArray
+        ) -> FloatArray:
             log_survival = distribution.log_survival(parameters, x).value
             alive = np.exp(log_survival) > 0
             area = distribution.log_area_after(parameters, np.where(alive, x, -np.inf)).value
@@ -136,7 +152,11 @@ class ModelCurves(Curves):
         return self._at(formula, np.maximum(at, self.start)) + np.maximum(self.start - at, 0)
 
     def tail_heaviness(self, points: FloatArray) -> FloatArray:
-        def formula(distribution: Link, parameters: FloatArray, _: FloatArray) -> Any:
+        def formula(
+            distribution: SubjectDistribution, parameters: FloatArray, _: FloatArray
+        ) -> Any:
+            if self.has_cure:
+                return 1.0
             log_ratio = distribution.eta if isinstance(distribution, Proportional) else 0.0
             family = distribution.baseline  # a spline's hazard ends level
             return (
@@ -146,7 +166,9 @@ class ModelCurves(Curves):
         return self._each(formula, points)
 
 
-def _life_after_underflow(distribution: Link, parameters: FloatArray, x: FloatArray) -> FloatArray:
+def _life_after_underflow(
+    distribution: SubjectDistribution, parameters: FloatArray, x: FloatArray
+) -> FloatArray:
     """The mean residual life at log times so late that it is short beside them.
 
     The conditional survival is then nearly exponential, which suits Gauss-Laguerre quadrature.
@@ -204,7 +226,7 @@ class _SubjectCurves(ModelCurves):
     eta: FloatArray  #: curves by subjects
     subject: IntArray
 
-    def _distribution(self, row: int, part: slice) -> Link:
+    def _distribution(self, row: int, part: slice) -> SubjectDistribution:
         return self.regression.distribution(self.eta[row, self.subject[part]])
 
     def mean(self) -> FloatArray:

@@ -13,9 +13,10 @@ from recsurv._likelihood.heaped import answered_duration, answers_of
 from recsurv._product_limit.assumptions import warn_if_not_stationary
 from recsurv._product_limit.rising_counts import warn_if_counts_rise, warn_if_density_rises
 from recsurv._product_limit.steps import sample_jumps
-from recsurv._utils.arrays import TIE_TOLERANCE
-from recsurv._utils.warnings import ReliabilityWarning, warn
+from recsurv._utils.arrays import TIE_TOLERANCE, ranked, totals_by
+from recsurv._utils.warnings import DataWarning, ReliabilityWarning, warn
 
+_FEW_MEETINGS = 20
 _ZEROS_TO_MISS = 7.0  # with this many expected, none turn up once in a thousand samples
 #: The proportion of lifetimes that may lie where no row can see them, at 95% confidence, without
 #: a warning. A lower one would warn for most cohorts in which nobody enters at 0.
@@ -23,6 +24,15 @@ _UNSEEN_PROPORTION = 0.2
 
 
 def warn_of_misfit(sample: Sample, observation: ObservationModel) -> None:
+    if sample.covariates is not None and _follow_up_is_split(sample):
+        if not observation.conditional or observation.error is not None:
+            warn(
+                "Many rows enter just as others are censored, as if there were several rows for "
+                "one person. Each is taken for a prevalent case of its own, which biases the fit. "
+                "Covariates that change over time need `sampling='conditional'`, and no `error`.",
+                DataWarning,
+            )
+        return
     duration, heaps = answered_duration(sample), False
     if duration in ("entry", "forward"):
         lower, upper, answered = answers_of(sample, duration)
@@ -45,6 +55,25 @@ def warn_of_misfit(sample: Sample, observation: ObservationModel) -> None:
             "conditioned on its exact entry. To use the entries too, set `sampling='stationary'`.",
             UserWarning,
         )
+
+
+def _follow_up_is_split(sample: Sample) -> bool:
+    """Whether entries meet censorings far more often than they meet events, as chance would."""
+    some = sample.entry[:: sample.entry.size // 1000 + 1]
+    if not np.any(sample.time.take(np.searchsorted(sample.time, some), mode="clip") == some):
+        return False
+    rows = sample.only(sample.exact)
+    times, place = ranked(np.append(rows.entry, rows.time))
+    entries = totals_by(place[: rows.time.size], rows.count * (rows.entry > 0), times.size)
+    censored, events = (
+        totals_by(place[rows.time.size :], rows.count * kind, times.size)
+        for kind in (~rows.event, rows.event)
+    )
+    if events.sum() < _FEW_MEETINGS:
+        return False
+    met = np.minimum(entries, censored).sum()
+    by_chance = np.minimum(entries, events * censored.sum() / events.sum()).sum()
+    return met > 3 * by_chance + max(_FEW_MEETINGS, entries.sum() / 10)
 
 
 def _warn_if_never_late(sample: Sample, observation: ObservationModel) -> None:

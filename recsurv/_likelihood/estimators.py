@@ -8,8 +8,11 @@ from recsurv._base import CurveEstimator, fit_result
 from recsurv._curves.base import TAILS
 from recsurv._data.cohort import ParsedCohort
 from recsurv._inference.fitter import FitResult, assumption_notes
+from recsurv._likelihood.cure import family_of
+from recsurv._likelihood.cure_checks import TOO_SHORT, check_cure
 from recsurv._likelihood.families import FAMILIES, Family, describe_families
 from recsurv._likelihood.family_fit import (
+    baseline_of,
     check_error_scale,
     family_notes,
     fit_parametric,
@@ -42,7 +45,10 @@ LIKELIHOOD_DOCS = {
     """,
     "family_attributes": """
         params_ : dict
-            The family's parameters by name, with `error_scale` if that was estimated.
+            The family's parameters by name, with `cure_fraction` and `error_scale` if those were
+            estimated.
+        cure_fraction_ : float
+            The proportion who never have the event, which is 0 unless `cure` is set.
         aic_ : float
             Akaike's criterion. In a survey, each parameter counts as its design effect.
         error_ : frozen scipy.stats distribution or None
@@ -172,6 +178,7 @@ class ParametricSurvival(CurveEstimator):
         One of these, each with the parameters named:
 
         $families
+    $cure
     $sampling
     $observation_model
     $heaping
@@ -188,7 +195,7 @@ class ParametricSurvival(CurveEstimator):
     covariance_ : ndarray
         The covariance of `params_`, in their order.
     distribution_ : frozen scipy.stats distribution
-        The fitted lifetime distribution.
+        The fitted lifetime distribution. With `cure`, it is that of the uncured.
     $fit_attributes
     $curve_attributes
 
@@ -215,6 +222,7 @@ class ParametricSurvival(CurveEstimator):
         self,
         family: str = "weibull",
         *,
+        cure: bool = False,
         sampling: str = "conditional",
         onset_growth: float | str = 0.0,
         entry_distribution: Distribution = None,
@@ -228,6 +236,7 @@ class ParametricSurvival(CurveEstimator):
         max_iter: int = 100,
     ) -> None:
         self.family = family
+        self.cure = cure
         self.sampling = sampling
         self.onset_growth = onset_growth
         self.entry_distribution = entry_distribution
@@ -243,23 +252,25 @@ class ParametricSurvival(CurveEstimator):
     def _check_arguments(self) -> None:
         check_likelihood_arguments(self)
         check_choice("family", Family.named(self.family).name, FAMILIES)
+        check_cure(self)
         check_error_scale(self)
 
     _cohort_format = likelihood_format
 
     def _fit(self, cohort: ParsedCohort) -> FitResult:
         problem, family = LikelihoodProblem.of(self, cohort), Family.named(self.family)
-        fitter = fit_parametric(problem, family, family)
+        fitter = fit_parametric(problem, family, baseline_of(self))
         variance = assumption_notes(problem.sample, variance=variance_assumption(problem.sample))
         parameters, self.covariance_ = record_parameters(
             self, family, fitter.lifetime_parameters, fitter.without_growth()[1]
         )
         self.std_errors_ = {name: error for name, (_, error, _) in parameters.items()}
-        return problem.result(fitter, family_notes(self, family) | variance, parameters)
+        notes = family_notes(self, family) | variance
+        return problem.result(fitter, notes, parameters, TOO_SHORT * bool(self.cure))
 
     @property
     def distribution_(self) -> Distribution:
-        """The fitted lifetime distribution, as a frozen scipy.stats distribution."""
+        """The lifetime distribution of the uncured, as a frozen scipy.stats distribution."""
         result = fit_result(self)
-        family = cast(Family, cast(LikelihoodFitter, result.fitter).model).definition
+        family = family_of(cast(LikelihoodFitter, result.fitter).model).definition
         return family.freeze(*(result.parameters[name][0] for name in family.published))

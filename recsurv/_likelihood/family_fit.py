@@ -9,6 +9,8 @@ import numpy as np
 from recsurv._data.cohort import Rows
 from recsurv._data.sample import Sample
 from recsurv._inference.fitter import SummaryNote
+from recsurv._likelihood.cure import CureMixture, cure_fraction
+from recsurv._likelihood.cure_checks import refuse_if_all_truncated, warn_of_short_follow_up
 from recsurv._likelihood.families import Family
 from recsurv._likelihood.fitter import LikelihoodFitter
 from recsurv._likelihood.growth import refuse_heavy_family
@@ -55,6 +57,30 @@ def starting_values(family: Family, sample: Sample, growth: float) -> FloatArray
         sigma = min(sigma, 0.6)
         mu = -np.log(np.exp(-mu) - growth * sigma)
     return np.array(family.definition.start(float(mu), float(sigma)), dtype=np.float64)
+
+
+def _cure_starts(family: Family, sample: Sample, growth: float) -> list[FloatArray]:
+    """The likelihood may have two peaks: one where most of the censored are cured, and one where
+    they are merely late.
+    """
+    ended = sample.informative & (sample.typical_time > 0)
+    many = np.clip(0.8 * sample.mass[~sample.informative].sum(), 0.05, 0.95)
+    pairs = (sample.only(ended) if ended.any() else sample, many), (sample, 0.03)
+    return [
+        np.append(starting_values(family, rows, growth), np.arcsin(np.sqrt(c))) for rows, c in pairs
+    ]
+
+
+def baseline_of(estimator: Any) -> Family | CureMixture:
+    family = Family.named(estimator.family)
+    return CureMixture(family) if estimator.cure else family
+
+
+def _on_family(model: LifetimeModel, family: Family) -> Any:
+    """The same model, with this family in the place of its own."""
+    if isinstance(model, Regression | CureMixture):
+        return replace(model, baseline=_on_family(model.baseline, family))
+    return family
 
 
 def ridge_of(model: LifetimeModel) -> Penalty | None:
@@ -104,15 +130,13 @@ def _best(fits: list[OptimizeResult]) -> OptimizeResult:
 def fit_family(
     family: Family, likelihood: LogLikelihood, start: FloatArray, solver: NewtonSolver
 ) -> OptimizeResult:
-    """`start` holds the family's parameters, then those of any covariates."""
+    """`start` holds the family's parameters, then those of any cure and covariates."""
     model = likelihood.model
     maximize = partial(_maximize_strictly, solver, likelihood, ridge_of(model))
     if family.definition.nested:  # its likelihood can have several peaks
         fits, initial = [], np.delete(start, 2)
         for name, q in family.definition.nested:
-            within: LifetimeModel = Family(name)
-            if isinstance(model, Regression):
-                within = replace(model, baseline=Family(name))
+            within = _on_family(model, Family(name))
             inner = likelihood_of(within, likelihood.observation, likelihood.rows, initial)
             steps = replace(solver, max_step=max_step_of(within, likelihood.rows))
             found = steps.maximize(inner, initial, ridge_of(within))
@@ -181,6 +205,8 @@ def _refuse_for_family(problem: LikelihoodProblem, family: Family) -> None:
             f"There a {family.name} density is 0 or infinite. Give such times as intervals, or "
             "use `as_cohort(..., resolution=)` if all were rounded down, or use the spline.",
         )
+    if problem.estimator.cure:
+        refuse_if_all_truncated(problem.sample)
     refuse_heavy_family(family, problem.sample, observation)
     if problem.sample.count.size == 1 and family.size > 1:
         raise ValueError(
@@ -192,18 +218,23 @@ def _refuse_for_family(problem: LikelihoodProblem, family: Family) -> None:
 def fit_parametric(
     problem: LikelihoodProblem, family: Family, model: LifetimeModel
 ) -> LikelihoodFitter:
-    """Fit `model`, which is the family or a regression on it, and set `aic_` and `error_`."""
+    """Fit `model`, which is built on the family, and set `aic_` and `error_`."""
     estimator, sample, ridge = problem.estimator, problem.sample, ridge_of(model)
     _refuse_for_family(problem, family)
     solver = problem.solver(max_step_of(model, sample))
-    start = starting_values(family, sample, problem.observation.entry.growth)
-    start = problem.extended(np.pad(start, (0, model.size - family.size)))
+    growth = problem.observation.entry.growth
+    starts = (
+        _cure_starts(family, sample, growth)
+        if estimator.cure
+        else [starting_values(family, sample, growth)]
+    )
+    start, *others = (problem.extended(np.pad(own, (0, model.size - own.size))) for own in starts)
     likelihood = problem.likelihood(model, start)
     if isinstance(likelihood, GrowthLikelihood):
         # From a poor start, the search can run into a decline that the tail does not allow.
         held = solver.maximize(likelihood.held_at(start), start[:-1], ridge)
         start = problem.extended(held.parameters) if held.converged else start
-    found = fit_family(family, likelihood, start, solver)
+    found = _best([fit_family(family, likelihood, own, solver) for own in (start, *others)])
     if estimator.estimate_error_scale:
         found, likelihood = fit_error_scale(likelihood, found, solver)
     parameters, information = found.parameters, found.derivatives.information
@@ -216,6 +247,8 @@ def fit_parametric(
         covariance = covariance_of(
             with_error_scale(likelihood, parameters), parameters, information, ridge
         )
+        if estimator.cure and not cure_fraction(parameters[k := family.size]):
+            covariance[k, k] = 1 / information[k, k]  # at 0 every row's score is 0, as is the meat
         # The likelihood was maximized at the effective size, and is reported at the real one.
         effect = np.trace(covariance @ information)
         if ridge is not None:
@@ -225,6 +258,8 @@ def fit_parametric(
     fitter = problem.record(likelihood, solver, found, covariance, ridge)
     estimator.aic_ = 2 * (n_parameters - estimator.log_likelihood_)
     estimator.error_ = fitter.observation.error
+    if estimator.cure and found.converged:
+        warn_of_short_follow_up(fitter, family)
     return fitter
 
 
@@ -242,11 +277,14 @@ def record_parameters(
 ) -> tuple[dict[str, tuple[float, float, bool]], FloatArray]:
     """Set `params_`, and return them as a `FitResult` holds them, with their covariance.
 
-    `covariance` is that of the family's internal `parameters`, and of any log scale of the error.
+    `covariance` is that of the family's internal `parameters`, with any angle of the cure fraction,
+    and of any log scale of the error.
     """
     published = dict(family.definition.published)
+    if estimator.cure:
+        published["cure_fraction"] = (0,) * family.size + (1,), False
     if estimator.estimate_error_scale:
-        published["error_scale"] = (0,) * family.size + (1,), True
+        published["error_scale"] = (0,) * parameters.size + (1,), True
         parameters = np.append(parameters, np.log(arguments_of(estimator.error_)["scale"]))
     forms = np.array(
         [np.pad(form, (0, parameters.size - len(form))) for form, _ in published.values()]
@@ -254,7 +292,11 @@ def record_parameters(
     positive = [logged for _, logged in published.values()]
     with np.errstate(over="ignore", invalid="ignore"):
         values = np.where(positive, np.exp(forms @ parameters), forms @ parameters)
-        jacobian = (forms * np.where(positive, values, 1)[:, np.newaxis])[:, : len(covariance)]
+        slopes = np.where(positive, values, 1)
+        if estimator.cure:
+            angle = values[family.size]
+            values[family.size], slopes[family.size] = cure_fraction(angle), np.sin(2 * angle)
+        jacobian = (forms * slopes[:, np.newaxis])[:, : len(covariance)]
         result = jacobian @ covariance @ jacobian.T
     if parameters.size > len(covariance):  # the likelihood is level in the error's scale
         result[-1, -1] = np.inf
@@ -268,5 +310,6 @@ def record_parameters(
             ReliabilityWarning,
         )
     estimator.params_ = dict(zip(published, values.tolist(), strict=True))
+    estimator.cure_fraction_ = estimator.params_.get("cure_fraction", 0.0)
     rows = zip(values.tolist(), errors.tolist(), positive, strict=True)
     return dict(zip(published, rows, strict=True)), result

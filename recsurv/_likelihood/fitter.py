@@ -123,6 +123,8 @@ class LikelihoodFitter(Fitter):
     ) -> list[ConfidenceBounds]:
         """A spline's default bounds also hold an undersmoothed fit's, as its prior may be wrong."""
         first = self.delta_method(options)
+        if curves.has_cure:
+            return [first.by_bisection(x) if x.name == "quantile" else first(x) for x in estimands]
         if options.method != "auto" or not isinstance(self.model, HazardSpline):
             return list(map(first, estimands))
         if (undersmoothed := self.with_lighter_penalty()) is None:

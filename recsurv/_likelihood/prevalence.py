@@ -11,9 +11,9 @@ from scipy import sparse
 
 from recsurv._data.observation import EntryDistribution
 from recsurv._likelihood import polynomials
+from recsurv._likelihood.cure import SubjectDistribution
 from recsurv._likelihood.jets import Jet, Slopes, mix, stack, sums_onward
 from recsurv._likelihood.lifetime import LifetimeDistribution, gauss_rule
-from recsurv._likelihood.links import Link
 from recsurv._likelihood.quadrature.regions import Mesh
 from recsurv._utils.arrays import ranked
 from recsurv._utils.typing import FloatArray, IntArray
@@ -57,7 +57,9 @@ def log_integral_after(
     return sums_onward(integrand(parameters, nodes), log_weights, starts)
 
 
-def log_prevalence_by_subject(link: Link, parameters: FloatArray, onsets: EntryDistribution) -> Jet:
+def log_prevalence_by_subject(
+    link: SubjectDistribution, parameters: FloatArray, onsets: EntryDistribution
+) -> Jet:
     """The whole integral of p S, for each of the link's linear predictors.
 
     It is smooth in them, so it is worked out at a few, and interpolated.
@@ -88,7 +90,9 @@ def log_prevalence_by_subject(link: Link, parameters: FloatArray, onsets: EntryD
     ).take(place)
 
 
-def _exactly(link: Link, eta: FloatArray, parameters: FloatArray, onsets: EntryDistribution) -> Jet:
+def _exactly(
+    link: SubjectDistribution, eta: FloatArray, parameters: FloatArray, onsets: EntryDistribution
+) -> Jet:
     """For linear predictors that are close enough to share one rule."""
     middle = replace(link, eta=float(eta.mean()))
     nodes, log_weights, _ = _rule(middle, parameters, np.array([-np.inf]), onsets)

@@ -238,8 +238,10 @@ def _data_end(fitter: LikelihoodFitter) -> float:
         return np.inf
     if sample.covariates is not None:  # that is asked of each subject who is predicted
         return last
-    left = fitter.curves_at(fitter.parameters[np.newaxis]).survival(np.array([last])).item()
-    return last if left > NEGLIGIBLE_TAIL_MASS else np.inf
+    alive, cured = fitter.curves_at(fitter.parameters[np.newaxis]).survival(
+        np.array([last, np.inf])
+    )[0]
+    return last if alive - cured > NEGLIGIBLE_TAIL_MASS else np.inf
 
 
 def _kinds(sample: Sample) -> dict[str, float]:

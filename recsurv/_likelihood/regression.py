@@ -1,15 +1,16 @@
 """A baseline distribution with covariates, which are standardized and made uncorrelated."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
 
 from recsurv._data.cohort import Rows
 from recsurv._data.sample import Sample
+from recsurv._likelihood.cure import CureMixture, SubjectDistribution, family_of
 from recsurv._likelihood.families import Family
 from recsurv._likelihood.lifetime import Baseline
-from recsurv._likelihood.links import LINKS, Link
+from recsurv._likelihood.links import LINKS
 from recsurv._utils.arrays import varies
 from recsurv._utils.state import stored_as
 from recsurv._utils.typing import BoolArray, FloatArray
@@ -28,7 +29,7 @@ class Regression:
     Those are centered and uncorrelated, so the baseline is the distribution at the covariate means.
     """
 
-    baseline: Baseline
+    baseline: Baseline | CureMixture
     link: str
     alpha: float
     center: FloatArray
@@ -37,7 +38,7 @@ class Regression:
 
     @classmethod
     def from_sample(
-        cls, sample: Sample, baseline: Baseline, link: str, alpha: float
+        cls, sample: Sample, baseline: Baseline | CureMixture, link: str, alpha: float
     ) -> "Regression":
         columns, varying = sample.covariates, varies(sample.covariates)
         center = np.where(varying, sample.mass @ columns, columns[0])
@@ -84,7 +85,9 @@ class Regression:
     def standardized(self, covariates: FloatArray) -> FloatArray:
         return (covariates - self.center) @ self.axes
 
-    def distribution(self, eta: FloatArray | float) -> Link:
+    def distribution(self, eta: FloatArray | float) -> SubjectDistribution:
+        if isinstance(self.baseline, CureMixture):
+            return replace(self.baseline, eta=eta, link=self.link)
         return LINKS[self.link](self.baseline, eta)
 
     def at_reference(
@@ -96,26 +99,25 @@ class Regression:
         They are 0 if every subject's distribution is in the family, and otherwise the means. They
         are also the means if a parameter would overflow at 0, as it may for a calendar year.
         """
-        assert isinstance(self.baseline, Family)
+        family: Family = family_of(self.baseline)
         baseline, effects = self.split(parameters)
         slopes = np.delete(np.eye(parameters.size), slice(baseline.size, self.size), axis=0)
-        size, hazard_shift = baseline.size, self.baseline.definition.hazard_shift
+        size, hazard_shift = family.size, family.definition.hazard_shift
         at_means = self.center.copy(), baseline, slopes @ covariance @ slopes.T
         if self.link == "time":
             shift, jacobian = np.eye(size)[0], np.zeros((size, size))
         elif hazard_shift is not None:
-            shift, jacobian = hazard_shift(baseline)
+            shift, jacobian = hazard_shift(baseline[:size])
         else:
             return at_means
         origin = self.standardized(0 * self.center)
         slopes[:size, :size] += (origin @ effects) * jacobian
-        slopes[:size, size : self.size] = np.outer(shift, origin)
+        slopes[:size, baseline.size : self.size] = np.outer(shift, origin)
+        shift = np.pad(shift, (0, baseline.size - size))
         baseline, covariance = baseline + (origin @ effects) * shift, slopes @ covariance @ slopes.T
-        forms = np.array(
-            [form for form, logged in self.baseline.definition.published.values() if logged]
-        )
+        forms = np.array([form for form, logged in family.definition.published.values() if logged])
         errors = np.sqrt(np.abs(np.diag(forms @ covariance[:size, :size] @ forms.T)))
-        if np.any(np.abs(forms @ baseline) + 2 * np.nan_to_num(errors) > _LARGEST_LOG):
+        if np.any(np.abs(forms @ baseline[:size]) + 2 * np.nan_to_num(errors) > _LARGEST_LOG):
             return at_means
         return np.zeros(self.center.size), baseline, covariance
 

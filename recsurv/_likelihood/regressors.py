@@ -9,9 +9,12 @@ from recsurv._base import fit_result
 from recsurv._base_regression import SurvivalRegressor
 from recsurv._data.cohort import ParsedCohort
 from recsurv._inference.fitter import FitResult, assumption_notes
+from recsurv._likelihood.cure import family_of
+from recsurv._likelihood.cure_checks import TOO_SHORT, check_cure
 from recsurv._likelihood.estimators import LIKELIHOOD_DOCS
 from recsurv._likelihood.families import FAMILIES, Family
 from recsurv._likelihood.family_fit import (
+    baseline_of,
     check_error_scale,
     family_notes,
     fit_parametric,
@@ -43,8 +46,9 @@ _DOCS = LIKELIHOOD_DOCS | {
     "data": """
         `X` holds the covariates, `y` is the cohort, and `predict` gives the median lifetime. The
         likelihood is conditional on the covariates, so it does not matter that a cross-section
-        over-represents those of long-lived subjects. They must have been fixed at onset. The
-        distributions of entry and of onset error are the same for all subjects.
+        over-represents those of long-lived subjects. They must have been fixed at onset, unless
+        they multiply the hazard, sampling is conditional, and a subject has an exact row for each
+        stretch of its follow-up. All subjects share the distributions of entry and onset error.
 
         $rows
     """,
@@ -54,6 +58,8 @@ _DOCS = LIKELIHOOD_DOCS | {
 
             $families
         $alpha
+        $cure
+            The fraction is the same for all subjects, and covariates act on the uncured.
         $sampling
         $observation_model
         $heaping
@@ -87,6 +93,7 @@ class LikelihoodRegressor(SurvivalRegressor):
         family: str = "weibull",
         *,
         alpha: float = 0.0,
+        cure: bool = False,
         sampling: str = "conditional",
         onset_growth: float | str = 0.0,
         entry_distribution: Distribution = None,
@@ -102,6 +109,7 @@ class LikelihoodRegressor(SurvivalRegressor):
     ) -> None:
         self.family = family
         self.alpha = alpha
+        self.cure = cure
         self.sampling = sampling
         self.onset_growth = onset_growth
         self.entry_distribution = entry_distribution
@@ -125,6 +133,7 @@ class LikelihoodRegressor(SurvivalRegressor):
             check_choice("family", Family.named(self.family).name, (*FAMILIES, "spline"))
         check_number("alpha", self.alpha, 0, closed=True)
         check_smoothing(self.smoothing)
+        check_cure(self)
         check_error_scale(self)
         if self._is_spline and self.estimate_error_scale:
             raise ValueError(
@@ -147,12 +156,12 @@ class LikelihoodRegressor(SurvivalRegressor):
         covariance = fitter.covariance[effects, effects]
         self._record_coefficients(model.axes, fitter.parameters[effects], covariance, constant)
         parameters: dict[str, tuple[float, float, bool]] = {}
-        if isinstance(family := model.baseline, Family):
+        if isinstance(family := family_of(model.baseline), Family):
             self.reference_, baseline, covariance = model.at_reference(*fitter.without_growth())
             parameters, _ = record_parameters(self, family, baseline, covariance)
             notes = family_notes(self, family)
         else:
-            self.reference_ = model.center.copy()
+            self.reference_, self.cure_fraction_ = model.center.copy(), 0.0
             notes = {"log-likelihood": (self.log_likelihood_, "spline")} | spline_notes(
                 self, fitter
             )
@@ -160,7 +169,7 @@ class LikelihoodRegressor(SurvivalRegressor):
             notes["ridge penalty"] = (model.alpha, "")
         notes |= assumption_notes(
             problem.sample,
-            covariates=f"multiply the {self._link}",
+            covariates=f"multiply the {self._link}" + " of the uncured" * bool(self.cure),
             baseline="at the covariates' means" if self.reference_.any() else "at covariates of 0",
             variance=variance_assumption(problem.sample),
         )
@@ -171,7 +180,7 @@ class LikelihoodRegressor(SurvivalRegressor):
         sample, alpha = problem.sample, float(self.alpha)
         if not self._is_spline:
             family = Family.named(self.family)
-            model = Regression.from_sample(sample, family, self._link, alpha)
+            model = Regression.from_sample(sample, baseline_of(self), self._link, alpha)
             return model, fit_parametric(problem, family, model)
         refuse_one_value(sample)
         prior = RegressionPrior.from_sample(sample, problem.observation, self._link, alpha)
@@ -186,7 +195,8 @@ class LikelihoodRegressor(SurvivalRegressor):
         sample = fitter.sample
         if not separated.any():
             separated = divergent_columns(model, fitter.observation, sample)
-        return self._divergence(separated, sample.count[sample.informative].sum())
+        cause = self._divergence(separated, sample.count[sample.informative].sum())
+        return cause or TOO_SHORT * bool(self.cure)
 
     def _cox_snell(self, rows: ParsedCohort) -> FloatArray:
         return cox_snell_residuals(fit_result(self), rows)

@@ -65,12 +65,13 @@ at : float or array-like
     The times since onset that have been survived to.
 [statistic]
 statistic : {"mean", "median", "quantile", "restricted_mean"}
-    The summary of the lifetime distribution to estimate.
+    The summary of the lifetime distribution to estimate. A model with `cure` also has
+    "cure_fraction", and `AalenJohansen` has "time_lost".
 [p_tau]
 p : float, optional
     The probability of a "quantile".
 tau : float, optional
-    The time up to which a "restricted_mean" is taken.
+    The time up to which a "restricted_mean" or "time_lost" is taken.
 [confidence_level]
 confidence_level : float, default=0.95
     The probability with which an interval is meant to cover the truth.
@@ -206,6 +207,11 @@ sampling : {"conditional", "stationary"}, default="conditional"
     "stationary" assumes a constant rate, or one that follows `onset_growth`. It is more
     precise, and rows with only `backward`, only `forward` or only `time` need it. Under it, a
     table with nothing but `time` is length-biased; mark incident cases with `prevalent`.
+[cure]
+cure : bool, default=False
+    Whether to fit a proportion who never have the event, beside a family for the rest. Means
+    and high quantiles are then infinite. It needs follow-up until events have all but ceased,
+    and cannot go with a constant onset rate, which needs a finite mean.
 [alpha]
 alpha : float, default=0
     The ridge penalty: alpha / 2 times the sum of squared coefficients is subtracted from

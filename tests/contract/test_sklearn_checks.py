@@ -13,9 +13,11 @@ from sklearn.utils.estimator_checks import check_estimator, parametrize_with_che
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from recsurv import (
+    AalenJohansen,
     AcceleratedFailureTime,
     BackwardRecurrenceSurvival,
     CohortTransformer,
+    CoxRegression,
     DeconvolvedKDE,
     DoublyCensoredNPMLE,
     ForwardRecurrenceSurvival,
@@ -101,6 +103,11 @@ class Nelson(FromFeatures, NelsonAalen):
     pass
 
 
+class Aalen(FromFeatures, AalenJohansen):
+    def _read(self, X, *rest, **more):
+        return super()._read({"time": X, "cause": 1 + (X > 1)}, *rest, **more)
+
+
 class Spline(FromFeatures, SplineSurvival):
     pass
 
@@ -179,6 +186,7 @@ def test_checks_fail_only_where_the_input_is_no_cohort(estimator):
         Hazard(),
         Kaplan(),
         Nelson(),
+        Aalen(),
         Spline(smoothing=1),
         LengthBiased(),
         Intervals(),
@@ -191,6 +199,6 @@ def test_adapted_estimators_pass_every_check(estimator):
     assert not failures(estimator)
 
 
-@parametrize_with_checks([AcceleratedFailureTime(), ProportionalHazards()])
+@parametrize_with_checks([AcceleratedFailureTime(), ProportionalHazards(), CoxRegression()])
 def test_regressions_pass_every_check(estimator, check):
     check(estimator)

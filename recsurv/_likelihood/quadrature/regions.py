@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from recsurv._likelihood.cure import CureMixture, uncured_part
 from recsurv._likelihood.lifetime import (
     LEVELS,
     CumulativeHazardTable,
@@ -25,6 +26,7 @@ _LEVELS_COMPARED, _LEAST, _MOST = np.array(
 #: A declining onset rate lifts the tail, and the mesh goes on through these levels as far as that
 #: needs. It stops before the logarithm of the rate has changed by the last, which would overflow.
 _LEVELS_UNDER_DECLINE = np.arange(101.0, 602, 4)
+_FADED_ONSETS = 80.0  # over the growth, twice the time by which the onset rate is negligible
 _REGIONS_AT_ONCE = 500
 _WIDEST_CELL = 1.1  # in log time
 
@@ -41,7 +43,7 @@ class Mesh:
 
     @classmethod
     def around(cls, model: LifetimeDistribution, parameters: FloatArray, growth: float) -> "Mesh":
-        table = CumulativeHazardTable(model, parameters)
+        table = CumulativeHazardTable(*uncured_part(model, parameters))
         levels, last = _MESH_LEVELS, 600.0
         if growth < 0:
             more, last = _LEVELS_UNDER_DECLINE, np.log(_LEVELS_UNDER_DECLINE[-1] / -growth)
@@ -50,9 +52,13 @@ class Mesh:
             levels = np.append(levels, more[: np.argmax(faded) if faded.any() else None])
         edges = table.edges(levels)
         edges = np.unique(np.clip(np.append(min(edges[0], last - 1), edges), -600, last))
-        safe = np.exp(np.minimum(table.reaching(np.array(40.0)), 600))
+        safe = float(np.exp(np.minimum(table.reaching(np.array(40.0)), 600)))
+        if isinstance(model, CureMixture):  # the cured are there at every time
+            safe = 0.0
+            if growth > 0:
+                edges = np.union1d(edges, max(edges[-1], np.log(_FADED_ONSETS / growth)))
         edges = subdivide(edges, np.diff(edges) / _WIDEST_CELL)
-        return cls(edges, float(safe), table.reaching(_LEVELS_COMPARED))
+        return cls(edges, safe, table.reaching(_LEVELS_COMPARED))
 
     @cached_property
     def edges(self) -> FloatArray:
@@ -63,6 +69,7 @@ def mesh_is_adequate(
     reference_times: FloatArray, model: LifetimeDistribution, parameters: FloatArray
 ) -> bool:
     """Whether the mesh with these reference times, or with each row of them, fits this model."""
+    model, parameters = uncured_part(model, parameters)
     levels = -model.log_survival(parameters, reference_times.ravel()).value
     levels = levels.reshape(reference_times.shape)
     return bool(np.all((levels >= _LEAST) & (levels <= _MOST)))
