@@ -76,7 +76,10 @@ class Rows:
     def take(self, rows: BoolArray | IntArray | slice) -> Self:
         if isinstance(rows, np.ndarray) and rows.dtype == bool:
             rows = np.flatnonzero(rows)  # a mask would be searched again for each column
-        selected: Any = {name: column[rows] for name, column in self.columns.items()}
+        selected: Any = {
+            name: column[rows] if isinstance(rows, slice) else column.take(rows, axis=0)
+            for name, column in self.columns.items()
+        }
         if self.design is not None:
             selected["membership"] = self.membership[rows]
         return replace(self, **selected)

@@ -16,6 +16,7 @@ from recsurv._data.containers import as_frame, has_columns, is_unnamed
 from recsurv._data.events import as_cohort_frame
 from recsurv._data.missing_codes import warn_of_codes
 from recsurv._utils.arguments import listed
+from recsurv._utils.arrays import extremes
 from recsurv._utils.typing import BoolArray, FloatArray, TableLike
 from recsurv._utils.warnings import DataWarning, warn
 
@@ -153,7 +154,7 @@ def read_subjects(
             "Impute it, as with `SimpleImputer`, or remove those rows from both `X` and `y`.",
         )
     if fitting:
-        for k in np.flatnonzero(np.abs(covariates).max(axis=0) >= 9):
+        for k in np.flatnonzero(np.abs(extremes(covariates)).max(axis=0) >= 9):
             remedy = "replace it by NaN, and impute it"
             warn_of_codes(
                 covariates[:, k].copy(), f"The covariate {columns[k]!r}", labels, None, remedy

@@ -177,7 +177,7 @@ def _place_entries(entry: FloatArray, time: FloatArray) -> tuple[IntArray, IntAr
 
 def _reordered(column: np.ndarray, order: IntArray) -> np.ndarray:
     """Many columns hold one value, and copying is faster than fetching at random."""
-    return column.copy() if np.all(column == column[0]) else column[order]
+    return column.copy() if np.all(column == column[0]) else column.take(order, axis=0)
 
 
 def sum_yet_to_enter(sample: Sample, weights: FloatArray, entered: IntArray) -> FloatArray:

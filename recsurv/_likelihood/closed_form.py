@@ -5,90 +5,57 @@ from those functions' values on a fine lattice, so that a step of the search cos
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from recsurv._data.cohort import Rows
 from recsurv._data.observation import EntryDistribution, ObservationModel
-from recsurv._likelihood import polynomials
 from recsurv._likelihood.jets import Jet
+from recsurv._likelihood.lattice import LatticeTerms
 from recsurv._likelihood.lifetime import Baseline, LifetimeDistribution, log_area_after
 from recsurv._likelihood.log_likelihood import SumOfLogs
 from recsurv._likelihood.prevalence import log_integral_after
-from recsurv._utils.arrays import ignore_float_errors, ranked, totals_by
-from recsurv._utils.typing import BoolArray, FloatArray, IntArray
+from recsurv._utils.arrays import ignore_float_errors
+from recsurv._utils.typing import BoolArray, FloatArray
 
 _Formula = Callable[[LifetimeDistribution, FloatArray, FloatArray], Jet]
-#: In log time. On such a cell a Weibull distribution of shape 50 is a polynomial to eight digits.
-_WIDEST_CELL = 0.03
-_CELLS_TO_A_QUARTILE_RANGE = 30
-_MAX_CELLS = 1_000_000
 _TIMES_AT_ONCE = 10_000
-_STEPS_IN_A_CELL = 32  # more would make a row's score more precise, but outgrow the cache
 
 
-@dataclass(frozen=True)
-class _Terms:
-    """Each is `sign` times a formula's logarithm at one time, in the likelihood of one row."""
+class ClosedFormRows(NamedTuple):
+    """Exact or right-censored rows with true onsets, and recurrence times.
 
-    sign: float
-    rows: IntArray
-    log_times: FloatArray
+    Under a known `entry_distribution`, only those that do not depend on it.
+    """
 
-    @cached_property
-    def _lattice(self) -> tuple[FloatArray, IntArray, FloatArray | None]:
-        """The nodes; each time's cell and its place there, or with no place, its own node."""
-        x = self.log_times
-        if x.size > _TIMES_AT_ONCE and np.isfinite(x).all() and (span := np.ptp(x)) > 0:
-            middle = np.ptp(np.quantile(x[:: x.size // 1000], [0.25, 0.75]))
-            width = min(_WIDEST_CELL, middle / _CELLS_TO_A_QUARTILE_RANGE)
-            width = max(width, span / _MAX_CELLS)
-            position = (x - x.min()) / width
-            cell = position.astype(np.intp)
-            used = np.bincount(cell) > 0
-            if (polynomials.DEGREE + 1) * used.sum() < x.size / 2:
-                within = polynomials.nodes_between(np.arange(2.0))
-                nodes = x.min() + width * np.add.outer(np.flatnonzero(used), within)
-                return nodes.ravel(), (np.cumsum(used) - 1)[cell], 2 * (position - cell) - 1
-        return (*ranked(x), None)
+    event: BoolArray  #: an exact lifetime
+    censored: BoolArray
+    ended: BoolArray  #: an exact recurrence time
+    lost: BoolArray  #: a censored one
+    delayed: BoolArray  #: conditioned on having lasted until its entry
+    stationary: BoolArray  #: divided by the size of the prevalent population
 
-    def on_nodes(self, weights: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Log times and weights that give the same sum as these weights of the rows."""
-        nodes, cell, place = self._lattice
-        weights = self.sign * weights[self.rows]
-        if place is None:
-            return nodes, totals_by(cell, weights, nodes.size)
-        moments = np.empty((nodes.size // (polynomials.DEGREE + 1), polynomials.DEGREE + 1))
-        for power in range(polynomials.DEGREE + 1):
-            moments[:, power] = np.bincount(cell, weights)
-            weights *= place
-        return nodes, (moments @ polynomials.TO_WEIGHTS).ravel()
+    @classmethod
+    def of(cls, observation: ObservationModel, rows: Rows) -> "ClosedFormRows":
+        usable = ~rows.truncated & (observation.error is None)
+        known = observation.entry.known
+        stationary = ~rows.incident & (not observation.conditional and known is None)
+        given, open_ = observation.conditions_on_entry(rows), np.isinf(rows.time_upper)
+        timed = usable & (rows.entry == rows.entry_upper) & (open_ | (rows.time == rows.time_upper))
+        timed &= given | stationary | (rows.incident & (rows.entry == 0))
+        forward = usable & stationary & rows.onset_unknown & open_ & (rows.time == rows.forward)
+        ended = forward & (rows.forward == rows.forward_upper)
+        lost = forward & np.isinf(rows.forward_upper)
+        delayed = timed & given & (rows.entry > 0)
+        stationary &= timed | ended | lost
+        return cls(timed & ~open_, timed & open_, ended, lost, delayed, stationary)
 
     @property
-    def nodes(self) -> FloatArray:
-        return self._lattice[0]
-
-    def on_rows(self, gradients: FloatArray, size: int) -> tuple[sparse.csr_matrix, FloatArray]:
-        """From the nodes' gradients, two matrices whose product has those of `size` rows."""
-        (_, cell, place), table = self._lattice, self.sign * gradients
-        entries, columns = np.ones((cell.size, 1)), cell[:, np.newaxis]
-        if place is not None:  # the polynomials are tabulated, and joined by parabolas
-            points = np.linspace(-1, 1, _STEPS_IN_A_CELL + 1)
-            weights = polynomials.weights_at(points)
-            table = (weights @ table.reshape(-1, weights.shape[1], table.shape[1])).reshape(
-                -1, table.shape[1]
-            )
-            position = (place + 1) * (_STEPS_IN_A_CELL / 2)
-            step = np.clip(np.rint(position), 1, _STEPS_IN_A_CELL - 1).astype(np.intp)
-            x = position - step
-            entries = np.column_stack([x * (x - 1) / 2, 1 - x * x, x * (x + 1) / 2])
-            columns = np.add.outer(cell * points.size + step, [-1, 0, 1])
-        starts = np.cumsum(np.bincount(self.rows + 1, minlength=size + 1)) * entries.shape[1]
-        shape = size, len(table)
-        return sparse.csr_matrix((entries.ravel(), columns.ravel(), starts), shape), table
+    def which(self) -> BoolArray:
+        return self.event | self.censored | self.ended | self.lost
 
 
 def _log_density(model: LifetimeDistribution, parameters: FloatArray, log_times: FloatArray) -> Jet:
@@ -116,48 +83,31 @@ def _log_onsets(
 
 
 class ClosedFormLikelihood(SumOfLogs):
-    """Exact or right-censored rows with true onsets, and recurrence times.
-
-    Under a known `entry_distribution`, only those that do not depend on it.
-    """
+    """That of the `ClosedFormRows`, with no covariates."""
 
     def __init__(self, model: Baseline, observation: ObservationModel, rows: Rows) -> None:
         super().__init__(model, observation, rows)
-        usable = ~rows.truncated & (observation.error is None)
-        onsets = observation.entry
-        stationary = ~rows.incident & (not observation.conditional and onsets.known is None)
-        given, open_ = observation.conditions_on_entry(rows), np.isinf(rows.time_upper)
-        timed = usable & (rows.entry == rows.entry_upper) & (open_ | (rows.time == rows.time_upper))
-        timed &= given | stationary | (rows.incident & (rows.entry == 0))
-        forward = usable & stationary & rows.onset_unknown & open_ & (rows.time == rows.forward)
-        ended, lost = (
-            forward & (rows.forward == rows.forward_upper),
-            forward & np.isinf(rows.forward_upper),
-        )
-        self.which: BoolArray = timed | ended | lost
-
-        self._terms: dict[_Formula, list[_Terms]] = {}
-        self._add(_log_density, 1, timed & ~open_, rows.time)
-        self._add(_log_survival, 1, timed & open_ | (ended & onsets.flat), rows.time)
-        self._add(_log_survival, -1, timed & given & (rows.entry > 0), rows.entry)
+        kinds, onsets = ClosedFormRows.of(observation, rows), observation.entry
+        event, censored, ended, lost, delayed, stationary = kinds
+        self.which = kinds.which
+        self._terms: dict[_Formula, list[LatticeTerms]] = {}
+        self._add(_log_density, 1, event, rows.time)
+        self._add(_log_survival, 1, censored | (ended & onsets.flat), rows.time)
+        self._add(_log_survival, -1, delayed, rows.entry)
         area: _Formula = log_area_after
         if onsets.trend:
             # A forward time v ends a lifetime t whose onset has the density p(t - v) = p(t) / p(v).
             area = partial(log_integral_after, onsets=onsets)
             self._add(partial(log_integral_after, onsets=onsets, density=True), 1, ended, rows.time)
             self._add(partial(_log_onsets, onsets), -1, ended | lost, rows.time)
-            self._add(partial(_log_onsets, onsets), 1, timed & stationary, rows.entry)
+            self._add(partial(_log_onsets, onsets), 1, (event | censored) & stationary, rows.entry)
         self._add(area, 1, lost, rows.time)
-        self._add(area, -1, self.which & stationary, 0 * rows.time)
+        self._add(area, -1, stationary, 0 * rows.time)
         self._weights, self._on_nodes = np.empty(0), dict[_Formula, FloatArray]()
 
     def _add(self, formula: _Formula, sign: float, rows: BoolArray, times: FloatArray) -> None:
-        """A time of 0 has no place on a lattice of logarithms, so such terms stand apart."""
-        for part in map(np.flatnonzero, (rows & (times > 0), rows & (times == 0))):
-            if part.size:
-                with np.errstate(divide="ignore"):
-                    terms = _Terms(sign, part, np.log(times[part]))
-                self._terms.setdefault(formula, []).append(terms)
+        if terms := LatticeTerms.split(sign, rows, times):
+            self._terms.setdefault(formula, []).extend(terms)
 
     @ignore_float_errors
     def scores(self, parameters: FloatArray) -> FloatArray:

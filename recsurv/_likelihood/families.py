@@ -8,12 +8,13 @@ entry of `_DEFINITIONS`.
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import stats
 
-from recsurv._likelihood.jets import Jet, Slopes
+from recsurv._likelihood.jets import Jet, Slopes, quotient
 from recsurv._likelihood.lifetime import INFINITE_HAZARD, log_time_reaching
 from recsurv._likelihood.standard_distributions import (
     EXTREME_VALUE,
@@ -234,41 +235,41 @@ class Family:
     def hazard_jet(self, parameters: FloatArray, log_times: FloatArray) -> Jet:
         if (formula := self.definition.standard.log_hazard) is not None:
             return self._jet(parameters, log_times, density=True, formula=formula)
-        density, survival = (self._jet(parameters, log_times, each) for each in (True, False))
-        return Jet(
-            density.value - survival.value,
-            lambda: density.gradient - survival.gradient,
-            lambda weights: density.curvature(weights) - survival.curvature(weights),
-        )
+        return quotient(*(self._jet(parameters, log_times, each) for each in (True, False)))
 
     def _jet(
         self, parameters: FloatArray, log_times: FloatArray, density: bool, formula: Any = None
     ) -> Jet:
         mu, sigma, q = self._expand(parameters)
         # A time of 0 stands where S is 1, and where an exponential density has reached its limit.
-        log_times = np.where(np.isneginf(log_times), mu - 1e6 * sigma, log_times)
+        if not log_times.min(initial=0) > -np.inf:
+            log_times = np.where(np.isneginf(log_times), mu - 1e6 * sigma, log_times)
         standard, z = self.definition.standard, (log_times - mu) / sigma
         formula = formula or (standard.log_density if density else standard.log_survival)
         value, dz, dzz, *by_shape = formula(z, q)
-        dq, dzq, dqq = by_shape or np.zeros((3, z.size))
-        chain = np.eye(3)[:, self.definition.free]
+        chain = np.eye(3)[: 2 + bool(by_shape), self.definition.free]
         tied = bool(by_shape) and _Q not in self.definition.free
         if tied:
             chain[2, 1] = q
+        # The chain, for derivatives in mu and log sigma that lack their factors.
+        scaled = chain.T * np.array([-1 / sigma, -1, 1])[: len(chain)]
+        along = cache(lambda: dz + z * dzz)
+
+        def differentiate() -> FloatArray:
+            return (scaled @ np.array([dz, z * dz + density, *by_shape[:1]])).T
 
         def curvature(w: FloatArray) -> FloatArray:
-            along = dz + z * dzz
-            mm, ms, ss = w @ dzz / sigma**2, w @ along / sigma, w @ (z * along) + tied * q * w @ dq
-            mq, sq = -(w @ dzq) / sigma, -(w @ (z * dzq))
-            return chain.T @ np.array([[mm, ms, mq], [ms, ss, sq], [mq, sq, w @ dqq]]) @ chain
+            wz = w * z
+            mm, ms, ss = w @ dzz, w @ along(), wz @ along()
+            if not by_shape:
+                return scaled @ np.array([[mm, ms], [ms, ss]]) @ scaled.T
+            dq, dzq, dqq = by_shape
+            ss, mq, sq = ss + tied * q * w @ dq, w @ dzq, wz @ dzq
+            return scaled @ np.array([[mm, ms, mq], [ms, ss, sq], [mq, sq, w @ dqq]]) @ scaled.T
 
         def compute_slopes() -> Slopes:
-            cross = np.column_stack([-dzz / sigma, -dz - z * dzz, dzq]) @ chain
-            return Slopes(dz / sigma - density, dzz / sigma**2, cross / sigma)
+            cross = (scaled / sigma @ np.array([dzz, along(), *by_shape[1:2]])).T
+            return Slopes(dz / sigma - density, dzz / sigma**2, cross)
 
-        return Jet(
-            value - (log_times + np.log(sigma)) if density else value,
-            lambda: np.column_stack([-dz / sigma, -z * dz - density, dq]) @ chain,
-            curvature,
-            compute_slopes,
-        )
+        value = value - (log_times + np.log(sigma)) if density else value
+        return Jet(value, differentiate, curvature, compute_slopes)

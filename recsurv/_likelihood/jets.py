@@ -63,6 +63,16 @@ class Jet:
         )
 
 
+def quotient(first: Jet, second: Jet) -> Jet:
+    """log(exp(first) / exp(second))."""
+    return Jet(
+        first.value - second.value,
+        lambda: first.gradient - second.gradient,
+        lambda weights: first.curvature(weights) - second.curvature(weights),
+        lambda: Slopes(*map(np.subtract, first.slopes, second.slopes)),
+    )
+
+
 def stack(jets: Sequence[Jet]) -> Jet:
     if len(jets) == 1:
         return jets[0]

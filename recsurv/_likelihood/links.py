@@ -22,6 +22,10 @@ _MIDDLE_LEVELS = np.array([0.02, 0.05, 0.5, 3, 95])
 _AREAS_AT_ONCE = 2000
 
 
+def hazard_ratio(eta: Any) -> FloatArray:
+    return np.exp(np.clip(eta, -_MAX_ETA, _MAX_ETA))
+
+
 @dataclass(frozen=True)
 class _Linked:
     baseline: Baseline
@@ -71,6 +75,10 @@ class Accelerated(_Linked):
         return self.baseline.log_hazard(parameters, log_times - self.eta) - self.eta
 
     def log_area_after(self, parameters: FloatArray, log_times: FloatArray) -> Jet:
+        if log_times.size > 1 and np.isneginf(log_times).all():  # one mean serves every subject
+            mean = Accelerated(self.baseline, 0.0).log_area_after(parameters, log_times[:1])
+            jet = mean.take(np.zeros(log_times.size, dtype=np.intp))
+            return replace(jet, value=jet.value + self.eta)
         shifted = log_times - self.eta
         area = lifetime.log_area_after(self.baseline, parameters, shifted)
 
@@ -100,7 +108,7 @@ class Proportional(_Linked):
 
     @property
     def _ratio(self) -> FloatArray:
-        return np.exp(np.clip(self.eta, -_MAX_ETA, _MAX_ETA))
+        return hazard_ratio(self.eta)
 
     def grid(self, parameters: FloatArray) -> FloatArray:
         return self.baseline.grid(parameters)

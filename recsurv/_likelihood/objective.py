@@ -13,9 +13,9 @@ from recsurv._likelihood.closed_form import ClosedFormLikelihood
 from recsurv._likelihood.heaped import HeapedLikelihood
 from recsurv._likelihood.lifetime import Baseline, LifetimeModel
 from recsurv._likelihood.log_likelihood import LogLikelihood
+from recsurv._likelihood.proportional import regression_likelihood
 from recsurv._likelihood.quadrature.integrator import QuadratureLikelihood
 from recsurv._likelihood.regression import Regression
-from recsurv._likelihood.regression_likelihood import RegressionLikelihood
 from recsurv._utils.arrays import ignore_float_errors
 from recsurv._utils.newton import Derivatives
 from recsurv._utils.typing import BoolArray, Distribution, FloatArray
@@ -34,7 +34,7 @@ def likelihood_of(
     if observation.heaping is not None:
         return HeapedLikelihood(model, observation, rows, partial(likelihood_of, model, near=near))
     if isinstance(model, Regression):
-        return RegressionLikelihood(model, observation, rows, near)
+        return regression_likelihood(model, observation, rows, near)
     baseline = cast(Baseline, model)
     closed_form = ClosedFormLikelihood(baseline, observation, rows)
     if closed_form.which.all():

@@ -11,13 +11,14 @@ from recsurv._likelihood.cure import CureMixture, SubjectDistribution, family_of
 from recsurv._likelihood.families import Family
 from recsurv._likelihood.lifetime import Baseline
 from recsurv._likelihood.links import LINKS
-from recsurv._utils.arrays import varies
+from recsurv._utils.arrays import extremes, varies
 from recsurv._utils.state import stored_as
 from recsurv._utils.typing import BoolArray, FloatArray
 
 #: A column repeats the earlier ones if they leave less than this of its standard deviation.
 _COLLINEARITY_TOLERANCE = 1e-6
 _LARGEST_LOG = 340.0  # of a number whose square, and so whose variance, can still be held
+_ROWS_AT_ONCE = 5000
 _LONGEST_MOVE = 4.0  # of any subject's linear predictor, in one step along one axis
 
 
@@ -42,16 +43,14 @@ class Regression:
     ) -> "Regression":
         columns, varying = sample.covariates, varies(sample.covariates)
         center = np.where(varying, sample.mass @ columns, columns[0])
-        centered = columns[:, varying] - center[varying]
-        extent = np.abs(centered).max(axis=0, initial=0.0)
+        extent = np.abs(extremes(columns) - center).max(axis=0)[varying]
         # The ridge is so many more rows, and under it no column repeats the others.
-        table = np.vstack(
-            [
-                np.sqrt(sample.mass)[:, np.newaxis] * (centered / extent),
-                np.diag(np.sqrt(alpha / sample.effective_size) / extent),
-            ]
-        )
-        root = _root_of(table)
+        roots = [np.diag(np.sqrt(alpha / sample.effective_size) / extent)]
+        for start in range(0, len(columns), _ROWS_AT_ONCE):
+            part = slice(start, start + _ROWS_AT_ONCE)
+            scaled = (columns[part] - center)[:, varying] / extent
+            roots.append(_root_of(np.sqrt(sample.mass[part])[:, np.newaxis] * scaled))
+        root = _root_of(np.vstack(roots))
         kept = _new_columns(root)
         root = _root_of(root[:, kept])
         axes = np.zeros((center.size, len(root)))
@@ -84,6 +83,10 @@ class Regression:
 
     def standardized(self, covariates: FloatArray) -> FloatArray:
         return (covariates - self.center) @ self.axes
+
+    def offset(self, covariates: FloatArray) -> FloatArray | float:
+        """The part of the linear predictor that has no parameter."""
+        return 0.0
 
     def distribution(self, eta: FloatArray | float) -> SubjectDistribution:
         if isinstance(self.baseline, CureMixture):
@@ -122,7 +125,7 @@ class Regression:
         return np.zeros(self.center.size), baseline, covariance
 
     def max_step(self, sample: Rows) -> FloatArray:
-        extent = np.abs(self.standardized(sample.covariates)).max(axis=0)
+        extent = np.abs(extremes(self.standardized(sample.covariates))).max(axis=0)
         return _LONGEST_MOVE / np.maximum(extent, 1.0)
 
 

@@ -1,21 +1,20 @@
 """The log-likelihood of rows that each have a distribution of their own."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
 
 from recsurv._data.cohort import Rows
-from recsurv._data.observation import EntryDistribution, ObservationModel
-from recsurv._likelihood.jets import Jet, difference, mix, stack
+from recsurv._data.observation import ObservationModel
+from recsurv._likelihood.closed_form import ClosedFormRows
+from recsurv._likelihood.jets import Jet
 from recsurv._likelihood.log_likelihood import LogLikelihood
-from recsurv._likelihood.prevalence import log_prevalence_by_subject
 from recsurv._likelihood.quadrature.integrator import QuadratureIntegrator
 from recsurv._likelihood.quadrature.regions import Mesh, mesh_is_adequate
-from recsurv._likelihood.quadrature.sums import WeightedSums
 from recsurv._likelihood.regression import Regression
+from recsurv._likelihood.row_blocks import RowFormulas, RowSums, columns_of
 from recsurv._utils.arrays import gram, ignore_float_errors
 from recsurv._utils.newton import Derivatives
 from recsurv._utils.typing import BoolArray, FloatArray, IntArray
@@ -25,67 +24,6 @@ _TERMS_AT_ONCE = 20_000
 #: Rows share a mesh if their log cumulative hazards lie within this much. A wider spread
 #: needs fewer meshes, but fits each row less closely.
 _SPREAD_ON_A_MESH = 0.6
-
-
-@dataclass(frozen=True)
-class _RowSums:
-    """For each of some rows, the sum for what it shows and then that for its being sampled.
-
-    No two rows share a term, since no two need share a distribution.
-    """
-
-    rows: IntArray
-    #: For densities, survivals, intervals and areas: each term's row, and its two log times.
-    kinds: list[tuple[IntArray, FloatArray]]
-    matrix: sparse.csr_matrix
-
-    @classmethod
-    def of(
-        cls, rows: IntArray, sums: sparse.csr_matrix, kinds: IntArray, ends: FloatArray
-    ) -> "_RowSums":
-        """`kinds` and `ends` describe the columns of `sums`."""
-        owner, kind = np.repeat(rows, np.diff(sums.indptr[::2])), kinds[sums.indices]
-        members = [np.flatnonzero(kind == k) for k in range(4)]
-        column = np.argsort(np.concatenate(members))
-        terms = [(owner[m], ends[: 1 + (k == 2), sums.indices[m]]) for k, m in enumerate(members)]
-        return cls(rows, terms, sparse.csr_matrix((sums.data, column, sums.indptr)))
-
-    def log_sums(
-        self, model: Regression, baseline: FloatArray, eta: FloatArray, onsets: EntryDistribution
-    ) -> Jet:
-        jets = []
-        for kind, (owner, ends) in enumerate(self.kinds):
-            if owner.size and kind == 3 and onsets.trend:
-                link = model.distribution(eta[owner])
-                jets.append(log_prevalence_by_subject(link, baseline, onsets))
-            elif owner.size:
-                distribution = model.distribution(eta[owner])
-                formula = (
-                    distribution.log_density,
-                    distribution.log_survival,
-                    distribution.log_survival,
-                    distribution.log_area_after,
-                )
-                at_ends = [formula[kind](baseline, end) for end in ends]
-                jets.append(difference(*at_ends) if len(at_ends) == 2 else at_ends[0])
-        return mix(stack(jets), self.matrix)
-
-
-def _columns(weighted_sums: WeightedSums) -> tuple[IntArray, FloatArray]:
-    """The kind of each column of the sums, and its two log times."""
-    parts = (
-        weighted_sums.densities,
-        weighted_sums.survivals,
-        weighted_sums.intervals,
-        weighted_sums.areas,
-    )
-    kinds = np.repeat(np.arange(4), [part.shape[-1] for part in parts])
-    return kinds, np.hstack([np.broadcast_to(part, (2, part.shape[-1])) for part in parts])
-
-
-def _ratio(sums: FloatArray) -> FloatArray:
-    """What was seen over the probability of being sampled, in logarithms or their derivatives."""
-    return sums[::2] - sums[1::2]
 
 
 class RegressionLikelihood(LogLikelihood):
@@ -100,7 +38,13 @@ class RegressionLikelihood(LogLikelihood):
         self._integrator = QuadratureIntegrator(observation)
         self._standardized = model.standardized(rows.covariates)
         self._impossible = np.zeros(rows.count.size, dtype=bool)
-        self._build(*self._split(near))
+        kinds = ClosedFormRows.of(observation, rows)
+        closed = kinds.which & ~(kinds.stationary & bool(observation.entry.trend))
+        self._formulas, self._others = RowFormulas.of(rows, kinds, closed), np.flatnonzero(~closed)
+        self._meshes: list[tuple[IntArray, FloatArray]] = []
+        self._blocks: list[RowSums] = []
+        if self._others.size:
+            self._build(*self._split(near))
 
     @property
     def impossible(self) -> BoolArray:
@@ -111,7 +55,7 @@ class RegressionLikelihood(LogLikelihood):
         return baseline, self._standardized @ effects
 
     def _groups(self, baseline: FloatArray, eta: FloatArray) -> list[IntArray]:
-        order = np.argsort(eta, kind="stable")
+        order = self._others[np.argsort(eta[self._others], kind="stable")]
         place = eta[order] * self.model.distribution(0.0).leverage(baseline) / _SPREAD_ON_A_MESH
         cuts = np.flatnonzero(np.diff(np.floor(place - place[0]))) + 1
         return np.split(
@@ -120,8 +64,7 @@ class RegressionLikelihood(LogLikelihood):
 
     @ignore_float_errors
     def _build(self, baseline: FloatArray, eta: FloatArray) -> None:
-        self._meshes: list[tuple[IntArray, FloatArray]] = []
-        self._blocks: list[_RowSums] = []
+        self._meshes, self._blocks = [], []
         waiting: list[tuple[IntArray, sparse.csr_matrix, IntArray, FloatArray]] = []
         groups = self._groups(baseline, eta)
         for rows in groups:
@@ -132,7 +75,7 @@ class RegressionLikelihood(LogLikelihood):
             self._impossible[rows] = weighted_sums.empty[pairs].any(axis=1)
             if builder.integrates:
                 self._meshes.append((rows, mesh.reference_times))
-            waiting.append((rows, weighted_sums.matrix[pairs.ravel()], *_columns(weighted_sums)))
+            waiting.append((rows, weighted_sums.matrix[pairs.ravel()], *columns_of(weighted_sums)))
             if rows is groups[-1] or sum(part[1].nnz for part in waiting) >= _TERMS_AT_ONCE:
                 self._add_blocks(*zip(*waiting, strict=True))
                 waiting = []
@@ -143,7 +86,7 @@ class RegressionLikelihood(LogLikelihood):
         rows, kinds, ends = (np.concatenate(parts[k], axis=-1) for k in (0, 2, 3))
         terms = np.linspace(0, sums.nnz, max(sums.nnz // _TERMS_AT_ONCE, 1) + 1)
         for a, b in pairwise(np.unique(np.searchsorted(sums.indptr[::2], terms))):
-            self._blocks.append(_RowSums.of(rows[a:b], sums[2 * a : 2 * b], kinds, ends))
+            self._blocks.append(RowSums.of(rows[a:b], sums[2 * a : 2 * b], kinds, ends))
 
     def _meshes_are_adequate(self, baseline: FloatArray, eta: FloatArray) -> bool:
         reference_times = np.repeat(
@@ -156,44 +99,45 @@ class RegressionLikelihood(LogLikelihood):
             baseline,
         )
 
-    def _sums(self, parameters: FloatArray) -> Iterator[tuple[IntArray, Jet]]:
+    def _jets(self, parameters: FloatArray) -> Iterator[tuple[IntArray, Jet]]:
         baseline, eta = self._split(parameters)
         if self._meshes and not self._meshes_are_adequate(baseline, eta):
             self._build(baseline, eta)
-        for block in self._blocks:
-            yield block.rows, block.log_sums(self.model, baseline, eta, self.observation.entry)
-
-    def _scores(self, rows: IntArray, sums: Jet) -> FloatArray:
-        by_effect = _ratio(sums.slopes.first)[:, np.newaxis] * self._standardized[rows]
-        return np.hstack([_ratio(sums.gradient), by_effect])
+        blocks: list[RowFormulas | RowSums] = [*self._formulas, *self._blocks]
+        for block in blocks:
+            yield (
+                block.rows,
+                block.log_likelihoods(self.model, baseline, eta, self.observation.entry),
+            )
 
     @ignore_float_errors
     def by_row(self, parameters: FloatArray) -> FloatArray:
         values = np.empty(self.rows.count.size)
-        for rows, sums in self._sums(parameters):
-            values[rows] = _ratio(sums.value)
+        for rows, jet in self._jets(parameters):
+            values[rows] = jet.value
         return values
 
     @ignore_float_errors
     def scores(self, parameters: FloatArray) -> FloatArray:
         gradients = np.empty((self.rows.count.size, parameters.size))
-        for rows, sums in self._sums(parameters):
-            gradients[rows] = self._scores(rows, sums)
+        for rows, jet in self._jets(parameters):
+            by_effect = jet.slopes.first[:, np.newaxis] * self._standardized[rows]
+            gradients[rows] = np.hstack([jet.gradient, by_effect])
         return gradients
 
     @ignore_float_errors
     def derivatives(self, parameters: FloatArray, weights: FloatArray) -> Derivatives:
         size = parameters.size
         value, gradient, hessian = 0.0, np.zeros(size), np.zeros((size, size))
-        for rows, sums in self._sums(parameters):
-            own, covariates = weights[rows], self._standardized[rows]
-            value += float(own @ _ratio(sums.value))
+        for rows, jet in self._jets(parameters):
+            own, covariates = weights[rows], self._standardized.take(rows, axis=0)
+            value += float(own @ jet.value)
             if not np.isfinite(value):
                 break
-            gradient += own @ self._scores(rows, sums)
-            of_baseline = sums.curvature(np.outer(own, [1, -1]).ravel())
-            cross = (_ratio(sums.slopes.cross).T * own) @ covariates
-            of_effects = gram(covariates, own * _ratio(sums.slopes.second))
+            gradient += np.append(own @ jet.gradient, (own * jet.slopes.first) @ covariates)
+            of_baseline = jet.curvature(own)
+            cross = (jet.slopes.cross.T * own) @ covariates
+            of_effects = gram(covariates, own * jet.slopes.second)
             hessian += np.block([[of_baseline, cross], [cross.T, of_effects]])
         return Derivatives.checked(value, gradient, -hessian)
 
@@ -204,8 +148,8 @@ class RegressionLikelihood(LogLikelihood):
         The baseline is held, but for an intercept.
         """
         bends = self.rows.count * self.rows.fitting_weight
-        for rows, sums in self._sums(parameters):
-            bends[rows] *= np.nan_to_num(np.abs(_ratio(sums.slopes.second)), posinf=0.0)
+        for rows, jet in self._jets(parameters):
+            bends[rows] *= np.nan_to_num(np.abs(jet.slopes.second), posinf=0.0)
         centered = self._standardized - bends @ self._standardized / max(bends.sum(), 1e-300)
         ridge = self.model.ridge_root
         curvature, turn = np.linalg.eigh(gram(centered, bends) + ridge.T @ ridge)

@@ -8,6 +8,7 @@ from recsurv._data.observation import ObservationModel
 from recsurv._data.sample import Sample
 from recsurv._likelihood.families import Family
 from recsurv._likelihood.family_fit import max_step_of, ridge_of, starting_values
+from recsurv._likelihood.proportional import regression_likelihood
 from recsurv._likelihood.regression import Regression
 from recsurv._likelihood.regression_likelihood import RegressionLikelihood
 from recsurv._likelihood.solver import NewtonSolver
@@ -73,7 +74,7 @@ def _pilot(
         starting_values(Family(name), sample, observation.entry.growth), (0, model.axes.shape[1])
     )
     solver = NewtonSolver(_PILOT_TOLERANCE, _PILOT_STEPS, max_step_of(pilot, sample))
-    likelihood = RegressionLikelihood(pilot, observation, sample, start)
+    likelihood = regression_likelihood(pilot, observation, sample, start)
     return solver.maximize(likelihood, start, ridge_of(pilot)), likelihood
 
 

@@ -6,7 +6,7 @@ from scipy import linalg, optimize
 from recsurv._data.observation import ObservationModel
 from recsurv._data.sample import Sample
 from recsurv._likelihood.regression import Regression
-from recsurv._utils.typing import BoolArray, FloatArray
+from recsurv._utils.typing import BoolArray, FloatArray, IntArray
 
 _TOLERANCE = 1e-6
 _ROWS_TRIED_FIRST = 2000
@@ -32,11 +32,19 @@ def separated_columns(
     none = np.zeros(model.center.size, dtype=bool)
     if model.alpha or not (longer | shorter).any():
         return none
-    design = np.column_stack([np.ones(longer.size), model.standardized(sample.covariates)])
-    fixed = design[~longer & ~shorter]
-    free = linalg.null_space(fixed.T @ fixed, rcond=_TOLERANCE**2)
-    if free.size == 0:
-        return none
+
+    def design_of(rows: IntArray | slice) -> FloatArray:
+        return np.pad(
+            model.standardized(sample.covariates[rows]), [(0, 0), (1, 0)], constant_values=1
+        )
+
+    # If some of the other rows leave no direction free, neither do all of them.
+    others = np.flatnonzero(~longer & ~shorter)
+    for step in (others.size // _ROWS_TRIED_FIRST + 1, 1):
+        fixed = design_of(others[::step])
+        if (free := linalg.null_space(fixed.T @ fixed, rcond=_TOLERANCE**2)).size == 0:
+            return none
+    design = design_of(slice(None))
     gains = np.vstack([design[longer], -design[shorter]]) @ free
     some = gains[:: len(gains) // _ROWS_TRIED_FIRST + 1]
     if np.linalg.matrix_rank(some, _TOLERANCE) == free.shape[1] and not _ascent(some).any():

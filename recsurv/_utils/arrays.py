@@ -15,6 +15,7 @@ TIE_TOLERANCE = 1e-10
 _MIN_TO_PACK = 1000
 _ALL_BUT_SIGN = 2**63 - 1  # -0.0 is 0
 _BLOCK = 4096
+_JOINED = 128
 _ROUNDING = 16 * np.finfo(float).eps
 
 P = ParamSpec("P")
@@ -145,14 +146,31 @@ def totals_by(group: IntArray, values: FloatArray, size: int) -> FloatArray:
 
 def gram(rows: FloatArray, weights: FloatArray) -> FloatArray:
     """The weighted sum of each row's outer product with itself."""
-    if not (used := weights != 0).all():
+    if not weights.all():
+        used = weights != 0
         rows, weights = rows[used], weights[used]
+    if len(rows) > _BLOCK:  # a block stays in the cache between the two products
+        parts = (slice(start, start + _BLOCK) for start in range(0, len(rows), _BLOCK))
+        return np.sum([(rows[k].T * weights[k]) @ rows[k] for k in parts], axis=0)
     return (rows.T * weights) @ rows
+
+
+def extremes(table: FloatArray) -> FloatArray:
+    """Each column's least and greatest value, as two rows.
+
+    NumPy is slow to reduce many short rows, so they are first joined into long ones.
+    """
+    if table.flags.c_contiguous and table.size and (whole := len(table) // _JOINED * _JOINED):
+        joined = table[:whole].reshape(whole // _JOINED, -1)
+        ends = np.append(joined.min(axis=0), joined.max(axis=0)).reshape(-1, table.shape[1])
+        table = np.vstack([ends, table[whole:]])
+    return np.array([table.min(axis=0), table.max(axis=0)])
 
 
 def varies(covariates: FloatArray) -> BoolArray:
     """The columns whose values differ by more than rounding error."""
-    return np.ptp(covariates, axis=0) > _ROUNDING * np.abs(covariates).max(axis=0)
+    low, high = extremes(covariates)
+    return high - low > _ROUNDING * np.maximum(high, -low)
 
 
 def weighted_quantile(

@@ -1,0 +1,135 @@
+"""Blocks of a regression's rows, each of which gives its rows' log-likelihoods as one jet."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from recsurv._data.cohort import Rows
+from recsurv._data.observation import EntryDistribution
+from recsurv._likelihood.closed_form import ClosedFormRows
+from recsurv._likelihood.jets import Jet, Slopes, difference, mix, quotient, stack
+from recsurv._likelihood.prevalence import log_prevalence_by_subject
+from recsurv._likelihood.quadrature.sums import WeightedSums
+from recsurv._likelihood.regression import Regression
+from recsurv._utils.arrays import ignore_float_errors
+from recsurv._utils.typing import BoolArray, FloatArray, IntArray
+
+_ROWS_AT_ONCE = 12_000
+
+#: A method of the rows' distribution, and the log times at which it is taken.
+_Term = tuple[str, FloatArray]
+
+
+@dataclass(frozen=True)
+class RowFormulas:
+    """Rows of one kind, each of whose likelihoods is one formula over another."""
+
+    rows: IntArray
+    seen: _Term
+    sampled: _Term | None  #: None if that is certain
+
+    @classmethod
+    @ignore_float_errors
+    def of(cls, rows: Rows, kinds: ClosedFormRows, which: BoolArray) -> list["RowFormulas"]:
+        numerators = {
+            "log_density": kinds.event,
+            "log_survival": kinds.censored | kinds.ended,
+            "log_area_after": kinds.lost,
+        }
+        denominators = {
+            "log_survival": (kinds.delayed, rows.entry),
+            "log_area_after": (kinds.stationary, np.zeros(which.size)),
+            "": (~kinds.delayed & ~kinds.stationary, rows.entry),
+        }
+        return [
+            cls(own, (seen, np.log(rows.time[own])), (given, np.log(at[own])) if given else None)
+            for seen, above in numerators.items()
+            for given, (below, at) in denominators.items()
+            for own in _in_blocks(np.flatnonzero(above & below & which))
+        ]
+
+    def log_likelihoods(
+        self, model: Regression, baseline: FloatArray, eta: FloatArray, onsets: EntryDistribution
+    ) -> Jet:
+        distribution = model.distribution(eta[self.rows])
+
+        def evaluate(method: str, log_times: FloatArray) -> Jet:
+            return getattr(distribution, method)(baseline, log_times)
+
+        seen = evaluate(*self.seen)
+        return seen if self.sampled is None else quotient(seen, evaluate(*self.sampled))
+
+
+def _in_blocks(rows: IntArray) -> list[IntArray]:
+    return np.array_split(rows, -(-rows.size // _ROWS_AT_ONCE)) if rows.size else []
+
+
+@dataclass(frozen=True)
+class RowSums:
+    """For each of some rows, the sum for what it shows and then that for its being sampled.
+
+    No two rows share a term, since no two need share a distribution.
+    """
+
+    rows: IntArray
+    #: For densities, survivals, intervals and areas: each term's row, and its two log times.
+    kinds: list[tuple[IntArray, FloatArray]]
+    matrix: sparse.csr_matrix
+
+    @classmethod
+    def of(
+        cls, rows: IntArray, sums: sparse.csr_matrix, kinds: IntArray, ends: FloatArray
+    ) -> "RowSums":
+        """`kinds` and `ends` describe the columns of `sums`."""
+        owner, kind = np.repeat(rows, np.diff(sums.indptr[::2])), kinds[sums.indices]
+        members = [np.flatnonzero(kind == k) for k in range(4)]
+        column = np.argsort(np.concatenate(members))
+        terms = [(owner[m], ends[: 1 + (k == 2), sums.indices[m]]) for k, m in enumerate(members)]
+        return cls(rows, terms, sparse.csr_matrix((sums.data, column, sums.indptr)))
+
+    def log_likelihoods(
+        self, model: Regression, baseline: FloatArray, eta: FloatArray, onsets: EntryDistribution
+    ) -> Jet:
+        jets = []
+        for kind, (owner, ends) in enumerate(self.kinds):
+            if owner.size and kind == 3 and onsets.trend:
+                link = model.distribution(eta[owner])
+                jets.append(log_prevalence_by_subject(link, baseline, onsets))
+            elif owner.size:
+                distribution = model.distribution(eta[owner])
+                formula = (
+                    distribution.log_density,
+                    distribution.log_survival,
+                    distribution.log_survival,
+                    distribution.log_area_after,
+                )
+                at_ends = [formula[kind](baseline, end) for end in ends]
+                jets.append(difference(*at_ends) if len(at_ends) == 2 else at_ends[0])
+        return _ratios(mix(stack(jets), self.matrix))
+
+
+def columns_of(weighted_sums: WeightedSums) -> tuple[IntArray, FloatArray]:
+    """The kind of each column of the sums, and its two log times."""
+    parts = (
+        weighted_sums.densities,
+        weighted_sums.survivals,
+        weighted_sums.intervals,
+        weighted_sums.areas,
+    )
+    kinds = np.repeat(np.arange(4), [part.shape[-1] for part in parts])
+    return kinds, np.hstack([np.broadcast_to(part, (2, part.shape[-1])) for part in parts])
+
+
+def _ratios(sums: Jet) -> Jet:
+    """Each even sum over the one that follows it."""
+
+    def ratio(logs: FloatArray) -> FloatArray:
+        return logs[::2] - logs[1::2]
+
+    return Jet(
+        ratio(sums.value),
+        lambda: ratio(sums.gradient),
+        lambda weights: sums.curvature(np.outer(weights, [1, -1]).ravel()),
+        lambda: Slopes(*map(ratio, sums.slopes)),
+    )
