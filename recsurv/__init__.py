@@ -13,6 +13,7 @@ from recsurv._kernel.deconvolved import DeconvolvedKDE
 from recsurv._kernel.hazard import KernelHazard
 from recsurv._kernel.lynden_bell import LyndenBellKDE
 from recsurv._kernel.recurrence import BackwardRecurrenceSurvival, ForwardRecurrenceSurvival
+from recsurv._likelihood.boosting.estimator import BoostedSurvival
 from recsurv._likelihood.estimators import ParametricSurvival, SplineSurvival
 from recsurv._likelihood.regressors import AcceleratedFailureTime, ProportionalHazards
 from recsurv._meta.bootstrap import bootstrap
@@ -42,6 +43,7 @@ __all__ = [
     "AcceleratedFailureTime",
     "BackwardRecurrenceSurvival",
     "Band",
+    "BoostedSurvival",
     "CohortTransformer",
     "CoxRegression",
     "DataWarning",

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.utils import Tags
+from sklearn.utils.metaestimators import available_if
 
 from recsurv._base import BaseSurvivalEstimator, fit_result, score_rows
 from recsurv._data.alignment import unlabelled, warn_if_misaligned
@@ -52,6 +53,15 @@ _LEFT_OUT = {
 }
 
 
+def _is_linear(estimator: "SurvivalRegressor") -> bool:
+    if not estimator._has_coefficients:
+        raise AttributeError(
+            "Trees have no coefficients. See `fit_summary` and `feature_importances_`, or "
+            "scikit-learn's partial dependence."
+        )
+    return True
+
+
 @documented()
 class SurvivalRegressor(RegressorMixin, BaseSurvivalEstimator):
     """An estimator that takes covariates as `X` and the cohort as `y`.
@@ -60,7 +70,7 @@ class SurvivalRegressor(RegressorMixin, BaseSurvivalEstimator):
     """
 
     _link: ClassVar[str]  #: what the exponential of a coefficient multiplies: "time" or "hazard"
-
+    _has_coefficients: ClassVar[bool] = True
     _residual_kinds: ClassVar[tuple[str, ...]] = RESIDUALS
 
     alpha: float
@@ -128,6 +138,9 @@ class SurvivalRegressor(RegressorMixin, BaseSurvivalEstimator):
     def _cox_snell(self, rows: ParsedCohort) -> FloatArray:
         """Each row's cumulative hazard from entry to exit; NaN, with a warning, if it has none."""
 
+    def _linear_predictor(self, covariates: FloatArray) -> FloatArray:
+        return covariates[:, : self.coef_.size] @ self.coef_
+
     def _residuals(self, rows: ParsedCohort, kind: str) -> FloatArray:
         return residuals_from(self._cox_snell(rows), rows, kind)
 
@@ -156,6 +169,7 @@ class SurvivalRegressor(RegressorMixin, BaseSurvivalEstimator):
     @property
     def coef_names_(self) -> np.ndarray:
         """The name of each coefficient."""
+        _is_linear(self)
         fit_result(self)
         return coefficient_names(self)
 
@@ -371,22 +385,23 @@ class SurvivalRegressor(RegressorMixin, BaseSurvivalEstimator):
             The residuals to draw, as `residuals` gives them.
         $ax
         against : str or array-like of shape (n_subjects,), optional
-            The horizontal axis of the first two kinds: one of `coef_names_`, or any numbers, such
-            as those of a covariate that was left out. By default it is the linear predictor.
+            The horizontal axis of the first two kinds: a column of `X` or one of `coef_names_`, or
+            any numbers, such as a covariate that was left out. By default it is the linear
+            predictor.
         $sample_weight
         $style
 
         $returns_axes
         """
         check_choice("kind", kind, RESIDUALS)
-        rows, names = read_rows(self, X, y, sample_weight), list(self.coef_names_)
+        rows, names = read_rows(self, X, y, sample_weight), list(coefficient_names(self))
         residuals = self._residuals(rows, kind)
         if kind == "cox-snell":
             if against is not None:
                 raise ValueError("`against` goes with the kinds 'martingale' and 'deviance'.")
             return draw_cox_snell(ax, *hazard_of_residuals(residuals, rows), style)
         warn_if_misaligned({"`X`": X, "`against`": against})
-        label, x = read_against(against, rows, names, self.coef_)
+        label, x = read_against(against, rows, names, self._linear_predictor(rows.covariates))
         trend = binned_means(x, residuals, rows)
         labels = label, f"{kind.capitalize()} residual"
         return draw_residuals(ax, trend, 0.0, labels, style, means=kind == "martingale")
@@ -473,6 +488,7 @@ class SurvivalRegressor(RegressorMixin, BaseSurvivalEstimator):
         estimand = statistic_estimand(result, statistic, p, tau, read_subjects(self, X), given)
         return confidence_interval(result, estimand, options, statistic)
 
+    @available_if(_is_linear)
     def summary(
         self,
         *,
@@ -523,6 +539,7 @@ class SurvivalRegressor(RegressorMixin, BaseSurvivalEstimator):
         check_number("confidence_level", confidence_level, 0, 1)
         return fit_summary(fit_result(self), confidence_level, {})
 
+    @available_if(_is_linear)
     def plot(
         self,
         ax: Any = None,

@@ -1,4 +1,4 @@
-"""Categorical and text covariates, as an indicator column for each level but the first."""
+"""Categorical and text covariates: an indicator column for each level but the first, or codes."""
 
 import re
 from collections.abc import Hashable
@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from recsurv._data import values
-from recsurv._data.checks import RowChecks
+from recsurv._data.checks import RowChecks, name_rows
 from recsurv._data.containers import is_categorical, with_categories
 from recsurv._utils.arguments import listed
 from recsurv._utils.typing import FloatArray
@@ -80,7 +80,7 @@ def _warn_of_twins(levels: list[Any], label: Hashable) -> None:
     if twins:
         warn(
             f"The covariate {label!r} has the levels {listed(twins[:6])}, which differ only in "
-            "case or spaces. Each gets its own coefficient. If they are one, spell them alike.",
+            "case or spaces. Each is a level of its own. If they are one, spell them alike.",
             DataWarning,
         )
 
@@ -100,17 +100,33 @@ def indicator_names(label: str, levels: list[Any]) -> list[str]:
     return [label] if is_indicator(levels) else [f"{label}={level}" for level in levels[1:]]
 
 
-def encode(column: pd.Series, levels: list[Any], label: Hashable, checks: RowChecks) -> FloatArray:
-    """The indicator columns, with NaN for a missing value. An unseen level is refused."""
+def _positions(column: pd.Series, levels: list[Any], label: Hashable) -> tuple[FloatArray, str]:
+    """Each cell's among the levels: NaN if it is missing, and -1 if unseen. Also that fault."""
     rows, cells = pd.factorize(column)
     place = {_key(level): k for k, level in reversed(list(enumerate(levels)))} | {"": np.nan}
     place = {str(level): k for level, k in place.items()} | place  # as a file gives them back
     found = [place.get(_key(cell), place.get(str(cell), -1)) for cell in cells]
     codes = np.array([*found, np.nan], dtype=float)[rows]
     unseen = [cell for cell, code in zip(cells.tolist(), found, strict=True) if code == -1]
+    return codes, f"The covariate {label!r} has a level unseen in `fit`, {listed(unseen[:6])},"
+
+
+def as_codes(
+    column: pd.Series, levels: list[Any], label: Hashable, checks: RowChecks
+) -> FloatArray:
+    """The levels' positions, for trees. An unseen level is missing, with a warning."""
+    codes, fault = _positions(column, levels, label)
+    if (unseen := (codes == -1) & checks.counted).any():
+        warn(f"{fault} in {name_rows(unseen, checks.index)}. It is read as missing.", DataWarning)
+    return np.where(codes == -1, np.nan, codes)
+
+
+def encode(column: pd.Series, levels: list[Any], label: Hashable, checks: RowChecks) -> FloatArray:
+    """The indicator columns, with NaN for a missing value. An unseen level is refused."""
+    codes, fault = _positions(column, levels, label)
     checks.reject(
         codes == -1,
-        f"The covariate {label!r} has a level unseen in `fit`, {listed(unseen[:6])},",
+        fault,
         f"It has no coefficient. The fitted levels are {listed(levels[:20])}; merge rare levels "
         "with others before fitting.",
     )

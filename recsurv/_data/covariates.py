@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 from sklearn.exceptions import DataConversionWarning
+from sklearn.utils import get_tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from recsurv._data import categories, strata, tables, values
@@ -15,6 +16,7 @@ from recsurv._data.checks import RowChecks
 from recsurv._data.containers import as_frame, has_columns, is_unnamed
 from recsurv._data.events import as_cohort_frame
 from recsurv._data.missing_codes import warn_of_codes
+from recsurv._data.missing_covariates import mark_missing
 from recsurv._utils.arguments import listed
 from recsurv._utils.arrays import extremes
 from recsurv._utils.typing import BoolArray, FloatArray, TableLike
@@ -79,8 +81,15 @@ def _input_names(estimator: Any) -> list[str]:
     return list(getattr(estimator, "feature_names_in_", default))
 
 
+def _grows_trees(estimator: Any) -> bool:
+    """Trees take missing values, and a category as one column."""
+    return get_tags(estimator).input_tags.allow_nan
+
+
 def _coefficients(estimator: Any) -> list[tuple[str, str, str]]:
     """For each coefficient: its name, its column of `X`, and a note of any reference level."""
+    if _grows_trees(estimator):
+        return [(label, label, "") for label in _input_names(estimator)]
     found = []
     for label in np.delete(
         np.array(_input_names(estimator), dtype=object), strata.positions(estimator)
@@ -145,20 +154,24 @@ def read_subjects(
     if excused is not None and excused.size == len(labels) and excused.any():
         lacking = excused[:, np.newaxis] & (fitting | ~np.isfinite(covariates))
         covariates = np.where(lacking, 0.0, covariates)
-    columns = coefficient_columns(estimator)
-    if (missing := ~np.isfinite(covariates)).any():
+    columns, trees = coefficient_columns(estimator), _grows_trees(estimator)
+    if (missing := np.isinf(covariates) if trees else ~np.isfinite(covariates)).any():
         faulty = listed(dict.fromkeys(columns[missing.any(axis=0)]))
+        remedy = "Replace it by NaN" if trees else "Impute it, as with `SimpleImputer`"
         RowChecks(labels).reject(
             missing.any(axis=1),
-            f"A covariate ({faulty}) is NaN or infinite",
-            "Impute it, as with `SimpleImputer`, or remove those rows from both `X` and `y`.",
+            f"A covariate ({faulty}) is {'' if trees else 'NaN or '}infinite",
+            f"{remedy}, or remove those rows from both `X` and `y`.",
         )
     if fitting:
-        for k in np.flatnonzero(np.abs(extremes(covariates)).max(axis=0) >= 9):
-            remedy = "replace it by NaN, and impute it"
+        small = np.abs(extremes(covariates)).max(axis=0) < 9
+        for k in np.flatnonzero(~small & ~np.isin(columns, list(estimator.categories_) * trees)):
+            remedy = "replace it by NaN" + ", and impute it" * (not trees)
             warn_of_codes(
                 covariates[:, k].copy(), f"The covariate {columns[k]!r}", labels, None, remedy
             )
+    if trees:
+        covariates = mark_missing(estimator, covariates, columns, labels, fitting=fitting)
     if codes is not None:
         covariates = np.column_stack([covariates, codes])
     return Subjects(covariates, labels, isinstance(X, pd.DataFrame))
@@ -197,7 +210,8 @@ def _encoded(
         if fitting and (found := categories.find_levels(column.iloc[counted], label)) is not None:
             estimator.categories_[label] = found
         if (levels := getattr(estimator, "categories_", {}).get(label)) is not None:
-            blocks.append(categories.encode(column, levels, label, checks))
+            encode = categories.as_codes if _grows_trees(estimator) else categories.encode
+            blocks.append(encode(column, levels, label, checks))
         elif (kind := values.kind_of(column)) in ("date", "timedelta"):
             raise ValueError(
                 f"Covariates must be numbers or categories, and {label!r} cannot be read as such. "

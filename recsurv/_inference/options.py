@@ -1,8 +1,6 @@
 """The arguments that every confidence interval and band takes."""
 
 from dataclasses import dataclass
-from numbers import Integral
-from typing import Any
 
 import numpy as np
 
@@ -11,8 +9,11 @@ from recsurv._utils.arguments import (
     check_choice,
     check_count,
     check_flag_or_auto,
+    check_n_jobs,
     check_number,
+    check_seed,
     listed,
+    seed_sequence,
 )
 from recsurv._utils.typing import FloatArray, Seed
 
@@ -45,10 +46,8 @@ class IntervalOptions:
                 "bootstrap band use `kind='simultaneous'`."
             )
         check_count("n_resamples", self.n_resamples, 2)
-        if self.n_jobs is not None and (not isinstance(self.n_jobs, Integral) or self.n_jobs == 0):
-            raise ValueError(f"`n_jobs` must be None or a non-zero integer; got {self.n_jobs!r}.")
-        if not isinstance(self.random_state, np.random.Generator | np.random.RandomState | None):
-            check_count("random_state", self.random_state, 0)
+        check_n_jobs(self.n_jobs)
+        check_seed(self.random_state)
         check_flag_or_auto("progress", self.progress)
 
     def by_formula(self, has_formulas: bool) -> bool:
@@ -60,7 +59,4 @@ class IntervalOptions:
         return for_student(largest_error_constant(compared, self.confidence_level), self.df)
 
     def seeds(self, number: int) -> list[np.random.SeedSequence]:
-        state: Any = self.random_state
-        if isinstance(state, np.random.Generator | np.random.RandomState):
-            state = int.from_bytes(state.bytes(16), "little")
-        return np.random.SeedSequence(state).spawn(number)
+        return seed_sequence(self.random_state).spawn(number)

@@ -51,11 +51,11 @@ def hazard_of_residuals(cox_snell: FloatArray, rows: Rows) -> tuple[FloatArray, 
 
 
 def read_against(
-    against: Any, rows: ParsedCohort, names: list[str], coef: FloatArray
+    against: Any, rows: ParsedCohort, names: list[str], predictor: FloatArray
 ) -> tuple[str, FloatArray]:
     """The label and the values of a residual plot's horizontal axis."""
     if against is None:
-        return "Linear predictor", rows.covariates[:, : coef.size] @ coef
+        return "Linear predictor", predictor
     if isinstance(against, str):
         check_choice("against", against, names)
         return against, rows.covariates[:, names.index(against)]
@@ -67,7 +67,7 @@ def read_against(
 
 def binned_means(x: FloatArray, residuals: FloatArray, rows: Rows) -> Trend:
     """Weighted means over groups of about equal weight, which keep equal values of `x` together."""
-    known = np.isfinite(residuals) & rows.has_weight
+    known = np.isfinite(residuals) & np.isfinite(x) & rows.has_weight
     if not known.any():
         raise ValueError("No row has a residual to draw.")
     x, residuals, rows = x[known], residuals[known], rows.take(known)

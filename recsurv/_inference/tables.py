@@ -89,7 +89,7 @@ def fit_summary(
         rows |= {name: (size, np.nan, np.nan, "") for name, size in sizes.items()}
     constant = pointwise_constant(confidence_level, sample.design_df)
     rows |= {name: _wald_row(*own, constant) for name, own in result.parameters.items()}
-    if result.curves.has_cure and result.converged:
+    if result.curves.has_cure and result.converged and result.fitter.has_formulas:
         estimand = Estimand("cure_fraction", np.zeros(1))
         options = IntervalOptions(confidence_level, df=sample.design_df)
         (bounds,) = result.fitter.bounds_by_formula(result.curves, [estimand], options)

@@ -201,14 +201,18 @@ class RegressionCurves(ModelCurves):
     def coefficients(self) -> FloatArray:
         return self.effects @ self.regression.axes.T
 
+    def linear_predictors(self, covariates: FloatArray) -> FloatArray:
+        """Curves by subjects."""
+        return self.effects @ self.regression.standardized(covariates).T
+
     def risk_scores(self, covariates: FloatArray) -> FloatArray:
         """Higher for a shorter life."""
-        eta = self.regression.standardized(covariates) @ self.effects[0]
+        eta = self.linear_predictors(covariates)[0]
         return eta if self.regression.link == "hazard" else -eta
 
     def of(self, covariates: FloatArray, subject: IntArray) -> ModelCurves:
         """Curves that take as many points as `subject` has, each for that row of `covariates`."""
-        eta = self.effects @ self.regression.standardized(covariates).T
+        eta = self.linear_predictors(covariates)
         return _SubjectCurves(
             self.model,
             self.parameters,

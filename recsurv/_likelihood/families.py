@@ -182,6 +182,10 @@ class Family:
         return cls(_SPELLINGS.get(re.sub("[-_ ]", "", str(name).lower()), name))
 
     @property
+    def label(self) -> str:
+        return self.name.replace("_", " ")
+
+    @property
     def definition(self) -> _Definition:
         return _DEFINITIONS[self.name]
 

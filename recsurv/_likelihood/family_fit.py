@@ -216,18 +216,20 @@ def _refuse_for_family(problem: LikelihoodProblem, family: Family) -> None:
 
 
 def fit_parametric(
-    problem: LikelihoodProblem, family: Family, model: LifetimeModel
+    problem: LikelihoodProblem, family: Family, model: LifetimeModel, near: FloatArray | None = None
 ) -> LikelihoodFitter:
-    """Fit `model`, which is built on the family, and set `aic_` and `error_`."""
+    """Fit `model`, which is built on the family, and set `aic_` and `error_`.
+
+    The search starts from the model's parameters `near`, if they are given.
+    """
     estimator, sample, ridge = problem.estimator, problem.sample, ridge_of(model)
     _refuse_for_family(problem, family)
     solver = problem.solver(max_step_of(model, sample))
     growth = problem.observation.entry.growth
-    starts = (
-        _cure_starts(family, sample, growth)
-        if estimator.cure
-        else [starting_values(family, sample, growth)]
-    )
+    starts = [] if near is None else [near]
+    if estimator.cure:
+        starts += _cure_starts(family, sample, growth)
+    starts = starts or [starting_values(family, sample, growth)]
     start, *others = (problem.extended(np.pad(own, (0, model.size - own.size))) for own in starts)
     likelihood = problem.likelihood(model, start)
     if isinstance(likelihood, GrowthLikelihood):
@@ -264,8 +266,10 @@ def fit_parametric(
 
 
 def family_notes(estimator: Any, family: Family) -> dict[str, SummaryNote]:
-    name = family.name.replace("_", " ")
-    return {"log-likelihood": (estimator.log_likelihood_, name), "AIC": (estimator.aic_, "")}
+    return {
+        "log-likelihood": (estimator.log_likelihood_, family.label),
+        "AIC": (estimator.aic_, ""),
+    }
 
 
 def variance_assumption(sample: Sample) -> str:

@@ -62,7 +62,7 @@ class LikelihoodFitter(Fitter):
         observation = replace(self.observation, growth_unit=0.0)
         return likelihood_of(self.model, observation, rows, self.lifetime_parameters)
 
-    def _whole_likelihood(self) -> LogLikelihood:
+    def whole_likelihood(self) -> LogLikelihood:
         near = self.parameters[: self.model.size + bool(self.observation.growth_unit)]
         likelihood = likelihood_of(self.model, self.observation, self.sample, near)
         return with_error_scale(likelihood, self.parameters)
@@ -74,7 +74,7 @@ class LikelihoodFitter(Fitter):
         return self.parameters[kept], self.covariance[np.ix_(kept, kept)]
 
     def curves(self, counts: FloatArray) -> Curves:
-        likelihood = self._whole_likelihood()
+        likelihood = self.whole_likelihood()
         fitted = np.full((len(counts), self.parameters.size), np.nan)
         for row, resample in enumerate(counts):
             found = self.solver.maximize(likelihood, self.parameters, self.penalty, resample)
@@ -143,7 +143,7 @@ class LikelihoodFitter(Fitter):
         """The undersmoothed spline; None if its fit does not converge."""
         assert self.penalty is not None
         penalty = self.penalty.times(_UNDERSMOOTHING)
-        likelihood = self._whole_likelihood()
+        likelihood = self.whole_likelihood()
         found = self.solver.maximize(likelihood, self.parameters, penalty)
         if not found.converged:
             return None

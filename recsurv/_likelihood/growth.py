@@ -60,7 +60,8 @@ def refuse_infinite_population(fitter: LikelihoodFitter, converged: bool) -> Non
     parameters = fitter.lifetime_parameters
     if isinstance(model, Regression):
         parameters, effects = model.split(parameters)
-        eta = model.standardized(sample.covariates[modelled]) @ effects
+        covariates = sample.covariates[modelled]
+        eta = model.standardized(covariates) @ effects + model.offset(covariates)
         distribution = model.distribution(eta.max() if model.link == "time" else eta.min())
     else:
         distribution = Accelerated(model, 0.0)  # type: ignore[arg-type]

@@ -184,8 +184,13 @@ class HeapedLikelihood(LogLikelihood):
 
     def _posterior(self, parameters: FloatArray, weights: FloatArray | None) -> _Posterior:
         """With `weights`, the heaping is fitted to the rows at these parameters."""
-        terms, heaping, information = self._terms, self._heaping, None
-        logs = np.fmax(self._inner.by_row(parameters), -np.inf)[self._copy] + np.log(self._factor)
+        return self._given_copies(self._inner.by_row(parameters), self._heaping, weights)
+
+    def _given_copies(
+        self, by_copy: FloatArray, heaping: Heaping, weights: FloatArray | None
+    ) -> _Posterior:
+        terms, information = self._terms, None
+        logs = np.fmax(by_copy, -np.inf)[self._copy] + np.log(self._factor)
         largest = np.maximum.reduceat(logs, self._starts)
         values = np.nan_to_num(np.exp(logs - largest[terms.row]))
         if weights is not None and heaping.marginal is None:
@@ -237,6 +242,16 @@ class HeapedLikelihood(LogLikelihood):
     def scores(self, parameters: FloatArray) -> FloatArray:
         weights = self.rows.count * self.rows.fitting_weight
         return self._scores(parameters, self._posterior(parameters, weights), weights)[1]
+
+    @ignore_float_errors
+    def slopes(self, parameters: FloatArray) -> FloatArray:
+        """With the heaping where the last search left it."""
+        values, *slopes = self._inner.slopes(parameters)
+        found = self._given_copies(values, self._latest, None)
+        first, second = np.nan_to_num(slopes)[:, self._copy]
+        mean = self._by_row(found.proportions * first)
+        bend = self._by_row(found.proportions * (second + first**2)) - mean**2
+        return np.array([found.by_row, mean, bend])
 
     @ignore_float_errors
     def fitted_heaping(self, parameters: FloatArray) -> tuple[Heaping, FloatArray]:

@@ -32,6 +32,12 @@ class LogLikelihood(ABC):
     def scores(self, parameters: FloatArray) -> FloatArray:
         """The gradient of each row's log-likelihood."""
 
+    def slopes(self, parameters: FloatArray) -> FloatArray:
+        """Under a regression, three rows: each row's log-likelihood, and the first two derivatives
+        of that in its own linear predictor.
+        """
+        raise NotImplementedError
+
     @property
     def impossible(self) -> BoolArray:
         """The rows that the observation model rules out, whatever the lifetime distribution."""

@@ -159,6 +159,13 @@ class GrowthLikelihood(_ExtendedLikelihood):
         return self.held_at(self._near).impossible
 
 
+def lifetime_likelihood(likelihood: LogLikelihood, parameters: FloatArray) -> LogLikelihood:
+    """That of the lifetime model's parameters, with any later ones held at these values."""
+    while isinstance(likelihood, _ExtendedLikelihood):
+        likelihood, parameters = likelihood.held_at(parameters), parameters[:-1]
+    return likelihood
+
+
 def with_error_scale(likelihood: LogLikelihood, parameters: FloatArray) -> LogLikelihood:
     """The likelihood of these parameters, which may end with the error's log scale."""
     if parameters.size == likelihood.model.size + bool(likelihood.observation.growth_unit):

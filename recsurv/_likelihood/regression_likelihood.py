@@ -52,7 +52,8 @@ class RegressionLikelihood(LogLikelihood):
 
     def _split(self, parameters: FloatArray) -> tuple[FloatArray, FloatArray]:
         baseline, effects = self.model.split(parameters)
-        return baseline, self._standardized @ effects
+        linear = self._standardized @ effects if effects.size else np.zeros(self.rows.count.size)
+        return baseline, linear + self.model.offset(self.rows.covariates)
 
     def _groups(self, baseline: FloatArray, eta: FloatArray) -> list[IntArray]:
         order = self._others[np.argsort(eta[self._others], kind="stable")]
@@ -116,6 +117,13 @@ class RegressionLikelihood(LogLikelihood):
         for rows, jet in self._jets(parameters):
             values[rows] = jet.value
         return values
+
+    @ignore_float_errors
+    def slopes(self, parameters: FloatArray) -> FloatArray:
+        value, first, second = result = np.empty((3, self.rows.count.size))
+        for rows, jet in self._jets(parameters):
+            value[rows], first[rows], second[rows] = jet.value, jet.slopes.first, jet.slopes.second
+        return result
 
     @ignore_float_errors
     def scores(self, parameters: FloatArray) -> FloatArray:

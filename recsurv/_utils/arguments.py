@@ -48,6 +48,22 @@ def check_count(name: str, value: object, least: int) -> None:
         raise ValueError(f"`{name}` must be a whole number, at least {least}; got {value!r}.")
 
 
+def check_n_jobs(n_jobs: object) -> None:
+    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+        raise ValueError(f"`n_jobs` must be None or a non-zero integer; got {n_jobs!r}.")
+
+
+def check_seed(random_state: object) -> None:
+    if not isinstance(random_state, np.random.Generator | np.random.RandomState | None):
+        check_count("random_state", random_state, 0)
+
+
+def seed_sequence(random_state: Any) -> np.random.SeedSequence:
+    if isinstance(random_state, np.random.Generator | np.random.RandomState):
+        random_state = int.from_bytes(random_state.bytes(16), "little")
+    return np.random.SeedSequence(random_state)
+
+
 def check_distribution(name: str, value: Any, example: str) -> None:
     """Require one frozen continuous scipy distribution with valid parameters."""
     if not isinstance(getattr(value, "dist", None), stats.rv_continuous):

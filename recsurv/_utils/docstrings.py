@@ -22,8 +22,8 @@ sample_weight : array-like of shape (n_rows,), optional
     `sampling_weight` column of the cohort instead.
 [covariates]
 X : table or array of shape (n_subjects, n_features)
-    Covariates, dense or sparse, with no column for an intercept. A categorical or text column
-    becomes an indicator for each level but the first.
+    Covariates, dense or sparse, with no column for an intercept. In a model with coefficients,
+    a categorical or text column becomes an indicator for each level but the first.
 [outcome]
 y : table or array-like
     The subjects' cohort, read by column name (see `as_cohort`); scikit-survival's array; or

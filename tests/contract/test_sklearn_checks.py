@@ -16,6 +16,7 @@ from recsurv import (
     AalenJohansen,
     AcceleratedFailureTime,
     BackwardRecurrenceSurvival,
+    BoostedSurvival,
     CohortTransformer,
     CoxRegression,
     DeconvolvedKDE,
@@ -199,6 +200,11 @@ def test_adapted_estimators_pass_every_check(estimator):
     assert not failures(estimator)
 
 
-@parametrize_with_checks([AcceleratedFailureTime(), ProportionalHazards(), CoxRegression()])
+BOOSTED = BoostedSurvival(n_estimators=10, l2_regularization=0)
+
+
+@parametrize_with_checks(
+    [AcceleratedFailureTime(), ProportionalHazards(), CoxRegression(), BOOSTED]
+)
 def test_regressions_pass_every_check(estimator, check):
     check(estimator)

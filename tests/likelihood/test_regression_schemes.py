@@ -3,15 +3,23 @@
 from dataclasses import replace
 from functools import cache
 from types import SimpleNamespace
-from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
 import pytest
-import schemes
 from cases import extrapolating
 from numpy.testing import assert_allclose
-from schemes import NORMAL, SCHEMES, doubly_censored, everything, inspected, misreported
+from schemes import (
+    LOG_TIME_RATIO,
+    NORMAL,
+    SCHEMES,
+    SHAPE,
+    doubly_censored,
+    everything,
+    inspected,
+    misreported,
+    two_groups,
+)
 from scipy import special, stats
 from scipy.interpolate import CubicSpline
 
@@ -22,19 +30,7 @@ from recsurv._likelihood.objective import likelihood_of
 pytestmark = extrapolating
 every_scheme = pytest.mark.parametrize("k", range(len(SCHEMES)), ids=lambda k: SCHEMES[k].name)
 both = pytest.mark.parametrize("kind", [AcceleratedFailureTime, ProportionalHazards])
-SHAPE, LOG_TIME_RATIO = 1.6, 0.35
 STEP = 1e-5
-
-
-def two_groups(simulate, n, seed):
-    """Weibull lifetimes, longer where `group` is 1. `noise` has no effect."""
-    rng, parts = np.random.default_rng(seed), []
-    for group in (0, 1):
-        distribution = stats.weibull_min(SHAPE, scale=2 * np.exp(LOG_TIME_RATIO * group))
-        with patch.object(schemes, "TRUTH", distribution):
-            parts.append(simulate(rng, n // 2).assign(group=group))
-    cohort = pd.concat(parts, ignore_index=True)
-    return cohort[["group"]].assign(noise=rng.normal(size=len(cohort))), cohort
 
 
 @cache

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from functools import cache
 from itertools import pairwise
 from types import SimpleNamespace
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,7 @@ STEADY = stats.uniform(0, 14)  # nobody lasts longer
 RISING = stats.expon(scale=2.5)
 WINDOW = stats.uniform(0, 3)
 NORMAL, LATE = stats.norm(0.1, 0.5), stats.expon(scale=0.6)
+SHAPE, LOG_TIME_RATIO = 1.6, 0.35
 STATIONARY = {"sampling": "stationary"}
 
 
@@ -519,3 +521,14 @@ SCHEMES = [
         STATIONARY | {"error": NORMAL, "error_model": "berkson", "entry_distribution": WINDOW},
     ),
 ]
+
+
+def two_groups(simulate, n, seed):
+    """Weibull lifetimes, longer where `group` is 1. `noise` has no effect."""
+    rng, parts = np.random.default_rng(seed), []
+    for group in (0, 1):
+        distribution = stats.weibull_min(SHAPE, scale=2 * np.exp(LOG_TIME_RATIO * group))
+        with patch.dict(globals(), TRUTH=distribution):
+            parts.append(simulate(rng, n // 2).assign(group=group))
+    cohort = pd.concat(parts, ignore_index=True)
+    return cohort[["group"]].assign(noise=rng.normal(size=len(cohort))), cohort
