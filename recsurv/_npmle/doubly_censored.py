@@ -12,7 +12,7 @@ from recsurv._data.rounding import off_lattice
 from recsurv._inference.fitter import FitResult
 from recsurv._npmle import joint
 from recsurv._npmle.interval_fitter import JointFitter, refuse_incomplete_rows, refuse_undated
-from recsurv._npmle.interval_matrices import onset_probability
+from recsurv._npmle.known_onsets import onset_probability
 from recsurv._npmle.rows import common_step, finite_durations, own_time_bounds
 from recsurv._npmle.turnbull import INTERVAL_ATTRIBUTES, IntervalEstimator
 from recsurv._utils.arguments import check_count, check_distribution, is_number, is_word

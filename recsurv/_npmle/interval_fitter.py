@@ -14,8 +14,9 @@ from recsurv._data.sample import Sample
 from recsurv._inference.fitter import DEFAULT_POINTS
 from recsurv._npmle import joint
 from recsurv._npmle.fitter import MassFitter, MassSolver
-from recsurv._npmle.interval_matrices import build_matrices, probability_between
-from recsurv._npmle.masses import Masses, fit_masses
+from recsurv._npmle.interval_matrices import build_matrices
+from recsurv._npmle.known_onsets import probability_between
+from recsurv._npmle.masses import LikelihoodMatrices, Masses, fit_masses
 from recsurv._npmle.scores import OnsetProbability, score_ranges
 from recsurv._utils.state import stored_as
 from recsurv._utils.typing import BoolArray, Distribution, FloatArray
@@ -62,14 +63,18 @@ class IntervalFitter(MassFitter):
     step: float = 0.0  #: of the lattice that all times lie on; 0 if they are continuous
     onset_distribution: Distribution = None
 
+    def _matrices(self) -> LikelihoodMatrices:
+        return build_matrices(self.sample, self.step, self.onset_distribution)
+
     def solver(self) -> MassSolver:
-        matrices = build_matrices(self.sample, self.step, self.onset_distribution)
+        matrices = self._matrices()
         return lambda rows, whole: fit_masses(
             matrices, rows, self.stopping, self.start, whole=whole
         )
 
     def fitted(self) -> Self:
-        return replace(self, masses=self.solver()(self.sample, True))
+        masses = fit_masses(self._matrices(), self.sample, self.stopping, self.start)
+        return replace(self, masses=masses)
 
     def onset_probability(self) -> OnsetProbability | None:
         """The distribution of onsets within their intervals, unless it is uniform."""

@@ -104,10 +104,12 @@ class _GridIntervals:
         return int(np.max(last - self.first)) + 1
 
     def _given_onsets(self, later: FloatArray, rows: IntArray, time: IntArray) -> FloatArray:
+        rows = rows[:, np.newaxis]
         low = np.clip(self.exit_first[rows] - time, self.first[rows], self.stop[rows])
         return later[low] - later[np.clip(self.exit_stop[rows] - time, low, self.stop[rows])]
 
     def _given_lifetimes(self, longer: FloatArray, rows: IntArray, onset: IntArray) -> FloatArray:
+        rows = rows[:, np.newaxis]
         low, high = (
             longer.take(ends[rows] - onset, mode="clip")
             for ends in (self.exit_first, self.exit_stop)

@@ -7,10 +7,11 @@ import numpy as np
 
 from recsurv._data.sample import Sample
 from recsurv._inference.fitter import SummaryNote, start_note
+from recsurv._npmle.mixture.column_generation import maximize_by_column_generation
 from recsurv._npmle.mixture.dense_steps import Iterate
 from recsurv._npmle.mixture.matrices import MixtureMatrix
 from recsurv._npmle.mixture.reduction import ReducedProblem
-from recsurv._npmle.mixture.solver import MixtureFit, maximize_mixture, precise
+from recsurv._npmle.mixture.solver import MixtureFit, precise
 from recsurv._product_limit.risk_sets import LARGE_DROP, SMALL_RISK_SET, affects_curve
 from recsurv._utils.arrays import TIE_TOLERANCE
 from recsurv._utils.state import stored_as
@@ -39,7 +40,7 @@ class StoppingRule:
         start: FloatArray,
         em_steps: int = 0,
     ) -> MixtureFit:
-        return maximize_mixture(
+        return maximize_by_column_generation(
             a,
             b,
             counts,
@@ -104,15 +105,17 @@ def fit_masses(
 
     Unless `whole`, blocks that the curve does not need are left out of the likelihood.
     """
-    a, b, times_at = matrices.a, matrices.b, matrices.times_at
+    a, b = matrices.a, matrices.b
     if not (present := sample.has_weight).all():
         a, b, sample = a.rows(present), b.rows(present), sample.take(present)
     reduction, proportion = ReducedProblem.of(a, b), sample.mass
+    lower, upper, gaps = map(matrices.times_at, (reduction.firsts, reduction.lasts, reduction.gaps))
+    after = matrices.after[reduction.firsts]
+    del matrices, a, b  # they have several times as many columns
 
     def span(columns: IntArray | slice) -> tuple[FloatArray, FloatArray]:
-        firsts, lasts = reduction.firsts[columns], reduction.lasts[columns]
-        earliest = np.where(matrices.after[firsts], _just_after(times_at(firsts)), times_at(firsts))
-        return earliest, np.maximum(earliest, times_at(lasts))
+        earliest = np.where(after[columns], _just_after(lower[columns]), lower[columns])
+        return earliest, np.maximum(earliest, upper[columns])
 
     later = (span(slice(None))[1] > start * (1 + TIE_TOLERANCE)) | (start == 0)
     fits, excluded_subjects, chosen = [], 0.0, None
@@ -131,21 +134,23 @@ def fit_masses(
         log_likelihood=sum(fit.log_likelihood for fit in fits),
         n_iter=max(fit.n_iter for fit in fits),
         converged=all(fit.converged for fit in fits),
-        gaps=np.sort(times_at(reduction.gaps), axis=1),
+        gaps=np.sort(gaps, axis=1),
         excluded_subjects=excluded_subjects,
         mirrored=reduction.mirrored,
     )
     if chosen is None:
         return masses
     block, w = chosen
-    point = precise(Iterate(block.a, block.b, sample.count[block.rows], w))
-    kept = np.flatnonzero((w > 0) & later[block.columns])[:: -1 if reduction.mirrored else 1]
-    columns = block.columns.start + kept
+    support = np.flatnonzero(w)
+    a, b, w = block.a.columns(support), block.b.columns(support), w[support]
+    point = precise(Iterate(a, b, sample.count[block.rows], w))
+    kept = np.flatnonzero(later[block.columns][support])[:: -1 if reduction.mirrored else 1]
+    columns = block.columns.start + support[kept]
     earliest, latest = span(columns)
     return replace(
         masses,
-        lower=np.maximum(times_at(reduction.firsts[columns]), start),
-        upper=times_at(reduction.lasts[columns]),
+        lower=np.maximum(lower[columns], start),
+        upper=upper[columns],
         first=np.maximum(earliest, _just_after(start) * (start > 0)),
         last=latest,
         mass=w[kept] / w[kept].sum(),

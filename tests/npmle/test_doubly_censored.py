@@ -19,6 +19,11 @@ from recsurv import (
     Turnbull,
     as_cohort,
 )
+from recsurv._base import fit_result
+from recsurv._npmle.interval_matrices import build_matrices
+from recsurv._npmle.known_onsets import probability_between
+from recsurv._npmle.mixture import column_generation, score_products
+from recsurv._npmle.tail_table import TailTable
 
 ENDS = ["onset_lower", "onset_upper", "exit_lower", "exit_upper"]
 DECILES = WEIBULL.ppf(np.linspace(0.1, 0.9, 9))
@@ -314,3 +319,38 @@ BACKWARD = {"backward_lower": [1], "backward_upper": [2], "forward": [1]}
 def test_refusals(params, cohort, message):
     with pytest.raises(ValueError, match=message):
         DoublyCensoredNPMLE(**params).fit(cohort)
+
+
+@pytest.mark.parametrize("design", [{}, {"recruitment": 4.0, "end": 7.0}], ids=str)
+def test_the_methods_for_large_samples_reach_the_same_maximum(design, monkeypatch):
+    cohort = doubly_censored(1500, **design)
+    wanted = DoublyCensoredNPMLE().fit(cohort)
+    for module in (score_products, column_generation):
+        monkeypatch.setattr(module, "MANY_ROWS", 200)
+    monkeypatch.setattr(column_generation, "_SELECTED", 100)
+    model, times = DoublyCensoredNPMLE().fit(cohort), np.linspace(0.2, 4, 12)
+    assert model.converged_
+    assert model.log_likelihood_ == pytest.approx(wanted.log_likelihood_, abs=1e-5)
+    np.testing.assert_allclose(model.predict(times), wanted.predict(times), atol=1e-5)
+
+
+@pytest.mark.parametrize("design", [{}, {"recruitment": 4.0, "exact": (0.2, 0.2)}], ids=str)
+def test_products_of_scores_by_corners_are_those_by_entries(design):
+    sample = fit_result(DoublyCensoredNPMLE().fit(doubly_censored(100, **design))).fitter.sample
+    a, b = (m.columns(np.arange(0, m.shape[1], 17)) for m in build_matrices(sample)[:2])
+    above, below = np.random.default_rng(0).random((2, a.shape[0]))
+    scores = a.dense() * above[:, np.newaxis] - b.dense() * below[:, np.newaxis]
+    found = score_products.by_corners(a, b, above, below)
+    np.testing.assert_allclose(found, scores.T @ scores, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "distribution",
+    [stats.norm(2, 0.3), stats.triang(0.3, 0, 5), stats.gamma(0.5), stats.uniform(1, 2)],
+    ids=lambda distribution: distribution.dist.name,
+)
+def test_a_table_of_onsets_keeps_its_digits_at_kinks_and_in_tails(distribution):
+    table = TailTable(distribution, np.array([-1, 6, np.inf]), 10**7)
+    low = np.random.default_rng(0).uniform(-2, 7, 20_000)
+    wanted = probability_between(distribution, low, low + 0.1)
+    np.testing.assert_allclose(table.between(table(low), table(low + 0.1)), wanted, rtol=1e-9)

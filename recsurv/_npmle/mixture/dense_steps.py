@@ -8,6 +8,7 @@ import numpy as np
 from scipy import linalg, optimize
 
 from recsurv._npmle.mixture.matrices import MixtureMatrix
+from recsurv._npmle.mixture.score_products import by_corners, by_entries, has_corners
 from recsurv._utils.typing import FloatArray, IntArray
 
 _STEPS = 0.5 ** np.arange(40)
@@ -106,19 +107,21 @@ def constrained_step(iterate: Iterate, moving: IntArray, scale: FloatArray) -> I
     v is the weights times `scale`. The likelihood ignores their total; the second term fixes it.
     Neighbouring components are nearly collinear, so the step is lightly damped.
     """
-    gram, scale = np.ones((moving.size, moving.size)), scale[moving]
-    root_proportion = np.sqrt(iterate.proportion)
+    scale, root_proportion = scale[moving], np.sqrt(iterate.proportion)
     above, below = (root_proportion / part for part in (iterate.numerator, iterate.denominator))
-    matrices = (
+    a, b = (
         d if moving.size == iterate.w.size else d.columns(moving) for d in (iterate.a, iterate.b)
     )
-    for (rows, a), (_, b) in zip(*(matrix.blocks() for matrix in matrices), strict=True):
-        scores = a * above[rows, np.newaxis]
-        scores -= b * below[rows, np.newaxis]
-        scores /= scale
-        gram += scores.T @ scores
-    norms = np.sqrt(np.diag(gram))
-    root = linalg.cholesky(gram / norms / norms[:, None] + _DAMPING * np.eye(norms.size))
+
+    def factored(products: Callable[..., FloatArray]) -> tuple[FloatArray, FloatArray]:
+        gram = 1 + products(a, b, above, below) / scale / scale[:, np.newaxis]
+        norms = np.sqrt(np.abs(np.diag(gram)))
+        return norms, linalg.cholesky(gram / norms / norms[:, None] + _DAMPING * np.eye(len(gram)))
+
+    try:
+        norms, root = factored(by_corners if has_corners(a, b) else by_entries)
+    except linalg.LinAlgError:  # the cumulative sums lost too many digits
+        norms, root = factored(by_entries)
     pull = (iterate.gradient[moving] / scale + 1) / norms + _DAMPING * iterate.w[
         moving
     ] * scale * norms

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -11,7 +12,7 @@ from recsurv._utils.typing import BoolArray, FloatArray, IntArray
 
 #: Neighbouring entries of a row that differ by less than this fraction are equal.
 _LEVEL = 1e-11
-_ENTRIES_PER_BLOCK = 1_000_000
+_ENTRIES_PER_BLOCK = 250_000
 MAX_STORED = 25_000_000
 
 
@@ -67,16 +68,27 @@ class MixtureMatrix(ABC):
         return DenseMatrix(self.dense()) if self.shape[0] * self.shape[1] <= MAX_STORED else self
 
     def changes_by_row(self) -> RowChanges:
-        width = self.shape[1]
-        changes, by_row, steps = np.zeros((2, width), dtype=bool), [], np.arange(width)
+        changes, by_row = np.zeros((2, self.shape[1]), dtype=bool), []
         for _, block in self.blocks():
-            before = np.hstack([block[:, :1], block[:, :-1]])
-            moves = block * (1 - _LEVEL) > before, block < before * (1 - _LEVEL)
-            changes |= [move.any(axis=0) for move in moves]
-            stop = np.max((block > 0) * (steps + 1), axis=1)
-            lasts = (np.max(move * steps, axis=1) for move in moves)
-            by_row.append([np.argmax(block > 0, axis=1), stop, *lasts])
+            # The rows are compared end to end, and each one's first step is then dropped.
+            flat, moves = block.ravel(), np.zeros((2, block.size), dtype=bool)
+            lowered = flat * (1 - _LEVEL)
+            np.greater(lowered[1:], flat[:-1], out=moves[0, 1:])
+            np.less(flat[1:], lowered[:-1], out=moves[1, 1:])
+            steps, positive = moves.reshape(2, *block.shape), block > 0
+            steps[..., 0] = False
+            changes |= steps.any(axis=1)
+            lasts = np.maximum(_past_last(steps) - 1, 0)
+            by_row.append([positive.argmax(axis=1), _past_last(positive), *lasts])
         return RowChanges(*changes, *np.hstack(by_row))
+
+
+def _past_last(flags: BoolArray) -> IntArray:
+    """Along the last axis, the place after the last that is set; 0 if there is none."""
+    packed = np.packbits(flags, axis=-1, bitorder="little")
+    byte = packed.shape[-1] - 1 - np.argmax(packed[..., ::-1] > 0, axis=-1)
+    bits = np.frexp(np.take_along_axis(packed, byte[..., np.newaxis], -1)[..., 0])[1]
+    return (8 * byte + bits) * (bits > 0)
 
 
 @dataclass(frozen=True)
@@ -91,7 +103,9 @@ class DenseMatrix(MixtureMatrix):
         return DenseMatrix(self.values[which])
 
     def columns(self, which: IntArray) -> "DenseMatrix":
-        return DenseMatrix(self.values[:, which])
+        if np.array_equal(which, np.arange(self.shape[1])):
+            return self
+        return DenseMatrix(self.values.take(which, axis=1))
 
     def dense(self) -> FloatArray:
         return self.values
@@ -101,6 +115,16 @@ class DenseMatrix(MixtureMatrix):
 
     def spread(self, v: FloatArray) -> FloatArray:
         return v @ self.values
+
+    @cached_property
+    def _changes(self) -> RowChanges:
+        return super().changes_by_row()
+
+    def changes_by_row(self) -> RowChanges:
+        return self._changes
+
+    def cheapest(self) -> "DenseMatrix":
+        return self
 
 
 @dataclass(frozen=True)
@@ -118,7 +142,8 @@ class RepeatedRowMatrix(MixtureMatrix):
         return RepeatedRowMatrix(self.row, np.broadcast_to(0, self.size)[which].size)
 
     def columns(self, which: IntArray) -> "RepeatedRowMatrix":
-        return RepeatedRowMatrix(self.row[which], self.size)
+        level = self.row.strides == (0,)  # one number stands for all, and needs no copy
+        return RepeatedRowMatrix(self.row[: which.size] if level else self.row[which], self.size)
 
     def dense(self) -> FloatArray:
         return np.broadcast_to(self.row, self.shape)
@@ -137,7 +162,10 @@ class RepeatedRowMatrix(MixtureMatrix):
 
     def changes_by_row(self) -> RowChanges:
         if self.row.min() == self.row.max() > 0:
-            level, zero = np.zeros(self.row.size, dtype=bool), np.zeros(self.size, dtype=np.intp)
+            level, zero = (
+                np.zeros(self.row.size, dtype=bool),
+                np.zeros(self.size, dtype=index_type(self.row.size)),
+            )
             return RowChanges(level, level, zero, zero + self.row.size, zero, zero)
         rises, falls, *by_row = DenseMatrix(self.row[np.newaxis]).changes_by_row()
         return RowChanges(rises, falls, *(np.repeat(value, self.size) for value in by_row))
@@ -147,7 +175,7 @@ class RepeatedRowMatrix(MixtureMatrix):
 class LazyMatrix(MixtureMatrix):
     """Entries that are worked out when they are needed, and so take no memory."""
 
-    #: From the numbers of some rows, as a column, and of some columns, to their entries.
+    #: From the numbers of some rows and of some columns to their entries.
     entries: Callable[[IntArray, IntArray], FloatArray]
     row_numbers: IntArray
     column_numbers: IntArray
@@ -164,8 +192,11 @@ class LazyMatrix(MixtureMatrix):
 
     def dense(self) -> FloatArray:
         if self.shape[0] * self.shape[1] <= max(_ENTRIES_PER_BLOCK, self.shape[1]):
-            return self.entries(self.row_numbers[:, np.newaxis], self.column_numbers)
-        return np.concatenate([block for _, block in self.blocks()])
+            return self.entries(self.row_numbers, self.column_numbers)
+        values = np.empty(self.shape)
+        for rows, block in self.blocks():
+            values[rows] = block
+        return values
 
 
 def index_type(width: int) -> type[np.signedinteger]:
@@ -175,6 +206,6 @@ def index_type(width: int) -> type[np.signedinteger]:
 
 def covered(first: IntArray, stop: IntArray, size: int) -> BoolArray:
     """Whether each of `size` columns lies in any of the ranges from `first` up to `stop`."""
-    some = first < stop
-    opened, closed = (np.bincount(ends[some], minlength=size + 1) for ends in (first, stop))
-    return np.cumsum(opened - closed)[:size] > 0
+    some, reach = first < stop, np.zeros(size + 1, dtype=index_type(size))
+    np.maximum.at(reach, first[some], stop[some].astype(reach.dtype))
+    return np.maximum.accumulate(reach, out=reach)[:size] > np.arange(size, dtype=reach.dtype)

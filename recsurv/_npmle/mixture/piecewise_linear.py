@@ -6,7 +6,8 @@ in time and in memory. The sums run from the last column, which keeps a thin upp
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import iadd
 from typing import Self
 
 import numpy as np
@@ -57,9 +58,9 @@ class PiecewiseLinearMatrix(MixtureMatrix):
         return PiecewiseLinearMatrix(self.times, self.ends[:, which], *lines)
 
     def columns(self, which: IntArray) -> "PiecewiseLinearMatrix":
-        kept = np.zeros(self.times.size + 1, dtype=np.intp)
-        kept[which + 1] = 1
-        ends = np.cumsum(kept, dtype=self.ends.dtype)[self.ends]
+        kept = np.zeros(self.times.size + 1, dtype=self.ends.dtype)
+        kept[1:][which] = 1
+        ends = np.cumsum(kept, out=kept)[self.ends]
         if which.size < 2 or which[0] < which[1]:
             return replace(self, times=self.times[which], ends=ends)
         lines = (part[::-1] for part in (self.level, -self.slope, -self.anchor))
@@ -101,20 +102,33 @@ class PiecewiseLinearMatrix(MixtureMatrix):
         distinct = np.flatnonzero(totals)
         return self.boxes(self.times, *np.divmod(distinct, width + 1)), totals[distinct]
 
-    @cached_property
+    def corners(self, factor: FloatArray) -> list[tuple[IntArray, FloatArray]]:
+        """For each end of a piece: its columns, and the intercept and slope of the line that is
+        added from there on. Each row is multiplied by its `factor`.
+        """
+        first, length = self.ends[:-1], np.diff(self.ends, axis=0)
+        lines = np.zeros((len(self.ends) + 1, 2, self.shape[0]))
+        # A steep piece of one column counts as level, so that its slope cancels nothing.
+        lines[1:-1, 1] = slope = self.slope * (length > 1)
+        time = self.times.take(first, mode="clip")
+        lines[1:-1, 0] = (self.level + self.slope * (time - self.anchor) - slope * time) * (
+            length > 0
+        )
+        return list(zip(self.ends.astype(np.intp), np.diff(lines, axis=0) * factor, strict=True))
+
+    def _in_parts(self) -> Iterator[tuple[slice, "PiecewiseLinearMatrix"]]:
+        for start in range(0, self.shape[0], _ROWS_AT_ONCE):
+            yield (rows := slice(start, start + _ROWS_AT_ONCE)), self.rows(rows)
+
     def _differences(self) -> sparse.csr_array:
         """From the weights, their sums, and the sums of weight times time, to the product."""
         (size, width), first, stop = self.shape, self.ends[:-1], self.ends[1:]
-        if size > _ROWS_AT_ONCE:
-            parts = (slice(k, k + _ROWS_AT_ONCE) for k in range(0, size, _ROWS_AT_ONCE))
-            return sparse.vstack([self.rows(part)._differences for part in parts], format="csr")
         # A piece of one column reads its weight, which a difference of sums would round off.
         single, long = stop - first == 1, stop - first > 1
         own = self.level + self.slope * (self.times[np.minimum(first, width - 1)] - self.anchor)
-        constant = (self.level - self.slope * self.anchor) * long
-        places = [np.where(single, first, width + first), width + stop]
-        places += [2 * width + 1 + first, 2 * width + 1 + stop]
-        values = [np.where(single, own, constant), -constant, self.slope * long, -self.slope * long]
+        lines = np.array([self.level - self.slope * self.anchor, self.slope]) * long
+        places = [first, width + self.ends, 2 * width + 1 + self.ends]
+        values = [own * single, *np.diff(lines, axis=1, prepend=0, append=0)]
         data, indices = np.concatenate(values).T, np.concatenate(places).T
         used = data != 0
         starts = np.append(0, np.cumsum(used.sum(axis=1)))
@@ -128,6 +142,18 @@ class PiecewiseLinearMatrix(MixtureMatrix):
         single = stop - first == 1
         return first + width * ~single, width + np.where(single, width, stop)
 
+    @cached_property
+    def _stored(self) -> list[sparse.csr_array]:
+        """`_differences` for each run of rows. Joining them would double their memory for a while,
+        which is worth it only if each run's own pass over the columns would be slow.
+        """
+        parts = [part._differences() for _, part in self._in_parts()]
+        return parts if self.times.size < 2.5 * _ROWS_AT_ONCE else [sparse.vstack(parts, "csr")]
+
+    @property
+    def _cuts(self) -> IntArray:
+        return np.cumsum([part.shape[0] for part in self._stored[:-1]], dtype=np.intp)
+
     def dot(self, w: FloatArray) -> FloatArray:
         if self.sloping:
             terms = np.zeros(3 * w.size + 2)
@@ -136,21 +162,36 @@ class PiecewiseLinearMatrix(MixtureMatrix):
             np.multiply(w, self.times, out=sums[1])
             for backwards in sums[:, ::-1]:
                 np.cumsum(backwards, out=backwards)
-            return self._differences @ terms
+            return np.concatenate([part @ terms for part in self._stored])
         terms, (plus, minus) = np.append(w, sums_from(w)), self._edges
         return (terms.take(plus) - terms.take(minus)) * self.middles
 
     def spread(self, v: FloatArray) -> FloatArray:
         width = self.times.size
         if self.sloping:
-            terms = self._differences.T @ v
+            pairs = zip(self._stored, np.split(v, self._cuts), strict=True)
+            terms = reduce(iadd, (part.T @ own for part, own in pairs))
         else:
             v = v * self.middles
             terms = np.subtract(*(totals_by(edge, v, 2 * width + 1) for edge in self._edges))
+        return self._accumulated(terms)
+
+    def spread_once(self, v: FloatArray) -> FloatArray:
+        """As `spread`, but it keeps nothing for a later call."""
+        terms = np.zeros(3 * self.times.size + 2)
+        for rows, part in self._in_parts():
+            own = part._differences()
+            np.add.at(terms, own.indices, own.data * np.repeat(v[rows], np.diff(own.indptr)))
+        return self._accumulated(terms)
+
+    def _accumulated(self, terms: FloatArray) -> FloatArray:
+        width = self.times.size
         own, sums = terms[:width], terms[width:].reshape(-1, width + 1)[:, :-1]
         for row in sums:
             np.cumsum(row, out=row)
-        return own + sums[0] + sums[1] * self.times if self.sloping else own + sums[0]
+        sums[1:] *= self.times
+        own += sums[0]
+        return own + sums[1] if self.sloping else own
 
     @cached_property
     def middles(self) -> FloatArray:
@@ -166,7 +207,7 @@ class PiecewiseLinearMatrix(MixtureMatrix):
         width, first, stop = self.times.size, self.ends[0], self.ends[-1]
         some = first < stop
         if self.sloping:
-            (rises, last_rise), (falls, last_fall) = self._changes()
+            (rises, falls), (last_rise, last_fall) = self._changes()
         else:
             last_rise, last_fall = first * some, stop * (some & (stop < width))
             rises, falls = np.zeros((2, width), dtype=bool)
@@ -174,19 +215,26 @@ class PiecewiseLinearMatrix(MixtureMatrix):
             rises[0] = falls[0] = False
         return RowChanges(rises, falls, first, stop * some, last_rise, last_fall)
 
-    def _changes(self) -> Iterator[tuple[BoolArray, IntArray]]:
-        """The steps at which any row rises, and each row's last; then the same for falls."""
-        width, first, stop = self.times.size, self.ends[:-1], self.ends[1:]
-        inner = (self.ends > 0) & (self.ends < width) & (self.ends[0] < self.ends[-1])
-        after, before = self._at(self.ends), self._at(self.ends - 1)
-        moving = np.diff(self.times, prepend=self.times[:1]) > 0
-        last_move = np.maximum.accumulate(moving * np.arange(width))[np.maximum(stop - 1, 0)]
-        for sign in (1, -1):
+    def _changes(self) -> tuple[BoolArray, IntArray]:
+        """The steps at which any row rises, and falls; and each row's last of each."""
+        width, kind = self.times.size, self.ends.dtype
+        moving, last_moves = np.zeros(width, dtype=bool), np.arange(width, dtype=kind)
+        np.greater(self.times[1:], self.times[:-1], out=moving[1:])
+        np.maximum.accumulate(np.multiply(last_moves, moving, out=last_moves), out=last_moves)
+        steps, lasts = np.zeros((2, width), dtype=bool), np.zeros((2, self.shape[0]), dtype=kind)
+        tilted = np.zeros((2, *self.slope.shape), dtype=bool)
+        for rows, part in self._in_parts():
+            ends = part.ends
+            inner = (ends > 0) & (ends < width) & (ends[0] < ends[-1])
+            after, before = part._at(ends), part._at(ends - 1)
             # Where two pieces meet they may differ by the rounding error of a subtraction.
-            jumps = inner & (sign * (after - before) > 1e-7 * np.maximum(after, before))
-            steps, last = np.zeros(width, dtype=bool), np.max(self.ends * jumps, axis=0)
-            steps[self.ends[jumps]] = True
-            if (tilted := (sign * self.slope > 0) & (last_move > first)).any():
-                steps |= covered(first[tilted] + 1, stop[tilted], width) & moving
-                last = np.maximum(last, np.max(last_move * tilted, axis=0))
-            yield steps, last
+            change, least = after - before, 1e-7 * np.maximum(after, before)
+            last_move = last_moves.take(ends[1:] - 1, mode="clip")
+            for k, sign in enumerate((1, -1)):
+                jumps = inner & (sign * change > least)
+                steps[k, ends[jumps]] = True
+                tilted[k, :, rows] = own = (sign * part.slope > 0) & (last_move > ends[:-1])
+                lasts[k, rows] = np.vstack([ends * jumps, last_move * own]).max(axis=0)
+        for k, own in enumerate(tilted):
+            steps[k] |= covered(self.ends[:-1][own] + 1, self.ends[1:][own], width) & moving
+        return steps, lasts

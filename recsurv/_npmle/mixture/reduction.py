@@ -36,9 +36,10 @@ def undominated_columns(a: RowChanges, b: RowChanges) -> tuple[IntArray, IntArra
 
 def hitting_set(first: IntArray, stop: IntArray, size: int) -> IntArray:
     """The fewest columns that leave none of the ranges empty."""
-    soonest = np.full(size + 1, size)
-    np.minimum.at(soonest, first[first < stop], stop[first < stop] - 1)
-    following, chosen = np.minimum.accumulate(soonest[::-1])[::-1].tolist(), [-1]
+    soonest = np.full(size + 1, size, dtype=index_type(size))
+    np.minimum.at(soonest, first[first < stop], stop[first < stop].astype(soonest.dtype) - 1)
+    np.minimum.accumulate(soonest[::-1], out=soonest[::-1])
+    following, chosen = soonest.data, [-1]
     while (column := following[chosen[-1] + 1]) < size:
         chosen.append(column)
     return np.array(chosen[1:], dtype=np.intp)
@@ -65,19 +66,24 @@ class Subproblem:
         """
         size, ended = self.a.shape[1], ~self.censored
         chosen = hitting_set(self.first, self.stop, size)
-        low, high = np.searchsorted(chosen, [self.first, self.stop])
-        exit_ = chosen[(low + high - 1) // 2]
-        events = np.bincount(exit_[ended], counts[ended], size)
-        outliving = sum_over_spells(self.entry, np.where(ended, exit_, self.first), counts, size)
+        entry, first, stop = (
+            np.searchsorted(chosen, c) for c in (self.entry, self.first, self.stop)
+        )
+        exit_ = (first + stop - 1) // 2
+        events = np.bincount(exit_[ended], counts[ended], chosen.size)
+        outliving = sum_over_spells(entry, np.where(ended, exit_, first), counts, chosen.size)
         # Somebody must outlive each column, or those who enter later would be impossible.
-        hazard = events / (events + np.maximum(outliving, counts.min() / 2))
-        hazard[chosen[hazard[chosen] == 0]] = 1 / (chosen.size + 1)
-        if not self.boxes:
-            scattered = np.linspace(0, size - 1, min(size, _SCATTERED)).astype(int)
-            hazard[scattered] = np.maximum(hazard[scattered], 0.1 / scattered.size)
-        hazard[np.flatnonzero(hazard)[-1]] = 1
-        w = hazard * np.maximum(np.append(1.0, np.cumprod(1 - hazard)[:-1]), 1e-140)
-        if (missed := ~(self.a.dot(w) > 0)).any():  # a row may have gaps within its range
+        at_chosen = events / (events + np.maximum(outliving, counts.min() / 2))
+        scattered = np.linspace(0, size - 1, min(size, _SCATTERED) * (not self.boxes)).astype(int)
+        used = np.union1d(chosen, scattered) if scattered.size else chosen
+        hazard = np.zeros(used.size)
+        hazard[np.searchsorted(used, chosen)] = np.where(
+            events > 0, at_chosen, 1 / (chosen.size + 1)
+        )
+        np.maximum.at(hazard, np.searchsorted(used, scattered), 0.1 / max(scattered.size, 1))
+        hazard[-1], w = 1, np.zeros(size)
+        w[used] = hazard * np.maximum(np.append(1.0, np.cumprod(1 - hazard)[:-1]), 1e-140)
+        if (missed := ~(self.a.columns(used).dot(w[used]) > 0)).any():  # a row may have gaps
             for _, entries in self.a.rows(missed).blocks():
                 w[entries.argmax(axis=1)] = 1 / size
         return w
@@ -128,12 +134,13 @@ class ReducedProblem:
         seen, sampled, size = self.a.changes_by_row(), self.b.changes_by_row(), self.lasts.size
 
         def reach(by_row: IntArray) -> IntArray:
-            furthest = np.zeros(size, dtype=np.intp)
+            furthest = np.zeros(size, dtype=by_row.dtype)
             np.maximum.at(furthest, sampled.first, by_row)
             return np.maximum.accumulate(furthest)
 
-        gains = np.maximum(seen.last_rise, sampled.last_fall)
-        closed = np.minimum(reach(gains), reach(seen.stop - 1)) <= np.arange(size)
+        kind = index_type(size)
+        gains = np.maximum(seen.last_rise, sampled.last_fall).astype(kind)
+        closed = np.minimum(reach(gains), reach(seen.stop - 1)) <= np.arange(size, dtype=kind)
         bounds = np.append(0, np.flatnonzero(closed) + 1)
         order = (
             np.argsort(sampled.first, kind="stable") if bounds.size > 2 else np.arange(gains.size)

@@ -12,6 +12,7 @@ from recsurv._npmle.mixture.matrices import (
     RepeatedRowMatrix,
 )
 from recsurv._npmle.mixture.piecewise_linear import PiecewiseLinearMatrix
+from recsurv._npmle.mixture.score_products import has_corners
 from recsurv._npmle.mixture.sparse_steps import banded_step, conjugate_step, minorant_step
 from recsurv._utils.arrays import run_starts, sums_from
 from recsurv._utils.typing import FloatArray
@@ -99,7 +100,7 @@ def _step(iterate: Iterate, scale: FloatArray, n_iter: int, *, slow: bool) -> It
     a, moving = iterate.a, working_set(iterate.w, iterate.gradient / scale)
     if isinstance(a, PiecewiseLinearMatrix):
         components, entries = _MAX_DENSE_FOR_SLOPES if a.sloping else _MAX_DENSE_FOR_BOXES
-        if n_iter > 6 * _PATIENCE:
+        if n_iter > 6 * _PATIENCE or has_corners(a, iterate.b):
             components, entries = _MAX_DENSE_IF_STUCK
         if moving.size > components or moving.size * a.shape[0] > entries:
             # Exact rows hold their columns apart, so that a narrow band will usually do.
