@@ -11,7 +11,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
+from scipy import stats
 from tqdm import tqdm
+
+from recsurv.datasets import make_regression_cohort
 
 # The tests' simulators and slow references serve the benchmarks too.
 sys.path.append(str(Path(__file__).parents[1] / "tests" / "support"))
@@ -54,6 +57,14 @@ def repeat(
     tasks = (delayed(_quietly)(trial, cell, row) for cell, row in zip(cells, seeds, strict=True))
     results = Parallel(arguments.jobs, return_as="generator")(tasks)
     return np.array(list(tqdm(results, total=len(cells), disable=None, leave=False)))
+
+
+def regression_cohort(n: int, seed: int, columns: int = 10) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Covariates, and a cohort with delayed entry of which about 30% are censored."""
+    cohort, _ = make_regression_cohort(
+        n, coef=np.linspace(-0.3, 0.3, columns), censoring=stats.expon(scale=6), random_state=seed
+    )
+    return cohort.filter(regex="^x").astype(float), cohort[["entry", "time", "event"]]
 
 
 def best_times(repetitions: int, *tasks: Callable[[], Any]) -> list[float]:

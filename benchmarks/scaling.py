@@ -16,7 +16,7 @@ from time import perf_counter
 
 import numpy as np
 import pandas as pd
-from common import best_times, read_arguments, show
+from common import best_times, read_arguments, regression_cohort, show
 from interval_cohorts import doubly_censored, inspected
 from scipy import stats
 from threadpoolctl import threadpool_limits
@@ -40,9 +40,10 @@ def misreported(n: int, seed: int) -> tuple:
     return (datasets.make_prevalent_cohort(n, error=ERROR, random_state=seed).cohort,)
 
 
-def with_covariates(n: int, seed: int) -> tuple:
-    cohort, _ = datasets.make_regression_cohort(n, coef=[0.3] * 4, follow_up=5, random_state=seed)
-    return cohort.filter(regex="^x"), cohort[["entry", "time", "event"]]
+def with_causes(n: int, seed: int) -> tuple:
+    cohort = followed(n, seed)[0]
+    cause = cohort["event"] * np.random.default_rng(seed).integers(1, 4, n)
+    return (cohort[["entry", "time"]].assign(cause=cause),)
 
 
 CASES = {
@@ -52,6 +53,7 @@ CASES = {
     "DeconvolvedKDE": (recsurv.DeconvolvedKDE(ERROR), misreported),
     "KaplanMeier": (recsurv.KaplanMeier(), followed),
     "NelsonAalen": (recsurv.NelsonAalen(), followed),
+    "AalenJohansen": (recsurv.AalenJohansen(), with_causes),
     "KernelHazard": (recsurv.KernelHazard(), followed),
     "LengthBiasedNPMLE": (recsurv.LengthBiasedNPMLE(), followed),
     "Turnbull": (recsurv.Turnbull(), lambda n, seed: (inspected(n, seed=seed),)),
@@ -66,8 +68,12 @@ CASES = {
     "ParametricSurvival": (recsurv.ParametricSurvival(), followed),
     "SplineSurvival": (recsurv.SplineSurvival(), followed),
     "SplineSurvival, forward times": (recsurv.SplineSurvival(sampling="stationary"), forward),
-    "AcceleratedFailureTime": (recsurv.AcceleratedFailureTime(), with_covariates),
-    "ProportionalHazards": (recsurv.ProportionalHazards(), with_covariates),
+    "AcceleratedFailureTime": (recsurv.AcceleratedFailureTime(), regression_cohort),
+    "ProportionalHazards": (recsurv.ProportionalHazards(), regression_cohort),
+    "AcceleratedFailureTime, spline": (recsurv.AcceleratedFailureTime("spline"), regression_cohort),
+    "ProportionalHazards, spline": (recsurv.ProportionalHazards("spline"), regression_cohort),
+    "CoxRegression": (recsurv.CoxRegression(), regression_cohort),
+    "BoostedSurvival": (recsurv.BoostedSurvival(), regression_cohort),
 }
 
 
@@ -81,7 +87,8 @@ def measure(name: str, sizes: list[int], seed: int, repetitions: int) -> list[fl
     if seconds[-1] < 15:
         seconds = np.minimum(seconds, best_times(repetitions, *fits))
     subjects, start = [data[0].head(2)] * (len(data) - 1), perf_counter()
-    model.confidence_band(*subjects, method="percentile", n_resamples=2, random_state=seed)
+    cause = {"cause": 1} if name == "AalenJohansen" else {}
+    model.confidence_band(*subjects, method="percentile", n_resamples=2, random_state=seed, **cause)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
         1 if sys.platform == "darwin" else 1024
     )
@@ -89,9 +96,9 @@ def measure(name: str, sizes: list[int], seed: int, repetitions: int) -> list[fl
 
 
 def main() -> None:
-    arguments = read_arguments(__doc__, repetitions=3, sizes=[100_000, 1_000_000])
+    arguments = read_arguments(__doc__, 3, sizes=[100_000, 1_000_000], models=list(CASES))
     rows = {}
-    for name in CASES:
+    for name in arguments.models:
         with ProcessPoolExecutor(1, get_context("spawn")) as pool:
             task = name, arguments.sizes, arguments.seed, arguments.repetitions
             rows[name] = pool.submit(measure, *task).result()

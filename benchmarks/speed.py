@@ -38,8 +38,10 @@ def large_curves(seed: int, repetitions: int) -> Rows:
         recsurv.BackwardRecurrenceSurvival: cohort[["entry"]],
         recsurv.LyndenBellKDE: rows,
     }
-    ours, *others = best_times(
+    causes = rows[["entry", "time"]].assign(cause=event * (1 + np.arange(event.size) % 3))
+    competing, ours, *others = best_times(
         repetitions,
+        lambda: recsurv.AalenJohansen().fit(causes),
         lambda: recsurv.KaplanMeier().fit(rows),
         lambda: SurvfuncRight(time, event, entry=entry),
         lambda: surpyval.KaplanMeier.fit(time, c=1 - event, tl=entry),
@@ -47,6 +49,7 @@ def large_curves(seed: int, repetitions: int) -> Rows:
     )
     result = {"KaplanMeier, n = 1e6, against statsmodels": (ours, others[0])}
     result["KaplanMeier, n = 1e6, against SurPyval"] = ours, others[1]
+    result["AalenJohansen, n = 1e6, against our KaplanMeier"] = competing, ours
     for kind, seconds in zip(smoothers, others[2:], strict=True):
         result[f"{kind.__name__}, n = 1e6, against our KaplanMeier"] = seconds, ours
     return result

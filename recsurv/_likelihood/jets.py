@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, reduce
+from operator import add
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
 
+from recsurv._likelihood.factored import FactoredRows
 from recsurv._utils.arrays import gram, totals_by
 from recsurv._utils.typing import FloatArray, IntArray
 
@@ -23,6 +25,18 @@ class Slopes(NamedTuple):
     cross: FloatArray  #: of the gradient, with one row per value
 
 
+class FactoredSlopes(NamedTuple):
+    """The slopes, with the gradient, in a form that spares a row of p numbers for each value."""
+
+    first: FloatArray
+    second: FloatArray
+    gradient: FactoredRows
+    cross: list[FactoredRows]  #: these add up
+
+    def dense(self) -> Slopes:
+        return Slopes(self.first, self.second, reduce(add, (own.dense() for own in self.cross)))
+
+
 @dataclass(frozen=True)
 class Jet:
     """The logarithms of some quantities, as functions of p parameters.
@@ -35,6 +49,7 @@ class Jet:
     differentiate: Callable[[], FloatArray]
     curvature: Callable[[FloatArray], FloatArray]
     compute_slopes: Callable[[], Slopes] | None = None
+    factor: Callable[[], FactoredSlopes] | None = None
 
     @classmethod
     def infinite(cls, size: int, n_parameters: int) -> "Jet":
@@ -52,6 +67,15 @@ class Jet:
     def slopes(self) -> Slopes:
         assert self.compute_slopes is not None
         return self.compute_slopes()
+
+    @cached_property
+    def factored(self) -> FactoredSlopes:
+        if self.factor is not None:
+            return self.factor()
+        first, second, cross = self.slopes
+        return FactoredSlopes(
+            first, second, FactoredRows.of(self.gradient), [FactoredRows.of(cross)]
+        )
 
     def take(self, index: IntArray) -> "Jet":
         """These values, each as often as it is named."""
@@ -115,6 +139,53 @@ def mix(jet: Jet, matrix: sparse.csr_matrix) -> Jet:
         return Slopes(
             mean, proportions @ second + tilted @ first, proportions @ cross + tilted @ jet.gradient
         )
+
+    return Jet(largest + np.log(total), gradient, curvature, compute_slopes)
+
+
+def sums_by_owner(
+    jets: Sequence[Jet], terms: Sequence[tuple[IntArray, FloatArray]], size: int
+) -> Jet:
+    """As `mix`, where each value is a term of one of `size` sums, and so can stay factored.
+
+    For each jet, `terms` has its values' sums, in rising order, and their weights there.
+    """
+    owners, largest = [owner for owner, _ in terms], np.full(size, -np.inf)
+    for jet, owner in zip(jets, owners, strict=True):
+        np.maximum.at(largest, owner, jet.value)
+    scaled = [
+        w * np.exp(jet.value - largest[owner]) for jet, (owner, w) in zip(jets, terms, strict=True)
+    ]
+    total = reduce(add, (totals_by(*pair, size) for pair in zip(owners, scaled, strict=True)))
+    #: Each jet, with its terms' sums and their proportions of those.
+    parts = [(j, o, own / total[o]) for j, o, own in zip(jets, owners, scaled, strict=True)]
+
+    def added(of_part: Callable[[Jet, IntArray, FloatArray], FloatArray]) -> FloatArray:
+        return reduce(add, (of_part(*part) for part in parts))
+
+    gradient = cache(
+        lambda: added(lambda jet, owner, p: jet.factored.gradient.sums(owner, p, size))
+    )
+
+    def curvature(weights: FloatArray) -> FloatArray:
+        # With one term the two outer products cancel, so they are not formed.
+        several = weights * (
+            added(lambda _, owner, __: np.bincount(owner, None, size).astype(float)) > 1
+        )
+        spread = added(lambda jet, owner, p: jet.factored.gradient.gram(several[owner] * p))
+        own = added(lambda jet, owner, p: jet.curvature(weights[owner] * p))
+        return own + (spread - gram(gradient(), several))
+
+    def compute_slopes() -> Slopes:
+        mean = added(lambda jet, owner, p: totals_by(owner, p * jet.factored.first, size))
+        second, cross = np.zeros(size), np.zeros(())
+        for jet, owner, p in parts:
+            own = jet.factored
+            tilted = p * (own.first - mean[owner])
+            second += totals_by(owner, p * own.second + tilted * own.first, size)
+            cross = sum((rows.sums(owner, p, size) for rows in own.cross), cross)
+            cross += own.gradient.sums(owner, tilted, size)
+        return Slopes(mean, second, cross)
 
     return Jet(largest + np.log(total), gradient, curvature, compute_slopes)
 

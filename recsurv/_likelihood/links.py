@@ -12,9 +12,10 @@ import numpy as np
 from scipy import sparse
 
 from recsurv._likelihood import lifetime
-from recsurv._likelihood.jets import Jet, Slopes, mix, stack
+from recsurv._likelihood.factored import FactoredRows
+from recsurv._likelihood.jets import FactoredSlopes, Jet, Slopes, mix, stack
 from recsurv._likelihood.lifetime import Baseline, CumulativeHazardTable
-from recsurv._utils.arrays import gram, ranked
+from recsurv._utils.arrays import gram, ranked, totals_by
 from recsurv._utils.typing import FloatArray, IntArray
 
 _MAX_ETA = 200.0  # the square of its exponential is still finite
@@ -61,9 +62,13 @@ class Accelerated(_Linked):
             first, second, cross = jet.slopes
             return Slopes(power - first, second, -cross)
 
-        return Jet(
-            jet.value + power * self.eta, lambda: jet.gradient, jet.curvature, compute_slopes
-        )
+        def factor() -> FactoredSlopes:
+            first, second, gradient, cross = jet.factored
+            cross = [own._replace(table=-own.table) for own in cross]
+            return FactoredSlopes(power - first, second, gradient, cross)
+
+        value = jet.value + power * self.eta
+        return Jet(value, lambda: jet.gradient, jet.curvature, compute_slopes, factor)
 
     def log_survival(self, parameters: FloatArray, log_times: FloatArray) -> Jet:
         return self._rescaled(self.baseline.log_survival(parameters, log_times - self.eta), 0)
@@ -116,31 +121,37 @@ class Proportional(_Linked):
     def leverage(self, parameters: FloatArray) -> float:
         return 1.0
 
-    def _raised(self, survival: Jet) -> Jet:
-        """The baseline's survival to the power of the hazard ratio."""
-        ratio = self._ratio
-        value = ratio * survival.value
-        gradient = cache(lambda: np.reshape(ratio, (-1, 1)) * survival.gradient)
-        return Jet(
-            value,
-            gradient,
-            lambda weights: survival.curvature(ratio * weights),
-            lambda: Slopes(value, value, gradient()),
-        )
-
     def log_survival(self, parameters: FloatArray, log_times: FloatArray) -> Jet:
-        distinct, index = ranked(log_times)
-        return self._raised(self.baseline.log_survival(parameters, distinct).take(index))
+        return self._jet(parameters, log_times, density=False)
 
     def log_density(self, parameters: FloatArray, log_times: FloatArray) -> Jet:
+        return self._jet(parameters, log_times, density=True)
+
+    def _jet(self, parameters: FloatArray, log_times: FloatArray, *, density: bool) -> Jet:
+        """The baseline's survival to the power of the hazard ratio, perhaps times the hazard."""
         distinct, index = ranked(log_times)
-        hazard = self.baseline.hazard_jet(parameters, distinct).take(index)
-        own = self._raised(self.baseline.log_survival(parameters, distinct).take(index))
+        ratio = np.broadcast_to(self._ratio, index.shape)
+        parts = [(ratio, self.baseline.log_survival(parameters, distinct))]
+        value = level = ratio * parts[0][1].value[index]
+        if density:
+            parts.append((np.ones(index.size), self.baseline.hazard_jet(parameters, distinct)))
+            value = self.eta + parts[1][1].value[index] + level
+
+        def curvature(weights: FloatArray) -> FloatArray:
+            own = (jet.curvature(totals_by(index, k * weights, distinct.size)) for k, jet in parts)
+            return np.sum(list(own), axis=0)
+
+        @cache
+        def factor() -> FactoredSlopes:
+            factors = np.array([k for k, _ in parts])
+            table = np.stack([jet.gradient for _, jet in parts], axis=1)
+            cross = FactoredRows(index, factors[:1], table[:, :1])
+            return FactoredSlopes(
+                level + density, level, FactoredRows(index, factors, table), [cross]
+            )
+
         return Jet(
-            self.eta + hazard.value + own.value,
-            lambda: hazard.gradient + own.gradient,
-            lambda weights: hazard.curvature(weights) + own.curvature(weights),
-            lambda: own.slopes._replace(first=1 + own.value),
+            value, lambda: factor().gradient.dense(), curvature, lambda: factor().dense(), factor
         )
 
     def log_hazard(self, parameters: FloatArray, log_times: FloatArray) -> FloatArray:

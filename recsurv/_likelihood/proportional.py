@@ -55,7 +55,7 @@ class ProportionalLikelihood(RegressionLikelihood):
         return kinds.event, events, spells
 
     @ignore_float_errors
-    def derivatives(self, parameters: FloatArray, weights: FloatArray) -> Derivatives:
+    def _derivatives(self, parameters: FloatArray, weights: FloatArray) -> Derivatives:
         event, (event_nodes, events), (nodes, spells) = self._lattices
         (baseline, eta), covariates = self._split(parameters), self._standardized
         hazard = family_of(self.model.baseline).hazard_jet(baseline, event_nodes)

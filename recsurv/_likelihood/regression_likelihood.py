@@ -20,7 +20,7 @@ from recsurv._utils.newton import Derivatives
 from recsurv._utils.typing import BoolArray, FloatArray, IntArray
 
 _ROWS_AT_ONCE = 10_000
-_TERMS_AT_ONCE = 20_000
+_TERMS_AT_ONCE = 60_000
 #: Rows share a mesh if their log cumulative hazards lie within this much. A wider spread
 #: needs fewer meshes, but fits each row less closely.
 _SPREAD_ON_A_MESH = 0.6
@@ -41,6 +41,7 @@ class RegressionLikelihood(LogLikelihood):
         kinds = ClosedFormRows.of(observation, rows)
         closed = kinds.which & ~(kinds.stationary & bool(observation.entry.trend))
         self._formulas, self._others = RowFormulas.of(rows, kinds, closed), np.flatnonzero(~closed)
+        self._last: tuple[tuple[FloatArray, ...], Derivatives] | None = None
         self._meshes: list[tuple[IntArray, FloatArray]] = []
         self._blocks: list[RowSums] = []
         if self._others.size:
@@ -133,8 +134,15 @@ class RegressionLikelihood(LogLikelihood):
             gradients[rows] = np.hstack([jet.gradient, by_effect])
         return gradients
 
-    @ignore_float_errors
     def derivatives(self, parameters: FloatArray, weights: FloatArray) -> Derivatives:
+        """The last are kept, since a search under one penalty begins where another ended."""
+        asked = parameters, weights, self.model.offset(self.rows.covariates)
+        if self._last is None or not all(map(np.array_equal, asked, self._last[0])):
+            self._last = tuple(map(np.copy, asked)), self._derivatives(parameters, weights)
+        return self._last[1]
+
+    @ignore_float_errors
+    def _derivatives(self, parameters: FloatArray, weights: FloatArray) -> Derivatives:
         size = parameters.size
         value, gradient, hessian = 0.0, np.zeros(size), np.zeros((size, size))
         for rows, jet in self._jets(parameters):

@@ -8,7 +8,7 @@ from scipy import sparse
 from recsurv._data.cohort import Rows
 from recsurv._data.observation import EntryDistribution
 from recsurv._likelihood.closed_form import ClosedFormRows
-from recsurv._likelihood.jets import Jet, Slopes, difference, mix, quotient, stack
+from recsurv._likelihood.jets import Jet, Slopes, difference, quotient, sums_by_owner
 from recsurv._likelihood.prevalence import log_prevalence_by_subject
 from recsurv._likelihood.quadrature.sums import WeightedSums
 from recsurv._likelihood.regression import Regression
@@ -73,26 +73,27 @@ class RowSums:
     """
 
     rows: IntArray
-    #: For densities, survivals, intervals and areas: each term's row, and its two log times.
-    kinds: list[tuple[IntArray, FloatArray]]
-    matrix: sparse.csr_matrix
+    #: For densities, survivals, intervals and areas: each term's sum, its weight there, and its
+    #: one or two log times.
+    kinds: list[tuple[IntArray, FloatArray, FloatArray]]
 
     @classmethod
     def of(
         cls, rows: IntArray, sums: sparse.csr_matrix, kinds: IntArray, ends: FloatArray
     ) -> "RowSums":
         """`kinds` and `ends` describe the columns of `sums`."""
-        owner, kind = np.repeat(rows, np.diff(sums.indptr[::2])), kinds[sums.indices]
-        members = [np.flatnonzero(kind == k) for k in range(4)]
-        column = np.argsort(np.concatenate(members))
-        terms = [(owner[m], ends[: 1 + (k == 2), sums.indices[m]]) for k, m in enumerate(members)]
-        return cls(rows, terms, sparse.csr_matrix((sums.data, column, sums.indptr)))
+        owner, kind = np.repeat(np.arange(sums.shape[0]), np.diff(sums.indptr)), kinds[sums.indices]
+        terms = [
+            (owner[m], sums.data[m], ends[: 1 + (k == 2), sums.indices[m]])
+            for k, m in enumerate(np.flatnonzero(kind == k) for k in range(4))
+        ]
+        return cls(rows, terms)
 
     def log_likelihoods(
         self, model: Regression, baseline: FloatArray, eta: FloatArray, onsets: EntryDistribution
     ) -> Jet:
-        jets = []
-        for kind, (owner, ends) in enumerate(self.kinds):
+        jets, eta = [], np.repeat(eta[self.rows], 2)
+        for kind, (owner, _, ends) in enumerate(self.kinds):
             if owner.size and kind == 3 and onsets.trend:
                 link = model.distribution(eta[owner])
                 jets.append(log_prevalence_by_subject(link, baseline, onsets))
@@ -106,7 +107,8 @@ class RowSums:
                 )
                 at_ends = [formula[kind](baseline, end) for end in ends]
                 jets.append(difference(*at_ends) if len(at_ends) == 2 else at_ends[0])
-        return _ratios(mix(stack(jets), self.matrix))
+        terms = [(owner, weights) for owner, weights, _ in self.kinds if owner.size]
+        return _ratios(sums_by_owner(jets, terms, eta.size))
 
 
 def columns_of(weighted_sums: WeightedSums) -> tuple[IntArray, FloatArray]:

@@ -5,20 +5,23 @@ they are the same in every unit of time.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
+from math import factorial
 
 import numpy as np
 from scipy import sparse
 from scipy.interpolate import BSpline
 
 from recsurv._likelihood import polynomials
-from recsurv._likelihood.jets import Jet, Slopes
+from recsurv._likelihood.factored import FactoredRows
+from recsurv._likelihood.jets import FactoredSlopes, Jet
 from recsurv._likelihood.lifetime import LEVELS
 from recsurv._utils.arrays import gram, subdivide
 from recsurv._utils.state import stored_as
-from recsurv._utils.typing import FloatArray
+from recsurv._utils.typing import FloatArray, IntArray
 
 _CELLS_PER_KNOT = 2
+_POWERS = polynomials.DEGREE + 2  # of an integral
 _MAX_LOG_HAZARD = 250.0
 #: A subject at very low risk reaches the usual levels only when the baseline reaches these.
 _LATE_LEVELS = np.append(LEVELS, np.exp([20, 40, 80, 160, 240]))
@@ -50,22 +53,36 @@ class HazardSpline:
         return subdivide(self.knots, np.full(self.knots.size - 1, _CELLS_PER_KNOT))
 
     @cached_property
-    def _table(self) -> tuple[FloatArray, FloatArray, FloatArray]:
-        """At the cells' nodes: the basis, log(dt / dx) in units, and the weights that integrate
-        from 0 to the start of each cell.
+    def _table(self) -> tuple[FloatArray, FloatArray, sparse.csr_matrix]:
+        """At the cells' nodes: the basis, and log(dt / dx) in units. Then the matrix from a
+        function at the nodes to its integral from 0, as each cell's coefficients.
         """
         nodes, widths = polynomials.nodes_between(self._edges), np.diff(self._edges)
-        cells, whole = np.arange(widths.size), np.zeros((widths.size + 1, nodes.size))
-        rule = widths[:, np.newaxis] * polynomials.TO_INTEGRAL.sum(axis=0)
-        whole[cells[:, np.newaxis] + 1, polynomials.nodes_of(cells)] = rule
+        integrals = np.zeros((widths.size + 1, _POWERS, nodes.size))
+        for cell, own in enumerate(polynomials.nodes_of(np.arange(widths.size))):
+            integrals[cell, 1:][:, own] = widths[cell] * polynomials.TO_INTEGRAL
+            integrals[cell + 1, 0] = integrals[cell].sum(axis=0)
+        integrals[-1, 1, -1] = 1
         stretch = nodes + np.log(self.offset / self.unit)
-        return self._basis(nodes), stretch, np.cumsum(whole, axis=0)[:-1]
+        return self._basis(nodes), stretch, sparse.csr_matrix(integrals.reshape(-1, nodes.size))
+
+    @cached_property
+    def _cubics(self) -> FloatArray:
+        """The basis and its first two derivatives in x, by cell, power and B-spline."""
+        starts, widths = self._edges[:-1], np.diff(self._edges)[:, np.newaxis]
+        cubics = np.zeros((3, widths.size + 1, _POWERS, self.size))
+        for order in range(3):
+            for k in range(4 - order):
+                cubics[order, :-1, k] = self._basis(starts, order + k) * widths**k / factorial(k)
+        cubics[0, -1, 0, -1] = 1
+        return cubics
 
     def _log_times(self, x: FloatArray) -> FloatArray:
         return np.log(self.offset * np.expm1(x))
 
     def _x(self, log_times: FloatArray) -> FloatArray:
-        return np.logaddexp(0, log_times - np.log(self.offset))
+        logs = log_times - np.log(self.offset)  # `logaddexp` is several times slower
+        return np.log1p(np.exp(np.minimum(logs, 40))) + np.maximum(logs - 40, 0)
 
     @property
     def breakpoints(self) -> FloatArray:
@@ -83,62 +100,80 @@ class HazardSpline:
         x = np.minimum(self._x(log_times), self.knots[-1])
         return BSpline.construct_fast(self._basis.t, parameters, 3)(x) - np.log(self.unit)
 
-    def _hazard_gradient(self, log_times: FloatArray) -> FloatArray:
-        return self._basis(np.minimum(self._x(log_times), self.knots[-1]))
-
-    def _hazard_slopes(self, parameters: FloatArray, log_times: FloatArray) -> Slopes:
-        """Those of the log hazard, which is level past the last knot."""
-        x = self._x(log_times)
-        pace = np.where(x < self.knots[-1], -np.expm1(-x), 0.0)  # dx / d log t
-        x = np.minimum(x, self.knots[-1])
-        cross = self._basis(x, nu=1) * pace[:, np.newaxis]
-        first, bend = cross @ parameters, BSpline.construct_fast(self._basis.t, parameters, 3)(x, 2)
-        return Slopes(first, bend * pace**2 + first * (1 - pace), cross)
-
     def hazard_jet(self, parameters: FloatArray, log_times: FloatArray) -> Jet:
-        return Jet(
-            self.log_hazard(parameters, log_times),
-            lambda: self._hazard_gradient(log_times),
-            lambda _: np.zeros((self.size, self.size)),
-            lambda: self._hazard_slopes(parameters, log_times),
-        )
+        return self._jet(parameters, log_times, hazard=True, survival=False)
 
     def log_density(self, parameters: FloatArray, log_times: FloatArray) -> Jet:
-        survival = self.log_survival(parameters, log_times)
-        hazard = self.hazard_jet(parameters, log_times)
-        return Jet(
-            survival.value + hazard.value,
-            lambda: survival.gradient + hazard.gradient,
-            survival.curvature,
-            lambda: Slopes(*map(np.add, survival.slopes, hazard.slopes)),
-        )
+        return self._jet(parameters, log_times, hazard=True, survival=True)
 
     def log_survival(self, parameters: FloatArray, log_times: FloatArray) -> Jet:
-        """The cumulative hazard at any time is a weighted sum of the hazards at the nodes."""
-        basis, stretch, before = self._table
-        x, end = self._x(log_times), self.knots[-1]
-        cell, proportion = polynomials.locate(self._edges, np.minimum(x, end))
-        nodes = polynomials.nodes_of(cell)
-        part = polynomials.powers(proportion, proportion * np.diff(self._edges)[cell]).T
-        part = part @ polynomials.TO_INTEGRAL
-        part[:, -1] += np.expm1(np.clip(x - end, 0, _MAX_LOG_HAZARD))
-        rates = np.exp(np.minimum(basis @ parameters, _MAX_LOG_HAZARD) + stretch)
-        part *= rates[nodes]
+        return self._jet(parameters, log_times, hazard=False, survival=True)
 
-        def differentiate() -> FloatArray:
-            starts = np.arange(0, part.size + 1, part.shape[1])
-            within = sparse.csr_matrix((part.ravel(), nodes.ravel(), starts), (x.size, rates.size))
-            return -((before * rates) @ basis)[cell] - within @ basis
+    def _place(self, x: FloatArray) -> tuple[IntArray, FloatArray]:
+        """Each x's cell, and the powers of the fraction of it that lies before x.
+
+        After the end comes one more cell, in which the first power is the time since then.
+        """
+        end = self.knots[-1]
+        cell, proportion = polynomials.locate(self._edges, np.minimum(x, end))
+        powers = np.ones((_POWERS, x.size))
+        powers[1:] = polynomials.powers(proportion, proportion)
+        if (late := np.flatnonzero(x > end)).size:
+            cell[late], powers[2:, late] = self._edges.size - 1, 0
+            powers[1, late] = np.expm1(np.minimum(x[late] - end, _MAX_LOG_HAZARD))
+        return cell, powers
+
+    def _jet(
+        self, parameters: FloatArray, log_times: FloatArray, *, hazard: bool, survival: bool
+    ) -> Jet:
+        """In each cell, the log hazard and the cumulative hazard are polynomials.
+
+        The second is a weighted sum of the hazards at the nodes.
+        """
+        (basis, stretch, integrals), cubics, x = self._table, self._cubics, self._x(log_times)
+        cell, powers = self._place(x)
+        rates = np.exp(np.minimum(basis @ parameters, _MAX_LOG_HAZARD) + stretch)
+
+        def evaluate(coefficients: FloatArray) -> FloatArray:
+            return np.einsum(
+                "kn,kn->n", coefficients.T.take(cell, axis=1), powers[: coefficients.shape[1]]
+            )
+
+        log_hazard = cache(lambda: evaluate(cubics[0, :, :4] @ parameters) - np.log(self.unit))
+        value = log_hazard() if hazard else np.zeros(x.size)
+        if survival:
+            # Where the hazard leaps, its polynomial can dip below 0; by then it no longer matters.
+            terms = (integrals @ rates).reshape(-1, _POWERS)
+            value = value - np.maximum(evaluate(terms), terms[:, 0].take(cell))
+
+        @cache
+        def gradients() -> FactoredRows:
+            table = cubics[0] * hazard
+            if survival:
+                table = table - (integrals @ (rates[:, np.newaxis] * basis)).reshape(table.shape)
+            return FactoredRows(cell, powers, table)
 
         def curvature(weights: FloatArray) -> FloatArray:
-            within = np.bincount(nodes.ravel(), (weights[:, np.newaxis] * part).ravel(), rates.size)
-            return -gram(basis, within + np.bincount(cell, weights, len(before)) @ before * rates)
+            if not survival:
+                return np.zeros((self.size, self.size))
+            moments = np.array([np.bincount(cell, weights * p, len(cubics[0])) for p in powers])
+            return -gram(basis, moments.T.ravel() @ integrals * rates)
 
-        def compute_slopes() -> Slopes:
-            first = -np.exp(log_times + self.log_hazard(parameters, log_times))
-            second = first * (1 + self._hazard_slopes(parameters, log_times).first)
-            return Slopes(first, second, first[:, np.newaxis] * self._hazard_gradient(log_times))
+        @cache
+        def factored() -> FactoredSlopes:
+            pace = -np.expm1(-x)  # dx / d log t
+            rise = evaluate(cubics[1, :, :3] @ parameters) * pace  # of the log hazard
+            (first, second), cross = np.zeros((2, x.size)), []
+            if hazard:
+                bend = evaluate(cubics[2, :, :2] @ parameters)
+                first, second = rise, bend * pace**2 + rise * (1 - pace)
+                cross.append(FactoredRows(cell, powers[:3] * pace, cubics[1, :, :3]))
+            if survival:
+                fall = -np.exp(log_times + log_hazard())
+                first, second = first + fall, second + fall * (1 + rise)
+                cross.append(FactoredRows(cell, powers[:4] * fall, cubics[0, :, :4]))
+            return FactoredSlopes(first, second, gradients(), cross)
 
-        # Where the hazard leaps, its polynomial can dip below 0; by then it no longer matters.
-        cumulative = (before @ rates)[cell] + np.maximum(part.sum(axis=1), 0)
-        return Jet(-cumulative, differentiate, curvature, compute_slopes)
+        return Jet(
+            value, lambda: gradients().dense(), curvature, lambda: factored().dense(), factored
+        )

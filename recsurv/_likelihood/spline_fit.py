@@ -117,8 +117,8 @@ def fit_spline(
             trend.probability * proportion
         )
         if found.converged:
-            start = fits[k] = found.parameters
-            pulls[k] = (penalty.root @ start - penalty.target) @ penalty.root
+            start, fits[k] = cast(FloatArray, found.evaluated), found.parameters
+            pulls[k] = (penalty.root @ fits[k] - penalty.target) @ penalty.root
             finished[k], evidence[k] = (information, penalty), support
         elif unfinished is None or support > unfinished[0]:
             unfinished = support, AveragedFit(found, np.nan * information, float(value), penalty)

@@ -38,6 +38,8 @@ class OptimizeResult:
     derivatives: Derivatives
     converged: bool
     n_iter: int
+    #: The last point that was evaluated, if `parameters` lie one short step beyond it.
+    evaluated: FloatArray | None = None
 
 
 def _inverse(information: FloatArray) -> tuple[FloatArray, bool]:
@@ -100,7 +102,7 @@ def newton_maximize(
         step = inverse @ here.gradient
         gain, length = step @ here.gradient / 2, np.abs(step / max_step).max()
         if concave and gain < tol and length < _SHORT_STEP:
-            return OptimizeResult(point + step, here, True, n_iter)
+            return OptimizeResult(point + step, here, True, n_iter, point)
         flat = flat + 1 if gain < tol else 0
         if flat > _FLAT_STEPS:
             break

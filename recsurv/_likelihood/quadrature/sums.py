@@ -11,7 +11,7 @@ from recsurv._likelihood.jets import Jet, difference, mix, stack
 from recsurv._likelihood.lifetime import LifetimeDistribution, log_area_after
 from recsurv._likelihood.prevalence import log_integral_after
 from recsurv._likelihood.quadrature.regions import Mesh, Terms
-from recsurv._utils.arrays import group_equal, run_starts
+from recsurv._utils.arrays import group_equal, run_starts, totals_by
 from recsurv._utils.typing import BoolArray, FloatArray, IntArray
 
 
@@ -94,10 +94,12 @@ class SumsBuilder:
         runs = run_starts(owner, cell)
         moments = np.add.reduceat(polynomials.powers(2 * proportion - 1, weight), runs, axis=1)
         weights, columns = moments.T @ polynomials.TO_WEIGHTS, polynomials.nodes_of(cell[runs])
-        places = np.repeat(owner[runs], columns.shape[1]), columns.ravel()
-        summed = sparse.csr_matrix((weights.ravel(), places), (self.size, nodes.size)).tocoo()
-        at = nodes[summed.col]
-        self.add(Terms(summed.row, summed.data, at, at, at if density else at + np.inf))
+        owners, row = np.unique(owner[runs], return_inverse=True)
+        places = (columns + nodes.size * row[:, np.newaxis]).ravel()
+        summed, used = totals_by(places, weights.ravel(), 0), np.flatnonzero(np.bincount(places))
+        row, column = np.divmod(used, nodes.size)
+        at = nodes[column]
+        self.add(Terms(owners[row], summed[used], at, at, at if density else at + np.inf))
 
     def build(self) -> WeightedSums:
         # A sum with no term is of a record that cannot arise. It gets a weight of 0 on S(0).
