@@ -23,6 +23,7 @@ nav:
       - nonparametric.md
       - regression.md
       - cox.md
+      - boosting.md
       - competing.md
       - cure.md
       - assumptions.md

@@ -20,6 +20,7 @@ from threadpoolctl import threadpool_limits
 
 from recsurv import AcceleratedFailureTime, CoxRegression, ProportionalHazards
 
+FEWER = 10_000  # rows for the Cox models in Python, whose time can grow as the square
 IN_R = """
 rows <- read.csv("{path}"); library(survival)
 seconds <- replicate({repetitions},
@@ -45,7 +46,6 @@ def main() -> None:
     table, columns = X.join(y), {"duration_col": "time", "event_col": "event", "entry_col": "entry"}
     cox = CoxRegression()
     models = [AcceleratedFailureTime(), ProportionalHazards(), ProportionalHazards("spline"), cox]
-    models.insert(1, AcceleratedFailureTime("spline"))
     with threadpool_limits(1):
         weibull, *ours = best_times(
             arguments.repetitions,
@@ -54,9 +54,11 @@ def main() -> None:
         )
         in_r, coefficients = coxph(table, arguments.repetitions)
         difference = np.abs(coefficients - cox.coef_).max()
-        their_cox, without_entry, scikit_survival = best_times(
-            1,
-            partial(lifelines.CoxPHFitter().fit, table, **columns),
+        X, y = X.head(FEWER), y.head(FEWER)
+        with_entry, their_cox, without_entry, scikit_survival = best_times(
+            2,
+            partial(CoxRegression().fit, X, y),
+            partial(lifelines.CoxPHFitter().fit, X.join(y), **columns),
             partial(CoxRegression().fit, X, y[["time", "event"]]),
             partial(CoxPHSurvivalAnalysis().fit, X, Surv.from_dataframe("event", "time", y)),
         )
@@ -65,8 +67,8 @@ def main() -> None:
         for model, seconds in zip(models, ours, strict=True)
     }
     rows["CoxRegression, against R's coxph"] = ours[-1], in_r
-    rows["CoxRegression, against lifelines' Cox"] = ours[-1], their_cox
-    rows["CoxRegression with no entry, against scikit-survival"] = without_entry, scikit_survival
+    rows[f"CoxRegression, n = {FEWER}, against lifelines' Cox"] = with_entry, their_cox
+    rows["The same with no entry, against scikit-survival"] = without_entry, scikit_survival
     found = pd.DataFrame(rows, index=["seconds", "the other's"]).T
     found["times as fast"] = found["the other's"] / found["seconds"]
     show(f"{1 - y['event'].mean():.0%} censored; R's coefficients within {difference:.0e}", found)

@@ -68,6 +68,15 @@ def test_an_example_prints_what_the_manual_shows(name, tmp_path, monkeypatch, ca
     assert (tmp_path / f"{name}.png").stat().st_size > 10_000
 
 
+def test_the_boosting_example(tmp_path, monkeypatch):
+    """What it prints may differ a little between versions of LightGBM."""
+    monkeypatch.chdir(tmp_path)
+    result = runpy.run_path(str(ROOT / "docs" / "examples" / "tenure.py"))
+    for ax in result["axes"]:
+        np.testing.assert_allclose(*(line.get_ydata() for line in ax.lines), rtol=0.25)
+    pyplot.close("all")
+
+
 def test_the_quick_start(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     runpy.run_path(str(ROOT / "docs" / "quickstart.py"))

@@ -44,6 +44,7 @@ class Fitter(ABC):
     vectorized: ClassVar[bool] = False
     has_formulas: ClassVar[bool] = False
     without_formulas: ClassVar[tuple[str, ...]] = ()  #: the estimands that need a bootstrap even so
+    caveat: ClassVar[str] = ""  #: a warning that goes with every confidence interval
 
     sample: Sample
     observation: ObservationModel

@@ -33,12 +33,18 @@ def checked_options(result: FitResult, *arguments: Any) -> IntervalOptions:
     return options
 
 
+def warn_of_caveat(fitter: Fitter) -> None:
+    if fitter.caveat:
+        warn(fitter.caveat, ReliabilityWarning)
+
+
 def confidence_bounds(
     result: FitResult, estimands: Sequence[Estimand], options: IntervalOptions
 ) -> list[ConfidenceBounds]:
     """By formula or by the bootstrap, as the options ask and the fitter allows."""
     fitter, curves = result.fitter, result.curves
     check_design(fitter.sample)
+    warn_of_caveat(fitter)
     if not result.converged:
         warn(
             "The fit did not converge, so its confidence intervals are left wide open.",

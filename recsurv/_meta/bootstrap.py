@@ -16,7 +16,12 @@ from recsurv._data.alignment import warn_if_misaligned
 from recsurv._data.containers import as_frame
 from recsurv._data.design_checks import check_design, warn_of_few_degrees_of_freedom
 from recsurv._inference.fitter import FitResult
-from recsurv._inference.intervals import bootstrap_bounds, estimate_in_pieces, values_of
+from recsurv._inference.intervals import (
+    bootstrap_bounds,
+    estimate_in_pieces,
+    values_of,
+    warn_of_caveat,
+)
 from recsurv._inference.options import IntervalOptions
 from recsurv._inference.requests import Request
 from recsurv._inference.resampling import Replicates, replicate, resample
@@ -157,6 +162,7 @@ def bootstrap(
     whole = data.fit(_with_folds(clone(model), data, np.arange(data.count.size)))
     result = fit_result(final_step(whole))
     _refuse_unseen_columns(result, data, needs_design=published is None)
+    warn_of_caveat(result.fitter)
     estimand = request.estimand(result, None if subjects is None else subjects_of(whole, subjects))
     curves, others = result.curves, len(_less_biased_curves(result)) if method == "auto" else 0
     refit = _Refit(clone(model), data, estimand.extremes(curves), get_config(), subjects, others)

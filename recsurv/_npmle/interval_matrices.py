@@ -45,6 +45,7 @@ def build_matrices(
         )
     else:
         corners = CandidateLifetimes.among(corner_times, grid)
+    del corner_times
     uniform = [uniform_onsets(rows, window, corners) for window in used]
 
     kept: Any = slice(None)

@@ -48,12 +48,14 @@ class CandidateLifetimes:
         """The columns that lie just after their corner."""
         return np.tile([False, False, True], self.values.size)[1:-1]
 
-    def column(self, times: FloatArray, side: int | IntArray) -> IntArray:
+    def column(self, times: FloatArray, side: int) -> IntArray:
         """The column on that side of each corner; `BEYOND` is the first of the next corner."""
         ordered, order = sort_with_order(np.maximum(times, 0).ravel())
-        rank = np.empty(times.shape, dtype=np.intp)
-        rank.flat[order] = np.searchsorted(self.values, ordered, "right") - 1
-        return np.clip(3 * rank + side - 1, 0, 3 * self.values.size - 2) * (times >= 0)
+        column = np.empty(times.shape, dtype=np.intp)
+        column.ravel()[order] = np.searchsorted(self.values, ordered, "right")
+        column *= 3
+        column += side - 4
+        return np.clip(column, 0, 3 * self.values.size - 2, out=column) * (times >= 0)
 
 
 class ExitWindow(NamedTuple):
@@ -117,9 +119,11 @@ def uniform_onsets(
     level, slope, anchor = np.zeros((3, 3, uncertain_onset.size))
     level[1] = 1
     shape, width = _trapezoid(rows, window), (rows.entry_upper - rows.entry)[uncertain_onset]
-    own = corners.column(shape, np.array([[BEYOND], [BEFORE], [BEYOND], [BEFORE]]))
+    own, at = (
+        np.array([corners.column(*pair) for pair in zip(shape, sides, strict=True)], ends.dtype)
+        for sides in ((BEYOND, BEFORE) * 2, (AT,) * 4)
+    )
     # Sides too steep to tell from upright leave a box, which holds its left edge.
-    at = corners.column(shape, AT)
     own[:2] = np.where((at[0] == at[1]) & (shape[1] >= 0), at[0], own[:2])
     own[2:] = np.where((at[2] == at[3]) & np.isfinite(shape[2]), at[3], own[2:])
     ends[:, uncertain_onset] = np.clip(

@@ -2,11 +2,12 @@
 
 To store a new version or a new estimator, run this file on the oldest supported dependencies, with
 `tests/support` on the path and the name of a new file: `state_<version>.pickle`, or
-`state_<version>_<what is new>.pickle`. A word after that keeps only the models whose `repr` has it.
+`state_<version>_<what is new>.pickle`. Words after that keep only the models whose `repr` has one.
 """
 
 import json
 import pickle
+import re
 import sys
 from pathlib import Path
 
@@ -18,14 +19,18 @@ from interval_cohorts import doubly_censored, inspected
 from numpy.testing import assert_allclose
 from schemes import NORMAL, RISING, everything, misreported
 from scipy import stats
+from sklearn.base import is_regressor
 from sklearn.pipeline import make_pipeline
 from surveys import survey
 
 import recsurv
 from recsurv import (
+    AalenJohansen,
     AcceleratedFailureTime,
     BackwardRecurrenceSurvival,
+    BoostedSurvival,
     CohortTransformer,
+    CoxRegression,
     DoublyCensoredNPMLE,
     ForwardRecurrenceSurvival,
     KaplanMeier,
@@ -48,12 +53,15 @@ COVARIATES = [[0.5, 1.0], [-1.0, 0.0]]
 
 def answers(pipeline):
     model = pipeline[-1]
-    if hasattr(model, "coef_"):
+    if is_regressor(model):
         curves = predict_survival(pipeline, COVARIATES, [1, 3]).ravel()
-        intervals = model.summary()[["lower", "upper"]].to_numpy().ravel()
+        table = model.summary()[["lower", "upper"]] if hasattr(model, "coef_") else []
+        intervals = np.ravel(table)
         return np.hstack(
             [pipeline.predict(COVARIATES), pipeline.score(COVARIATES, ROWS), curves, intervals]
         )
+    if isinstance(model, AalenJohansen):
+        return np.append(model.predict([1, 3]), model.score(ROWS | {"cause": ["b", None]}))
     if isinstance(model, SurvivalFeatures):
         return pipeline.transform(ROWS)
     return np.hstack(
@@ -63,7 +71,9 @@ def answers(pipeline):
 
 def median_intervals(pipeline):
     model = getattr(pipeline[-1], "estimator_", pipeline[-1])
-    request = [COVARIATES[:1]] * hasattr(model, "coef_")
+    if isinstance(model, BoostedSurvival):  # another version of LightGBM may grow other trees
+        return []
+    request = [COVARIATES[:1]] * is_regressor(model)
     found = model.confidence_interval(*request, "median", n_resamples=40, random_state=0)
     found = found.values() if isinstance(found, dict) else [found]
     return np.ravel([[each.lower, each.upper] for each in found]).tolist()
@@ -121,6 +131,10 @@ if __name__ == "__main__":
     fits.append((SplineSurvival(sampling="stationary", onset_growth="estimate"), clustered))
     fits.append((LengthBiasedNPMLE(onset_growth=0.1), clustered.drop(columns="sampling_cluster")))
     fits.append((ForwardRecurrenceSurvival(onset_growth=-0.1), survey(24, 10)))
+    time = np.where(rng.random(80) < 0.3, 9.0, rng.weibull(2, 80))
+    fits.append((ParametricSurvival(cure=True), {"time": time, "event": time < 9}))
+    causes = np.where(time < 9, rng.choice(["a", "b"], 80), None)
+    fits.append((AalenJohansen(), {"time": time, "event": time < 9, "cause": causes}))
     pipelines = [make_pipeline(CohortTransformer(), model).fit(cohort) for model, cohort in fits]
     cohort = make_regression_cohort(60, follow_up=4, random_state=0).cohort
     for model in (
@@ -128,9 +142,11 @@ if __name__ == "__main__":
         AcceleratedFailureTime("spline"),
         ProportionalHazards("lognormal", alpha=1),
         ProportionalHazards("spline", alpha=1, sampling="stationary"),
+        CoxRegression(alpha=1, robust=True),
+        BoostedSurvival(n_estimators=10, early_stopping=False, min_samples_leaf=5),
     ):
         pipelines.append(make_pipeline(model).fit(cohort[["x0", "x1"]].to_numpy(), cohort))
-    pipelines = [each for each in pipelines if "".join(sys.argv[2:]) in repr(each)]
+    pipelines = [each for each in pipelines if re.search("|".join(sys.argv[2:]), repr(each))]
     with (FOLDER / sys.argv[1]).open("xb") as file:
         pickle.dump([(pipeline, answers(pipeline)) for pipeline in pipelines], file)
     path = FOLDER / f"state_{STATE_VERSION}_intervals.json"

@@ -260,9 +260,11 @@ def test_both_bootstraps_vary_as_the_linear_model_does():
     model = BoostedSurvival(n_estimators=15, **SATURATED).fit(X, cohort)
     linear = AcceleratedFailureTime().fit(X, cohort)
     wanted = linear.confidence_interval(GROUPS, method="percentile", **options)
-    found = model.confidence_interval(GROUPS, **options)
+    with pytest.warns(recsurv.ReliabilityWarning, match="not the bias"):
+        found = model.confidence_interval(GROUPS, **options)
     assert_allclose([found.lower, found.upper], [wanted.lower, wanted.upper], rtol=0.02)
-    whole = recsurv.bootstrap(model, X, cohort, subjects=GROUPS, statistic="median", **options)
+    with pytest.warns(recsurv.ReliabilityWarning, match="not the bias"):
+        whole = recsurv.bootstrap(model, X, cohort, subjects=GROUPS, statistic="median", **options)
     assert_allclose(whole.std_error, wanted.std_error, rtol=0.4)
 
 

@@ -39,6 +39,10 @@ class BoostedFitter(LikelihoodFitter):
     """Its `model` is a regression with no effects, to which the trees give the linear predictor."""
 
     has_formulas = False
+    caveat = (
+        "These intervals show how the boosted fit varies from sample to sample, but not the bias "
+        "of its shrinkage, so they cover the truth less often than their level says."
+    )
 
     model: Regression
     trees: Trees

@@ -41,6 +41,7 @@ def maximize_by_column_generation(
         shares = [point.proportion / part for part in (point.numerator, point.denominator)]
         del point, own  # their products take as much memory as the next ones
         excess, promising = _most_promising(a, b, *shares)
+        del shares
         support, weights = columns[used], fit.weights[used]
         if excess <= tol or not fit.converged or n_iter >= steps_left:
             break

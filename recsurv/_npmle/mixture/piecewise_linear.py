@@ -190,8 +190,9 @@ class PiecewiseLinearMatrix(MixtureMatrix):
         for row in sums:
             np.cumsum(row, out=row)
         sums[1:] *= self.times
-        own += sums[0]
-        return own + sums[1] if self.sloping else own
+        for part in (own, *sums[1:]):
+            sums[0] += part
+        return sums[0]
 
     @cached_property
     def middles(self) -> FloatArray:
