@@ -81,17 +81,23 @@ class LatticeTerms:
             x = position - step
             entries = np.column_stack([x * (x - 1) / 2, 1 - x * x, x * (x + 1) / 2])
             columns = np.add.outer(cell * points.size + step, [-1, 0, 1])
-        return self._by_row(entries, columns, (size, len(table))), table
+        return _by_row(self.rows, entries, columns, (size, len(table))), table
 
-    def interpolation(self, size: int) -> sparse.csr_matrix:
-        """The matrix that takes a function's values at the nodes to its terms in `size` rows."""
-        nodes, cell, place = self._lattice
-        entries = np.ones((cell.size, 1)) if place is None else polynomials.weights_at(place)
+    def interpolation(self, run: slice) -> sparse.csr_matrix:
+        """The matrix that takes a function's values at the nodes to its terms in a run of rows."""
+        (nodes, cell, place), own = (
+            self._lattice,
+            slice(*self.rows.searchsorted([run.start, run.stop])),
+        )
+        cell = cell[own]
+        entries = np.ones((cell.size, 1)) if place is None else polynomials.weights_at(place[own])
         columns = np.add.outer(cell * entries.shape[1], np.arange(entries.shape[1]))
-        return self._by_row(self.sign * entries, columns, (size, nodes.size))
+        shape = run.stop - run.start, nodes.size
+        return _by_row(self.rows[own] - run.start, self.sign * entries, columns, shape)
 
-    def _by_row(
-        self, entries: FloatArray, columns: IntArray, shape: tuple[int, int]
-    ) -> sparse.csr_matrix:
-        starts = np.cumsum(np.bincount(self.rows + 1, minlength=shape[0] + 1)) * entries.shape[1]
-        return sparse.csr_matrix((entries.ravel(), columns.ravel(), starts), shape)
+
+def _by_row(
+    rows: IntArray, entries: FloatArray, columns: IntArray, shape: tuple[int, int]
+) -> sparse.csr_matrix:
+    starts = np.cumsum(np.bincount(rows + 1, minlength=shape[0] + 1)) * entries.shape[1]
+    return sparse.csr_matrix((entries.ravel(), columns.ravel(), starts), shape)

@@ -168,7 +168,9 @@ class CoxRegression(SurvivalRegressor):
         centered = columns - (centers[stratum] if self.strata_ else centers)
         at_zero = RiskSetSums(likelihood, centered, np.zeros(names.size), sample.count)
         axes, alike = identified_axes(at_zero, varying, alpha)
-        precision, rule = alpha * axes.T @ axes, (float(self.tol), int(self.max_iter))
+        at_null, precision = at_zero.value, alpha * axes.T @ axes
+        rule = float(self.tol), int(self.max_iter)
+        del at_zero  # it holds the columns' mean at every step
         fit = maximize(
             likelihood, centered @ axes, sample.count, np.zeros(len(precision)), precision, rule
         )
@@ -202,7 +204,7 @@ class CoxRegression(SurvivalRegressor):
             covariance=covariance,
         )
         notes = {} if fit.converged else self._warn_of_divergence(fit, axes, centered)
-        notes |= start_note(start) | self._notes(fitter, 2 * (fit.sums.value - at_zero.value))
+        notes |= start_note(start) | self._notes(fitter, 2 * (fit.sums.value - at_null))
         curves = Baselines(likelihood, centers, start).curves_of(fit.sums, axes)
         return FitResult(fitter, curves, notes, fit.converged)
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from recsurv._data.sample import Sample
-from recsurv._product_limit.cox.spells import CumulativeSpells, Spells, TreeSpells
+from recsurv._product_limit.cox.spells import CumulativeSpells, Spells, TreeSpells, with_weights
 from recsurv._product_limit.cox.ties import EfronTerms, TieMeans
 from recsurv._product_limit.influences import Influences
 from recsurv._product_limit.steps import steps_at_risk
@@ -48,22 +48,25 @@ class PartialLikelihood:
         self.spells = CumulativeSpells(self.first, self.stop, self.times.size)
         # Fractional counts can only be weights, and then each row is one event.
         subjects = np.ones(sample.count.size) if np.any(sample.count % 1) else sample.count
-        tied = self.sum_of_events(subjects)
-        self.terms = EfronTerms.of(tied) if ties == "efron" and tied.max() > 1 else None
+        numbers = self.sum_of_events(subjects)
+        self.tied = np.flatnonzero((numbers > 1) & (ties == "efron"))  #: the steps with terms
+        self.terms = EfronTerms.of(numbers[self.tied]) if self.tied.size else None
 
     @cached_property
     def tree(self) -> TreeSpells:
         return TreeSpells(self.first, self.stop, self.times.size)
 
     @cached_property
-    def _by_step(self) -> sparse.csr_matrix:
-        shape = self.times.size, self.stop.size
-        return sparse.csr_matrix((np.ones(self.step.size), (self.step, self.events)), shape)
+    def tied_events(self) -> sparse.csr_matrix:
+        """The rows of each of the `tied` steps' events."""
+        place = np.full(self.times.size, -1)
+        place[self.tied] = np.arange(self.tied.size)
+        own = np.flatnonzero(place[self.step] >= 0)
+        places, shape = (place[self.step[own]], self.events[own]), (self.tied.size, self.stop.size)
+        return sparse.csr_matrix((np.ones(own.size), places), shape)
 
     def sum_of_events(self, values: FloatArray) -> FloatArray:
-        if values.ndim == 1:
-            return totals_by(self.step, values[self.events], self.times.size)
-        return self._by_step @ values
+        return totals_by(self.step, values[self.events], self.times.size)
 
     def at_own_event(self, values: FloatArray) -> FloatArray:
         """For each row, the value at the step of its event; or 0."""
@@ -103,8 +106,10 @@ class RiskSetSums:
         self.at_risk = np.where(empty, 1.0, at_risk)
         self.ties = TieMeans.untied(at_risk.size)
         if likelihood.terms is not None:
-            proportion = likelihood.sum_of_events(self._risk) / self.at_risk
-            self.ties = likelihood.terms.means(np.minimum(proportion, 1))
+            proportion = likelihood.tied_events @ self._risk / self.at_risk[likelihood.tied]
+            means = likelihood.terms.means(np.minimum(proportion, 1))
+            for by_step, own in zip(self.ties, means, strict=True):
+                by_step[likelihood.tied] = own
         self._rate = self.events / self.at_risk
         #: The steps of the baseline's cumulative hazard, and the part that a tied event misses.
         self.hazard, self.discount = self._rate * self.ties.hazard, self._rate * self.ties.discount
@@ -124,24 +129,26 @@ class RiskSetSums:
         return float(own - self.events @ (np.log(self.at_risk) + self.ties.log))
 
     @cached_property
-    def _means(self) -> tuple[FloatArray, FloatArray | None]:
-        """The risk sets' mean columns, and under Efron's rule the events' part of those."""
-        weighted, total = self.columns * self._risk[:, np.newaxis], self.at_risk[:, np.newaxis]
-        means = self.spells.sum_at_risk(weighted)
+    def _means(self) -> tuple[FloatArray, FloatArray]:
+        """The risk sets' mean columns, and at the tied steps the events' part of those."""
+        likelihood, total = self.likelihood, self.at_risk[:, np.newaxis]
+        means = self.spells.weighted_sum_at_risk(self.columns, self._risk)
         means /= total
-        tied = self.likelihood.terms is not None
-        return means, self.likelihood.sum_of_events(weighted) / total if tied else None
+        part = with_weights(likelihood.tied_events, self._risk) @ self.columns
+        return means, part / total[likelihood.tied]
 
     def _combined(self, of_all: FloatArray, of_events: FloatArray) -> FloatArray:
-        means, part = self._means
+        (means, part), tied = self._means, self.likelihood.tied
         result = means * of_all[:, np.newaxis]
-        return result if part is None else result - part * of_events[:, np.newaxis]
+        result[tied] -= part * of_events[tied, np.newaxis]
+        return result
 
     def expected(self, factors: FloatArray | float = 1.0) -> FloatArray:
         """Each subject's cumulative hazard while it was at risk."""
         total = self.spells.sum_over_steps(self.hazard * factors)
-        if self.likelihood.terms is not None:
-            total -= self.likelihood.at_own_event(self.discount * factors)
+        if (tied := self.likelihood.tied).size:
+            missed = self.discount[tied] * np.broadcast_to(factors, self.discount.shape)[tied]
+            total -= missed @ self.likelihood.tied_events
         return self.ratio * total
 
     def derivatives(self, factors: FloatArray | float = 1.0) -> Derivatives:
@@ -149,9 +156,9 @@ class RiskSetSums:
         expected, events = self.weights * self.expected(factors), self.events * factors
         observed = self.weights * likelihood.at_own_event(np.broadcast_to(factors, events.shape))
         information = gram(self.columns, expected) - gram(means, events * ties.square)
-        if part is not None:
-            cross = (means.T * (events * ties.cross)) @ part
-            information += cross + cross.T - gram(part, events * ties.lost_square)
+        if (tied := likelihood.tied).size:
+            cross = (means[tied].T * (events[tied] * ties.cross[tied])) @ part
+            information += cross + cross.T - gram(part, events[tied] * ties.lost_square[tied])
         return Derivatives.checked(self.value, (observed - expected) @ self.columns, information)
 
     @property

@@ -1,11 +1,20 @@
 """Sums over the rows at risk at each step, and over the steps at which each row is at risk."""
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from recsurv._utils.typing import FloatArray, IntArray
+
+_STEPS_AT_ONCE = 8192
+
+
+def with_weights(matrix: sparse.csr_matrix, weights: FloatArray) -> sparse.csr_matrix:
+    """Each column times its weight."""
+    entries = matrix.data * weights[matrix.indices]
+    return sparse.csr_matrix((entries, matrix.indices, matrix.indptr), matrix.shape)
 
 
 class Spells(ABC):
@@ -20,6 +29,9 @@ class Spells(ABC):
     @abstractmethod
     def sum_over_steps(self, values: FloatArray) -> FloatArray: ...
 
+    def weighted_sum_at_risk(self, columns: FloatArray, weights: FloatArray) -> FloatArray:
+        return self.sum_at_risk(columns * weights[:, np.newaxis])
+
 
 class CumulativeSpells(Spells):
     """By cumulative sums, to which a row is added at one end and taken off at the other."""
@@ -33,6 +45,22 @@ class CumulativeSpells(Spells):
         changes = (self._ends.T @ values)[1:]
         np.cumsum(changes[::-1], axis=0, out=changes[::-1])
         return changes
+
+    @cached_property
+    def _runs(self) -> list[tuple[slice, sparse.csr_matrix]]:
+        """From the last step back, the changes over as many steps as stay in the cache."""
+        changes = self._ends.T.tocsr()[1:]
+        runs = (slice(k, k + _STEPS_AT_ONCE) for k in range(0, changes.shape[0], _STEPS_AT_ONCE))
+        return [(run, changes[run]) for run in runs][::-1]
+
+    def weighted_sum_at_risk(self, columns: FloatArray, weights: FloatArray) -> FloatArray:
+        columns = np.ascontiguousarray(columns)
+        sums, later = np.empty((self._ends.shape[1] - 1, columns.shape[1])), 0.0
+        for run, changes in self._runs:
+            backwards = (with_weights(changes, weights) @ columns)[::-1]
+            backwards[0] += later
+            later = np.cumsum(backwards, axis=0, out=sums[run][::-1])[-1]
+        return sums
 
     def sum_over_steps(self, values: FloatArray) -> FloatArray:
         totals = np.zeros((len(values) + 1, *values.shape[1:]))

@@ -28,8 +28,7 @@ class TieMeans(NamedTuple):
 
     @classmethod
     def untied(cls, size: int) -> "TieMeans":
-        zeros, ones = np.zeros(size), np.ones(size)
-        return cls(zeros, ones, zeros, ones, zeros, zeros)
+        return cls(*(np.ones(size) if one else np.zeros(size) for one in (0, 1, 0, 1, 0, 0)))
 
 
 class EfronTerms(NamedTuple):
