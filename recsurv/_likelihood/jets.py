@@ -169,9 +169,7 @@ def sums_by_owner(
 
     def curvature(weights: FloatArray) -> FloatArray:
         # With one term the two outer products cancel, so they are not formed.
-        several = weights * (
-            added(lambda _, owner, __: np.bincount(owner, None, size).astype(float)) > 1
-        )
+        several = weights * (np.bincount(np.concatenate(owners), None, size) > 1)
         spread = added(lambda jet, owner, p: jet.factored.gradient.gram(several[owner] * p))
         own = added(lambda jet, owner, p: jet.curvature(weights[owner] * p))
         return own + (spread - gram(gradient(), several))

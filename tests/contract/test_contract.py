@@ -176,6 +176,7 @@ def test_behind_a_function_transformer(case):
 @unreliable
 @pytest.mark.parametrize("step", [None, 0.5], ids=["exact", "tied"])
 @guessing
+@pytest.mark.simulation
 def test_grid_search_picks_an_interior_bandwidth(smoother, step):
     cohort = smoother.cohort(600)
     cohort = rounded(cohort, step) if step else cohort

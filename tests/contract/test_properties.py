@@ -82,6 +82,7 @@ def test_sampling_weights_change_the_estimate_but_not_the_size(case):
     assert surveyed.median_ > plain.median_
 
 
+@pytest.mark.simulation
 def test_frequencies_narrow_the_intervals(case):
     cohort, method = case.cohort(100), "percentile" if case in KERNEL_CASES else "auto"
     errors = [

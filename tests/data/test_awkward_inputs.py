@@ -185,6 +185,7 @@ def test_six_twelves_and_a_twenty_four(smoother, rule):
 
 @unreliable
 @guessing
+@pytest.mark.simulation
 def test_heaps_do_not_drive_the_bandwidth_to_zero(smoother):
     rng = np.random.default_rng(0)
     months = np.ceil(8 * smoother.cohort(800)[smoother.duration])

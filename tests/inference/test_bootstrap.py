@@ -112,6 +112,7 @@ def test_the_methods_are_their_formulas(kde):
     assert_allclose(normal.std_error, kernels.std(axis=1) / np.sqrt(200), rtol=0.07)
 
 
+@pytest.mark.simulation
 def test_the_studentized_interval_of_a_skewed_mean_leans_right():
     times = stats.lognorm(0.9).ppf((np.arange(40) + 0.5) / 40) + 1
     interval = (

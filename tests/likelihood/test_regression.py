@@ -55,6 +55,7 @@ def sample(kind, n=300, seed=0, lifetime=None, coef=(0.5, -0.3)):
     ("family", "distribution"),
     [("weibull", stats.weibull_min(1.5, scale=3)), ("spline", stats.gamma(3))],
 )
+@pytest.mark.simulation
 def test_coefficients_and_baseline_are_recovered(kind, design, family, distribution):
     columns, sampling = DESIGNS[design]
     X, y = sample(kind, 1500, 1, distribution)

@@ -160,6 +160,7 @@ def test_derivatives_match_differences(kind, family, design):
 
 
 @both
+@pytest.mark.simulation
 def test_the_scale_of_the_error_is_recovered(kind):
     X, cohort = two_groups(misreported(stats.norm(scale=0.6)), 400, 1)
     model = kind(sampling="stationary", error=stats.norm(scale=1), estimate_error_scale=True)

@@ -93,6 +93,9 @@ def test_they_may_lack_their_covariates_and_groups_too():
     assert_allclose(model.fit(padded[["x0", "arm"]], padded).std_errors_, wanted)
     curves = Stratified(KaplanMeier(), "arm")
     assert curves.fit(padded).groups_ == ["a", "b"]
+    with pytest.warns(recsurv.DataWarning, match="NaN in row 0"):
+        predicted = curves.predict(padded.fillna({"time": 1, "entry": 0}).iloc[[0, 3]])
+    assert np.isnan(predicted).tolist() == [True, False]
     assert curves.score(padded) == pytest.approx(curves.fit(cohort).score(cohort))
     first, second = (recsurv.logrank_test(rows, "arm") for rows in (padded, cohort))
     assert (first.groups, first.pvalue) == (second.groups, pytest.approx(second.pvalue))

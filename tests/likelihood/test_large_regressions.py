@@ -1,0 +1,37 @@
+"""On a large sample, proportional hazards are summed on a lattice, and must lose nothing by it."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from recsurv import ProportionalHazards
+from recsurv._base import fit_result
+from recsurv._likelihood.proportional import ProportionalLikelihood
+from recsurv._likelihood.regression_likelihood import RegressionLikelihood
+
+
+@pytest.mark.parametrize(
+    ("family", "shape"), [("weibull", 0.6), ("gompertz", 9), ("lognormal", 2), ("spline", 1.5)]
+)
+def test_the_lattice_gives_the_sum_over_the_rows(family, shape):
+    rng, n = np.random.default_rng(0), 40_000
+    X = rng.normal(size=(n, 2))
+    time = (rng.exponential(size=n) / np.exp(X @ [0.8, -0.4])) ** (1 / shape)
+    entry = rng.uniform(-0.3, 0.8, n).clip(0)
+    y = pd.DataFrame(
+        {"entry": entry, "time": np.minimum(time, entry + 1), "event": time < entry + 1}
+    )
+    model = ProportionalHazards(family, smoothing=1).fit(X[time > entry], y[time > entry])
+    fitter = fit_result(model).fitter
+    arguments = fitter.model, fitter.observation, fitter.sample, fitter.parameters
+    weights = rng.poisson(fitter.sample.count).astype(float)
+    fast, slow = (
+        kind(*arguments).derivatives(fitter.parameters, weights)
+        for kind in (ProportionalLikelihood, RegressionLikelihood)
+    )
+    assert isinstance(fitter.likelihood(fitter.sample), ProportionalLikelihood)
+    assert fast.value == pytest.approx(slow.value, abs=1e-4)
+    scale = np.sqrt(np.abs(np.diag(slow.information)) + 1)  # a B-spline may lie where no row does
+    assert_allclose(fast.gradient / scale, slow.gradient / scale, atol=1e-4)
+    assert_allclose(*(own.information / np.outer(scale, scale) for own in (fast, slow)), atol=1e-4)
