@@ -141,9 +141,12 @@ def fit_masses(
     if chosen is None:
         return masses
     block, w = chosen
-    support = np.flatnonzero(w)
-    a, b, w = block.a.columns(support), block.b.columns(support), w[support]
-    point = precise(Iterate(a, b, sample.count[block.rows], w))
+    support, point = (
+        np.flatnonzero(w),
+        precise(Iterate(block.a, block.b, sample.count[block.rows], w)),
+    )
+    w = w[support]
+    point = replace(point, a=point.a.columns(support), b=point.b.columns(support), w=w)
     kept = np.flatnonzero(later[block.columns][support])[:: -1 if reduction.mirrored else 1]
     columns = block.columns.start + support[kept]
     earliest, latest = span(columns)

@@ -66,11 +66,13 @@ def _most_promising(
     a: MixtureMatrix, b: MixtureMatrix, above: FloatArray, below: FloatArray
 ) -> tuple[float, IntArray]:
     """The largest relative gradient, and the columns that have the largest."""
-    ratio, exposure = (
-        matrix.spread_once(v) if isinstance(matrix, PiecewiseLinearMatrix) else matrix.spread(v)
-        for matrix, v in ((a, above), (b, below))
-    )
-    ratio /= np.maximum(exposure, 1e-100, out=exposure)
+
+    def spread(matrix: MixtureMatrix, v: FloatArray) -> FloatArray:
+        once = matrix.spread_once if isinstance(matrix, PiecewiseLinearMatrix) else matrix.spread
+        return np.maximum(once(v), 1e-100)  # a copy, which frees the sums that it came from
+
+    ratio = spread(a, above)
+    ratio /= spread(b, below)
     if (gaining := np.flatnonzero(ratio > 1)).size > _SELECTED:
         thinned = gaining[:: gaining.size // _SELECTED + 1]
         return float(ratio.max() - 1), np.append(thinned, np.argmax(ratio))

@@ -60,7 +60,9 @@ class PiecewiseLinearMatrix(MixtureMatrix):
     def columns(self, which: IntArray) -> "PiecewiseLinearMatrix":
         kept = np.zeros(self.times.size + 1, dtype=self.ends.dtype)
         kept[1:][which] = 1
-        ends = np.cumsum(kept, out=kept)[self.ends]
+        ends, before = np.empty_like(self.ends), np.cumsum(kept, out=kept)
+        for own, end in zip(ends, self.ends, strict=True):  # each is widened to index with
+            before.take(end, out=own, mode="clip")
         if which.size < 2 or which[0] < which[1]:
             return replace(self, times=self.times[which], ends=ends)
         lines = (part[::-1] for part in (self.level, -self.slope, -self.anchor))
