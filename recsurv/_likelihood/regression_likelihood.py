@@ -40,7 +40,8 @@ class RegressionLikelihood(LogLikelihood):
         self._impossible = np.zeros(rows.count.size, dtype=bool)
         kinds = ClosedFormRows.of(observation, rows)
         closed = kinds.which & ~(kinds.stationary & bool(observation.entry.trend))
-        self._formulas, self._others = RowFormulas.of(rows, kinds, closed), np.flatnonzero(~closed)
+        self._formulas = RowFormulas.of(rows, kinds, closed, model.baseline.size)
+        self._others = np.flatnonzero(~closed)
         self._last: tuple[tuple[FloatArray, ...], Derivatives] | None = None
         self._meshes: list[tuple[IntArray, FloatArray]] = []
         self._blocks: list[RowSums] = []

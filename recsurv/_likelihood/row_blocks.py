@@ -15,7 +15,8 @@ from recsurv._likelihood.regression import Regression
 from recsurv._utils.arrays import ignore_float_errors
 from recsurv._utils.typing import BoolArray, FloatArray, IntArray
 
-_ROWS_AT_ONCE = 12_000
+#: A block has no more rows, and no more numbers in its gradients, so that it stays in the cache.
+_ROWS_AT_ONCE, _ENTRIES_AT_ONCE = 12_000, 80_000
 
 #: A method of the rows' distribution, and the log times at which it is taken.
 _Term = tuple[str, FloatArray]
@@ -31,7 +32,10 @@ class RowFormulas:
 
     @classmethod
     @ignore_float_errors
-    def of(cls, rows: Rows, kinds: ClosedFormRows, which: BoolArray) -> list["RowFormulas"]:
+    def of(
+        cls, rows: Rows, kinds: ClosedFormRows, which: BoolArray, n_parameters: int
+    ) -> list["RowFormulas"]:
+        size = min(_ROWS_AT_ONCE, _ENTRIES_AT_ONCE // n_parameters)
         numerators = {
             "log_density": kinds.event,
             "log_survival": kinds.censored | kinds.ended,
@@ -46,7 +50,7 @@ class RowFormulas:
             cls(own, (seen, np.log(rows.time[own])), (given, np.log(at[own])) if given else None)
             for seen, above in numerators.items()
             for given, (below, at) in denominators.items()
-            for own in _in_blocks(np.flatnonzero(above & below & which))
+            for own in _in_blocks(np.flatnonzero(above & below & which), size)
         ]
 
     def log_likelihoods(
@@ -61,8 +65,8 @@ class RowFormulas:
         return seen if self.sampled is None else quotient(seen, evaluate(*self.sampled))
 
 
-def _in_blocks(rows: IntArray) -> list[IntArray]:
-    return np.array_split(rows, -(-rows.size // _ROWS_AT_ONCE)) if rows.size else []
+def _in_blocks(rows: IntArray, size: int) -> list[IntArray]:
+    return np.array_split(rows, -(-rows.size // size)) if rows.size else []
 
 
 @dataclass(frozen=True)
