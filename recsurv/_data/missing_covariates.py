@@ -16,9 +16,10 @@ MISSING = np.inf
 _ROWS_FOR_A_MEDIAN = 5000
 
 
-def record_fill_values(estimator: Any, covariates: FloatArray, weights: FloatArray) -> None:
+def record_fill_values(
+    estimator: Any, covariates: FloatArray, names: np.ndarray, weights: FloatArray
+) -> None:
     """A typical value of each column in which no row with any weight is missing."""
-    names = getattr(estimator, "feature_names_in_", [f"x{k}" for k in range(covariates.shape[1])])
     rows = np.flatnonzero(weights)
     complete = ~np.any(covariates[rows] == MISSING, axis=0)
     estimator.fill_values_ = np.full(complete.size, np.nan)

@@ -26,6 +26,7 @@ from recsurv._utils.arrays import (
     ignore_float_errors,
     ranked,
     run_starts,
+    successive,
     totals_by,
 )
 from recsurv._utils.newton import Derivatives
@@ -111,7 +112,7 @@ class _Terms:
             own = np.flatnonzero(heapable[k])
             pieces = np.round(size / np.maximum(width[own], size / _MAX_COPIES)).astype(int)
             row, piece = np.repeat(own, pieces), size / np.repeat(pieces, pieces)
-            order = np.arange(row.size) - np.repeat(np.cumsum(pieces) - pieces, pieces)
+            order = successive(pieces)
             time = heaping.answers(lower, upper)[row] - size / 2 + (order + 0.5) * piece
             factor = piece / np.where(width[row] > 0, width[row], 1)
             parts.append((row, k + 1, time - middle[row], factor, time, True))

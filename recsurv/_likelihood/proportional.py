@@ -43,7 +43,6 @@ class ProportionalLikelihood(RegressionLikelihood):
         self, model: Regression, observation: ObservationModel, rows: Rows, near: FloatArray
     ) -> None:
         super().__init__(model, observation, rows, near)
-        self._kinds = ClosedFormRows.of(observation, rows)
         self._weights, self._events = np.empty(0), np.empty((2, 0))
 
     @cached_property

@@ -38,7 +38,7 @@ class RegressionLikelihood(LogLikelihood):
         self._integrator = QuadratureIntegrator(observation)
         self._standardized = model.standardized(rows.covariates)
         self._impossible = np.zeros(rows.count.size, dtype=bool)
-        kinds = ClosedFormRows.of(observation, rows)
+        self._kinds = kinds = ClosedFormRows.of(observation, rows)
         closed = kinds.which & ~(kinds.stationary & bool(observation.entry.trend))
         self._formulas = RowFormulas.of(rows, kinds, closed, model.baseline.size)
         self._others = np.flatnonzero(~closed)

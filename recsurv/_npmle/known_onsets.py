@@ -10,6 +10,7 @@ from recsurv._npmle.mixture.matrices import LazyMatrix
 from recsurv._npmle.mixture.piecewise_linear import PiecewiseLinearMatrix
 from recsurv._npmle.tail_table import TailTable
 from recsurv._npmle.uniform_onsets import ExitWindow
+from recsurv._utils.arrays import successive
 from recsurv._utils.typing import Distribution, FloatArray, IntArray
 
 
@@ -23,16 +24,14 @@ def probability_between(
     return np.maximum(probability, 0)
 
 
-def onset_probability(distribution: Distribution, rows: Rows, unit: float = 1.0) -> FloatArray:
-    """That of each row's interval, with durations counted in `unit`."""
-    return probability_between(
-        distribution, rows.origin - unit * rows.entry_upper, rows.origin - unit * rows.entry
-    )
+def _onset_dates(rows: Rows, unit: float) -> FloatArray:
+    """Each onset's first and last date, as two rows, with durations counted in `unit`."""
+    return rows.origin - unit * np.array([rows.entry_upper, rows.entry])
 
 
-def _runs(first: IntArray, lengths: IntArray) -> IntArray:
-    """So many successive numbers from each first one, in one list."""
-    return np.arange(lengths.sum()) + np.repeat(first - np.cumsum(lengths) + lengths, lengths)
+def onset_probability(distribution: Distribution, rows: Rows) -> FloatArray:
+    """That of each row's interval."""
+    return probability_between(distribution, *_onset_dates(rows, 1.0))
 
 
 @dataclass(frozen=True)
@@ -46,16 +45,14 @@ class _KnownOnsetEntries:
 
     @cached_property
     def _table(self) -> TailTable:
-        rows = self.rows.only(self.rows.uncertain_onset)
-        dates = rows.origin - self.unit * np.array([rows.entry_upper, rows.entry])
+        dates = _onset_dates(self.rows, self.unit)[:, self.rows.uncertain_onset]
         return TailTable(self.distribution, dates, self.uniform.shape[0] * self.uniform.shape[1])
 
     @cached_property
     def _bounds(self) -> FloatArray:
         """Each onset's first and last date, their tails, and the probability between."""
-        rows = self.rows
-        dates = rows.origin - self.unit * np.array([rows.entry_upper, rows.entry])
-        total = onset_probability(self.distribution, rows, self.unit)
+        dates = _onset_dates(self.rows, self.unit)
+        total = probability_between(self.distribution, *dates)
         return np.vstack([dates, [self._table.exact(own) for own in dates], total])
 
     def __call__(self, which: IntArray, columns: IntArray) -> FloatArray:
@@ -75,7 +72,7 @@ class _KnownOnsetEntries:
             (first, stop), own = ends[k][:, chosen], np.flatnonzero(chosen)
             if not (lengths := stop - first).any():
                 continue
-            column = _runs(first, lengths)
+            column = successive(lengths, first)
             values = 1.0 if fill is None else fill(which[own], lengths, times[column])
             entries.ravel()[column + np.repeat(own * columns.size, lengths)] = values
         return entries

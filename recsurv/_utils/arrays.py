@@ -88,6 +88,11 @@ def run_starts(*columns: np.ndarray) -> IntArray:
     return np.flatnonzero(changed)
 
 
+def successive(lengths: IntArray, first: IntArray | int = 0) -> IntArray:
+    """For each length, so many successive numbers from its `first`, in one list."""
+    return np.arange(lengths.sum()) + np.repeat(first - np.cumsum(lengths) + lengths, lengths)
+
+
 def merge_near_ties(ordered: FloatArray) -> FloatArray:
     """Each value takes that of the first in its run of near neighbours."""
     close = np.flatnonzero(np.diff(ordered) <= TIE_TOLERANCE * ordered[1:]) + 1

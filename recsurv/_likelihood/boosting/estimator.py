@@ -11,6 +11,7 @@ from sklearn.utils import Tags
 from recsurv._base import fit_result
 from recsurv._base_regression import SurvivalRegressor
 from recsurv._data.cohort import ParsedCohort
+from recsurv._data.covariates import coefficient_names
 from recsurv._data.missing_covariates import record_fill_values
 from recsurv._data.sample import Sample
 from recsurv._inference.fitter import FitResult, SummaryNote, assumption_notes
@@ -255,7 +256,8 @@ class BoostedSurvival(SurvivalRegressor):
         last = self._fit_baseline(problem, grown.offsets, grown.parameters[: start.model.size])
         self.n_estimators_ = grown.trees.size
         self.feature_importances_ = grown.trees.importances(sample.covariates.shape[1])
-        record_fill_values(self, sample.covariates, sample.total_weight * (1 - held))
+        weights = sample.total_weight * (1 - held)
+        record_fill_values(self, sample.covariates, coefficient_names(self), weights)
 
         # The trees were fitted too, so the baseline's own information gives no standard errors.
         fitter = BoostedFitter.of(

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from recsurv._utils.arrays import totals_by
+from recsurv._utils.arrays import successive, totals_by
 from recsurv._utils.typing import FloatArray, IntArray
 
 #: A run is this many times shorter than its distance from the last term, where the sum has its
@@ -45,7 +45,7 @@ class EfronTerms(NamedTuple):
         edges = np.array(listed, dtype=float)
         runs = np.searchsorted(edges, tied)
         step = np.repeat(np.arange(tied.size), runs)
-        run = np.arange(step.size) - np.repeat(np.cumsum(runs) - runs, runs)
+        run = successive(runs)
         length = np.minimum(edges[run + 1], tied[step]) - edges[run]
         square = np.abs(3 * length**2 - 7) / 20
         side = (length**2 - 1) / (24 * square)
