@@ -15,9 +15,9 @@ from recsurv._inference.fitter import DEFAULT_POINTS
 from recsurv._npmle import joint
 from recsurv._npmle.fitter import MassFitter, MassSolver
 from recsurv._npmle.interval_matrices import build_matrices
-from recsurv._npmle.known_onsets import probability_between
 from recsurv._npmle.masses import LikelihoodMatrices, Masses, fit_masses
 from recsurv._npmle.scores import OnsetProbability, score_ranges
+from recsurv._npmle.tail_table import probability_between
 from recsurv._utils.state import stored_as
 from recsurv._utils.typing import BoolArray, Distribution, FloatArray
 from recsurv._utils.warnings import ReliabilityWarning, warn

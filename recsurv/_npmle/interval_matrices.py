@@ -72,7 +72,7 @@ def build_matrices(
 
 def _worth_trying(a: PiecewiseLinearMatrix, b: MixtureMatrix, grid: IntArray) -> IntArray:
     seen, sampled = a.changes_by_row(), b.changes_by_row()
-    steps = np.flatnonzero(seen.rises | seen.falls | sampled.rises | sampled.falls)
+    steps = seen.rises | seen.falls | sampled.rises | sampled.falls
     needed = hitting_set(seen.first, seen.stop, a.shape[1])
     if needed.size > MAX_DISTINCT_LIFETIMES:
         raise ValueError(
@@ -80,9 +80,9 @@ def _worth_trying(a: PiecewiseLinearMatrix, b: MixtureMatrix, grid: IntArray) ->
             f"{MAX_DISTINCT_LIFETIMES:,} with an `onset_distribution`. Round the dates, or "
             "leave the onsets uniform: across narrow intervals the distribution hardly matters."
         )
-    corners, most = np.union1d(steps - 1, steps), _MAX_ENTRIES // a.shape[0]
+    corners, most = np.flatnonzero(steps | np.roll(steps, -1)), _MAX_ENTRIES // a.shape[0]
     if corners.size > most:
-        corners = np.union1d(*undominated_columns(seen, sampled))
+        corners = np.flatnonzero(np.bincount(np.append(*undominated_columns(seen, sampled))))
         spaced = np.linspace(0, corners.size - 1, max(most, GRID_POINTS))
         corners = corners[spaced.astype(int)]
     ends = [a.shape[1] - 1, seen.last_rise.max()]

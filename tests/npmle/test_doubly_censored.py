@@ -21,9 +21,8 @@ from recsurv import (
 )
 from recsurv._base import fit_result
 from recsurv._npmle.interval_matrices import build_matrices
-from recsurv._npmle.known_onsets import probability_between
 from recsurv._npmle.mixture import column_generation, score_products
-from recsurv._npmle.tail_table import TailTable
+from recsurv._npmle.tail_table import TailTable, between_tails
 
 ENDS = ["onset_lower", "onset_upper", "exit_lower", "exit_upper"]
 DECILES = WEIBULL.ppf(np.linspace(0.1, 0.9, 9))
@@ -354,5 +353,9 @@ def test_products_of_scores_by_corners_are_those_by_entries(design):
 def test_a_table_of_onsets_keeps_its_digits_at_kinks_and_in_tails(distribution):
     table = TailTable(distribution, np.array([-1, 6, np.inf]), 10**7)
     low = np.random.default_rng(0).uniform(-2, 7, 20_000)
-    wanted = probability_between(distribution, low, low + 0.1)
-    np.testing.assert_allclose(table.between(table(low), table(low + 0.1)), wanted, rtol=1e-9)
+    wanted = np.where(
+        low > distribution.median(),
+        distribution.sf(low) - distribution.sf(low + 0.1),
+        distribution.cdf(low + 0.1) - distribution.cdf(low),
+    )
+    np.testing.assert_allclose(between_tails(table(low), table(low + 0.1)), wanted, rtol=1e-9)

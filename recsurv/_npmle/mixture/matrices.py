@@ -71,16 +71,21 @@ class MixtureMatrix(ABC):
         changes, by_row = np.zeros((2, self.shape[1]), dtype=bool), []
         for _, block in self.blocks():
             # The rows are compared end to end, and each one's first step is then dropped.
-            flat, moves = block.ravel(), np.zeros((2, block.size), dtype=bool)
-            lowered = flat * (1 - _LEVEL)
-            np.greater(lowered[1:], flat[:-1], out=moves[0, 1:])
-            np.less(flat[1:], lowered[:-1], out=moves[1, 1:])
-            steps, positive = moves.reshape(2, *block.shape), block > 0
+            steps, positive = rises_and_falls(block.ravel()).reshape(2, *block.shape), block > 0
             steps[..., 0] = False
             changes |= steps.any(axis=1)
             lasts = np.maximum(_past_last(steps) - 1, 0)
             by_row.append([positive.argmax(axis=1), _past_last(positive), *lasts])
         return RowChanges(*changes, *np.hstack(by_row))
+
+
+def rises_and_falls(values: FloatArray) -> BoolArray:
+    """Whether each is above the one before, and below it, as two rows. They start from 0."""
+    moves, lowered = np.zeros((2, values.size), dtype=bool), values * (1 - _LEVEL)
+    moves[0, :1] = values[:1] > 0
+    np.greater(lowered[1:], values[:-1], out=moves[0, 1:])
+    np.less(values[1:], lowered[:-1], out=moves[1, 1:])
+    return moves
 
 
 def _past_last(flags: BoolArray) -> IntArray:
