@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, sparse
 
-from recsurv._likelihood.factored import FactoredRows
+from recsurv._likelihood.factored import FactoredRows, Owners
 from recsurv._utils.arrays import gram, totals_by
 from recsurv._utils.typing import FloatArray, IntArray
 
@@ -143,46 +143,45 @@ def mix(jet: Jet, matrix: sparse.csr_matrix) -> Jet:
     return Jet(largest + np.log(total), gradient, curvature, compute_slopes)
 
 
-def sums_by_owner(
-    jets: Sequence[Jet], terms: Sequence[tuple[IntArray, FloatArray]], size: int
-) -> Jet:
-    """As `mix`, where each value is a term of one of `size` sums, and so can stay factored.
+def sums_by_owner(jets: Sequence[Jet], terms: Sequence[tuple[Owners, FloatArray]]) -> Jet:
+    """As `mix`, where each value is a term of one sum alone, and so can stay factored.
 
-    For each jet, `terms` has its values' sums, in rising order, and their weights there.
+    For each jet, `terms` has its values' sums, and their weights there.
     """
-    owners, largest = [owner for owner, _ in terms], np.full(size, -np.inf)
-    for jet, owner in zip(jets, owners, strict=True):
-        np.maximum.at(largest, owner, jet.value)
+    owners = [owner for owner, _ in terms]
+    largest = np.max([o.largest(jet.value) for jet, o in zip(jets, owners, strict=True)], axis=0)
     scaled = [
-        w * np.exp(jet.value - largest[owner]) for jet, (owner, w) in zip(jets, terms, strict=True)
+        w * np.exp(jet.value - o.each(largest)) for jet, (o, w) in zip(jets, terms, strict=True)
     ]
-    total = reduce(add, (totals_by(*pair, size) for pair in zip(owners, scaled, strict=True)))
+    total = reduce(add, map(Owners.totals, owners, scaled))
     #: Each jet, with its terms' sums and their proportions of those.
-    parts = [(j, o, own / total[o]) for j, o, own in zip(jets, owners, scaled, strict=True)]
+    parts = [(j, o, own / o.each(total)) for j, o, own in zip(jets, owners, scaled, strict=True)]
 
-    def added(of_part: Callable[[Jet, IntArray, FloatArray], FloatArray]) -> FloatArray:
+    def added(of_part: Callable[[Jet, Owners, FloatArray], FloatArray]) -> FloatArray:
         return reduce(add, (of_part(*part) for part in parts))
 
-    gradient = cache(
-        lambda: added(lambda jet, owner, p: jet.factored.gradient.sums(owner, p, size))
-    )
+    gradient = cache(lambda: added(lambda jet, owner, p: jet.factored.gradient.sums(owner, p)))
 
     def curvature(weights: FloatArray) -> FloatArray:
         # With one term the two outer products cancel, so they are not formed.
-        several = weights * (np.bincount(np.concatenate(owners), None, size) > 1)
-        spread = added(lambda jet, owner, p: jet.factored.gradient.gram(several[owner] * p))
-        own = added(lambda jet, owner, p: jet.curvature(weights[owner] * p))
+        several = weights * (sum(owner.lengths for owner in owners) > 1)
+        spread = added(lambda jet, owner, p: jet.factored.gradient.gram(owner.each(several) * p))
+        own = added(lambda jet, owner, p: jet.curvature(owner.each(weights) * p))
         return own + (spread - gram(gradient(), several))
 
     def compute_slopes() -> Slopes:
-        mean = added(lambda jet, owner, p: totals_by(owner, p * jet.factored.first, size))
-        second, cross = np.zeros(size), np.zeros(())
+        mean = added(lambda jet, owner, p: owner.totals(p * jet.factored.first))
+        second, cross = np.zeros(total.size), np.zeros(())
         for jet, owner, p in parts:
             own = jet.factored
-            tilted = p * (own.first - mean[owner])
-            second += totals_by(owner, p * own.second + tilted * own.first, size)
-            cross = sum((rows.sums(owner, p, size) for rows in own.cross), cross)
-            cross += own.gradient.sums(owner, tilted, size)
+            tilted = p * (own.first - owner.each(mean))
+            second += owner.totals(p * own.second + tilted * own.first)
+            for rows in own.cross:
+                if rows is own.gradient:  # one product serves both
+                    tilted += p
+                else:
+                    cross = cross + rows.sums(owner, p)
+            cross = cross + own.gradient.sums(owner, tilted)
         return Slopes(mean, second, cross)
 
     return Jet(largest + np.log(total), gradient, curvature, compute_slopes)

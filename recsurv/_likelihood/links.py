@@ -122,14 +122,18 @@ class Proportional(_Linked):
         return 1.0
 
     def log_survival(self, parameters: FloatArray, log_times: FloatArray) -> Jet:
-        return self._jet(parameters, log_times, density=False)
+        return self.at_ranked(parameters, *ranked(log_times), density=False)
 
     def log_density(self, parameters: FloatArray, log_times: FloatArray) -> Jet:
-        return self._jet(parameters, log_times, density=True)
+        return self.at_ranked(parameters, *ranked(log_times), density=True)
 
-    def _jet(self, parameters: FloatArray, log_times: FloatArray, *, density: bool) -> Jet:
-        """The baseline's survival to the power of the hazard ratio, perhaps times the hazard."""
-        distinct, index = ranked(log_times)
+    def at_ranked(
+        self, parameters: FloatArray, distinct: FloatArray, index: IntArray, *, density: bool
+    ) -> Jet:
+        """The baseline's survival to the power of the hazard ratio, perhaps times the hazard.
+
+        The log times are `distinct[index]`.
+        """
         ratio = np.broadcast_to(self._ratio, index.shape)
         parts = [(ratio, self.baseline.log_survival(parameters, distinct))]
         value = level = ratio * parts[0][1].value[index]
@@ -143,12 +147,11 @@ class Proportional(_Linked):
 
         @cache
         def factor() -> FactoredSlopes:
-            factors = np.array([k for k, _ in parts])
+            factors = np.column_stack([k for k, _ in parts])
             table = np.stack([jet.gradient for _, jet in parts], axis=1)
-            cross = FactoredRows(index, factors[:1], table[:, :1])
-            return FactoredSlopes(
-                level + density, level, FactoredRows(index, factors, table), [cross]
-            )
+            gradient = FactoredRows(index, factors, table)
+            cross = gradient._replace(table=table[:, :1]) if density else gradient
+            return FactoredSlopes(level + density, level, gradient, [cross])
 
         return Jet(
             value, lambda: factor().gradient.dense(), curvature, lambda: factor().dense(), factor

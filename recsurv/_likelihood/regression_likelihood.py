@@ -20,7 +20,7 @@ from recsurv._utils.newton import Derivatives
 from recsurv._utils.typing import BoolArray, FloatArray, IntArray
 
 _ROWS_AT_ONCE = 10_000
-_TERMS_AT_ONCE = 60_000
+_TERMS_AT_ONCE = 25_000
 #: Rows share a mesh if their log cumulative hazards lie within this much. A wider spread
 #: needs fewer meshes, but fits each row less closely.
 _SPREAD_ON_A_MESH = 0.6

@@ -1,6 +1,7 @@
 """Blocks of a regression's rows, each of which gives its rows' log-likelihoods as one jet."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -8,11 +9,13 @@ from scipy import sparse
 from recsurv._data.cohort import Rows
 from recsurv._data.observation import EntryDistribution
 from recsurv._likelihood.closed_form import ClosedFormRows
+from recsurv._likelihood.factored import Owners
 from recsurv._likelihood.jets import Jet, Slopes, difference, quotient, sums_by_owner
+from recsurv._likelihood.links import Proportional
 from recsurv._likelihood.prevalence import log_prevalence_by_subject
 from recsurv._likelihood.quadrature.sums import WeightedSums
 from recsurv._likelihood.regression import Regression
-from recsurv._utils.arrays import ignore_float_errors
+from recsurv._utils.arrays import ignore_float_errors, ranked
 from recsurv._utils.typing import BoolArray, FloatArray, IntArray
 
 #: A block has no more rows, and no more numbers in its gradients, so that it stays in the cache.
@@ -79,40 +82,50 @@ class RowSums:
     rows: IntArray
     #: For densities, survivals, intervals and areas: each term's sum, its weight there, and its
     #: one or two log times.
-    kinds: list[tuple[IntArray, FloatArray, FloatArray]]
+    kinds: list[tuple[Owners, FloatArray, FloatArray]]
 
     @classmethod
     def of(
         cls, rows: IntArray, sums: sparse.csr_matrix, kinds: IntArray, ends: FloatArray
     ) -> "RowSums":
         """`kinds` and `ends` describe the columns of `sums`."""
-        owner, kind = np.repeat(np.arange(sums.shape[0]), np.diff(sums.indptr)), kinds[sums.indices]
+        kind = kinds.take(sums.indices)
         terms = [
-            (owner[m], sums.data[m], ends[: 1 + (k == 2), sums.indices[m]])
+            (
+                Owners(np.diff(np.searchsorted(m, sums.indptr))),
+                sums.data[m],
+                ends[: 1 + (k == 2)].take(sums.indices[m], axis=1),
+            )
             for k, m in enumerate(np.flatnonzero(kind == k) for k in range(4))
         ]
         return cls(rows, terms)
+
+    @cached_property
+    def _ranked(self) -> list[list[tuple[FloatArray, IntArray]]]:
+        """Under proportional hazards, the baseline is needed only at the distinct times."""
+        return [[ranked(end) for end in ends] for _, _, ends in self.kinds[:3]]
 
     def log_likelihoods(
         self, model: Regression, baseline: FloatArray, eta: FloatArray, onsets: EntryDistribution
     ) -> Jet:
         jets, eta = [], np.repeat(eta[self.rows], 2)
         for kind, (owner, _, ends) in enumerate(self.kinds):
-            if owner.size and kind == 3 and onsets.trend:
-                link = model.distribution(eta[owner])
+            if not ends.size:
+                continue
+            link = model.distribution(owner.each(eta))
+            if kind == 3 and onsets.trend:
                 jets.append(log_prevalence_by_subject(link, baseline, onsets))
-            elif owner.size:
-                distribution = model.distribution(eta[owner])
-                formula = (
-                    distribution.log_density,
-                    distribution.log_survival,
-                    distribution.log_survival,
-                    distribution.log_area_after,
-                )
-                at_ends = [formula[kind](baseline, end) for end in ends]
-                jets.append(difference(*at_ends) if len(at_ends) == 2 else at_ends[0])
-        terms = [(owner, weights) for owner, weights, _ in self.kinds if owner.size]
-        return _ratios(sums_by_owner(jets, terms, eta.size))
+                continue
+            if kind < 3 and isinstance(link, Proportional):
+                at_ends = [
+                    link.at_ranked(baseline, *end, density=kind == 0) for end in self._ranked[kind]
+                ]
+            else:
+                formulas = link.log_density, *[link.log_survival] * 2, link.log_area_after
+                at_ends = [formulas[kind](baseline, end) for end in ends]
+            jets.append(difference(*at_ends) if len(at_ends) == 2 else at_ends[0])
+        terms = [(owner, weights) for owner, weights, _ in self.kinds if weights.size]
+        return _ratios(sums_by_owner(jets, terms))
 
 
 def columns_of(weighted_sums: WeightedSums) -> tuple[IntArray, FloatArray]:

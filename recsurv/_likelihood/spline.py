@@ -151,7 +151,7 @@ class HazardSpline:
             table = cubics[0] * hazard
             if survival:
                 table = table - (integrals @ (rates[:, np.newaxis] * basis)).reshape(table.shape)
-            return FactoredRows(cell, powers, table)
+            return FactoredRows(cell, np.ascontiguousarray(powers.T), table)
 
         def curvature(weights: FloatArray) -> FloatArray:
             if not survival:
@@ -167,11 +167,11 @@ class HazardSpline:
             if hazard:
                 bend = evaluate(cubics[2, :, :2] @ parameters)
                 first, second = rise, bend * pace**2 + rise * (1 - pace)
-                cross.append(FactoredRows(cell, powers[:3] * pace, cubics[1, :, :3]))
+                cross.append(gradients()._replace(table=cubics[1, :, :3], scale=pace))
             if survival:
                 fall = -np.exp(log_times + log_hazard())
                 first, second = first + fall, second + fall * (1 + rise)
-                cross.append(FactoredRows(cell, powers[:4] * fall, cubics[0, :, :4]))
+                cross.append(gradients()._replace(table=cubics[0, :, :4], scale=fall))
             return FactoredSlopes(first, second, gradients(), cross)
 
         return Jet(

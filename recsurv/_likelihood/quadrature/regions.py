@@ -82,6 +82,10 @@ class _Table:
     def take(self, rows: Any) -> Self:
         return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
 
+    def where(self, kept: BoolArray) -> Self:
+        """As `take`, but with no copy if all are kept."""
+        return self if kept.all() else self.take(np.flatnonzero(kept))
+
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
         return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
@@ -138,15 +142,20 @@ class Regions(_Table):
         )
 
     def terms(self, rows: IntArray, entry: FloatArray, weight: FloatArray) -> Terms:
-        """These regions, each cut at one backward time."""
-        at = self.take(rows)
+        """These regions, each cut at one backward time, or at each in a row of them."""
+        at = self.take(rows if entry.ndim == 1 else rows[:, np.newaxis])
         lower = np.maximum(entry + at.forward, at.time)
         upper = np.minimum(entry + at.forward_upper, at.time_upper)
         timed = at.time == at.time_upper
         point = timed | (at.forward == at.forward_upper)
-        lower = np.where(timed, at.time, lower)
-        terms = Terms(at.owner, at.weight * weight, entry, lower, np.where(point, lower, upper))
-        return terms.take((point | (upper > lower)) & (terms.weight > 0))
+        np.copyto(lower, at.time, where=timed)
+        np.copyto(upper, lower, where=point)
+        weight = at.weight * weight
+        owner, kept = (
+            np.broadcast_to(at.owner, entry.shape),
+            (point | (upper > lower)) & (weight > 0),
+        )
+        return Terms(*map(np.ravel, (owner, weight, entry, lower, upper))).where(kept.ravel())
 
 
 @dataclass(frozen=True)
@@ -196,10 +205,11 @@ class Panels:
         points, ends = self.points, self.ends
         if mirror is not None:
             points, ends = mirror - points, mirror - ends
-        density = np.nan_to_num(distribution.pdf(points), posinf=0.0)
+        density = distribution.pdf(points)
+        density[~np.isfinite(density)] = 0
         exact, found = (
             np.abs(np.diff(distribution.cdf(ends))),
-            (density * self.weights).sum(axis=1)[:, None],
+            np.einsum("pk,pk->p", density, self.weights)[:, np.newaxis],
         )
         # A smaller difference of probabilities may be mostly rounding error.
         mendable = (exact > 1e-6) & (found > 0)
@@ -209,5 +219,4 @@ class Panels:
         return totals_by(self.row, (self.weights * values).sum(axis=1), size)
 
     def terms(self, regions: Regions, kernel: FloatArray | float) -> Terms:
-        rows = np.repeat(self.row, _NODES.size)
-        return regions.terms(rows, self.points.ravel(), (self.weights * kernel).ravel())
+        return regions.terms(self.row, self.points, self.weights * kernel)

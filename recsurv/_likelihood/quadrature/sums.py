@@ -11,7 +11,7 @@ from recsurv._likelihood.jets import Jet, difference, mix, stack
 from recsurv._likelihood.lifetime import LifetimeDistribution, log_area_after
 from recsurv._likelihood.prevalence import log_integral_after
 from recsurv._likelihood.quadrature.regions import Mesh, Terms
-from recsurv._utils.arrays import group_equal, run_starts, totals_by
+from recsurv._utils.arrays import group_equal, ranked, run_starts, totals_by
 from recsurv._utils.typing import BoolArray, FloatArray, IntArray
 
 
@@ -75,7 +75,7 @@ class SumsBuilder:
         lower = np.where(open_, np.maximum(terms.lower, first), terms.lower)
         inside = (lower >= first) & (lower <= last)
         inside &= (terms.upper <= last) | open_ | (lower < self.mesh.safe)
-        self.add(terms.take(~inside))
+        self.add(terms.where(~inside))
         for rows, times, sign, density in (
             (inside & point, lower, 1, True),
             (inside & ~point, lower, 1, False),
@@ -110,18 +110,21 @@ class SumsBuilder:
         nothing = Terms(np.flatnonzero(empty), zeros, zeros, zeros, zeros + np.inf)
         terms = Terms.join([*self._terms, nothing])
         point, open_ = terms.lower == terms.upper, np.isinf(terms.upper)
-        kinds = [terms.take(rows) for rows in (point, open_, ~point & ~open_)]
+        kinds = [terms.where(rows) for rows in (point, open_, ~point & ~open_)]
         kinds.append(Terms.join([terms.take(slice(0)), *self._areas]))
 
         times, columns, width = [], [], 0
         for kind in kinds:
-            ends = (kind.lower, kind.upper) if kind is kinds[2] else (kind.lower,)
-            first, column = group_equal(*ends)
+            if kind is kinds[2]:
+                first, column = group_equal(kind.lower, kind.upper)
+                distinct = np.array([kind.lower[first], kind.upper[first]])
+            else:
+                distinct, column = ranked(kind.lower)
             with np.errstate(divide="ignore"):
-                times.append(np.log([end[first] for end in ends]))
+                times.append(np.log(distinct))
             columns.append(width + column)
-            width += first.size
+            width += distinct.shape[-1]
         terms = Terms.join(kinds)
         places = terms.owner, np.concatenate(columns)
         matrix = sparse.csr_matrix((terms.weight, places), (self.size, width))
-        return WeightedSums(times[0][0], times[1][0], times[2], times[3][0], matrix)
+        return WeightedSums(times[0], times[1], times[2], times[3], matrix)
