@@ -60,26 +60,41 @@ class FactoredRows(NamedTuple):
     def _stacked(self) -> FloatArray:
         return self.table.reshape(-1, self.table.shape[-1])
 
-    def _runs(self, weights: FloatArray | float, starts: IntArray) -> FloatArray:
-        """The weighted sums of the runs of rows from `starts`."""
-        cells, width = self.table.shape[:2]
-        entries = self.factors[:, :width]
+    @property
+    def _used(self) -> FloatArray:
+        return self.factors[:, : self.table.shape[1]]
+
+    def _runs(self, weights: FloatArray | float, starts: IntArray) -> sparse.csr_array:
+        """Times `_stacked`, it gives the weighted sums of the runs of rows from `starts`."""
+        (cells, width, _), entries = self.table.shape, self._used
         if np.ndim(weights):
             entries = entries * np.reshape(weights, (-1, 1))
         columns = np.arange(cells * width, dtype=np.int32).reshape(cells, width).take(self.cell, 0)
         structure = columns.ravel(), (width * starts).astype(np.int32)
-        matrix = sparse.csr_array((entries.ravel(), *structure), (starts.size - 1, cells * width))
-        return matrix @ self._stacked
+        return sparse.csr_array((entries.ravel(), *structure), (starts.size - 1, cells * width))
 
     def dense(self) -> FloatArray:
-        return self._runs(self.scale, np.arange(self.cell.size + 1))
+        return self._runs(self.scale, np.arange(self.cell.size + 1)) @ self._stacked
+
+    def total(self, weights: FloatArray) -> FloatArray:
+        """The weighted sum of the rows."""
+        if len(self.table) == 1:
+            return (weights * self.scale) @ self._used @ self._stacked
+        return self.sums(Owners(np.array([weights.size])), weights)[0]
+
+    def totals(self, weights: FloatArray, columns: FloatArray) -> FloatArray:
+        """The weighted sum of each row's outer product with its row of `columns`."""
+        weights = weights * self.scale
+        if len(self.table) == 1:
+            return self._stacked.T @ ((self._used.T * weights) @ columns)
+        return self._stacked.T @ (self._runs(weights, np.arange(weights.size + 1)).T @ columns)
 
     def sums(self, owners: Owners, weights: FloatArray) -> FloatArray:
         """Each owner's weighted sum of its rows."""
         (cells, width, _), weights = self.table.shape, weights * self.scale
         size, length = owners.lengths.size, self.cell.size
         if cells > max(3 * length / size, 1):
-            return self._runs(weights, owners.starts)
+            return self._runs(weights, owners.starts) @ self._stacked
         # An owner has several rows in a cell, so their factors are added up first.
         place = owners.each(np.arange(size, dtype=np.int32) * cells)
         place += self.cell
@@ -90,7 +105,7 @@ class FactoredRows(NamedTuple):
     def gram(self, weights: FloatArray) -> FloatArray:
         """The weighted sum of each row's outer product with itself."""
         (cells, width, size), weights = self.table.shape, weights * self.scale**2
-        squares, factors = np.zeros((cells, width, width)), self.factors[:, :width]
+        squares, factors = np.zeros((cells, width, width)), self._used
         if cells == 1:
             squares[0] = gram(factors, weights)
         elif cells <= _FEW_CELLS and width > 2:

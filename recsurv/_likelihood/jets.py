@@ -37,6 +37,15 @@ class FactoredSlopes(NamedTuple):
         return Slopes(self.first, self.second, reduce(add, (own.dense() for own in self.cross)))
 
 
+class SummedSlopes(NamedTuple):
+    """The slopes, with weighted sums in the place of all that has a row of p numbers."""
+
+    first: FloatArray
+    second: FloatArray
+    gradient: FloatArray
+    cross: FloatArray  #: one sum for each of some columns, which multiply the weights
+
+
 @dataclass(frozen=True)
 class Jet:
     """The logarithms of some quantities, as functions of p parameters.
@@ -50,6 +59,7 @@ class Jet:
     curvature: Callable[[FloatArray], FloatArray]
     compute_slopes: Callable[[], Slopes] | None = None
     factor: Callable[[], FactoredSlopes] | None = None
+    compute_sums: Callable[[FloatArray, FloatArray], SummedSlopes] | None = None
 
     @classmethod
     def infinite(cls, size: int, n_parameters: int) -> "Jet":
@@ -77,6 +87,13 @@ class Jet:
             first, second, FactoredRows.of(self.gradient), [FactoredRows.of(cross)]
         )
 
+    def summed(self, weights: FloatArray, columns: FloatArray) -> SummedSlopes:
+        if self.compute_sums is not None:
+            return self.compute_sums(weights, columns)
+        first, second, gradient, cross = self.factored
+        crosses = reduce(add, (rows.totals(weights, columns) for rows in cross))
+        return SummedSlopes(first, second, gradient.total(weights), crosses)
+
     def take(self, index: IntArray) -> "Jet":
         """These values, each as often as it is named."""
         return Jet(
@@ -94,6 +111,9 @@ def quotient(first: Jet, second: Jet) -> Jet:
         lambda: first.gradient - second.gradient,
         lambda weights: first.curvature(weights) - second.curvature(weights),
         lambda: Slopes(*map(np.subtract, first.slopes, second.slopes)),
+        compute_sums=lambda *by: SummedSlopes(
+            *map(np.subtract, first.summed(*by), second.summed(*by))
+        ),
     )
 
 

@@ -40,7 +40,7 @@ class RegressionLikelihood(LogLikelihood):
         self._impossible = np.zeros(rows.count.size, dtype=bool)
         self._kinds = kinds = ClosedFormRows.of(observation, rows)
         closed = kinds.which & ~(kinds.stationary & bool(observation.entry.trend))
-        self._formulas = RowFormulas.of(rows, kinds, closed, model.baseline.size)
+        self._formulas = RowFormulas.of(rows, kinds, closed)
         self._others = np.flatnonzero(~closed)
         self._last: tuple[tuple[FloatArray, ...], Derivatives] | None = None
         self._meshes: list[tuple[IntArray, FloatArray]] = []
@@ -151,10 +151,9 @@ class RegressionLikelihood(LogLikelihood):
             value += float(own @ jet.value)
             if not np.isfinite(value):
                 break
-            gradient += np.append(own @ jet.gradient, (own * jet.slopes.first) @ covariates)
-            of_baseline = jet.curvature(own)
-            cross = (jet.slopes.cross.T * own) @ covariates
-            of_effects = gram(covariates, own * jet.slopes.second)
+            first, second, by_baseline, cross = jet.summed(own, covariates)
+            gradient += np.append(by_baseline, (own * first) @ covariates)
+            of_baseline, of_effects = jet.curvature(own), gram(covariates, own * second)
             hessian += np.block([[of_baseline, cross], [cross.T, of_effects]])
         return Derivatives.checked(value, gradient, -hessian)
 

@@ -18,8 +18,7 @@ from recsurv._likelihood.regression import Regression
 from recsurv._utils.arrays import ignore_float_errors, ranked
 from recsurv._utils.typing import BoolArray, FloatArray, IntArray
 
-#: A block has no more rows, and no more numbers in its gradients, so that it stays in the cache.
-_ROWS_AT_ONCE, _ENTRIES_AT_ONCE = 12_000, 80_000
+_ROWS_AT_ONCE = 12_000  # so that a block stays in the cache
 
 #: A method of the rows' distribution, and the log times at which it is taken.
 _Term = tuple[str, FloatArray]
@@ -35,10 +34,7 @@ class RowFormulas:
 
     @classmethod
     @ignore_float_errors
-    def of(
-        cls, rows: Rows, kinds: ClosedFormRows, which: BoolArray, n_parameters: int
-    ) -> list["RowFormulas"]:
-        size = min(_ROWS_AT_ONCE, _ENTRIES_AT_ONCE // n_parameters)
+    def of(cls, rows: Rows, kinds: ClosedFormRows, which: BoolArray) -> list["RowFormulas"]:
         numerators = {
             "log_density": kinds.event,
             "log_survival": kinds.censored | kinds.ended,
@@ -53,7 +49,7 @@ class RowFormulas:
             cls(own, (seen, np.log(rows.time[own])), (given, np.log(at[own])) if given else None)
             for seen, above in numerators.items()
             for given, (below, at) in denominators.items()
-            for own in _in_blocks(np.flatnonzero(above & below & which), size)
+            for own in _in_blocks(np.flatnonzero(above & below & which))
         ]
 
     def log_likelihoods(
@@ -68,8 +64,8 @@ class RowFormulas:
         return seen if self.sampled is None else quotient(seen, evaluate(*self.sampled))
 
 
-def _in_blocks(rows: IntArray, size: int) -> list[IntArray]:
-    return np.array_split(rows, -(-rows.size // size)) if rows.size else []
+def _in_blocks(rows: IntArray) -> list[IntArray]:
+    return np.array_split(rows, -(-rows.size // _ROWS_AT_ONCE)) if rows.size else []
 
 
 @dataclass(frozen=True)
