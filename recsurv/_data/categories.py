@@ -35,7 +35,7 @@ def find_levels(column: pd.Series, label: Hashable) -> list[Any] | None:
             f"The covariate {label!r} has {len(levels):,} levels, over the limit of "
             f"{_MAX_LEVELS:,}. Merge rare levels, or leave it out."
         )
-    _warn_of_twins(levels, label)
+    values.warn_of_twins(levels, f"The covariate {label!r}", "level")
     return levels
 
 
@@ -68,21 +68,6 @@ def _refuse_if_no_category(levels: list[Any], size: int, label: Hashable) -> Non
         f"The covariate {label!r} {fault}, such as {levels[0]!r}. {remedy}, or if these are "
         "levels, say so with `astype('category')`."
     )
-
-
-def _warn_of_twins(levels: list[Any], label: Hashable) -> None:
-    spellings = pd.Series(
-        [" ".join(str(level).casefold().split()) for level in levels], dtype=object
-    )
-    twins = [
-        level for level, twin in zip(levels, spellings.duplicated(keep=False), strict=True) if twin
-    ]
-    if twins:
-        warn(
-            f"The covariate {label!r} has the levels {listed(twins[:6])}, which differ only in "
-            "case or spaces. Each is a level of its own. If they are one, spell them alike.",
-            DataWarning,
-        )
 
 
 def _key(level: Any) -> Any:

@@ -11,7 +11,7 @@ import pandas as pd
 from recsurv._data import tables
 from recsurv._data.checks import RowChecks
 from recsurv._data.containers import with_categories
-from recsurv._data.values import as_code
+from recsurv._data.values import as_code, warn_of_twins
 from recsurv._utils.arguments import listed
 from recsurv._utils.typing import BoolArray, FloatArray, IntArray
 from recsurv._utils.warnings import DataWarning, warn
@@ -96,6 +96,7 @@ class CauseColumn:
         missing = event & np.isnan(self.flags)
         checks.reject(missing, f"{self.name} is missing", MISSING_CAUSE, caution=True)
         causes, others = (self._among(rows & checks.counted) for rows in (event, ~event))
+        warn_of_twins(sorted_causes(causes), self.name, "cause")
         doubtful = list(filter(_suggests_censoring, causes))
         if flagged and 0 in map(as_code, causes) and 0 in map(as_code, others):
             doubtful.append(0)

@@ -12,8 +12,11 @@ from recsurv._data.alignment import warn_if_misaligned
 from recsurv._data.checks import RowChecks
 from recsurv._data.containers import as_frame, with_categories
 from recsurv._data.events import as_cohort_frame
+from recsurv._data.values import warn_of_twins
 from recsurv._data.weights import zero_weight_rows
 from recsurv._utils.typing import BoolArray, IntArray, TableLike
+
+_MAX_TYPED_LABELS = 100  # more are identifiers, in which the case may matter
 
 
 @dataclass(frozen=True)
@@ -96,6 +99,8 @@ def _number(
     codes = np.zeros(len(keys), dtype=np.int64)
     for column in columns:
         own, levels = pd.factorize(column, sort=True)
+        if len(levels) <= _MAX_TYPED_LABELS:
+            warn_of_twins(levels.tolist(), f"`{argument}`", "group")
         _, first, codes = np.unique(
             codes * len(levels) + own, return_index=True, return_inverse=True
         )

@@ -1,6 +1,7 @@
 """One column's cells as text, numbers or durations."""
 
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 
@@ -10,6 +11,7 @@ from pandas.api import types
 
 from recsurv._data.checks import RowChecks
 from recsurv._data.containers import as_frame, is_categorical
+from recsurv._utils.arguments import listed
 from recsurv._utils.typing import FloatArray
 from recsurv._utils.warnings import DataWarning, warn
 
@@ -163,6 +165,19 @@ def as_code(value: object) -> float | str:
         return ""
     number = _float_or_nan(text.replace(",", "."))
     return text if np.isnan(number) else number
+
+
+def warn_of_twins(labels: Iterable[Any], name: str, kind: str) -> None:
+    """Warn where two of the distinct `labels`, each one of this `kind`, look like one mistyped."""
+    words = [label for label in labels if isinstance(label, str)]
+    spellings = [" ".join(word.casefold().split()).rstrip(" .") for word in words]
+    counts = Counter(spellings)
+    if twins := [word for word, own in zip(words, spellings, strict=True) if counts[own] > 1]:
+        warn(
+            f"{name} has the labels {listed(twins[:6])}, which differ only in case, spaces or a "
+            f"closing full stop. Each is a {kind} of its own. If they are one, spell them alike.",
+            DataWarning,
+        )
 
 
 def as_list(codes: Any) -> list[Any]:
