@@ -10,7 +10,7 @@ from recsurv._inference.delta import DeltaMethod
 from recsurv._inference.estimands import Estimand
 from recsurv._inference.options import IntervalOptions
 from recsurv._likelihood.curves import ModelCurves
-from recsurv._likelihood.families import Family
+from recsurv._likelihood.families import Family, is_spline
 from recsurv._likelihood.fitter import LikelihoodFitter
 from recsurv._utils.arguments import check_flag
 from recsurv._utils.warnings import ReliabilityWarning, warn
@@ -28,7 +28,7 @@ def check_cure(estimator: Any) -> None:
     check_flag("cure", estimator.cure)
     if not estimator.cure:
         return
-    if str(estimator.family).lower() == "spline":
+    if is_spline(estimator.family):
         raise ValueError(
             "`cure=True` needs a parametric family, since a spline's hazard can fall to nothing by "
             "itself, and then no data tell the cured from the long-lived."

@@ -9,11 +9,11 @@ from recsurv._curves.base import TAILS
 from recsurv._data.cohort import ParsedCohort
 from recsurv._inference.fitter import FitResult, assumption_notes
 from recsurv._likelihood.cure import family_of
-from recsurv._likelihood.cure_checks import TOO_SHORT, check_cure
-from recsurv._likelihood.families import FAMILIES, Family, describe_families
+from recsurv._likelihood.cure_checks import TOO_SHORT
+from recsurv._likelihood.families import Family, describe_families
 from recsurv._likelihood.family_fit import (
     baseline_of,
-    check_error_scale,
+    check_family_arguments,
     family_notes,
     fit_parametric,
     record_parameters,
@@ -250,16 +250,13 @@ class ParametricSurvival(CurveEstimator):
         self.max_iter = max_iter
 
     def _check_arguments(self) -> None:
-        check_likelihood_arguments(self)
-        check_choice("family", Family.named(self.family).name, FAMILIES)
-        check_cure(self)
-        check_error_scale(self)
+        check_family_arguments(self)
 
     _cohort_format = likelihood_format
 
     def _fit(self, cohort: ParsedCohort) -> FitResult:
         problem, family = LikelihoodProblem.of(self, cohort), Family.named(self.family)
-        fitter = fit_parametric(problem, family, baseline_of(self))
+        fitter, self.aic_ = fit_parametric(problem, family, baseline_of(self))
         variance = assumption_notes(problem.sample, variance=variance_assumption(problem.sample))
         parameters, self.covariance_ = record_parameters(
             self, family, fitter.lifetime_parameters, fitter.without_growth()[1]

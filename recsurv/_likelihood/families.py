@@ -277,3 +277,8 @@ class Family:
 
         value = value - (log_times + np.log(sigma)) if density else value
         return Jet(value, differentiate, curvature, compute_slopes)
+
+
+def is_spline(family: Any) -> bool:
+    """Whether a regression's argument `family` asks for a spline in the place of a family."""
+    return str(family).lower() == "spline"

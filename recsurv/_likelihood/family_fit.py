@@ -10,8 +10,12 @@ from recsurv._data.cohort import Rows
 from recsurv._data.sample import Sample
 from recsurv._inference.fitter import SummaryNote
 from recsurv._likelihood.cure import CureMixture, cure_fraction
-from recsurv._likelihood.cure_checks import refuse_if_all_truncated, warn_of_short_follow_up
-from recsurv._likelihood.families import Family
+from recsurv._likelihood.cure_checks import (
+    check_cure,
+    refuse_if_all_truncated,
+    warn_of_short_follow_up,
+)
+from recsurv._likelihood.families import FAMILIES, Family, is_spline
 from recsurv._likelihood.fitter import LikelihoodFitter
 from recsurv._likelihood.growth import refuse_heavy_family
 from recsurv._likelihood.lifetime import LifetimeModel
@@ -24,10 +28,10 @@ from recsurv._likelihood.objective import (
     rescaled,
     with_error_scale,
 )
-from recsurv._likelihood.problem import LikelihoodProblem
+from recsurv._likelihood.problem import LikelihoodProblem, check_likelihood_arguments
 from recsurv._likelihood.regression import Regression
 from recsurv._likelihood.solver import NewtonSolver, covariance_of
-from recsurv._utils.arguments import check_flag
+from recsurv._utils.arguments import check_choice, check_flag
 from recsurv._utils.arrays import gram
 from recsurv._utils.newton import OptimizeResult, Penalty
 from recsurv._utils.typing import FloatArray
@@ -179,7 +183,13 @@ def fit_error_scale(
     return replace(held, n_iter=found.n_iter), likelihood
 
 
-def check_error_scale(estimator: Any) -> None:
+def check_family_arguments(estimator: Any, *, may_be_spline: bool = False) -> None:
+    """Those of every estimator that takes a `family`."""
+    check_likelihood_arguments(estimator)
+    if not (may_be_spline and is_spline(estimator.family)):
+        choices = (*FAMILIES, *["spline"] * may_be_spline)
+        check_choice("family", Family.named(estimator.family).name, choices)
+    check_cure(estimator)
     check_flag("estimate_error_scale", estimator.estimate_error_scale)
     if estimator.estimate_error_scale and estimator.error is None:
         raise ValueError(
@@ -217,8 +227,8 @@ def _refuse_for_family(problem: LikelihoodProblem, family: Family) -> None:
 
 def fit_parametric(
     problem: LikelihoodProblem, family: Family, model: LifetimeModel, near: FloatArray | None = None
-) -> LikelihoodFitter:
-    """Fit `model`, which is built on the family, and set `aic_` and `error_`.
+) -> tuple[LikelihoodFitter, float]:
+    """Fit `model`, which is built on the family, and set `error_`. Also returns the AIC.
 
     The search starts from the model's parameters `near`, if they are given.
     """
@@ -258,11 +268,10 @@ def fit_parametric(
         effect *= sample.size / sample.effective_size
         n_parameters += float(effect - parameters.size)
     fitter = problem.record(likelihood, solver, found, covariance, ridge)
-    estimator.aic_ = 2 * (n_parameters - estimator.log_likelihood_)
     estimator.error_ = fitter.observation.error
     if estimator.cure and found.converged:
         warn_of_short_follow_up(fitter, family)
-    return fitter
+    return fitter, 2 * (n_parameters - estimator.log_likelihood_)
 
 
 def family_notes(estimator: Any, family: Family) -> dict[str, SummaryNote]:

@@ -10,12 +10,12 @@ from recsurv._base_regression import SurvivalRegressor
 from recsurv._data.cohort import ParsedCohort
 from recsurv._inference.fitter import FitResult, assumption_notes
 from recsurv._likelihood.cure import family_of
-from recsurv._likelihood.cure_checks import TOO_SHORT, check_cure
+from recsurv._likelihood.cure_checks import TOO_SHORT
 from recsurv._likelihood.estimators import LIKELIHOOD_DOCS
-from recsurv._likelihood.families import FAMILIES, Family
+from recsurv._likelihood.families import Family, is_spline
 from recsurv._likelihood.family_fit import (
     baseline_of,
-    check_error_scale,
+    check_family_arguments,
     family_notes,
     fit_parametric,
     record_parameters,
@@ -24,7 +24,6 @@ from recsurv._likelihood.family_fit import (
 from recsurv._likelihood.fitter import LikelihoodFitter
 from recsurv._likelihood.problem import (
     LikelihoodProblem,
-    check_likelihood_arguments,
     likelihood_format,
 )
 from recsurv._likelihood.regression import Regression
@@ -37,7 +36,7 @@ from recsurv._likelihood.spline_fit import (
     refuse_one_value,
     spline_notes,
 )
-from recsurv._utils.arguments import check_choice, check_number
+from recsurv._utils.arguments import check_number
 from recsurv._utils.arrays import varies
 from recsurv._utils.docstrings import documented
 from recsurv._utils.typing import BoolArray, Distribution, FloatArray
@@ -125,16 +124,12 @@ class LikelihoodRegressor(SurvivalRegressor):
 
     @property
     def _is_spline(self) -> bool:
-        return str(self.family).lower() == "spline"
+        return is_spline(self.family)
 
     def _check_arguments(self) -> None:
-        check_likelihood_arguments(self)
-        if not self._is_spline:
-            check_choice("family", Family.named(self.family).name, (*FAMILIES, "spline"))
+        check_family_arguments(self, may_be_spline=True)
         check_number("alpha", self.alpha, 0, closed=True)
         check_smoothing(self.smoothing)
-        check_cure(self)
-        check_error_scale(self)
         if self._is_spline and self.estimate_error_scale:
             raise ValueError(
                 "`estimate_error_scale` needs a parametric family, since a spline can mimic any "
@@ -181,7 +176,8 @@ class LikelihoodRegressor(SurvivalRegressor):
         if not self._is_spline:
             family = Family.named(self.family)
             model = Regression.from_sample(sample, baseline_of(self), self._link, alpha)
-            return model, fit_parametric(problem, family, model)
+            fitter, self.aic_ = fit_parametric(problem, family, model)
+            return model, fitter
         refuse_one_value(sample)
         prior = RegressionPrior.from_sample(sample, problem.observation, self._link, alpha)
         fitter = fit_penalized(problem, prior.model, prior)

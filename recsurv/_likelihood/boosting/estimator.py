@@ -20,23 +20,22 @@ from recsurv._likelihood.boosting.gradient_boosting import GradientBoosting, hel
 from recsurv._likelihood.boosting.offsets import OffsetRegression, numbered
 from recsurv._likelihood.boosting.settings import check_tree_arguments, tree_settings
 from recsurv._likelihood.boosting.trees import Trees, import_lightgbm
-from recsurv._likelihood.cure_checks import TOO_SHORT, check_cure
+from recsurv._likelihood.cure_checks import TOO_SHORT
 from recsurv._likelihood.estimators import LIKELIHOOD_DOCS
-from recsurv._likelihood.families import FAMILIES, Family
+from recsurv._likelihood.families import Family
 from recsurv._likelihood.family_fit import (
     baseline_of,
-    check_error_scale,
+    check_family_arguments,
     fit_parametric,
     record_parameters,
 )
 from recsurv._likelihood.fitter import LikelihoodFitter
 from recsurv._likelihood.problem import (
     LikelihoodProblem,
-    check_likelihood_arguments,
     likelihood_format,
 )
 from recsurv._likelihood.residuals import cox_snell_residuals
-from recsurv._utils.arguments import check_choice, is_word, seed_sequence
+from recsurv._utils.arguments import is_word, seed_sequence
 from recsurv._utils.docstrings import documented
 from recsurv._utils.typing import Distribution, FloatArray, Seed
 from recsurv._utils.warnings import muted, warn
@@ -224,10 +223,7 @@ class BoostedSurvival(SurvivalRegressor):
 
     def _check_arguments(self) -> None:
         import_lightgbm()
-        check_likelihood_arguments(self)
-        check_choice("family", Family.named(self.family).name, FAMILIES)
-        check_cure(self)
-        check_error_scale(self)
+        check_family_arguments(self)
         check_tree_arguments(self)
 
     _cohort_format = likelihood_format
@@ -295,9 +291,8 @@ class BoostedSurvival(SurvivalRegressor):
         cohort = replace(problem.cohort, covariates=np.zeros((problem.cohort.count.size, 1)))
         problem = replace(problem, cohort=cohort, sample=numbered(problem.sample))
         model = OffsetRegression.of(baseline_of(self), offsets)
-        fitter = fit_parametric(problem, Family.named(self.family), model, near)
-        delattr(self, "aic_")  # it would count no parameter for the trees
-        return fitter
+        # The AIC is dropped, since it counts no parameter for the trees.
+        return fit_parametric(problem, Family.named(self.family), model, near)[0]
 
     def _warn_if_still_gaining(self, best: int, scores: FloatArray) -> None:
         """Only if the last quarter of the rounds made more than a twentieth of the gain."""
