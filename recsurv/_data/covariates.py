@@ -18,7 +18,7 @@ from recsurv._data.events import as_cohort_frame
 from recsurv._data.missing_codes import warn_of_codes
 from recsurv._data.missing_covariates import mark_missing
 from recsurv._utils.arguments import listed
-from recsurv._utils.arrays import extremes
+from recsurv._utils.arrays import extremes, side_by_side
 from recsurv._utils.typing import BoolArray, FloatArray, TableLike
 from recsurv._utils.warnings import DataWarning, warn
 
@@ -221,4 +221,4 @@ def _encoded(
             blocks.append(values.as_floats(column))
         else:
             blocks.append(values.read_numbers(column, f"The covariate {label!r}", checks))
-    return np.column_stack(blocks)
+    return side_by_side(blocks)

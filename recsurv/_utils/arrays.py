@@ -160,6 +160,14 @@ def gram(rows: FloatArray, weights: FloatArray) -> FloatArray:
     return (rows.T * weights) @ rows
 
 
+def side_by_side(columns: list[FloatArray]) -> FloatArray:
+    """`column_stack`, on as many rows at a time as stay in the cache."""
+    table = np.empty((len(columns[0]), np.column_stack([own[:0] for own in columns]).shape[1]))
+    for rows in (slice(start, start + _BLOCK) for start in range(0, len(table), _BLOCK)):
+        table[rows] = np.column_stack([own[rows] for own in columns])
+    return table
+
+
 def extremes(table: FloatArray) -> FloatArray:
     """Each column's least and greatest value, as two rows.
 

@@ -29,6 +29,7 @@ from recsurv import (
     predict_survival,
     sensitivity,
 )
+from recsurv._product_limit.cox import search
 from recsurv._product_limit.cox.ties import EfronTerms
 from recsurv.datasets import make_regression_cohort
 
@@ -336,3 +337,23 @@ class TestCovariatesThatChange:
         whole = model.fit(x, y).coef_
         assert np.allclose(model.fit(*split_at(x, y, 2.5)).coef_, whole, rtol=1e-5) == same
         assert_allclose(model.coef_, whole, atol=0.01)
+
+
+@pytest.mark.parametrize("rows", [5, 500])
+@pytest.mark.parametrize("params", [{}, {"strata": "s", "alpha": 2.0}], ids=str)
+def test_a_start_from_fewer_rows_reaches_the_same_maximum(rows, params, monkeypatch):
+    covariates, cohort = tied_cohort(4000)
+    wanted = CoxRegression(**params).fit(covariates, cohort)
+    monkeypatch.setattr(search, "_ROWS_FOR_A_START", rows)
+    model = CoxRegression(**params).fit(covariates, cohort)
+    assert_allclose(model.coef_, wanted.coef_, atol=1e-9)
+    assert_allclose(model.std_errors_, wanted.std_errors_, rtol=1e-8)
+    assert model.n_iter_ < wanted.n_iter_ or rows == 5  # too few to converge, so it starts from 0
+
+
+def test_strata_that_look_mistyped_are_told_of():
+    site = X["s"].map({0: "north", 1: "North.", 2: "south"})
+    with pytest.warns(DataWarning, match="`strata` has the labels 'North.', 'north', which"):
+        model = CoxRegression(strata="s").fit(AB.assign(s=site), Y)
+    assert len(model.strata_) == 3
+    CoxRegression(strata="s").fit(AB.assign(s=X["s"].map({0: "A+", 1: "A-", 2: "A"})), Y)

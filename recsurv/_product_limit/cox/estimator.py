@@ -32,7 +32,13 @@ from recsurv._product_limit.cox.partial_likelihood import (
     split_strata,
 )
 from recsurv._product_limit.cox.schoenfeld import schoenfeld_residuals
-from recsurv._product_limit.cox.search import CoxFit, centers_of, identified_axes, maximize
+from recsurv._product_limit.cox.search import (
+    CoxFit,
+    centers_of,
+    identified_axes,
+    maximize,
+    starting_effects,
+)
 from recsurv._product_limit.risk_sets import warn_if_collapsed, warn_of_gaps
 from recsurv._product_limit.steps import product_limit
 from recsurv._utils.arguments import (
@@ -171,9 +177,9 @@ class CoxRegression(SurvivalRegressor):
         at_null, precision = at_zero.value, alpha * axes.T @ axes
         rule = float(self.tol), int(self.max_iter)
         del at_zero  # it holds the columns' mean at every step
-        fit = maximize(
-            likelihood, centered @ axes, sample.count, np.zeros(len(precision)), precision, rule
-        )
+        turned = centered @ axes
+        effects = starting_effects(likelihood, turned, self.ties, precision)
+        fit = maximize(likelihood, turned, sample.count, effects, precision, rule)
 
         robust = bool(self.robust) or not sample.is_simple_random
         covariance = inverse = (

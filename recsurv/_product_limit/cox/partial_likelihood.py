@@ -151,6 +151,11 @@ class RiskSetSums:
             total -= missed @ self.likelihood.tied_events
         return self.ratio * total
 
+    @property
+    def gradient(self) -> FloatArray:
+        """It is several times as quick alone as with the information."""
+        return self.weights * (self.likelihood.sample.event - self.expected()) @ self.columns
+
     def derivatives(self, factors: FloatArray | float = 1.0) -> Derivatives:
         likelihood, ties, (means, part) = self.likelihood, self.ties, self._means
         expected, events = self.weights * self.expected(factors), self.events * factors

@@ -12,6 +12,8 @@ from recsurv._utils.typing import BoolArray, FloatArray, IntArray
 
 #: A column is left out if the risk sets and the earlier columns leave less of its variance.
 _COLLINEARITY_TOLERANCE = 1e-10
+_ROWS_FOR_A_START = 50_000
+_CLOSE = 0.5  # a longer first step shows that those rows were unlike the rest
 _LONGEST_STEP = 5.0  # in standard deviations of a column within the risk sets
 #: Where the likelihood only levels off, a further step still moves some log hazard ratio by
 #: about 1, or all the information in that direction is gone.
@@ -57,6 +59,32 @@ class CoxFit:
     n_iter: int
     #: The direction in which the effects run off; zeros if they do not.
     divergence: FloatArray
+
+
+def starting_effects(
+    likelihood: PartialLikelihood, columns: FloatArray, ties: str, precision: FloatArray
+) -> FloatArray:
+    """Zeros, unless the rows are very many. Then a fit to some of them takes one step with its own
+    information and the gradient of them all, which spares two whole steps.
+    """
+    sample, zeros = likelihood.sample, np.zeros(len(precision))
+    if (every := sample.count.size // _ROWS_FOR_A_START) < 4:
+        return zeros
+    rows = np.arange(0, sample.count.size, every)
+    some = sample.take(rows)
+    if not some.event.any():
+        return zeros
+    fewer = PartialLikelihood(some, likelihood.row_stratum[rows], ties)
+    fit = maximize(fewer, columns[rows], some.count, zeros, precision / every, (1e-3, 10))
+    if not fit.converged:
+        return zeros
+    effects, whole = (
+        fit.sums.effects,
+        RiskSetSums(likelihood, columns, fit.sums.effects, sample.count),
+    )
+    information = fit.information * whole.events.sum() / fit.sums.events.sum()
+    step = np.linalg.solve(information, whole.gradient - precision @ effects)
+    return effects + step if np.abs(step).max(initial=0) < _CLOSE else zeros
 
 
 @ignore_float_errors
