@@ -181,7 +181,7 @@ def test_checks_fail_only_where_the_input_is_no_cohort(estimator):
     "estimator",
     [
         Forward(),
-        Backward(),
+        Backward(boundary="log-linear"),  # the default is slower, and the forward estimator has it
         LyndenBell(),
         Deconvolved(ERROR, bandwidth=0.5),
         Hazard(),

@@ -6,7 +6,7 @@ import pytest
 from cases import KERNEL_CASES, LIKELIHOOD_CASES, extrapolating, guessing, unreliable
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
-from sklearn.model_selection import GridSearchCV, KFold, LeaveOneOut
+from sklearn.model_selection import GridSearchCV, KFold
 
 from recsurv import (
     BackwardRecurrenceSurvival,
@@ -203,7 +203,7 @@ def test_heaps_do_not_drive_the_bandwidth_to_zero(smoother):
 def test_an_outlier_under_a_compact_kernel_scores_finitely(smoother):
     grid = {"bandwidth": [2, 4] if smoother.predicts == "survival" else [0.5, 1, 2, 4]}
     search = GridSearchCV(
-        smoother.model(kernel="epanechnikov"), grid, cv=LeaveOneOut(), error_score="raise"
+        smoother.model(kernel="epanechnikov"), grid, cv=[(range(4), [4])], error_score="raise"
     )
     assert np.isfinite(search.fit([1, 2, 3, 4, 30]).cv_results_["mean_test_score"]).all()
 

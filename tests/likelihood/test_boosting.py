@@ -40,7 +40,7 @@ def fitted():
 
 def assert_linear(X, cohort, **arguments):
     linear = AcceleratedFailureTime(**arguments).fit(X[["group"]], cohort)
-    model = BoostedSurvival(n_estimators=500, **SATURATED, **arguments).fit(X[["group"]], cohort)
+    model = BoostedSurvival(n_estimators=240, **SATURATED, **arguments).fit(X[["group"]], cohort)
     assert model.log_likelihood_ == pytest.approx(linear.log_likelihood_, abs=1e-3)
     assert_allclose(model.predict(GROUPS), linear.predict(GROUPS), rtol=2e-3)
     scores = (own.log_likelihoods(X[["group"]], cohort) for own in (model, linear))

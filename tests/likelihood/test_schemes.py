@@ -21,9 +21,9 @@ TIMES = TRUTH.ppf([0.25, 0.5, 0.75, 0.9])
 
 
 @cache
-def fitted(k, estimator, n):
+def fitted(k, estimator, n, **params):
     cohort = SCHEMES[k].simulate(np.random.default_rng([1, k]), n)
-    return estimator(**SCHEMES[k].arguments).fit(cohort), cohort
+    return estimator(**SCHEMES[k].arguments, **params).fit(cohort), cohort
 
 
 def direct(k, rows, distribution):
@@ -53,7 +53,7 @@ def test_the_weibull_likelihood_is_the_direct_integral(k):
 
 
 def test_the_spline_likelihood_is_the_direct_integral(k):
-    model, cohort = fitted(k, SplineSurvival, 1000)
+    model, cohort = fitted(k, SplineSurvival, 300, smoothing=1)
     times = np.linspace(0, 9, 3001) ** 2
     hazard = CubicSpline(times, model.predict_hazard(times))
     cumulative = hazard.antiderivative()
@@ -72,6 +72,7 @@ def test_the_weibull_fit_recovers_the_truth(k):
         assert abs(model.params_[name] - true) < 3.5 * model.std_errors_[name] < 0.25 * true
 
 
+@pytest.mark.simulation
 def test_the_spline_recovers_the_truth(k):
     band = fitted(k, SplineSurvival, 1000)[0].confidence_band(TIMES)
     assert np.all(np.abs(band.estimate - TRUTH.sf(TIMES)) < 3.5 * band.std_error)

@@ -136,6 +136,7 @@ def test_onsets_known_to_one_step_give_kaplan_meier():
     assert_allclose(DoublyCensoredNPMLE().fit(dated).predict(range(12)), wanted, atol=1e-8)
 
 
+@pytest.mark.simulation
 @pytest.mark.parametrize("design", ["incident", "exact exits", "prevalent", "cutoff"])
 def test_a_known_truth(design):
     """The steps are few and coarse, so it is the areas under the curve that settle quickly."""

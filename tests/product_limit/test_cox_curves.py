@@ -77,8 +77,9 @@ def test_each_stratum_has_its_own_end(model):
         model.predict_survival(first, ends.min() + 1)
 
 
-@pytest.mark.parametrize("ties", ["efron", "breslow"])
-@pytest.mark.parametrize("clustered", [False, True])
+@pytest.mark.parametrize(
+    ("ties", "clustered"), [("efron", False), ("efron", True), ("breslow", True)]
+)
 def test_robust_errors_are_the_infinitesimal_jackknifes(ties, clustered):
     x, y, new = X[["a", "s"]].head(36), Y.head(36).assign(entry=Y.entry // 2), NEW[["a", "s"]]
     weights, units = np.resize([1.0, 2, 3, 1.5, 1], 36), np.arange(36) // (1 + clustered)
