@@ -1,7 +1,7 @@
 """How long do customers stay? Boosting on one snapshot of current customers, with no follow-up.
 
 The data are simulated. Age at signing up has a curved effect, a discount helps only up to a point,
-and some ages were never recorded. It needs `pip install "recsurv[boost]"`.
+and some ages were never recorded. It needs LightGBM, which the extra `boost` installs.
 """
 
 import matplotlib.pyplot as plt
