@@ -1,5 +1,6 @@
 """One column's cells as text, numbers or durations."""
 
+import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable
@@ -15,6 +16,8 @@ from recsurv._utils.arguments import listed
 from recsurv._utils.typing import FloatArray
 from recsurv._utils.warnings import DataWarning, warn
 
+#: A terminal's colour codes, HTML tags, Markdown's bold, spaces and control characters.
+_STRAY = re.compile(r"\x1b\[[\d;]*m|</?[a-z][^<>]*>|&nbsp;|\*\*|[\s\x00-\x1f]")
 _DAY = 86_400e6
 #: Each unit in microseconds. Months and years are the Julian means.
 UNITS = {
@@ -170,12 +173,12 @@ def as_code(value: object) -> float | str:
 def warn_of_twins(labels: Iterable[Any], name: str, kind: str) -> None:
     """Warn where two of the distinct `labels`, each one of this `kind`, look like one mistyped."""
     words = [label for label in labels if isinstance(label, str)]
-    spellings = [" ".join(word.casefold().split()).rstrip(" .") for word in words]
+    spellings = [_STRAY.sub("", word.casefold()).rstrip(".") for word in words]
     counts = Counter(spellings)
     if twins := [word for word, own in zip(words, spellings, strict=True) if counts[own] > 1]:
         warn(
-            f"{name} has the labels {listed(twins[:6])}, which differ only in case, spaces or a "
-            f"closing full stop. Each is a {kind} of its own. If they are one, spell them alike.",
+            f"{name} has the labels {listed(twins[:6])}, which differ only in case, spaces or "
+            f"stray marks. Each is a {kind} of its own. If they are one, spell them alike.",
             DataWarning,
         )
 

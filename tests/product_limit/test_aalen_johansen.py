@@ -199,7 +199,16 @@ def test_bad_causes_are_refused(table, message):
         ),
         ({"time": [1, 2, 3], "cause": [0, 0, 1], "event": [0, 1, 1]}, "0 counts as a cause"),
         (COHORT.assign(event=COHORT.cause == 1), "far too high"),
-        ({"time": [1, 2, 3], "cause": ["death", "Death.", "relapse"]}, "'Death.', 'death', which"),
+        *[
+            ({"time": [1, 2, 3], "cause": ["death", typed, "relapse"]}, "which differ only in")
+            for typed in (
+                "Death.",
+                "<b>death&nbsp;",
+                "**death**",
+                "de\tath",
+                "\x1b[31mdeath\x1b[0m",
+            )
+        ],
         ({"time": [1, 2, 3], "cause": [1, 2, 1], "status": [1, 0, 1]}, "'status' looks like one"),
     ],
 )
