@@ -170,12 +170,11 @@ def as_code(value: object) -> float | str:
     return text if np.isnan(number) else number
 
 
-def warn_of_twins(labels: Iterable[Any], name: str, kind: str) -> None:
+def warn_of_twins(labels: list[Any], name: str, kind: str) -> None:
     """Warn where two of the distinct `labels`, each one of this `kind`, look like one mistyped."""
-    words = [label for label in labels if isinstance(label, str)]
-    spellings = [_STRAY.sub("", word.casefold()).rstrip(".") for word in words]
+    spellings = [_STRAY.sub("", str(label).casefold()).rstrip(".") for label in labels]
     counts = Counter(spellings)
-    if twins := [word for word, own in zip(words, spellings, strict=True) if counts[own] > 1]:
+    if twins := [label for label, own in zip(labels, spellings, strict=True) if counts[own] > 1]:
         warn(
             f"{name} has the labels {listed(twins[:6])}, which differ only in case, spaces or "
             f"stray marks. Each is a {kind} of its own. If they are one, spell them alike.",

@@ -12,6 +12,7 @@ from scipy import stats
 from sklearn.exceptions import ConvergenceWarning
 
 from recsurv import AcceleratedFailureTime, DataWarning, ProportionalHazards, bootstrap
+from recsurv._data.categories import find_levels
 from recsurv._likelihood.families import FAMILIES
 
 LEVEL = np.tile([1, 2, 3], 4)
@@ -153,3 +154,8 @@ def test_a_calendar_year_leaves_a_baseline_that_can_be_reported(model):
     assert_allclose(model.reference_, [2020.5])
     assert found.loc["baseline", "note"] == "at the covariates' means"
     assert_allclose(found.loc[["shape", "scale"]].iloc[:, :3], wanted.iloc[:, :3], rtol=1e-6)
+
+
+def test_a_number_beside_the_same_number_as_text_is_told_of():
+    with pytest.warns(DataWarning, match="1, '1', which differ only"):
+        find_levels(pd.Series(pd.Categorical([1, "1", 2], categories=[1, "1", 2])), "dose")
