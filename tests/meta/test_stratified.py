@@ -36,7 +36,7 @@ def test_each_group_is_its_own_fit(case):
         assert_array_equal(model.predict_survival(TIMES)[label], alone.predict_survival(TIMES))
         assert_array_equal(bands[label].estimate, alone.predict(TIMES))
         assert (model.mean_[label], model.median_[label]) == (alone.mean_, alone.median_)
-    assert summary.loc["b"].equals(alone.summary([2], n_resamples=5))
+        assert summary.loc[label].equals(alone.summary([2], n_resamples=5))
 
 
 @extrapolating
