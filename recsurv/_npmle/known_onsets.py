@@ -37,7 +37,7 @@ class _KnownOnsetEntries:
 
     @cached_property
     def _table(self) -> TailTable:
-        dates = _onset_dates(self.rows, self.unit)[:, self.rows.uncertain_onset]
+        dates = self._bounds[:2, self.rows.uncertain_onset]
         return TailTable(self.distribution, dates, self.uniform.shape[0] * self.uniform.shape[1])
 
     @cached_property

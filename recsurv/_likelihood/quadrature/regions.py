@@ -82,7 +82,7 @@ class _Table:
     def take(self, rows: Any) -> Self:
         return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
 
-    def where(self, kept: BoolArray) -> Self:
+    def only(self, kept: BoolArray) -> Self:
         """As `take`, but with no copy if all are kept."""
         return self if kept.all() else self.take(np.flatnonzero(kept))
 
@@ -155,7 +155,7 @@ class Regions(_Table):
             np.broadcast_to(at.owner, entry.shape),
             (point | (upper > lower)) & (weight > 0),
         )
-        return Terms(*map(np.ravel, (owner, weight, entry, lower, upper))).where(kept.ravel())
+        return Terms(*map(np.ravel, (owner, weight, entry, lower, upper))).only(kept.ravel())
 
 
 @dataclass(frozen=True)

@@ -75,7 +75,7 @@ class SumsBuilder:
         lower = np.where(open_, np.maximum(terms.lower, first), terms.lower)
         inside = (lower >= first) & (lower <= last)
         inside &= (terms.upper <= last) | open_ | (lower < self.mesh.safe)
-        self.add(terms.where(~inside))
+        self.add(terms.only(~inside))
         for rows, times, sign, density in (
             (inside & point, lower, 1, True),
             (inside & ~point, lower, 1, False),
@@ -110,7 +110,7 @@ class SumsBuilder:
         nothing = Terms(np.flatnonzero(empty), zeros, zeros, zeros, zeros + np.inf)
         terms = Terms.join([*self._terms, nothing])
         point, open_ = terms.lower == terms.upper, np.isinf(terms.upper)
-        kinds = [terms.where(rows) for rows in (point, open_, ~point & ~open_)]
+        kinds = [terms.only(rows) for rows in (point, open_, ~point & ~open_)]
         kinds.append(Terms.join([terms.take(slice(0)), *self._areas]))
 
         times, columns, width = [], [], 0
