@@ -35,7 +35,7 @@ from recsurv._product_limit.logrank import logrank_test
 from recsurv._utils.state import pickle_under
 from recsurv._utils.warnings import DataWarning, ExtrapolationWarning, ReliabilityWarning
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 
 __all__ = [

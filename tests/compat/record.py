@@ -23,8 +23,10 @@ sys.path.append(str(TESTS / "support"))
 
 from answers import SEEDED, TIMES, answers, call, fit_and_list_warnings  # noqa: E402
 from cases import CASES, PAPER, mixed_cohort, rounded  # noqa: E402
+from heaps import heaped  # noqa: E402
 from interval_cohorts import doubly_censored, inspected  # noqa: E402
 from schemes import NORMAL, RISING, SCHEMES, everything, misreported  # noqa: E402
+from surveys import survey  # noqa: E402
 
 import recsurv as rs  # noqa: E402
 from recsurv import datasets, metrics  # noqa: E402
@@ -117,6 +119,23 @@ def maxima():
     yield "Sun, estimated onsets", jointly, doubly_censored(30, end=6, step=0.5)
 
 
+def designs_and_trends():
+    rng, steady = np.random.default_rng(0), {"sampling": "stationary"}
+    clustered = survey(18, 4)
+    months = rs.as_cohort({"backward": heaped(rng.exponential(12, 150), rng)[0]}, resolution=1)
+    for model in (rs.BackwardRecurrenceSurvival(), rs.KaplanMeier(), rs.SplineSurvival(**steady)):
+        yield f"{type(model).__name__}, survey", model, clustered
+    yield "heaped kernel", rs.BackwardRecurrenceSurvival(heaping=(6, 12)), months
+    yield "heaped family", rs.ParametricSurvival(**steady, heaping=(6, 12)), months
+    for kind in (rs.ForwardRecurrenceSurvival, rs.BackwardRecurrenceSurvival, rs.LengthBiasedNPMLE):
+        yield f"{kind.__name__}, growth", kind(onset_growth=0.1), COHORT
+    yield "log-linear", rs.ForwardRecurrenceSurvival(boundary="log-linear"), COHORT
+    yield "estimated growth", rs.ParametricSurvival(**steady, onset_growth="estimate"), COHORT
+    yield "gompertz", rs.ParametricSurvival("gompertz", start=0.2), COHORT
+    time = np.where(rng.random(80) < 0.3, 9.0, rng.weibull(2, 80))
+    yield "cure", rs.ParametricSurvival(cure=True), {"time": time, "event": time < 9}
+
+
 def wrappers():
     reader, grid = rs.CohortTransformer(**COLUMNS), {"bandwidth": [0.5, 1, 2]}
     yield "transformer", reader, STUDY
@@ -158,6 +177,10 @@ def calls():
         yield rs.stationarity_test, [rounded(WEIGHTED, 0.5)], {"ties": ties}
     yield rs.stationarity_test, [mixed_cohort(120)], {}
     yield rs.missing_onset_test, [gaps], {}
+    yield rs.independence_test, [COHORT], {}
+    cox = rs.CoxRegression().fit(X, WITH_COVARIATES)
+    yield rs.predict_survival, [cox, X[:2], TIMES], {}
+    yield rs.proportional_hazards_test, [cox, X, WITH_COVARIATES], {}
     for scorer in metrics.SCORERS.values():
         yield scorer, [regression, X, WITH_COVARIATES], {}
     yield metrics.brier_score, [regression, X, WITH_COVARIATES], {"times": TIMES}
@@ -193,7 +216,8 @@ def signatures():
 def main():
     threadpool_limits(1)  # as in the tests: more threads add up in another order
     models = {}
-    for cases in (every_estimator, kernels_and_steps, likelihoods, maxima, wrappers):
+    groups = every_estimator, kernels_and_steps, likelihoods, maxima, designs_and_trends, wrappers
+    for cases in groups:
         for name, model, *data in cases():
             warned = fit_and_list_warnings(model, *data)
             models[name] = pickle.dumps((model, data)), warned, answers(model, *data)

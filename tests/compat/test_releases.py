@@ -21,7 +21,7 @@ RELEASES = {
     for file in sorted(Path(__file__).parents[1].glob("stored/release_*.pickle.xz"))
 }
 MODELS = [
-    pytest.param(*case, id=f"{release}: {name}")
+    pytest.param(release, *case, id=f"{release}: {name}")
     for release, record in RELEASES.items()
     for name, case in record["models"].items()
 ]
@@ -90,21 +90,24 @@ def with_the_earlier_default(model):
     return model
 
 
-def is_iterative(model):
+def is_iterative(model, X):
+    """A heaping is found by a search, and so is Student's quantile in the oldest SciPy."""
     final = final_step(model)
-    return hasattr(getattr(final, "estimator_", final), "converged_")
+    searches = getattr(final, "heaping", None) or "sampling_cluster" in getattr(X, "columns", ())
+    return bool(searches) or hasattr(getattr(final, "estimator_", final), "converged_")
 
 
-@pytest.mark.parametrize(("stored", "warned", "wanted"), MODELS)
-def test_a_stored_model_and_a_new_fit_answer_as_recorded(stored, warned, wanted):
+@pytest.mark.parametrize(("release", "stored", "warned", "wanted"), MODELS)
+def test_a_stored_model_and_a_new_fit_answer_as_recorded(release, stored, warned, wanted):
     model, data = pickle.loads(stored)
     model = pickle.loads(pickle.dumps(model))  # what was migrated can be stored again
     found = answers(model, *data)
-    assert_same(found, as_corrected(model, found, wanted), iterative=is_iterative(model))
-    model = with_the_earlier_default(clone(model))
-    assert fit_and_list_warnings(model, *data, but=NEW_WARNINGS) == warned
+    assert_same(found, as_corrected(model, found, wanted), iterative=is_iterative(model, data[0]))
+    first = release == "0.1.0"
+    model = with_the_earlier_default(clone(model)) if first else clone(model)
+    assert fit_and_list_warnings(model, *data, but=first and NEW_WARNINGS) == warned
     found = answers(model, *data)
-    assert_same(found, as_corrected(model, found, wanted), iterative=is_iterative(model))
+    assert_same(found, as_corrected(model, found, wanted), iterative=is_iterative(model, data[0]))
 
 
 @each_release
