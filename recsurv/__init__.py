@@ -9,10 +9,13 @@ from recsurv._inference.hypothesis_tests import (
 )
 from recsurv._inference.results import Band, Interval
 from recsurv._inference.sensitivity_result import SensitivityResult
-from recsurv._kernel.deconvolved import DeconvolvedKDE
+from recsurv._kernel.deconvolution.estimator import DeconvolvedKDE
 from recsurv._kernel.hazard import KernelHazard
 from recsurv._kernel.lynden_bell import LyndenBellKDE
-from recsurv._kernel.recurrence import BackwardRecurrenceSurvival, ForwardRecurrenceSurvival
+from recsurv._kernel.recurrence.estimators import (
+    BackwardRecurrenceSurvival,
+    ForwardRecurrenceSurvival,
+)
 from recsurv._likelihood.boosting.estimator import BoostedSurvival
 from recsurv._likelihood.estimators import ParametricSurvival, SplineSurvival
 from recsurv._likelihood.regressors import AcceleratedFailureTime, ProportionalHazards

@@ -27,7 +27,7 @@ from recsurv._inference.fitter import (
     start_note,
     warn_of_no_convergence,
 )
-from recsurv._kernel.pilot_fits import incident_censoring
+from recsurv._kernel.deconvolution.pilot_fits import incident_censoring
 from recsurv._likelihood.diagnostics import warn_of_misfit
 from recsurv._likelihood.fitter import LikelihoodFitter
 from recsurv._likelihood.growth import refuse_infinite_population, refuse_unidentified

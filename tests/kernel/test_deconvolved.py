@@ -12,7 +12,7 @@ from sklearn.exceptions import ConvergenceWarning
 from recsurv import DeconvolvedKDE, LyndenBellKDE, ReliabilityWarning
 from recsurv._data.cohort import Rows
 from recsurv._data.observation import EntryDistribution, ObservationModel
-from recsurv._kernel.grid_integrator import ErrorQuantiles, GridIntegrator, Tabulated
+from recsurv._kernel.deconvolution.grid_integrator import ErrorQuantiles, GridIntegrator, Tabulated
 from recsurv._npmle.mixture.solver import maximize_mixture
 from recsurv.datasets import make_prevalent_cohort
 

@@ -11,8 +11,8 @@ from recsurv._data.heap_detection import warn_of_heaps
 from recsurv._data.onset_growth import decline_too_fast
 from recsurv._data.rounding import Rounding, describe
 from recsurv._data.sample import Sample
-from recsurv._kernel.recurrence_fitter import RecurrenceFitter
-from recsurv._kernel.start_fitter import ParametricStartFitter
+from recsurv._kernel.recurrence.fitter import RecurrenceFitter
+from recsurv._kernel.recurrence.start_fitter import ParametricStartFitter
 from recsurv._product_limit.rising_counts import warn_if_counts_rise, warn_if_density_rises
 from recsurv._product_limit.steps import Jumps
 from recsurv._utils.typing import BoolArray

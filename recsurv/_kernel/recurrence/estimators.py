@@ -20,16 +20,16 @@ from recsurv._inference.fitter import FitResult, assumption_notes, growth_note, 
 from recsurv._kernel.boundary import TEXTBOOK_BOUNDARIES
 from recsurv._kernel.fitter import check_kernel_arguments
 from recsurv._kernel.kernels import Kernel
-from recsurv._kernel.local_likelihood import CensoringSurvival
-from recsurv._kernel.recurrence_checks import (
+from recsurv._kernel.recurrence.checks import (
     check_density_at_zero,
     check_growth,
     warn_if_guess_matters,
     warn_of_misfit,
 )
-from recsurv._kernel.recurrence_fitter import RecurrenceFitter
-from recsurv._kernel.smoothed_jumps import SmoothedJumpsFitter
-from recsurv._kernel.start_fitter import ParametricStartFitter
+from recsurv._kernel.recurrence.fitter import RecurrenceFitter
+from recsurv._kernel.recurrence.local_likelihood import CensoringSurvival
+from recsurv._kernel.recurrence.smoothed_jumps import SmoothedJumpsFitter
+from recsurv._kernel.recurrence.start_fitter import ParametricStartFitter
 from recsurv._product_limit.steps import (
     Jumps,
     ProductLimit,

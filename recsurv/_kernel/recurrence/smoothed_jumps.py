@@ -9,8 +9,8 @@ from recsurv._kernel.bandwidth_rules import recurrence_rule
 from recsurv._kernel.boundary import TEXTBOOK_BOUNDARIES, KernelSmooth, corrected_smooth
 from recsurv._kernel.fitter import SmoothingFitter
 from recsurv._kernel.kernels import place_knots
-from recsurv._kernel.local_likelihood import local_log_linear
-from recsurv._kernel.recurrence_fitter import RecurrenceFitter, scaled_to_exits
+from recsurv._kernel.recurrence.fitter import RecurrenceFitter, scaled_to_exits
+from recsurv._kernel.recurrence.local_likelihood import local_log_linear
 from recsurv._product_limit.steps import ProductLimit
 from recsurv._utils.arrays import make_decreasing, trapezoid_weights
 from recsurv._utils.state import stored_as

@@ -12,11 +12,11 @@ from recsurv._data.observation import EntryDistribution, ObservationModel
 from recsurv._data.rounding_detection import detect_rounding
 from recsurv._data.sample import Sample, rows_at_risk, sort_and_merge
 from recsurv._inference.fitter import FitResult, SummaryNote, assumption_notes, start_note
-from recsurv._kernel.deconvolution_fitters import FourierFitter, MixtureFitter
+from recsurv._kernel.deconvolution.fitters import FourierFitter, MixtureFitter
+from recsurv._kernel.deconvolution.grid_integrator import ErrorQuantiles
+from recsurv._kernel.deconvolution.pilot_fits import complete_observation_model
 from recsurv._kernel.fitter import check_kernel_arguments
-from recsurv._kernel.grid_integrator import ErrorQuantiles
 from recsurv._kernel.kernels import Kernel
-from recsurv._kernel.pilot_fits import complete_observation_model
 from recsurv._product_limit.risk_sets import warn_if_collapsed
 from recsurv._utils.arguments import check_choice, check_distribution, check_stopping_rule
 from recsurv._utils.docstrings import documented

@@ -11,8 +11,8 @@ from recsurv._data.cohort import Rows
 from recsurv._inference.scores import HasDensity
 from recsurv._kernel.boundary import KernelSmooth
 from recsurv._kernel.fitter import KernelFitter
-from recsurv._kernel.growth import GrowingRecurrenceDistribution, OnsetGrowth
-from recsurv._kernel.local_likelihood import CensoringSurvival
+from recsurv._kernel.recurrence.growth import GrowingRecurrenceDistribution, OnsetGrowth
+from recsurv._kernel.recurrence.local_likelihood import CensoringSurvival
 from recsurv._product_limit.steps import Jumps, ProductLimit, sample_jumps
 from recsurv._utils.arrays import make_decreasing, trapezoid_weights
 from recsurv._utils.typing import FloatArray

@@ -13,16 +13,20 @@ from recsurv._data.cohort import Rows
 from recsurv._data.entry import mark_reported_incident
 from recsurv._inference.scores import mean_over_rounding
 from recsurv._kernel.boundary import KernelSmooth
-from recsurv._kernel.fitter import KernelFitter, SmoothingFitter
-from recsurv._kernel.fourier import TabulatedKernel, deconvolution_kernel, reference_bandwidth
-from recsurv._kernel.grid_integrator import GridIntegrator, Tabulated
-from recsurv._kernel.kernels import linear_binning, place_knots
-from recsurv._kernel.mixture import (
+from recsurv._kernel.deconvolution.fourier import (
+    TabulatedKernel,
+    deconvolution_kernel,
+    reference_bandwidth,
+)
+from recsurv._kernel.deconvolution.grid_integrator import GridIntegrator, Tabulated
+from recsurv._kernel.deconvolution.mixture import (
     NODES_PER_DEVIATION,
     KernelBasis,
     MixtureProblem,
     choose_bandwidth,
 )
+from recsurv._kernel.fitter import KernelFitter, SmoothingFitter
+from recsurv._kernel.kernels import linear_binning, place_knots
 from recsurv._npmle.mixture.solver import MixtureFit
 from recsurv._product_limit.steps import ProductLimit
 from recsurv._utils.arrays import sums_from

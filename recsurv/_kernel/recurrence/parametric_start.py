@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from recsurv._kernel.binned_times import BinnedTimes
-from recsurv._kernel.growth import OnsetGrowth
-from recsurv._kernel.start_shapes import Shapes, tabulated_shapes
+from recsurv._kernel.recurrence.binned_times import BinnedTimes
+from recsurv._kernel.recurrence.growth import OnsetGrowth
+from recsurv._kernel.recurrence.start_shapes import Shapes, tabulated_shapes
 from recsurv._utils.typing import FloatArray, IntArray
 
 _SUBJECTS_FOR_DENSE_SHAPES = 1000

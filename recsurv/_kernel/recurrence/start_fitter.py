@@ -16,10 +16,10 @@ from recsurv._curves.base import Curves
 from recsurv._curves.grid import GridCurves
 from recsurv._data.heaping import Heaping
 from recsurv._kernel.bandwidth_rules import recurrence_quantile
-from recsurv._kernel.binned_times import BinnedTimes, ranges_of_rows
 from recsurv._kernel.kernels import kernel_sums
-from recsurv._kernel.parametric_start import ParametricStart
-from recsurv._kernel.recurrence_fitter import RecurrenceFitter, scaled_to_exits
+from recsurv._kernel.recurrence.binned_times import BinnedTimes, ranges_of_rows
+from recsurv._kernel.recurrence.fitter import RecurrenceFitter, scaled_to_exits
+from recsurv._kernel.recurrence.parametric_start import ParametricStart
 from recsurv._product_limit.steps import Jumps, ProductLimit
 from recsurv._utils.state import stored_as
 from recsurv._utils.typing import FloatArray

@@ -9,7 +9,7 @@ from scipy import sparse
 from recsurv._data.cohort import Rows
 from recsurv._data.observation import EntryDistribution, ObservationModel
 from recsurv._data.sample import Sample
-from recsurv._kernel.grid_integrator import GridIntegrator, Tabulated
+from recsurv._kernel.deconvolution.grid_integrator import GridIntegrator, Tabulated
 from recsurv._kernel.kernels import Kernel
 from recsurv._npmle.mixture.solver import MixtureFit, maximize_mixture
 from recsurv._product_limit.steps import Jumps

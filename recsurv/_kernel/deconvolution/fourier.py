@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
-from recsurv._kernel.grid_integrator import ErrorQuantiles
+from recsurv._kernel.deconvolution.grid_integrator import ErrorQuantiles
 from recsurv._kernel.kernels import Kernel
 from recsurv._utils.state import stored_as
 from recsurv._utils.typing import Distribution, FloatArray

@@ -10,8 +10,8 @@ from scipy import stats
 
 from recsurv._data.observation import CensoringDistribution, EntryDistribution, ObservationModel
 from recsurv._data.sample import Sample
-from recsurv._kernel.grid_integrator import ErrorQuantiles
-from recsurv._kernel.mixture import (
+from recsurv._kernel.deconvolution.grid_integrator import ErrorQuantiles
+from recsurv._kernel.deconvolution.mixture import (
     NODES_PER_DEVIATION,
     KernelBasis,
     MixtureProblem,

@@ -1,0 +1,1 @@
+"""The lifetime density when onsets are misreported."""

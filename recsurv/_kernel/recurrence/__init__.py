@@ -1,0 +1,1 @@
+"""Survival from forward or backward recurrence times alone."""
