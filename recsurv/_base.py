@@ -22,9 +22,11 @@ from recsurv._data.containers import record_columns
 from recsurv._data.design_checks import warn_if_clusters_are_split
 from recsurv._data.odd_values import warn_of_odd_values
 from recsurv._data.sample import total_at_risk
+from recsurv._data.unnamed import pointing_to_regressions
 from recsurv._inference.curve_plot import NO_RISK_SETS, plot_curve
 from recsurv._inference.estimands import Estimand
 from recsurv._inference.fitter import FitResult
+from recsurv._inference.folds import warn_if_fold_differs
 from recsurv._inference.histogram import fit_histogram
 from recsurv._inference.intervals import checked_options, confidence_band, confidence_interval
 from recsurv._inference.requests import (
@@ -126,6 +128,7 @@ def score_rows(
     warn_if_scored_unweighted(result.cohort_format, sample_weight)
     cohort = estimator._read(X, y, sample_weight, result.cohort_format, fitting=False)
     warn_if_clusters_are_split(result.fitter.sample, cohort)
+    warn_if_fold_differs(result.fitter, cohort)
     scores = result.log_likelihoods(cohort)
     if cohort.blank is not None:
         scores = np.where(cohort.blank, 0, scores)
@@ -185,7 +188,8 @@ class CurveEstimator(BaseSurvivalEstimator):
         *,
         fitting: bool,
     ) -> ParsedCohort:
-        return cohort_format.parse(X, y, sample_weight, fitting=fitting)
+        with pointing_to_regressions(X, y):
+            return cohort_format.parse(X, y, sample_weight, fitting=fitting)
 
     def _evaluate(self, name: str, points: Any, argument: str, given: Any = None) -> Any:
         """A float for scalar arguments, as NumPy's own functions give."""
@@ -402,6 +406,7 @@ class CurveEstimator(BaseSurvivalEstimator):
         times: Any = None,
         *,
         curve: str | None = None,
+        given: Any = None,
         confidence_level: float = 0.95,
         kind: str = "pointwise",
         method: str = "auto",
@@ -422,6 +427,9 @@ class CurveEstimator(BaseSurvivalEstimator):
         times : array-like, optional
             Times since onset. By default they span the data, as 200 even points or every step.
         $curve
+        given : float, optional
+            A time that has been survived to. The band is then that of P(T > t | T > given), or
+            of its cumulative hazard. Without `curve`, it is that of the survival.
         $confidence_level
         $kind
         $resampling
@@ -435,7 +443,7 @@ class CurveEstimator(BaseSurvivalEstimator):
         options = checked_options(
             result, confidence_level, method, n_resamples, n_jobs, random_state, progress, kind
         )
-        return confidence_band(result, band_estimand(result, times, curve), options)
+        return confidence_band(result, band_estimand(result, times, curve, given=given), options)
 
     def confidence_interval(
         self,

@@ -55,7 +55,7 @@ def register_old_modules() -> None:
 
 def migrate(state: _State, version: int) -> _State:
     """Bring an estimator's stored attributes from that state version to the current one."""
-    for step in (_version_1_to_2,)[version - 1 :]:
+    for step in (_version_1_to_2, _version_2_to_3)[version - 1 :]:
         state = step(state)
     return state
 
@@ -145,6 +145,16 @@ def _version_1_to_2(state: _State) -> _State:
         predicts=predicts,
     )
     return state
+
+
+def _version_2_to_3(state: _State) -> _State:
+    """A recurrence estimator keeps its curve, and its intervals now come from the spline start."""
+    fitter = state.get("_result", {}).get("fitter", {})
+    if fitter.get(TAG_KEY) != "parametric_start_fitter":
+        return state
+    fitter = {name: fitter[name] for name in fitter.keys() - {"landmark", "narrowing"}}
+    fitter[TAG_KEY] = "spline_start_fitter"
+    return state | {"_result": state["_result"] | {"fitter": fitter}}
 
 
 def _observation_model(state: _State, fitter: _State, family: str) -> _State:

@@ -110,6 +110,10 @@ class KnottedCurves(Curves):
             inside = 0.0 - np.log(self.survival(np.where(late, self.end, times)))
         return inside + self._tail_decay(times)
 
+    def tabulated(self) -> "KnottedCurves":
+        """The curves without any formulas: nearly the same, and faster at many times."""
+        return self
+
     def tail_heaviness(self, points: FloatArray) -> FloatArray:
         return np.full(points.size, -1.0) * self._ones
 

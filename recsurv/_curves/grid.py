@@ -100,8 +100,25 @@ class GridCurves(KnottedCurves):
         return self.survival_formula is None and not np.any(np.diff(self.values) > 0)
 
     def tabulated(self) -> "GridCurves":
-        """The curves without their formulas: nearly the same, and faster at many times."""
         return replace(self, survival_formula=None, density_formula=None)
+
+    def after(self, start: float) -> "GridCurves":
+        """The curves of those who outlast `start`."""
+        if start <= self.knots[0]:
+            return self
+        at, later = np.array([start]), self.knots > start * (1 + 1e-9)
+        survived = self.survival(at)
+        survived[survived == 0] = np.nan
+        mean = self.known_mean
+        if mean is not None:
+            mean = start + (mean - self.restricted_mean(at)[:, 0]) / survived[:, 0]
+        return replace(
+            self.tabulated(),
+            knots=np.append(at, self.knots[later]),
+            values=np.hstack([survived, self.values[:, later]]) / survived,
+            slopes=np.hstack([-self.density(at), self.slopes[:, later]]) / survived,
+            known_mean=mean,
+        )
 
     def survival(self, times: FloatArray) -> FloatArray:
         if self.survival_formula is None:

@@ -160,17 +160,18 @@ def warn_of_unread_events(frame: pd.DataFrame, positions: Mapping[str, int]) -> 
     """Warn where every exit is about to count as an event beside a column that says otherwise."""
     if "event" in positions or not {"time", "forward", "exit"} & positions.keys():
         return
-    likely = [
-        label
+    if likely := [k for k in likely_flags(frame) if k not in positions.values()]:
+        _warn_of_unread(list(frame.columns[likely]))
+
+
+def likely_flags(frame: pd.DataFrame) -> list[int]:
+    """The positions of the columns that look like event flags, whatever they were mapped to."""
+    return [
+        k
         for k, label in enumerate(frame.columns)
-        if k not in positions.values()
-        and (
-            _EVENT_NAME.fullmatch(tables.tidy(label))
-            or (_names_a_flag(label) and _holds_flags(frame.iloc[:, k]))
-        )
+        if _EVENT_NAME.fullmatch(tables.tidy(label))
+        or (_names_a_flag(label) and _holds_flags(frame.iloc[:, k]))
     ]
-    if likely:
-        _warn_of_unread(likely)
 
 
 def _holds_flags(column: pd.Series) -> bool:

@@ -58,6 +58,11 @@ def position_of(frame: pd.DataFrame, role: str) -> int | None:
     return next((k for k, label in enumerate(frame.columns) if role_of(label) == role), None)
 
 
+def has_durations(frame: pd.DataFrame) -> bool:
+    """Whether any column is named as a duration or a date."""
+    return any(role_of(label) in (*SPANS, *CALENDAR) for label in frame.columns)
+
+
 def is_plain_column(frame: pd.DataFrame) -> bool:
     """Whether the frame is a single column whose name says nothing of its role."""
     return frame.shape[1] == 1 and role_of(frame.columns[0]) is None

@@ -1,11 +1,14 @@
 """Columns that were read by position, where an estimator could have taken them in another way."""
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
 from recsurv._data import tables
+from recsurv._data.containers import as_frame
 from recsurv._data.reader import CohortColumns
 from recsurv._utils.typing import FloatArray
 from recsurv._utils.warnings import DataWarning, warn
@@ -44,6 +47,32 @@ def warn_if_ambiguous(
         f"{tables.KEEP_NAMES}",
         DataWarning,
     )
+
+
+@contextmanager
+def pointing_to_regressions(X: Any, y: Any) -> Iterator[None]:
+    """For an estimator of one curve: end a refusal so, if `X` may hold covariates."""
+    try:
+        yield
+    except ValueError as error:
+        if type(error) is not ValueError or not _may_be_covariates(X, y):
+            raise
+        raise ValueError(
+            f"{error} This estimator fits one curve, and takes the durations as `X`. If `X` holds "
+            "covariates, use a regression: AcceleratedFailureTime, ProportionalHazards or "
+            "CoxRegression, with the cohort as `y`."
+        ) from None
+
+
+def _may_be_covariates(X: Any, y: Any) -> bool:
+    """No column is named as a duration; and there are too many, or `y` is no list of flags."""
+    try:
+        frame, outcome = as_frame(X), as_frame([0] if y is None else y)
+    except (TypeError, ValueError):
+        return False
+    many = frame.shape[1] > 3 or not tables.is_read_by_position(frame)
+    flags = outcome.shape[1] == 1 and outcome.iloc[:, 0].astype(str).nunique() <= 3
+    return not tables.has_durations(frame) and (many or not flags)
 
 
 def _may_be_recurrence_times(data: Any, table: CohortColumns) -> bool:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -34,8 +35,8 @@ class Estimand:
 
     name: str
     points: FloatArray
-    #: For survival, the cumulative hazard and quantiles, a time that has been survived to: one
-    #: for all the points, or one for each.
+    #: For a probability, the cumulative hazard or a quantile, a time that has been survived to:
+    #: one for all the points, or one for each.
     given: FloatArray | None = field(default=None, kw_only=True)
 
     def __call__(self, curves: Curves) -> FloatArray:
@@ -133,7 +134,11 @@ class CauseEstimand(Estimand):
     cause: Any
 
     def __call__(self, curves: Curves) -> FloatArray:
-        return getattr(curves, self.name)(self.points, self.cause)
+        method = partial(getattr(curves, self.name), cause=self.cause)
+        if self.given is None:
+            return method(self.points)
+        later, survived = method(self.points) - method(self.given), curves.survival(self.given)
+        return np.clip(later / np.where(survived > 0, survived, np.nan), 0, 1)
 
     def range(self, curves: Curves) -> tuple[float, FloatArray | float]:
         return 0.0, self.points if self.name == "time_lost" else 1.0

@@ -44,7 +44,6 @@ class Fitter(ABC):
     vectorized: ClassVar[bool] = False
     has_formulas: ClassVar[bool] = False
     without_formulas: ClassVar[tuple[str, ...]] = ()  #: the estimands that need a bootstrap even so
-    caveat: ClassVar[str] = ""  #: a warning that goes with every confidence interval
 
     sample: Sample
     observation: ObservationModel
@@ -59,6 +58,11 @@ class Fitter(ABC):
     def log_likelihoods(self, curves: Any, rows: ParsedCohort) -> FloatArray:
         """Score any rows under the fitted curves. The result has a row for each curve."""
 
+    @property
+    def caveat(self) -> str:
+        """A warning that goes with every confidence interval."""
+        return ""
+
     def bounds_by_formula(
         self, curves: Any, estimands: Sequence[Estimand], options: IntervalOptions
     ) -> list[ConfidenceBounds]:
@@ -72,6 +76,10 @@ class Fitter(ABC):
     def curves_beside(self, undersmoothed: Self, counts: FloatArray) -> Sequence[Curves]:
         """This fitter's curves, then those with less bias."""
         return self.curves(counts), undersmoothed.curves(counts)
+
+    def posterior_curves(self) -> Curves | None:
+        """Equally likely draws from any posterior. The default bootstrap also holds their range."""
+        return None
 
     def curves_from_onset(self, curves: Curves) -> Curves:
         """The fitted curves, less any `start` that left no row out of the fit."""

@@ -59,7 +59,7 @@ def confidence_bounds(
         )
     if options.by_formula(fitter.has_formulas and not lacking):
         return fitter.bounds_by_formula(curves, estimands, options)
-    return bootstrap_bounds(estimands, curves, replicate_fit(result, estimands, options), options)
+    return bootstrap_bounds(estimands, result, replicate_fit(result, estimands, options), options)
 
 
 def confidence_band(result: FitResult, estimand: Estimand, options: IntervalOptions) -> Band:
@@ -167,19 +167,27 @@ def _standardized(deviations: FloatArray, errors: FloatArray) -> FloatArray:
 
 
 def bootstrap_bounds(
-    estimands: Sequence[Estimand], curves: Curves, replicates: Replicates, options: IntervalOptions
+    estimands: Sequence[Estimand],
+    result: FitResult,
+    replicates: Replicates,
+    options: IntervalOptions,
 ) -> list[ConfidenceBounds]:
-    """The bounds of each estimand, which hold those of all its extremes under every fit.
+    """Each estimand's bounds hold those of its extremes under every fit, and of any posterior.
 
     The replicates' columns run over fits, then estimands, then extremes, then points.
     """
     found: list[list[ConfidenceBounds]] = [[] for _ in estimands]
-    start = 0
+    curves, start = result.curves, 0
     while start < replicates.values.shape[1]:
         for own, estimand in zip(found, estimands, strict=True):
             for extreme in estimand.extremes(curves):
                 columns = slice(start, start := start + estimand.points.size)
                 own.append(_bounds_of(extreme, curves, replicates.columns(columns), options))
+    if options.method == "auto" and (posterior := result.fitter.posterior_curves()) is not None:
+        for own, estimand in zip(found, estimands, strict=True):
+            draws = estimand(posterior)
+            draws = Replicates(draws[~np.isnan(draws).any(axis=1)], None, 0)
+            own.append(_bounds_of(estimand, curves, draws, options))
     return [reduce(ConfidenceBounds.widened_to, own) for own in found]
 
 

@@ -177,12 +177,15 @@ def band_estimand(
     given: Any = None,
     cause: Any = None,
 ) -> Estimand:
-    curve, competing = result.predicts if curve is None else curve, result.cohort_format.causes
+    if curve is None:
+        conditional = given is not None and result.predicts in ("density", "hazard")
+        curve = "survival" if conditional else result.predicts
+    competing = result.cohort_format.causes
     more = ("remaining_life",) * (subjects is not None) + ("cumulative_incidence",) * competing
     check_choice("curve", curve, CURVES + more)
     if curve in ("density", "hazard") and not hasattr(result.curves, curve):
         raise ValueError(NO_DENSITY)
-    if given is not None and curve not in ("survival", "cumulative_hazard"):
+    if given is not None and curve in ("density", "hazard", "remaining_life"):
         raise ValueError("`given` goes with the curves 'survival' and 'cumulative_hazard'.")
     if times is None:
         times = result.fitter.default_times(result.curves, curve)
@@ -204,7 +207,7 @@ def _of_cause(result: FitResult, estimand: Estimand, cause: Any) -> Estimand:
         cause = causes[0]
     if np.ndim(cause) or cause is None or places_among(causes, [cause]) < 0:
         raise ValueError(f"`cause` must be one of the causes, {listed(causes)}; got {cause!r}.")
-    return CauseEstimand(estimand.name, estimand.points, cause)
+    return CauseEstimand(estimand.name, estimand.points, cause, given=estimand.given)
 
 
 def statistic_estimand(

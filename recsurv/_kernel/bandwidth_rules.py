@@ -14,7 +14,10 @@ from recsurv._utils.typing import FloatArray
 
 RULES = ("auto", "cv", "devroye", "plugin", "scott", "silverman")
 _DEVROYE = (15 * np.e * np.sqrt(2 * np.pi) / 8) ** 0.2
-_PLUGIN_BINS = 4096
+_PLUGIN_BINS, _MAX_NARROWINGS = 4096, 50
+#: The normal density of the first stage may be this many times as wide as the result implies. At 1
+#: the rule follows the noise of the first steps. It was set on `benchmarks/accuracy.py --seed 1`.
+_REFERENCE_SLACK = 2.0
 #: The factor of `recurrence_rule`. A larger one lowers the variance of g(0), but adds bias where
 #: the curve is steep. It was set on `benchmarks/accuracy.py`.
 _RECURRENCE_FACTOR = 2
@@ -43,11 +46,15 @@ def scott(jumps: Jumps) -> float:
     return 1.06 * jumps.spread * jumps.effective_size**-0.2
 
 
-def plugin(jumps: Jumps) -> float:
-    """The two-stage direct plug-in rule, with reflection.
+def plugin(jumps: Jumps, *, solve: bool = False) -> float:
+    """The two-stage direct plug-in rule, with reflection; or the rule that `solve`s its equation.
 
     A cosine series reflects the data at both ends, so that a density which starts high is not
     taken for a sharply curved one. Where it starts low, reflection changes nothing.
+
+    The first stage takes the density to be normal, and far-apart modes make that far too wide. So,
+    like Sheather and Jones (1991), one can ask that the pilots agree with the result: the normal
+    density is narrowed until it is near one that would call for the bandwidth that it leads to.
     """
     spread, n = jumps.spread, jumps.effective_size
     if spread == 0:
@@ -67,10 +74,16 @@ def plugin(jumps: Jumps) -> float:
         return max(2 / length * np.sum(frequency ** (2 * derivative) * power * damping), 1e-12)
 
     root = np.sqrt(2 * np.pi)
-    third = roughness(3, (30 / (root * 105 / (32 * np.sqrt(np.pi)) * n)) ** (1 / 9))
-    second = roughness(2, (6 / (root * third * n)) ** (1 / 7))
-    # No density of this spread calls for much more than the oversmoothing bound of 1.144.
-    return spread * n**-0.2 * min((0.5 / np.sqrt(np.pi) / second) ** 0.2, 1.5)
+    scale, normal_reference = 1.0, (4 / 3 / n) ** 0.2
+    for _ in range(_MAX_NARROWINGS if solve else 1):
+        third = roughness(3, scale * (30 / (root * 105 / (32 * np.sqrt(np.pi)) * n)) ** (1 / 9))
+        second = roughness(2, (6 / (root * third * n)) ** (1 / 7))
+        # No density of this spread calls for much more than the oversmoothing bound of 1.144.
+        bandwidth = n**-0.2 * min((0.5 / np.sqrt(np.pi) / second) ** 0.2, 1.5)
+        if (narrower := _REFERENCE_SLACK * bandwidth / normal_reference) > 0.99 * scale:
+            break
+        scale = narrower
+    return spread * bandwidth
 
 
 def recurrence_quantile(jumps: Jumps, p: float, last_time: float) -> float:

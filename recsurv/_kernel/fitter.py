@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from recsurv._base import CurveEstimator
-from recsurv._curves.base import TAILS, Curves
+from recsurv._curves.base import TAILS, Curves, KnottedCurves
 from recsurv._curves.grid import GridCurves
 from recsurv._data.cohort import ParsedCohort, Rows
 from recsurv._data.observation import ObservationModel
@@ -61,10 +61,10 @@ class KernelFitter(Fitter):
     bandwidth: float = np.nan
 
     @abstractmethod
-    def curves(self, counts: FloatArray) -> GridCurves: ...
+    def curves(self, counts: FloatArray) -> KnottedCurves: ...
 
     @abstractmethod
-    def log_likelihoods(self, curves: GridCurves, rows: Rows) -> FloatArray: ...
+    def log_likelihoods(self, curves: Any, rows: Rows) -> FloatArray: ...
 
     @abstractmethod
     def automatic_bandwidth(self, steps: ProductLimit | None = None) -> float:

@@ -37,7 +37,11 @@ class LyndenBellFitter(RiskSetFitter):
         return first_entry if self.boundary == "auto" and far else self.start
 
     def automatic_bandwidth(self, steps: ProductLimit | None = None) -> float:
-        return plugin(self.jumps(steps or self.steps()))
+        """Heaps of rounded answers look like far-apart modes, but are no reason to narrow."""
+        jumps = self.jumps(steps or self.steps())
+        heaps = np.average(self.observation.rounding.width_at(jumps.times), weights=jumps.mass)
+        solved = plugin(jumps, solve=True)
+        return solved if solved >= heaps / 2 else min(plugin(jumps), heaps / 2)
 
     def curves_from(self, fit: ProductLimit, *, coarse: bool = False) -> GridCurves:
         origin, last = self.origin, fit.times[-1] + self.kernel.reach * self.bandwidth
@@ -106,7 +110,7 @@ class LyndenBellKDE(RiskSetSmoother):
     Parameters
     ----------
     $bandwidth
-        Here "auto" is "plugin".
+        Here "auto" is "plugin", narrowed where its pilot would blur modes that lie far apart.
     $kernel
     boundary : {"auto", "reflect", "transform", "linear", "none"}, default="auto"
         The boundary correction. "auto" corrects both where the data begin and where follow-up

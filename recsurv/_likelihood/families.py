@@ -21,6 +21,7 @@ from recsurv._likelihood.standard_distributions import (
     GOMPERTZ,
     LOG_GAMMA,
     LOGISTIC,
+    LOMAX,
     NORMAL,
     StandardDistribution,
 )
@@ -60,6 +61,11 @@ def _weibull_hazard_shift(parameters: FloatArray) -> tuple[FloatArray, FloatArra
     """A hazard ratio of exp(eta) is a time ratio of exp(-sigma eta)."""
     shift = -np.exp(parameters[1:].sum()) * np.eye(parameters.size)[0]
     return shift, np.outer(shift, np.arange(parameters.size))
+
+
+def _shape_hazard_shift(parameters: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """The hazard is in proportion to the shape, whose logarithm is the second parameter."""
+    return np.array([0.0, 1.0]), np.zeros((2, 2))
 
 
 def _gompertz_start(mu: float, sigma: float) -> tuple[float, float]:
@@ -156,8 +162,21 @@ _DEFINITIONS = {
         lambda c, scale: stats.gompertz(c, scale=scale),
         free=(_MU, _Q),
         start=_gompertz_start,
-        hazard_shift=lambda _: (np.array([0.0, 1.0]), np.zeros((2, 2))),
+        hazard_shift=_shape_hazard_shift,
         finite_at_zero=True,
+    ),
+    "lomax": _Definition(
+        LOMAX,
+        "`shape` and `scale`, as in SciPy; the hazard is shape / (scale + t)",
+        {"shape": ((0, 1), True), "scale": ((1, 0), True)},
+        lambda c, scale: stats.lomax(c, scale=scale),
+        free=(_MU, _Q),
+        # Its log times have a mean of log(scale) - 1.5 at this shape, whose own mean is finite.
+        start=lambda mu, sigma: (mu + 1.5, np.log(3)),
+        hazard_shift=_shape_hazard_shift,
+        finite_at_zero=True,
+        hazard_vanishes=True,
+        tail_heaviness=lambda _, q, log_ratio: -q - log_ratio,
     ),
 }
 FAMILIES = tuple(_DEFINITIONS)

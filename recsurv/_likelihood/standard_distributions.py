@@ -170,11 +170,35 @@ def _gompertz_grid(q: float) -> FloatArray:
     return np.where(ratio < -30, ratio, np.log(np.logaddexp(0, np.maximum(ratio, -30))))
 
 
+def _lomax_survival(z: FloatArray, q: float) -> FloatArray:
+    """A logistic survival to the power c, where c = exp(q) is the shape."""
+    value, slope, bend = np.exp(q) * _logistic_survival(z, q)
+    return np.array([value, slope, bend, value, slope, value])
+
+
+def _lomax_hazard(z: FloatArray, q: float) -> FloatArray:
+    value, slope, bend = _logistic_survival(-z, q)
+    return np.array([q + value, -slope, bend, np.ones_like(z), 0 * slope, 0 * slope])
+
+
+def _lomax_density(z: FloatArray, q: float) -> FloatArray:
+    return _lomax_hazard(z, q) + _lomax_survival(z, q)
+
+
+def _lomax_grid(q: float) -> FloatArray:
+    """A large shape moves the lifetimes far below the scale."""
+    return _GRID - max(q, 0)
+
+
 EXTREME_VALUE = StandardDistribution(_extreme_density, _extreme_survival, _extreme_hazard)
 LOGISTIC = StandardDistribution(_logistic_density, _logistic_survival)
 NORMAL = StandardDistribution(_normal_density, _normal_survival)
 #: Its shape runs from nearly equal lifetimes to nearly exponential ones.
 GOMPERTZ = StandardDistribution(
     _gompertz_density, _gompertz_survival, _gompertz_hazard, _gompertz_grid, (-600.0, 12.0)
+)
+#: Its shape runs from a very heavy tail to nearly exponential lifetimes.
+LOMAX = StandardDistribution(
+    _lomax_density, _lomax_survival, _lomax_hazard, _lomax_grid, (-8.0, 12.0)
 )
 LOG_GAMMA = StandardDistribution(_log_gamma_density, _log_gamma_survival)

@@ -174,7 +174,7 @@ def bootstrap(
     else:
         options = replace(options, n_resamples=published.scales.size, df=published.df)
         replicates = _replicates(refit, published, result, options)
-    pieces = bootstrap_bounds(estimand.pieces(options), curves, replicates, options)
+    pieces = bootstrap_bounds(estimand.pieces(options), result, replicates, options)
     estimate = estimate_in_pieces(result, estimand)
     if statistic is None:
         return as_band(estimand, estimate, pieces, options, steps=result.steps)

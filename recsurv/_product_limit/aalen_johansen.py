@@ -156,6 +156,7 @@ class AalenJohansen(StepEstimator):
         *,
         cause: Any = None,
         curve: str | None = None,
+        given: Any = None,
         confidence_level: float = 0.95,
         kind: str = "pointwise",
         method: str = "auto",
@@ -175,6 +176,8 @@ class AalenJohansen(StepEstimator):
             Times since onset. By default they are all the steps.
         $cause
         $incidence_curve
+        given : float, optional
+            A time since onset. The curve is then that of those who had no event by then.
         $confidence_level
         $kind
         $resampling
@@ -188,7 +191,8 @@ class AalenJohansen(StepEstimator):
         options = checked_options(
             result, confidence_level, method, n_resamples, n_jobs, random_state, progress, kind
         )
-        return confidence_band(result, band_estimand(result, times, curve, cause=cause), options)
+        estimand = band_estimand(result, times, curve, given=given, cause=cause)
+        return confidence_band(result, estimand, options)
 
     def confidence_interval(
         self,

@@ -80,6 +80,8 @@ class StepCurveBounds:
         elif self.options.kind != "pointwise":
             constant, lower, upper = self._band(knot, scale)
         lower, upper, error = self._growth(times) * [lower, np.where(ended, np.inf, upper), error]
+        if estimand.given is not None:  # a band would take its bound there from the next step
+            upper[times <= estimand.given] = 0
         if estimand.name == "survival":
             lower, upper, error = np.exp(-upper), np.exp(-lower), error * estimate
         else:

@@ -7,12 +7,13 @@ sums S times the error of g, and F times that of -log(1 - h).
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
 
 from recsurv._curves.incidence import IncidenceCurves
+from recsurv._curves.step import StepCurves
 from recsurv._data.causes import places_among
 from recsurv._data.cohort import ParsedCohort
 from recsurv._data.sample import Sample
@@ -82,17 +83,21 @@ class IncidenceFitter(StepFitter):
         others = [each for each in estimands if not isinstance(each, CauseEstimand)]
         found = iter(super().bounds_by_formula(curves, others, options) if others else ())
         counts = self.sample.count[np.newaxis]
-        overall = StepVariance(self.sample, self.hazards(counts), self.form)
-        proportions, variances = self.proportions(counts)[0], {}
+        steps, proportions = self.hazards(counts), self.proportions(counts)[0]
+        whole_sample = StepVariance(self.sample, steps, self.form)
+
+        @cache
+        def of_cause(k: int, given: float | None) -> tuple[StepCurves, IncidenceVariance]:
+            fit = steps if given is None else steps.after(np.array([given]))
+            later = curves if given is None else self.incidence_from(fit, counts)
+            complement = later.complement(self.causes[k])
+            own = proportions[k], later.incidence[0, k, 1:-1], complement.values[0, 1:-1]
+            overall = whole_sample if given is None else StepVariance(self.sample, fit, self.form)
+            return complement, IncidenceVariance(self.sample, overall, k, *own)
 
         def bounds_of(estimand: CauseEstimand) -> ConfidenceBounds:
-            (k,), complement = (
-                places_among(self.causes, [estimand.cause]),
-                curves.complement(estimand.cause),
-            )
-            if k not in variances:
-                own = curves.incidence[0, k, 1:-1], complement.values[0, 1:-1]
-                variances[k] = IncidenceVariance(self.sample, overall, k, proportions[k], *own)
+            (k,) = places_among(self.causes, [estimand.cause])
+            given = None if estimand.given is None else estimand.given.item()
             name, whole, scale = "survival", np.ones(1), options
             if estimand.name == "time_lost":
                 method = "log-log" if options.method == "auto" else options.method
@@ -101,8 +106,8 @@ class IncidenceFitter(StepFitter):
                     estimand.points,
                     replace(options, method=method),
                 )
-            bounds = StepCurveBounds(complement, variances[k], scale)(
-                Estimand(name, estimand.points)
+            bounds = StepCurveBounds(*of_cause(k, given), scale)(
+                Estimand(name, estimand.points, given=estimand.given)
             )
             estimate = estimand(curves)[0]  # against rounding
             lower, upper = (

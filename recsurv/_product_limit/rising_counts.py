@@ -48,9 +48,14 @@ def warn_if_density_rises(jumps: Jumps, size: float, *, grouped: bool = False) -
 
 
 def warn_if_counts_rise(
-    lower: FloatArray, upper: FloatArray, rows: Sample, ended: BoolArray, heaping: Heaping | None
+    lower: FloatArray,
+    upper: FloatArray,
+    rows: Sample,
+    ended: BoolArray,
+    heaping: Heaping | None,
+    origin: float = 0.0,
 ) -> None:
-    """Compare the first part of a stretch from 0 with the rest, by a binomial test.
+    """Compare the first part of a stretch from the `origin` with the rest, by a binomial test.
 
     The `ended` rows lie between these bounds, and are in order of time. One that may lie in the
     first part counts there, so that neither rounding nor censoring can raise a false alarm.
@@ -67,8 +72,8 @@ def warn_if_counts_rise(
         lower, upper = sources[0].min(axis=0), sources[1].max(axis=0)
     if np.all(lower == upper) and (gaps := np.diff(np.unique(upper))).size:
         lower = np.maximum(upper - gaps.min(), 0)  # values on a lattice may have been rounded up
-    for end in ends[ends > 0]:
-        for first in end * _FIRST_PARTS:
+    for end in ends[ends > origin]:
+        for first in origin + (end - origin) * _FIRST_PARTS:
             if (cut := (lower < first * (1 - 1e-9)) & (upper > first)).any():
                 first = upper[cut].min()  # the part ends where an interval does
             early = lower < first * (1 - 1e-9)
@@ -77,10 +82,12 @@ def warn_if_counts_rise(
                 continue
             size = mass[counted].sum() ** 2 / (mass[counted] @ weight[counted]) / rows.design_effect
             seen = mass[early].sum() / mass[counted].sum()
-            pvalue = special.betainc(size * (1 - seen) + 1e-12, size * seen + 1, 1 - first / end)
-            if pvalue < _LEVEL and seen < _SHORTFALL * first / end:
+            share = (first - origin) / (end - origin)
+            pvalue = special.betainc(size * (1 - seen) + 1e-12, size * seen + 1, 1 - share)
+            if pvalue < _LEVEL and seen < _SHORTFALL * share:
+                where = "`start`" if origin else "zero"
                 warn(
-                    f"The counts rise from zero: of the durations up to {end:.3g}, only "
+                    f"The counts rise from {where}: of the durations up to {end:.3g}, only "
                     f"{seen:.0%} are under {first:.3g}. So they grow more frequent with length, "
                     f"{_ADVICE}",
                     ReliabilityWarning,

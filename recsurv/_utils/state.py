@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 
 from recsurv._compat import TAG_KEY, migrate
 
-STATE_VERSION = 2
+STATE_VERSION = 3
 
 _VERSION_KEY = "_recsurv_state_version"
 _CLASSES: dict[str, type] = {}

@@ -1,6 +1,7 @@
 """Cross-validation folds that divide the events evenly."""
 
-from collections.abc import Iterator
+import warnings
+from collections.abc import Hashable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -13,10 +14,12 @@ from recsurv._data.cohort import ParsedCohort
 from recsurv._data.cohort_format import CohortFormat
 from recsurv._data.containers import as_frame, has_columns
 from recsurv._data.covariates import outcome_table
+from recsurv._data.events import likely_flags
 from recsurv._data.sample import sort_and_merge
 from recsurv._inference.samplers import cluster_ranks
+from recsurv._utils.arguments import listed
 from recsurv._utils.docstrings import documented
-from recsurv._utils.typing import BoolArray, IntArray, TableLike
+from recsurv._utils.typing import IntArray, TableLike
 from recsurv._utils.warnings import muted
 
 _ARGUMENTS = """
@@ -37,6 +40,10 @@ class EventStratifiedKFold(BaseCrossValidator):
     be a cohort or event flags, and with no `y` in `X`. Rows are split whole, with any frequency.
     If the cohort has a `sampling_cluster`, each cluster goes to one fold, whatever the rows' order.
 
+    A splitter sees a table before any step of a pipeline does. If its columns are still under
+    their own names, name the one with the events in `event`, unless it is called something like
+    `status` or `died`. Clusters under another name need scikit-learn's `GroupKFold`.
+
     Parameters
     ----------
     n_splits : int, default=5
@@ -45,6 +52,8 @@ class EventStratifiedKFold(BaseCrossValidator):
         Whether to shuffle the rows first, which matters if they are sorted by time or a covariate.
     random_state : int or RandomState, optional
         The seed of the shuffle.
+    event : str, optional
+        The column of the cohort whose values are divided evenly, in any coding.
 
     See Also
     --------
@@ -58,12 +67,20 @@ class EventStratifiedKFold(BaseCrossValidator):
     [[0, 2], [1, 3]]
     """
 
+    event: Hashable = None  # for a splitter that was pickled before it had this argument
+
     def __init__(
-        self, n_splits: int = 5, *, shuffle: bool = False, random_state: Any = None
+        self,
+        n_splits: int = 5,
+        *,
+        shuffle: bool = False,
+        random_state: Any = None,
+        event: Hashable = None,
     ) -> None:
         self.n_splits = n_splits
         self.shuffle = shuffle
         self.random_state = random_state
+        self.event = event
         self._by_class()  # which checks the arguments
 
     def _by_class(self) -> StratifiedKFold:
@@ -98,9 +115,12 @@ class EventStratifiedKFold(BaseCrossValidator):
             The positions of one fold's training rows and test rows.
         """
         with muted():  # the estimator warns of the rows itself
-            event, rows = _read(X, y)
+            event, rows = _read(X, y, self.event)
         if rows is None or rows.design is None or not rows.design.has_clusters:
-            yield from self._by_class().split(X, event)
+            with warnings.catch_warnings():  # a few censorings need not be in every fold
+                warnings.filterwarnings("ignore", "The least populated class")
+                folds = list(self._by_class().split(X, event))
+            yield from folds
             return
         fold = self._folds_of_clusters(rows)[rows.membership]
         for k in range(self.n_splits):
@@ -122,7 +142,7 @@ class EventStratifiedKFold(BaseCrossValidator):
         return rounds.ravel()[np.argsort(order)]
 
 
-def _read(X: TableLike, y: Any) -> tuple[BoolArray, ParsedCohort | None]:
+def _read(X: TableLike, y: Any, event: Hashable) -> tuple[np.ndarray, ParsedCohort | None]:
     """The events, and the cohort's rows if those had to be read."""
     frame, flags = outcome_table(X if y is None else y), None
     alone = tables.is_plain_column(frame) or list(map(tables.role_of, frame.columns)) == ["event"]
@@ -131,6 +151,17 @@ def _read(X: TableLike, y: Any) -> tuple[BoolArray, ParsedCohort | None]:
         if not named or tables.position_of(as_frame(X), "sampling_cluster") is None:
             return np.asarray(frame.iloc[:, 0] == 1), None
         frame, flags = as_frame(X), y
+    elif event is not None or not (
+        tables.is_read_by_position(frame) or tables.has_durations(frame)
+    ):
+        # A later step is to map this table's columns, so its codes cannot be read as flags.
+        found = likely_flags(frame) if event is None else [tables.locate(frame, "event", event)]
+        if len(found) != 1:
+            raise ValueError(
+                f"No one column of events was found among {listed(frame.columns)}. Name it with "
+                "`EventStratifiedKFold(event=)`. If there is none, use `KFold(shuffle=True)`."
+            )
+        return frame.iloc[:, found[0]].factorize()[0], None
     cohort_format = CohortFormat(intervals=True, open_onsets=True, dated=True)
     rows = cohort_format.parse(frame, flags, None, fitting=False)
     return rows.event, rows

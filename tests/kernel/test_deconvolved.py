@@ -103,7 +103,7 @@ def test_pooling_a_large_sample_matches_fitting_every_row(monkeypatch):
     cohort = make_prevalent_cohort(10_000, stats.expon(), error=error, random_state=0).cohort
     model = DeconvolvedKDE(error, bandwidth=0.45, entry_distribution=stats.uniform(0, 5))
     pooled = model.fit(cohort).predict_survival(GRID)
-    monkeypatch.setattr("recsurv._kernel.mixture._ROWS_KEPT_APART_UPTO", np.inf)
+    monkeypatch.setattr("recsurv._kernel.deconvolution.mixture._ROWS_KEPT_APART_UPTO", np.inf)
     assert_allclose(pooled, model.fit(cohort).predict_survival(GRID), atol=1e-3)
 
 

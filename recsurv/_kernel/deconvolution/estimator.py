@@ -14,6 +14,7 @@ from recsurv._data.sample import Sample, rows_at_risk, sort_and_merge
 from recsurv._inference.fitter import FitResult, SummaryNote, assumption_notes, start_note
 from recsurv._kernel.deconvolution.fitters import FourierFitter, MixtureFitter
 from recsurv._kernel.deconvolution.grid_integrator import ErrorQuantiles
+from recsurv._kernel.deconvolution.mixture import with_narrow_kernels
 from recsurv._kernel.deconvolution.pilot_fits import complete_observation_model
 from recsurv._kernel.fitter import check_kernel_arguments
 from recsurv._kernel.kernels import Kernel
@@ -188,12 +189,13 @@ class DeconvolvedKDE(CurveEstimator):
         observation, basis = complete_observation_model(
             sample, observation, may_condition=self.sampling == "auto"
         )
+        observation = replace(observation, rounding=detect_rounding(sample, cohort.resolution))
         fitter = MixtureFitter(
             sample=sample,
-            observation=replace(observation, rounding=detect_rounding(sample, cohort.resolution)),
+            observation=observation,
             tail=self.tail,
             kernel=Kernel(self.kernel),
-            pilot_basis=basis,
+            pilot_basis=with_narrow_kernels(sample, observation, basis),
             tol=float(self.tol),
             max_iter=int(self.max_iter),
         )

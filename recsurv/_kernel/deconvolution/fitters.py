@@ -24,12 +24,15 @@ from recsurv._kernel.deconvolution.mixture import (
     KernelBasis,
     MixtureProblem,
     choose_bandwidth,
+    pool_rows,
 )
 from recsurv._kernel.fitter import KernelFitter, SmoothingFitter
+from recsurv._kernel.hazard_prior import HazardPrior
 from recsurv._kernel.kernels import linear_binning, place_knots
+from recsurv._kernel.posterior import STRAY_SUBJECTS, fit_posterior
 from recsurv._npmle.mixture.solver import MixtureFit
 from recsurv._product_limit.steps import ProductLimit
-from recsurv._utils.arrays import sums_from
+from recsurv._utils.arrays import run_starts, sums_from
 from recsurv._utils.state import stored_as
 from recsurv._utils.typing import FloatArray
 
@@ -96,6 +99,39 @@ class MixtureFitter(DeconvolutionFitter):
     def undersmoothed(self) -> Self | None:
         narrower = super().undersmoothed()
         return narrower and narrower.fitted()[0]
+
+    def posterior_curves(self) -> GridCurves:
+        """Brief lifetimes are seldom caught, so a mixture has either none of them or a spike, and
+        so have its resamples. A smooth hazard's posterior shows what lies between.
+        """
+        basis, sample, data_end = self.basis, self.sample, self.data_end(self.basis.origin)
+        assert self.weights is not None
+        own = self.mix(self.weights[np.newaxis])
+        areas = own.restricted_mean(own.knots)[0] - basis.origin
+        median = float(np.interp(areas[-1] / 2, areas, own.knots)) - basis.origin
+        last = min(data_end, basis.last)
+        prior = HazardPrior(basis.origin, median, 3 * basis.last, sample.independent_size)
+        edges = prior.edges(last)
+
+        # Each row's numerator and denominator, for a unit of S at each edge in turn.
+        rows, pooling = pool_rows(sample, edges[::2])
+        unit, counts = np.eye(edges.size), sample.count @ pooling
+        table = Tabulated(edges, -np.gradient(unit, edges, axis=0), unit)
+        above, below = GridIntegrator(self.observation).integrate(rows, table)
+        below[rows.incident] = unit[0]
+        typical = np.where(rows.event, 1 / median, 1) / (1 + rows.time / median) ** 2
+        typical = typical / np.where(rows.incident | self.observation.conditional, 1, median)
+        above += below * (typical * STRAY_SUBJECTS / counts.sum())[:, np.newaxis]
+        shared = run_starts(below.sum(axis=1))  # one denominator serves every stationary row
+        weights = np.vstack([above, below[shared]])
+        counts = np.append(counts, -np.add.reduceat(counts, shared))
+
+        posterior = fit_posterior(prior, edges, weights, counts, sample.design_effect)
+        knots = edges[edges <= data_end]
+        survival = posterior.drawn(knots)
+        if np.isinf(data_end):
+            survival[:, -1] = 0
+        return GridCurves.through(knots, survival, tail=self.tail, data_end=data_end)
 
     def fitted(self) -> tuple[Self, MixtureFit]:
         """The sample's own fit, and the fitter that starts from it."""

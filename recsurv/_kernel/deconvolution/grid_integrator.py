@@ -19,8 +19,9 @@ from scipy.special import expit
 
 from recsurv._data.cohort import Rows
 from recsurv._data.observation import EntryDistribution, OnsetIntegrator
+from recsurv._utils.arrays import order_of
 from recsurv._utils.state import stored_as
-from recsurv._utils.typing import Distribution, FloatArray
+from recsurv._utils.typing import BoolArray, Distribution, FloatArray, IntArray
 
 _CELLS_AT_ONCE = 15_000  # small enough to stay in the processor's cache
 
@@ -87,33 +88,52 @@ class GridIntegrator(OnsetIntegrator[Tabulated, tuple[FloatArray, FloatArray]]):
         """Both results have a row for each of the `rows` and a column for each distribution."""
         nodes, density, survival = grid
         numerator, denominator = np.ones((2, rows.time.size, density.shape[1]))
-        for part in _chunks(np.flatnonzero(rows.incident), nodes.size):
+        entry, censoring = self.observation.entry, self.observation.censoring
+        for part, near in self._blocks(rows.incident, rows.time, nodes):
+            times = nodes[near]
             weights = self._weights(
-                rows.time[part], np.zeros(part.size), nodes, EntryDistribution()
+                rows.time[part], np.zeros(part.size), times, EntryDistribution()
             )
-            if self.observation.censoring is not None:
-                distribution, seen = self.observation.censoring, rows.event[part, np.newaxis]
+            if censoring is not None:
                 factors = (
-                    np.interp(nodes, distribution.times, v)
-                    for v in (distribution.survival, distribution.density)
+                    np.interp(times, censoring.times, v)
+                    for v in (censoring.survival, censoring.density)
                 )
-                tilted = weights * np.where(seen, *factors)
+                tilted = weights * np.where(rows.event[part, np.newaxis], *factors)
                 # Only the shape of the censoring distribution matters, not its own likelihood.
                 total = tilted.sum(axis=1, keepdims=True)
                 weights = tilted * weights.sum(axis=1, keepdims=True) / np.maximum(total, 1e-300)
-            numerator[part] = _apply(weights, rows.event[part], density, survival)
-        if not (self.observation.conditional or rows.incident.all()):
-            denominator[~rows.incident] = self._selection_weights(nodes) @ survival
-        for part in _chunks(np.flatnonzero(~rows.incident), nodes.size):
-            reported, forward = rows.entry[part], rows.time[part] - rows.entry[part]
-            # No error puts a true time beyond this, and in a sorted sample that spares most nodes.
-            near = slice(np.searchsorted(nodes, rows.time[part].max() - self._error.points[0]) + 2)
-            weights = self._weights(reported, forward, nodes[near], self.observation.entry)
             numerator[part] = _apply(weights, rows.event[part], density[near], survival[near])
-            if self.observation.conditional:
-                weights = self._weights(reported, 0 * forward, nodes[near], self.observation.entry)
+        for part, near in self._blocks(~rows.incident, rows.time, nodes):
+            reported, forward = rows.entry[part], rows.time[part] - rows.entry[part]
+            weights = self._weights(reported, forward, nodes[near], entry)
+            numerator[part] = _apply(weights, rows.event[part], density[near], survival[near])
+        if self.observation.conditional:
+            for part, near in self._blocks(~rows.incident, rows.entry, nodes):
+                weights = self._weights(rows.entry[part], np.zeros(part.size), nodes[near], entry)
                 denominator[part] = weights @ survival[near]
+        elif not rows.incident.all():
+            denominator[~rows.incident] = self._selection_weights(nodes) @ survival
         return numerator, denominator
+
+    def _blocks(
+        self, wanted: BoolArray, reported: FloatArray, nodes: FloatArray
+    ) -> Iterator[tuple[IntArray, slice]]:
+        """Rows with like reports, and the nodes within an error's reach of them.
+
+        Where the error is small beside the range of the times, that spares nearly every node.
+        """
+        rows = np.flatnonzero(wanted)
+        rows = rows[order_of(reported[rows])]
+        first, last = np.searchsorted(nodes, reported[rows] - self._error.points[[-1, 0], None])
+        first, last = np.clip(first - 1, 0, nodes.size - 2), np.minimum(last + 2, nodes.size)
+        begin = 0
+        while begin < rows.size:
+            widths = last[begin : begin + _CELLS_AT_ONCE // 8] - first[begin]
+            cells = widths * np.arange(1, widths.size + 1)
+            end = begin + max(int(np.searchsorted(cells, _CELLS_AT_ONCE)), 1)
+            yield rows[begin:end], slice(first[begin], last[end - 1])
+            begin = end
 
     @property
     def _error(self) -> ErrorQuantiles:
@@ -148,11 +168,6 @@ class GridIntegrator(OnsetIntegrator[Tabulated, tuple[FloatArray, FloatArray]]):
         return _linear_weights(
             entry.probability(edges[:-1], edges[1:]), (edges[:-1] + edges[1:]) / 2, nodes
         )
-
-
-def _chunks(rows: np.ndarray, n_nodes: int) -> Iterator[np.ndarray]:
-    size = max(_CELLS_AT_ONCE // n_nodes, 1)
-    return (rows[start : start + size] for start in range(0, rows.size, size))
 
 
 def _apply(

@@ -19,6 +19,9 @@ from recsurv._utils.typing import FloatArray
 MAX_COMPONENTS = 3_000
 _CENTERS_PER_DEVIATION = 3  # more would place modes more finely, but slow the solver
 
+_NARROW_CENTERS = np.array([0.0, 1.0, 2.0])  # in their own standard deviations
+_MAX_HALVINGS = 10
+
 NODES_PER_DEVIATION = 8  # more would make the integrals more precise, and slower in proportion
 _ROWS_KEPT_APART_UPTO = 2_000  # past this, pooling rows saves more time than it loses precision
 _NODES_PER_POOL = 3  # pooling then hides about 1% of a kernel's variance
@@ -39,6 +42,9 @@ class KernelBasis:
     data are thinner, kernels widen: to 1.4 times that at three times the `spread`. Each has
     its mirror image subtracted, so that it is 0 at the origin; two more, cut off at the origin,
     let the density start above 0. If `open_ended`, a last component outlives all the data.
+
+    No kernel of one width can follow a pole at the origin. So there may be narrower ones there,
+    which come first: three each of the `narrowest` bandwidth, of twice that, and so on.
     """
 
     kernel: Kernel
@@ -48,6 +54,12 @@ class KernelBasis:
     spread: float
     last: float
     open_ended: bool
+    narrowest: float = np.inf  #: as the bandwidth of a Gaussian kernel
+
+    @property
+    def narrow_widths(self) -> FloatArray:
+        widths = self.narrowest * self.kernel.gaussian_equivalent * 2.0 ** np.arange(40)
+        return widths[widths < 0.75 * self.bandwidth]
 
     @property
     def _deviation(self) -> float:
@@ -79,13 +91,23 @@ class KernelBasis:
         if stop is None:
             widest = self._widths(np.array([self.origin, self.last])).max()
             stop = self.last + min(self.kernel.reach, 7) * float(widest) * 1.05
-        return self._spaced(stop, per_deviation)
+        nodes, narrow = self._spaced(stop, per_deviation), self.narrow_widths
+        if not narrow.size:
+            return nodes
+        # The first cells are cut ever finer towards the origin, in proportion to the time.
+        joint, scale = int(3 * per_deviation), 3 * narrow[0] * self.kernel.deviation
+        span = np.arcsinh((nodes[joint] - self.origin) / scale)
+        near = np.linspace(0, span, int(np.ceil(joint * span)), endpoint=False)
+        return np.append(self.origin + scale * np.sinh(near), nodes[joint:])
 
     def tabulate(self, times: FloatArray) -> tuple[FloatArray, FloatArray]:
         """The density and survival of each component (columns) at each time (rows)."""
         inner = self._spaced(self.last, _CENTERS_PER_DEVIATION)[1:]
         width = self._widths(np.concatenate([[self.origin] * 2, inner]))
         center = np.concatenate([[-width[0] * self.kernel.deviation / 2, 0], inner - self.origin])
+        narrow = self.narrow_widths
+        width = np.append(np.repeat(narrow, _NARROW_CENTERS.size), width)
+        center = np.append(np.outer(narrow * self.kernel.deviation, _NARROW_CENTERS), center)
         mirrored = center > 0
 
         x = np.concatenate([[0.0], times - self.origin])[:, np.newaxis]
@@ -156,7 +178,8 @@ class MixtureProblem:
         cls, sample: Sample, observation: ObservationModel, basis: KernelBasis
     ) -> "MixtureProblem":
         nodes = quadrature_nodes(basis, observation.entry)
-        rows, pooling = pool_rows(sample, _pool_edges(nodes))
+        wide = quadrature_nodes(replace(basis, narrowest=np.inf), observation.entry)
+        rows, pooling = pool_rows(sample, _pool_edges(wide))
         table = Tabulated(nodes, *basis.tabulate(nodes))
         return cls(*GridIntegrator(observation).integrate(rows, table), pooling, rows, table)
 
@@ -235,6 +258,43 @@ def rescale_basis(sample: Sample, observation: ObservationModel, basis: KernelBa
     return replace(basis, spread=lifetimes.spread, anchor=float(lifetimes.quantile(0.01)))
 
 
+def _widest_and_price(sample: Sample, basis: KernelBasis) -> tuple[float, float]:
+    """The widest Gaussian bandwidth to try, and the log-likelihood that a narrowing must gain."""
+    events = max(sample.independent_size * float(sample.mass[sample.event].sum()), 2)
+    # A mixture is never narrower than its kernels, so they must be narrower than the lifetimes.
+    widest = basis.spread * min(_WIDEST_FACTOR * events**-0.2, 0.85)
+    return widest, max(_PRICE * np.log(events), 2.0)
+
+
+def with_narrow_kernels(
+    sample: Sample, observation: ObservationModel, basis: KernelBasis
+) -> KernelBasis:
+    """Halve the narrowest kernels at onset for as long as that gains likelihood enough.
+
+    Without them, a density that is steep there would have every kernel narrowed for its sake.
+    """
+    widest, price = _widest_and_price(sample, basis)
+    # Rounded times would show a spike at their first value.
+    widths = widest * 0.5 ** np.arange(_MAX_HALVINGS + 1)
+    widths = widths[widths > observation.rounding.spacing]
+    if basis.origin > 0 or widths.size < 2:
+        return basis
+    deepest = replace(basis, bandwidth=widest, narrowest=widths[-1])
+    problem = MixtureProblem.build(sample, observation, deepest)
+    best, chosen, weights = -np.inf, 0, None
+    for halvings in range(widths.size):
+        if halvings > chosen + 3:
+            break
+        first = _NARROW_CENTERS.size * (widths.size - 1 - halvings)
+        above, below = problem.numerator[:, first:], problem.denominator[:, first:]
+        fit = replace(problem, numerator=above, denominator=below).solve(sample.count, weights)
+        weights = np.append(0 * _NARROW_CENTERS, fit.weights) if fit.converged else None
+        cost = price * (halvings > 0) + halvings
+        if (criterion := fit.log_likelihood / sample.design_effect - cost) > best:
+            best, chosen = criterion, halvings
+    return replace(basis, narrowest=widths[chosen]) if chosen else basis
+
+
 def choose_bandwidth(
     sample: Sample, observation: ObservationModel, basis: KernelBasis, least: float
 ) -> float:
@@ -242,18 +302,17 @@ def choose_bandwidth(
 
     Narrower kernels can mimic wider ones, so the likelihood only rises as they narrow. It rises
     by little until the wider ones miss something real, so each step must pay a price, as in BIC.
+    Each kernel in use pays too for the noise that it fits, of which a long tail holds much.
     """
     basis = replace(basis, kernel=Kernel("gaussian"))
-    events = max(sample.independent_size * float(sample.mass[sample.event].sum()), 2)
-    # A mixture is never narrower than its kernels, so they must be narrower than the lifetimes.
-    widest = basis.spread * min(_WIDEST_FACTOR * events**-0.2, 0.85)
-    price = max(_PRICE * np.log(events), 2.0)
+    widest, price = _widest_and_price(sample, basis)
     best, chosen = -np.inf, 0
     for step in range(10):
         bandwidth = widest * _STEP**step
         if step > chosen + 2 or (step and bandwidth < least):
             break
         fit = fit_basis(sample, observation, replace(basis, bandwidth=bandwidth))
-        if (criterion := fit.log_likelihood / sample.design_effect - price * step) > best:
+        cost = price * step + np.count_nonzero(fit.weights) / 2
+        if (criterion := fit.log_likelihood / sample.design_effect - cost) > best:
             best, chosen = criterion, step
     return widest * _STEP**chosen

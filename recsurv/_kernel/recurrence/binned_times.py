@@ -71,6 +71,8 @@ class BinnedTimes:
     overlaps: FloatArray
     #: For each step, the intervals that may have been heaped to it.
     heapable: FloatArray
+    #: The probability in each cell of no heaping, and then of each step.
+    steps: FloatArray
 
     @classmethod
     def of(
@@ -98,7 +100,10 @@ class BinnedTimes:
             first, kind = group_equal(lower[wide], upper[wide])
         ends = lower[wide][first], upper[wide][first]
 
-        column, proportion = _neighbours(centers, middle)
+        # A narrow interval is shared evenly with the next cell, as far as it reaches into that.
+        column = np.searchsorted(edges[1:-1], lower, "right")
+        reach = upper - edges[1:].take(column)
+        proportion = np.divide(reach, upper - lower, out=np.zeros_like(reach), where=reach > 0)
         column[wide], proportion[wide] = centers.size + kind, 0.0
         shape = middle.size, centers.size + len(first) + edges.size
         lost, weight = np.flatnonzero(~sample.event), sample.fitting_weight
@@ -115,7 +120,9 @@ class BinnedTimes:
 
         low, high = (end[np.newaxis] for end in ends) if heaping is None else heaping.sources(*ends)
         heapable = np.empty((0, len(first))) if heaping is None else heaping.may_be_heaped(*ends)
-        return cls(edges, tally, proportions_between(edges, low, high), heapable.astype(float))
+        steps = np.ones((1, centers.size)) if heaping is None else heaping.probabilities(centers)
+        overlaps = proportions_between(edges, low, high)
+        return cls(edges, tally, overlaps, heapable.astype(float), steps)
 
     @property
     def centers(self) -> FloatArray:
@@ -125,10 +132,6 @@ class BinnedTimes:
     def occur(self) -> BoolArray:
         return np.ones(self.tally.shape[0]) @ self.tally > 0
 
-    @property
-    def has_intervals(self) -> bool:
-        return self.overlaps.shape[1] > 0
-
     def split(self, counts: np.ndarray) -> list[np.ndarray]:
         """Counts of the outcomes, as those of the cells, of the intervals and of the edges."""
         cells = self.edges.size - 1
@@ -137,54 +140,41 @@ class BinnedTimes:
     def cell_masses(self, density: FloatArray) -> FloatArray:
         return midpoints(density) * np.diff(self.edges)
 
-    def interval_masses(self, masses: FloatArray, steps: FloatArray) -> FloatArray:
-        """`steps` holds each step's probability in each cell: alike for all rows, or for each."""
-        if steps.ndim == 2:
-            return masses @ np.sum(self.overlaps * steps[:, np.newaxis], axis=0).T + 1e-300
-        parts = ((masses * steps[:, k]) @ own.T for k, own in enumerate(self.overlaps))
-        return sum(parts, np.array(1e-300))
+    @cached_property
+    def _sources(self) -> FloatArray:
+        """Intervals by cells: the probability that an exit in the cell gives that answer."""
+        return np.einsum("sic,sc->ic", self.overlaps, self.steps)
 
-    def log_probabilities(
-        self, masses: FloatArray, beyond: FloatArray, steps: FloatArray
-    ) -> FloatArray:
-        """Those of the outcomes that `occur`, from the cells' masses and the mass beyond them."""
-        cells, intervals, edges = self.split(self.occur)
-        parts = [(masses * steps[0])[:, cells], self.interval_masses(masses, steps)[:, intervals]]
-        if edges.any():
-            parts.append(sums_from(masses)[:, edges] + beyond)
-        return np.log(np.hstack(parts) + 1e-300)
+    def probabilities(self, masses: FloatArray) -> FloatArray:
+        """Those of the outcomes that `occur`, from the masses of the cells and any later ones."""
+        inside, later = masses[:, : self.centers.size], sums_from(masses)[:, : self.edges.size]
+        return np.hstack([inside * self.steps[0], inside @ self._sources.T, later])[:, self.occur]
 
-    def heaping_terms(
-        self, counts: FloatArray, masses: FloatArray, steps: FloatArray
-    ) -> FloatArray:
-        """The part of the log-likelihood that depends on the probabilities of the steps."""
-        exact, answers, _ = self.split(counts)
-        unheaped = np.sum(exact * np.log(steps[..., 0, :] + 1e-300), axis=-1)
-        return unheaped + np.sum(answers * np.log(self.interval_masses(masses, steps)), axis=-1)
-
-    def exits(self, counts: FloatArray, masses: FloatArray, steps: FloatArray) -> FloatArray:
+    def exits(self, counts: FloatArray, masses: FloatArray) -> FloatArray:
         """The expected number of exits in each cell, given the counts of the outcomes."""
         exact, answers, _ = self.split(counts)
-        if not self.has_intervals:
-            return exact
-        pull = answers / self.interval_masses(masses, steps)
-        return exact + masses * sum(
-            pull @ own * steps[..., k, :] for k, own in enumerate(self.overlaps)
-        )
+        return exact + masses * (answers / (masses @ self._sources.T + 1e-300) @ self._sources)
 
-    def heaped_proportions(
-        self, counts: FloatArray, masses: FloatArray, steps: FloatArray
+    def heaping_log_likelihood(
+        self, heaping: Heaping, counts: FloatArray, masses: FloatArray, parameters: FloatArray
     ) -> FloatArray:
+        """For each row of a heaping's parameters, the part of the log-likelihood that they move."""
+        exact, answers, _ = self.split(counts)
+        steps = heaping.probabilities(self.centers, parameters)
+        probabilities = np.tensordot(steps * masses, self.overlaps, ([1, 2], [0, 2]))
+        return np.log(steps[:, 0] + 1e-300) @ exact + np.log(probabilities + 1e-300) @ answers
+
+    def heaped_proportions(self, counts: FloatArray, masses: FloatArray) -> FloatArray:
         """The expected proportion of one sample's exits that were heaped to each step."""
         exact, answers, _ = self.split(counts)
-        by_step = np.einsum("sic,sc,c->si", self.overlaps, steps, masses)
+        by_step = np.einsum("sic,sc,c->si", self.overlaps, self.steps, masses)
         heaped = self.heapable * by_step[1:] / (by_step.sum(axis=0) + 1e-300)
         return heaped @ answers / (exact.sum() + answers.sum())
 
-    def dispersion(self, counts: FloatArray, density: FloatArray, steps: FloatArray) -> float:
+    def dispersion(self, counts: FloatArray, density: FloatArray) -> float:
         """Pearson's statistic per cell for one sample and its density, on the square root scale."""
         counts, masses = counts[np.newaxis], self.cell_masses(density)
-        exits = self.exits(counts, masses, steps)
+        exits = self.exits(counts, masses)
         expected = counts.sum() * masses * self.uncensored(counts, exits)
         filled = expected > _MIN_EXPECTED
         squares = 4 * (np.sqrt(exits[filled] + 0.25) - np.sqrt(expected[filled] + 0.25)) ** 2

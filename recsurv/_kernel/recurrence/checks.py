@@ -5,14 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from recsurv._curves.grid import GridCurves
+from recsurv._curves.base import KnottedCurves
 from recsurv._data.declared_rounding import warn_of_mixed_steps
 from recsurv._data.heap_detection import warn_of_heaps
 from recsurv._data.onset_growth import decline_too_fast
 from recsurv._data.rounding import Rounding, describe
 from recsurv._data.sample import Sample
 from recsurv._kernel.recurrence.fitter import RecurrenceFitter
-from recsurv._kernel.recurrence.start_fitter import ParametricStartFitter
+from recsurv._kernel.recurrence.grenander import GrenanderFitter
+from recsurv._kernel.recurrence.start_fitter import SplineStartFitter
 from recsurv._product_limit.rising_counts import warn_if_counts_rise, warn_if_density_rises
 from recsurv._product_limit.steps import Jumps
 from recsurv._utils.typing import BoolArray
@@ -20,34 +21,69 @@ from recsurv._utils.warnings import DataWarning, ReliabilityWarning, warn
 
 #: With fewer exits than this near 0, g(0) has a relative error of over 30%, and the fit warns.
 _MIN_NEAR_ZERO = 10
+#: The curve is left open if the 95% interval of S is wider than this by the time of so many exits.
+_OPEN_WIDTH = 0.5
 #: A guess of the rounding is told of if the other would move the survival by more than this.
 _GUESS_MOVES = 0.02
 #: Over sqrt(n), the one-sided Kolmogorov distance that chance exceeds once in a thousand samples.
 _EXCESS_CRITICAL_VALUE = 1.86
 
 
-def check_density_at_zero(fitter: RecurrenceFitter, mean: float) -> None:
-    """Count the exits within a kernel's standard deviation of 0, or nearer in a large sample.
-
-    The narrower window catches a gap at 0 under a wide kernel, as when short durations are missed.
-    """
-    first = fitter.rounding_intervals()[0][fitter.sample.event][0]
+def check_density_at_zero(fitter: RecurrenceFitter, curves: KnottedCurves, mean: float) -> None:
+    """The whole curve is divided by g at the origin, so the data must settle that."""
+    sample, origin = fitter.sample, fitter.origin
+    if isinstance(fitter, GrenanderFitter):
+        if not fitter.unround and not fitter.start:
+            warn(
+                "Grenander's estimate of g(0) from exact times is inconsistent: it is too high "
+                "however large the sample, so this whole curve is too low. Set `start` to a short "
+                "duration, for the curve of those who outlast it.",
+                ReliabilityWarning,
+            )
+        return
+    where, g = ("`start`", "g(start)") if origin else ("zero", "g(0)")
+    first = fitter.rounding_intervals()[0][sample.event][0] - origin
     if not np.isfinite(mean) or first > fitter.bandwidth * fitter.kernel.reach:
         raise ValueError(
-            f"No observation lies near zero at a bandwidth of {fitter.bandwidth:g}, so g(0) is 0 "
-            "and S = g / g(0) does not exist. Use a larger `bandwidth`, and check that these are "
+            f"No observation lies near {where} at a bandwidth of {fitter.bandwidth:g}, so {g} is 0 "
+            f"and S = g / {g} does not exist. Use a larger `bandwidth`, and check that these are "
             "recurrence times."
         )
-    sample, spacing = fitter.sample, fitter.observation.rounding.spacing
-    plenty = 2.5 * _MIN_NEAR_ZERO * mean / sample.effective_size
+    # Count the exits within a kernel's standard deviation, or nearer in a large sample. The
+    # narrower window catches a gap under a wide kernel, as when short durations are missed.
+    plenty = 2.5 * _MIN_NEAR_ZERO * (mean - origin) / sample.effective_size
+    spacing = fitter.observation.rounding.spacing
     width = min(fitter.bandwidth * fitter.kernel.deviation, max(plenty, 1.01 * spacing))
-    near = sample.event & (fitter.place(sample.time) <= width)
+    near = sample.event & (fitter.place(sample.time) <= origin + width)
     number = sample.take(near).effective_size if near.any() else 0
     if number < _MIN_NEAR_ZERO - 1e-6:
         warn(
-            f"Too few observations lie near zero to trust g(0): {number:.0f} within {width:.3g} "
-            "of it. The whole survival curve is divided by g(0), and the mean is 1 / g(0). Check "
-            "that short durations were recorded, or use a larger `bandwidth`.",
+            f"Too few observations lie near {where} to trust {g}: {number:.0f} within {width:.3g} "
+            f"of it. The whole survival curve is divided by {g}, and so is the mean. Check that "
+            "short durations were recorded; if not, set `start` past them. Otherwise use a larger "
+            "`bandwidth`.",
+            ReliabilityWarning,
+        )
+    elif isinstance(fitter, SplineStartFitter) and not fitter.start:
+        _warn_if_left_open(fitter, curves)
+
+
+def _warn_if_left_open(fitter: SplineStartFitter, curves: KnottedCurves) -> None:
+    """Warn where many lifetimes may be too brief to have been caught more than a few times."""
+    sample = fitter.sample
+    seen = np.cumsum(sample.mass * sample.event) * sample.effective_size
+    row = min(np.searchsorted(seen, _MIN_NEAR_ZERO - 1e-6), seen.size - 1)
+    early = fitter.rounding_intervals()[1][row : row + 1]
+    edges = fitter.posterior.prior.edges(sample.time[-1])
+    survival = fitter.posterior.drawn(np.append(edges[edges < early], early))[:, -1]
+    lower, upper = np.quantile(survival, [0.025, 0.975])
+    if upper - lower > _OPEN_WIDTH:
+        time = f"{early.item():.2g}"
+        warn(
+            f"The data near zero leave the curve open: from {1 - upper:.0%} to {1 - lower:.0%} of "
+            f"lifetimes may end before {time}, and such brief ones are seldom caught. That moves "
+            "the whole curve and the mean, so give them with their intervals. For the curve of "
+            f"those who last longer, which needs no guess at it, set `start={time}` or more.",
             ReliabilityWarning,
         )
 
@@ -59,7 +95,8 @@ def check_growth(fitter: RecurrenceFitter, jumps: Jumps, mean: float) -> None:
     if (growth := fitter.growth) is None or (growth.rate < 0) != growth.forward:
         return
     sample = fitter.sample
-    earliest = fitter.rounding_intervals()[0][np.searchsorted(sample.time, jumps.times)]
+    rows = np.searchsorted(sample.time, jumps.times)
+    earliest = fitter.rounding_intervals()[0][rows] - fitter.origin
     excess = np.max(1 - np.cumsum(jumps.mass) - np.exp(-abs(growth.rate) * earliest))
     contradicted = excess > _EXCESS_CRITICAL_VALUE / np.sqrt(jumps.effective_size)
     if growth.forward and (contradicted or np.isnan(mean)):
@@ -74,14 +111,14 @@ def check_growth(fitter: RecurrenceFitter, jumps: Jumps, mean: float) -> None:
 
 
 def warn_if_guess_matters(
-    fitter: RecurrenceFitter, curves: GridCurves, refit: Callable[[Rounding], GridCurves]
+    fitter: RecurrenceFitter, curves: KnottedCurves, refit: Callable[[Rounding], KnottedCurves]
 ) -> None:
     """Rounding down leaves the most at 0, so plainly fewer there settle the direction."""
     sample, rounding = fitter.sample, fitter.observation.rounding
     exits = sample.mass * sample.event
     zeros, ones = (exits[np.round(sample.time / rounding.step) == k].sum() for k in (0, 1))
     plain = ones - zeros > 2 * np.sqrt((zeros + ones) / sample.effective_size)
-    if plain or rounding.direction == "up" or zeros + ones < _GUESS_MOVES:
+    if plain or fitter.origin or rounding.direction == "up" or zeros + ones < _GUESS_MOVES:
         return
     other = replace(rounding, direction="down" if rounding.direction == "nearest" else "nearest")
     times = curves.knots[curves.knots >= rounding.step]
@@ -98,7 +135,7 @@ def warn_if_guess_matters(
 
 def warn_of_misfit(fitter: RecurrenceFitter, jumps: Jumps) -> None:
     """Heaps, zeros and mixed steps that the fit does not allow for; and counts that rise."""
-    has_start = isinstance(fitter, ParametricStartFitter)
+    has_start = isinstance(fitter, SplineStartFitter)
     sample, (lower, upper) = fitter.sample, fitter.rounding_intervals()
     heaping = fitter.observation.heaping
     remedy = "" if has_start else ", under the default `boundary`"
@@ -120,7 +157,7 @@ def warn_of_misfit(fitter: RecurrenceFitter, jumps: Jumps) -> None:
     plain = heaping is None and not np.any(sample.event & (upper - lower > 1.5 * step))
     size = sample.independent_size
     if not (heaps or (plain and warn_if_density_rises(fitter.placed(jumps), size))):
-        warn_if_counts_rise(lower, upper, sample, sample.event, heaping)
+        warn_if_counts_rise(lower, upper, sample, sample.event, heaping, fitter.origin)
 
 
 def _are_notable(sample: Sample, rows: BoolArray) -> bool:

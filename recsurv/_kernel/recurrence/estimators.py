@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from recsurv._base import CurveEstimator
-from recsurv._curves.grid import GridCurves
+from recsurv._curves.base import KnottedCurves
 from recsurv._data.cohort import ParsedCohort
 from recsurv._data.heaping import read_steps
 from recsurv._data.observation import ObservationModel
@@ -16,7 +16,13 @@ from recsurv._data.rounding import ROUNDINGS, Rounding
 from recsurv._data.rounding_detection import recurrence_rounding
 from recsurv._data.sample import Sample, sort_and_merge
 from recsurv._inference.estimands import NEGLIGIBLE_TAIL_MASS
-from recsurv._inference.fitter import FitResult, assumption_notes, growth_note, heaping_notes
+from recsurv._inference.fitter import (
+    FitResult,
+    assumption_notes,
+    growth_note,
+    heaping_notes,
+    start_note,
+)
 from recsurv._kernel.boundary import TEXTBOOK_BOUNDARIES
 from recsurv._kernel.fitter import check_kernel_arguments
 from recsurv._kernel.kernels import Kernel
@@ -26,18 +32,18 @@ from recsurv._kernel.recurrence.checks import (
     warn_if_guess_matters,
     warn_of_misfit,
 )
-from recsurv._kernel.recurrence.fitter import RecurrenceFitter
+from recsurv._kernel.recurrence.fitter import RecurrenceFitter, rounding_intervals, rows_after
+from recsurv._kernel.recurrence.grenander import GrenanderFitter
 from recsurv._kernel.recurrence.local_likelihood import CensoringSurvival
 from recsurv._kernel.recurrence.smoothed_jumps import SmoothedJumpsFitter
-from recsurv._kernel.recurrence.start_fitter import ParametricStartFitter
+from recsurv._kernel.recurrence.start_fitter import SplineStartFitter
 from recsurv._product_limit.steps import (
-    Jumps,
     ProductLimit,
     censoring_survival,
     product_limit,
     sample_jumps,
 )
-from recsurv._utils.arguments import check_choice, check_flag, check_number
+from recsurv._utils.arguments import check_choice, check_flag, check_number, read_threshold
 from recsurv._utils.docstrings import documented
 from recsurv._utils.warnings import warn
 
@@ -46,12 +52,14 @@ _DOCS = {
         $bandwidth
             "devroye" is the rule of Zhang, Asgharian and Wolfson.
         $kernel
-        boundary : {"auto", "log-linear", "reflect", "transform", "linear", "none"}, default="auto"
-            How g is estimated, which matters most at 0. "auto" averages parametric families by
-            their likelihood, and corrects that start by a kernel, which has the `bandwidth` at 0
-            and widens into the tail. "log-linear" is a local likelihood fit with no start. The
-            others are kernel smooths: reflected, transformed (Zhang, Karunamuni and Jones), with
-            Jones's linear kernel, or uncorrected.
+        boundary : str, default="auto"
+            How g is estimated, which matters most at 0. "auto" starts from a Bayesian spline for
+            the log hazard, and corrects that by a kernel, which has the `bandwidth` at 0 and widens
+            into the tail. "log-linear" is a local likelihood fit with no start. "reflect",
+            "transform" (Zhang, Karunamuni and Jones), "linear" (Jones) and "none" are kernel
+            smooths with that correction at 0. "grenander" is the monotone maximum likelihood
+            estimate, a step curve with no bandwidth. It is inconsistent at 0, so it needs rounded
+            times or `start`.
         monotone : bool, default=True
             Whether to replace g by the nearest curve that never rises, which makes S a proper
             survival curve.
@@ -74,6 +82,11 @@ _DOCS = {
             The known r, per unit of time, in an onset rate that follows exp(r x calendar time). It
             is log(2) over the doubling time, and negative for a decline. These times cannot
             identify it: if it is in doubt, use `sensitivity`.
+        start : float, optional
+            Estimate P(T > t | T > start), which is g(t) / g(start), and leave out the shorter
+            times. It needs no guess at g(0), so use it if the first days are unreliable, or if
+            the data leave the curve open there. "grenander" keeps shorter times that are exact,
+            since it is consistent only inside their range.
         tail : {"exponential", "gill", "efron"}, default="exponential"
             The curve past the end of any follow-up: falling so as to keep the mean, level, or 0.
     """,
@@ -84,7 +97,8 @@ _DOCS = {
         $heaping_
         $onset_growth_
         mean_ : float
-            The mean lifetime. At a constant onset rate it is 1 / g(0), whatever the tail.
+            The mean lifetime, of those who outlast any `start`. At a constant onset rate it is
+            known whatever the tail: without `start`, it is 1 / g(0).
         median_ : float
             The median lifetime.
         $columns_in_
@@ -110,6 +124,7 @@ class RecurrenceSurvival(CurveEstimator):
         rounding: str = "auto",
         heaping: Sequence[float] | None = None,
         onset_growth: float = 0.0,
+        start: float | None = None,
         tail: str = "exponential",
     ) -> None:
         self.bandwidth = bandwidth
@@ -121,17 +136,26 @@ class RecurrenceSurvival(CurveEstimator):
         self.rounding = rounding
         self.heaping = heaping
         self.onset_growth = onset_growth
+        self.start = start
         self.tail = tail
 
     @property
-    def _has_parametric_start(self) -> bool:
+    def _steps(self) -> bool:  # type: ignore[override]
+        return self.boundary == "grenander"
+
+    @property
+    def _has_spline_start(self) -> bool:
         """The start can use neither a known slope nor an end that is left uncorrected."""
         corrects_end = self.end_correction or self._duration == "entry"
         return self.boundary == "auto" and self.slope is None and bool(corrects_end)
 
     def _check_arguments(self) -> None:
         check_kernel_arguments(self.bandwidth, self.kernel, self.tail)
-        check_choice("boundary", self.boundary, ("auto", "log-linear", *TEXTBOOK_BOUNDARIES))
+        boundaries = ("auto", "log-linear", *TEXTBOOK_BOUNDARIES, "grenander")
+        check_choice("boundary", self.boundary, boundaries)
+        read_threshold("start", self.start)
+        if self._steps and self.bandwidth != "auto":
+            warn("`bandwidth` is not used with `boundary='grenander'`.", UserWarning)
         check_choice("rounding", self.rounding, ROUNDINGS)
         check_flag("monotone", self.monotone)
         check_flag("end_correction", self.end_correction)
@@ -147,40 +171,35 @@ class RecurrenceSurvival(CurveEstimator):
                     "`slope` is used only with `boundary` 'auto', 'log-linear' or 'transform'.",
                     UserWarning,
                 )
-        if read_steps(self.heaping).size and not self._has_parametric_start:
+        if read_steps(self.heaping).size and not self._has_spline_start:
             raise ValueError(
-                "`heaping` needs the parametric start: leave `boundary`, `slope` and any "
+                "`heaping` needs the default method: leave `boundary`, `slope` and any "
                 "`end_correction` at their defaults."
             )
 
     def _fit(self, cohort: ParsedCohort) -> FitResult:
         cohort.refuse_if_empty(needs_events=True)
-        sample = sort_and_merge(cohort)
-        if sample.time[0] == sample.time[-1]:
-            raise ValueError(
-                f"All times are equal ({sample.time[0]:g}): one sample value says nothing of "
-                "the shape of a survival curve."
-            )
-        growth = float(self.onset_growth)
+        sample, growth = sort_and_merge(cohort), float(self.onset_growth)
         refuse_implausible(growth, sample.time[-1:] * (self._duration == "entry"), sample.time[-1:])
-        rounding = recurrence_rounding(
-            sample, self.rounding, cohort.resolution, read_steps(self.heaping)
-        )
-        steps = product_limit(sample, sample.count[np.newaxis])
-        jumps = sample_jumps(sample, steps)
-        fitter = self._fitter(sample, rounding, jumps).with_chosen_bandwidth(self.bandwidth, steps)
+        heaps = read_steps(self.heaping)
+        rounding = recurrence_rounding(sample, self.rounding, cohort.resolution, heaps)
+
+        fitter, steps = self._fitter(sample, rounding)
         self.heaping_ = None
-        if isinstance(fitter, ParametricStartFitter) and fitter.observation.heaping is not None:
-            fitter, self.heaping_ = fitter.with_fitted_heaping()
+        if heaps.size and isinstance(fitter, SplineStartFitter):
+            fitter, self.heaping_ = fitter.with_fitted_heaping(heaps)
+        if not self._steps:
+            fitter = fitter.with_chosen_bandwidth(self.bandwidth, steps)
         curves = _own_curves(fitter, steps)
+
+        def refit(other: Rounding) -> KnottedCurves:
+            rival, own_steps = self._fitter(sample, other)
+            return _own_curves(rival.with_bandwidth(fitter.bandwidth), own_steps)
+
+        jumps = sample_jumps(fitter.sample, steps)
         mean = (curves.restricted_mean(curves.knots[-1:]) if growth else curves.mean()).item()
         check_growth(fitter, jumps, mean)
-        check_density_at_zero(fitter, mean)
-
-        def refit(other: Rounding) -> GridCurves:
-            rival = self._fitter(sample, other, jumps).with_bandwidth(fitter.bandwidth)
-            return _own_curves(rival, steps)
-
+        check_density_at_zero(fitter, curves, mean)
         if fitter.unround and self.rounding == "auto" and not cohort.resolution:
             warn_if_guess_matters(fitter, curves, refit)
         warn_of_misfit(fitter, jumps)
@@ -188,7 +207,10 @@ class RecurrenceSurvival(CurveEstimator):
         self.bandwidth_, self.onset_growth_ = fitter.bandwidth, growth
         direction = rounding.direction if fitter.unround else "none"
         self.rounding_ = "intervals" if cohort.resolution else direction
-        notes = fitter.bandwidth_note(self.bandwidth)
+        notes = {} if self._steps else fitter.bandwidth_note(self.bandwidth)
+        notes |= start_note(fitter.start)
+        if left_earlier := sample.size - fitter.sample.size:
+            notes["left earlier"] = (left_earlier, "subjects not used")
         if fitter.unround and rounding.step > fitter.bandwidth / 20:  # no finer step is visible
             notes["rounding"] = (rounding.step, self.rounding_)
         notes |= heaping_notes(self.heaping_) | growth_note(growth)
@@ -197,32 +219,51 @@ class RecurrenceSurvival(CurveEstimator):
             curves = replace(curves, data_end=curves.end)
         return FitResult(fitter, curves, notes)
 
-    def _fitter(self, sample: Sample, rounding: Rounding, jumps: Jumps) -> RecurrenceFitter:
+    def _fitter(self, sample: Sample, rounding: Rounding) -> tuple[RecurrenceFitter, ProductLimit]:
+        """The method that the arguments name, on the rows that it uses; and their steps."""
         by_default = self.boundary not in TEXTBOOK_BOUNDARIES
+        unround = rounding.direction != "none" and (self.rounding != "auto" or by_default)
+        start, origin = read_threshold("start", self.start), 0.0
+        if start:
+            ends = rounding_intervals(sample, rounding, unround)
+            later, origin = rows_after(sample, *ends, start, read_steps(self.heaping))
+            # Grenander's estimate from exact times is consistent only inside their range.
+            sample, origin = (sample, 0.0) if self._steps and not unround else (later, origin)
+        if sample.time[0] == sample.time[-1]:
+            raise ValueError(
+                f"All times{' after `start`' * bool(start)} are equal ({sample.time[0]:g}): one "
+                "sample value says nothing of the shape of a survival curve."
+            )
+        steps = product_limit(sample, sample.count[np.newaxis])
         times, levels = censoring_survival(sample)
         observation = ObservationModel(conditional=False, rounding=rounding)
         shared: dict[str, Any] = {
             "sample": sample,
             "observation": observation.with_growth(float(self.onset_growth)),
             "forward": self._duration == "forward",
+            "start": start,
+            "origin": origin,
             "tail": self.tail,
             "kernel": Kernel(self.kernel),
             "monotone": bool(self.monotone),
             "censoring": CensoringSurvival(times[levels > 0], levels[levels > 0]),
-            "unround": rounding.direction != "none" and (self.rounding != "auto" or by_default),
+            "unround": unround,
         }
-        if self._has_parametric_start:
-            return ParametricStartFitter(**shared).completed(jumps, read_steps(self.heaping))
-        return SmoothedJumpsFitter(
+        if self._steps:
+            return GrenanderFitter(**shared), steps
+        if self._has_spline_start:
+            return SplineStartFitter(**shared).with_median(steps), steps
+        smoother = SmoothedJumpsFitter(
             boundary=self.boundary,
             end_correction=bool(self.end_correction),
             slope=None if self.slope is None else float(self.slope),
             cubic=float(self.A),
             **shared,
         )
+        return smoother, steps
 
 
-def _own_curves(fitter: RecurrenceFitter, steps: ProductLimit) -> GridCurves:
+def _own_curves(fitter: RecurrenceFitter, steps: ProductLimit) -> KnottedCurves:
     if isinstance(fitter, SmoothedJumpsFitter):
         return fitter.curves_from(steps)
     return fitter.curves(fitter.sample.count[np.newaxis])
@@ -287,6 +328,7 @@ class ForwardRecurrenceSurvival(RecurrenceSurvival):
         rounding: str = "auto",
         heaping: Sequence[float] | None = None,
         onset_growth: float = 0.0,
+        start: float | None = None,
         tail: str = "exponential",
     ) -> None:
         super().__init__(
@@ -299,6 +341,7 @@ class ForwardRecurrenceSurvival(RecurrenceSurvival):
             rounding=rounding,
             heaping=heaping,
             onset_growth=onset_growth,
+            start=start,
             tail=tail,
         )
         self.end_correction = end_correction

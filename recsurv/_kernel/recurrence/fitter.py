@@ -6,8 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from recsurv._curves.base import KnottedCurves
 from recsurv._curves.grid import GridCurves
 from recsurv._data.cohort import Rows
+from recsurv._data.heaping import Heaping
+from recsurv._data.rounding import Rounding
+from recsurv._data.sample import Sample
 from recsurv._inference.scores import HasDensity
 from recsurv._kernel.boundary import KernelSmooth
 from recsurv._kernel.fitter import KernelFitter
@@ -26,7 +30,7 @@ _FOLLOW_UP_SPENT = 0.1
 class RecurrenceDistribution:
     """The distribution of recurrence times, with density S / mean, that lifetime curves imply."""
 
-    lifetimes: GridCurves
+    lifetimes: KnottedCurves
 
     @property
     def _area(self) -> FloatArray:
@@ -51,6 +55,8 @@ class RecurrenceFitter(KernelFitter):
     censoring: CensoringSurvival
     unround: bool  #: whether the fit, like the score, allows for rounding
     forward: bool = False  #: it matters only under a changing onset rate
+    #: The sample has no time before this. It is `start`, or earlier if an interval spans that.
+    origin: float = 0.0
 
     @property
     def growth(self) -> OnsetGrowth | None:
@@ -61,12 +67,7 @@ class RecurrenceFitter(KernelFitter):
         return self.observation.rounding.midpoints(times) if self.unround else times
 
     def rounding_intervals(self) -> tuple[FloatArray, FloatArray]:
-        sample = self.sample
-        if not self.unround:
-            return sample.time, sample.time
-        if sample.rounded_from is None:
-            return self.observation.rounding.interval(sample.time)
-        return sample.rounded_from, sample.rounded_to
+        return rounding_intervals(self.sample, self.observation.rounding, self.unround)
 
     @cached_property
     def first_interval_end(self) -> float:
@@ -82,7 +83,8 @@ class RecurrenceFitter(KernelFitter):
         return self.placed(sample_jumps(self.sample, steps))
 
     def placed(self, jumps: Jumps) -> Jumps:
-        return replace(jumps, times=self.place(jumps.times))
+        """At the middles of their rounding intervals, and counted from the origin."""
+        return replace(jumps, times=self.place(jumps.times) - self.origin)
 
     def made_monotone(self, knots: FloatArray, density: FloatArray) -> FloatArray:
         """The nearest density that never rises, if that is wanted. It expects as many exits.
@@ -104,29 +106,37 @@ class RecurrenceFitter(KernelFitter):
         *,
         cut_off: bool,
         formula: KernelSmooth | None = None,
+        exact_area: bool = False,
     ) -> GridCurves:
-        """S = g / g(0). Unless it is `cut_off` at the end of follow-up, it ends at 0."""
+        """S = g / g(0). Unless it is `cut_off` at the end of follow-up, it ends at 0.
+
+        The mean is 1 / g(0), or with `exact_area`, what the cubics between the knots make of that.
+        """
         # The exponential tail holds the mass that follow-up did not reach.
         rate = density[:, -1] / np.maximum(mass_left, density[:, -1] * self.bandwidth / 10 + 1e-300)
         if self.growth is not None:
             survival = self._survival_under(self.growth, knots, density, mass_left)
             # With no end of follow-up, growth may still leave long lifetimes unseen.
             ends: Any = {"tail_rate": rate if cut_off else None, "data_end": data_end}
-            return GridCurves.through(knots, survival, tail=self.tail, **ends)
+            return GridCurves.through(knots, survival, tail=self.tail, **ends).after(self.start)
         positive = density[:, 0] > 1e-12 * density.max(axis=1)
         mean = 1 / np.where(positive, density[:, 0], np.nan)
         survival = density * mean[:, np.newaxis]
         if not cut_off:
             survival[:, -1] *= 0
-        return GridCurves.through(
+        curves = GridCurves.through(
             knots,
             np.minimum(survival, 1) if self.monotone else survival,
             tail=self.tail,
             tail_rate=rate,
             data_end=data_end,
-            known_mean=mean,
+            known_mean=self.origin + mean,
             survival_formula=None if formula is None else formula.scaled(mean),
         )
+        if exact_area:
+            area = curves.restricted_mean(knots[-1:])[:, 0]
+            curves = replace(curves, known_mean=area + mass_left * mean)
+        return curves.after(self.start)
 
     def _survival_under(
         self, growth: OnsetGrowth, knots: FloatArray, density: FloatArray, mass_left: FloatArray
@@ -137,18 +147,58 @@ class RecurrenceFitter(KernelFitter):
         positive = survival[:, :1] > 1e-12 * density.max(axis=1, keepdims=True)
         return np.maximum(survival, 0) / np.where(positive, survival[:, :1], np.nan)
 
-    def log_likelihoods(self, curves: GridCurves, rows: Rows) -> FloatArray:
+    def log_likelihoods(self, curves: KnottedCurves, rows: Rows) -> FloatArray:
+        """Given that each time outlasts `start`. An earlier one scores 0."""
         rounding = self.observation.rounding
         widths = rounding.width_at(rows.time)
         if rows.rounded_from is not None:
             widths = np.maximum(
                 widths, np.where(rows.event, rows.rounded_to - rows.rounded_from, 0)
             )
-        rows = replace(rows, time=np.where(rows.event, rounding.midpoints(rows.time), rows.time))
+        time = np.where(rows.event, rounding.midpoints(rows.time), rows.time)
+        rows = replace(rows, time=np.maximum(time, self.start), entry=rows.entry + self.start)
         distribution: HasDensity = RecurrenceDistribution(curves)
         if self.growth is not None:
             distribution = GrowingRecurrenceDistribution(curves, self.growth)
-        return self.held_out.exact(distribution, rows, curves.data_end, widths)
+        scores = self.held_out.exact(distribution, rows, curves.data_end, widths)
+        return np.where(time < self.start, 0.0, scores)
+
+
+def rounding_intervals(
+    sample: Sample, rounding: Rounding, unround: bool
+) -> tuple[FloatArray, FloatArray]:
+    if not unround:
+        return sample.time, sample.time
+    if sample.rounded_from is None:
+        return rounding.interval(sample.time)
+    return sample.rounded_from, sample.rounded_to
+
+
+def rows_after(
+    sample: Sample, lower: FloatArray, upper: FloatArray, start: float, heaps: FloatArray
+) -> tuple[Sample, float]:
+    """The rows whose true time lies after some origin, and that origin.
+
+    It is `start`, unless a row's interval spans that. Whether such a row came before is unknown,
+    so the origin moves back until none does. A heaped answer has the widest interval that it may.
+    """
+    if not np.any(sample.event & (upper > start * (1 + 1e-9))):
+        raise ValueError(
+            f"There are no events after `start={start:g}`: the last is at "
+            f"{sample.time[sample.event][-1]:g}. Lower it."
+        )
+    if heaps.size:
+        low, high = Heaping.of(heaps, lower, upper, sample.count * sample.event, 0).sources(
+            lower, upper
+        )
+        lower, upper = np.where(sample.event, [low.min(axis=0), high.max(axis=0)], [lower, upper])
+    origin = start
+    while True:
+        kept = (upper > origin * (1 + 1e-9)) | (lower >= origin)
+        earliest = float(lower[kept & sample.event].min())
+        if earliest >= origin * (1 - 1e-9):
+            return sample.only(kept), origin
+        origin = earliest
 
 
 def scaled_to_exits(

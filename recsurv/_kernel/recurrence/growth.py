@@ -10,14 +10,9 @@ from functools import cached_property
 import numpy as np
 from scipy.special import exprel
 
-from recsurv._curves.grid import GridCurves
+from recsurv._curves.base import KnottedCurves
 from recsurv._utils.arrays import midpoints, subdivide, sums_from
 from recsurv._utils.typing import FloatArray
-
-#: A tail is integrated to this multiple of the last time, or until the onset rate has changed by
-#: the exponential of this much. Going further under a decline would rule out of the start every
-#: family with a heavy tail, for what it does where there are no data, and so narrow the intervals.
-_TAIL_FACTOR, _TAIL_LOG_CHANGE, _TAIL_POINTS = 20.0, 4.0, 30
 
 
 def _discounted_sums(
@@ -36,32 +31,10 @@ class OnsetGrowth:
     rate: float
     forward: bool  #: the times run from recruitment, and not to it
 
-    def with_tail(self, times: FloatArray) -> FloatArray:
-        end = min(_TAIL_FACTOR * times[-1], times[-1] + _TAIL_LOG_CHANGE / abs(self.rate))
-        return np.append(times, np.geomspace(times[-1], end, _TAIL_POINTS + 1)[1:])
-
-    def recurrence_distribution(
-        self, times: FloatArray, survival: FloatArray, area_after: FloatArray
-    ) -> tuple[FloatArray, FloatArray]:
-        """The density and the survival of recurrence times, from rows of lifetime curves.
-
-        The times run from 0, and `area_after` is that under each curve past the last. There the
-        hazard is taken to be level, and above any decline.
-        """
-        rate, at_end = self.rate, survival[:, -1]
-        last = area_after / np.maximum(1 + rate * area_after / np.maximum(at_end, 1e-300), 0.1)
-        areas = _discounted_sums(times, midpoints(survival) * np.diff(times), last, rate)
-        if self.forward:
-            falls, beyond = np.maximum(-np.diff(survival), 0), np.maximum(at_end - rate * last, 0)
-            density, later = _discounted_sums(times, falls, beyond, rate), areas
-        else:
-            density, later = survival * np.exp(-rate * times), areas * np.exp(-rate * times)
-        return density / areas[:, :1], later / areas[:, :1]
-
     def lifetime_survival(
         self, knots: FloatArray, density: FloatArray, mass_left: FloatArray
     ) -> FloatArray:
-        """The reverse, up to a factor, from the density and the mass past its last knot."""
+        """S up to a factor, from the recurrence times' density and the mass past its last knot."""
         if not self.forward:
             return density * np.exp(np.minimum(self.rate * knots, 300))
         later = sums_from(midpoints(density) * np.diff(knots)) + mass_left[:, np.newaxis]
@@ -72,11 +45,22 @@ class OnsetGrowth:
         return np.exp(-np.minimum(self.rate * knots * (not self.forward), 300))
 
 
+def recurrence_density(
+    times: FloatArray, survival: FloatArray, growth: OnsetGrowth | None
+) -> FloatArray:
+    """Up to a factor, from rows of lifetime curves that drop to 0 after the last of the times."""
+    if growth is None:
+        return survival
+    if growth.forward:
+        return _discounted_sums(times, -np.diff(survival), survival[:, -1], growth.rate)
+    return survival * np.exp(-growth.rate * (times - times[0]))
+
+
 @dataclass(frozen=True)
 class GrowingRecurrenceDistribution:
     """The distribution of recurrence times that fitted lifetime curves imply, as a table."""
 
-    lifetimes: GridCurves
+    lifetimes: KnottedCurves
     growth: OnsetGrowth
 
     @cached_property
@@ -85,7 +69,17 @@ class GrowingRecurrenceDistribution:
         curves = self.lifetimes
         times = subdivide(curves.knots, np.full(curves.knots.size - 1, 4))
         area = curves.values[:, -1] / np.maximum(curves.tail_rate, 0.01 / curves.end)
-        return times, *self.growth.recurrence_distribution(times, curves.survival(times), area)
+        # Past the last time the hazard is taken to be level, and above any decline.
+        rate, survival = self.growth.rate, curves.survival(times)
+        at_end = survival[:, -1]
+        last = area / np.maximum(1 + rate * area / np.maximum(at_end, 1e-300), 0.1)
+        areas = _discounted_sums(times, midpoints(survival) * np.diff(times), last, rate)
+        if self.growth.forward:
+            falls, beyond = np.maximum(-np.diff(survival), 0), np.maximum(at_end - rate * last, 0)
+            density, later = _discounted_sums(times, falls, beyond, rate), areas
+        else:
+            density, later = (recurrence_density(times, x, self.growth) for x in (survival, areas))
+        return times, density / areas[:, :1], later / areas[:, :1]
 
     def density(self, times: FloatArray) -> FloatArray:
         table, density, _ = self._table

@@ -1,6 +1,6 @@
-"""Fits to recurrence times with no parametric start: smooths of the Kaplan-Meier jumps."""
+"""Fits to recurrence times with no spline as a start: smooths of the Kaplan-Meier jumps."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -36,9 +36,8 @@ class SmoothedJumpsFitter(RecurrenceFitter, SmoothingFitter):
         return max(float(sample.time[-1]), last_event.item())
 
     def automatic_bandwidth(self, steps: ProductLimit | None = None) -> float:
-        return recurrence_rule(
-            self.jumps(steps), self.sample.independent_size, self.sample.time[-1]
-        )
+        last = self.sample.time[-1] - self.origin
+        return recurrence_rule(self.jumps(steps), self.sample.independent_size, last)
 
     def curves_from(self, fit: ProductLimit, *, coarse: bool = False) -> GridCurves:
         atoms, jumps, data_end = self.place(fit.times), fit.jumps, self.data_end
@@ -47,7 +46,7 @@ class SmoothedJumpsFitter(RecurrenceFitter, SmoothingFitter):
             atoms, jumps = self.observation.rounding.spread(atoms, jumps, deviation)
         end = data_end if self.end_correction else np.inf
         last = end if np.isfinite(end) else atoms[-1] + self.kernel.reach * self.bandwidth
-        knots = place_knots(atoms, 0.0, last, self.bandwidth, self.kernel, coarse=coarse)
+        knots = place_knots(atoms, self.origin, last, self.bandwidth, self.kernel, coarse=coarse)
         weights = trapezoid_weights(knots)
 
         formula = None
@@ -69,6 +68,7 @@ class SmoothedJumpsFitter(RecurrenceFitter, SmoothingFitter):
             self.bandwidth,
             self.kernel,
             self.boundary,
+            origin=self.origin,
             upper=end,
             size=self.sample.effective_size,
             slope=self.slope,
@@ -90,13 +90,13 @@ class SmoothedJumpsFitter(RecurrenceFitter, SmoothingFitter):
         """
         seen = jumps * self.censoring.at(atoms)
         density = local_log_linear(
-            knots,
-            atoms,
+            knots - self.origin,
+            atoms - self.origin,
             seen,
             self.bandwidth,
             self.kernel,
-            self.censoring,
-            end=end,
+            replace(self.censoring, times=self.censoring.times - self.origin),
+            end=end - self.origin,
             size=self.sample.effective_size,
             slope=self.slope,
         )

@@ -1,0 +1,182 @@
+"""The posterior distribution of the lifetimes' log hazard, under the prior of `hazard_prior`.
+
+The data can rule out a high hazard near 0, but hardly a low one, so the posterior is skewed, and
+its mode is a poor estimate. Laplace's approximation therefore only proposes curves, and importance
+sampling weighs them.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize, special
+
+from recsurv._kernel.hazard_prior import HazardPrior
+from recsurv._utils.arrays import gram, midpoints, sums_from
+from recsurv._utils.newton import Derivatives, Penalty, newton_maximize
+from recsurv._utils.typing import FloatArray
+
+#: The likelihood is raised to this power, which allows for lifetimes that the prior did not
+#: foresee. A lower one widens the intervals. It was set on `benchmarks/accuracy.py --seed 1`.
+_POWER = 0.8
+#: The curves that are proposed, and those that are kept. Their number sets the Monte Carlo error,
+#: which is about 3% of the posterior's standard deviation.
+_PROPOSALS, _DRAWS = 2000, 1000
+#: If the weights are worth fewer curves than this, they are flattened until they are not.
+_MIN_EFFECTIVE_DRAWS = 50
+#: The subjects that the model spreads over a heavy tail, so that one stray value bends no hazard.
+STRAY_SUBJECTS = 0.1
+_MAX_LOG_HAZARD, _MAX_CUMULATIVE_HAZARD = 50.0, 200.0  # far tinier survivals are slow to multiply
+
+
+def survival_of(log_hazards: FloatArray, widths: FloatArray) -> FloatArray:
+    """At the edges of cells, from the log hazard in each. The cells run along the last axis."""
+    cumulative = np.zeros((*log_hazards.shape[:-1], widths.size + 1))
+    np.cumsum(
+        np.exp(np.minimum(log_hazards, _MAX_LOG_HAZARD)) * widths, -1, out=cumulative[..., 1:]
+    )
+    return np.exp(-np.minimum(cumulative, _MAX_CUMULATIVE_HAZARD))
+
+
+@dataclass(frozen=True)
+class LinearLikelihood:
+    """Each outcome's probability is a ratio of two weighted sums of S at the edges of cells.
+
+    A denominator, such as the mean lifetime, is listed as an outcome with a negative count.
+    """
+
+    basis: FloatArray  #: cells by B-splines
+    widths: FloatArray  #: of the cells, in medians
+    weights: FloatArray  #: outcomes by edges
+    counts: FloatArray
+
+    def __call__(self, coefficients: FloatArray) -> FloatArray:
+        survival = survival_of(coefficients @ self.basis.T, self.widths)
+        blocks = np.array_split(survival, len(survival) * self.counts.size // 1_000_000 + 1)
+        return np.concatenate([np.log(own @ self.weights.T) @ self.counts for own in blocks])
+
+    def derivatives(self, coefficients: FloatArray) -> tuple[Derivatives, FloatArray]:
+        """Also the gradient of each outcome's logarithm."""
+        log_hazards = np.minimum(self.basis @ coefficients, _MAX_LOG_HAZARD)
+        survival, steps = survival_of(log_hazards, self.widths), np.exp(log_hazards) * self.widths
+        slopes = np.zeros((survival.size, coefficients.size))  # of log S at each edge
+        np.cumsum(-steps[:, np.newaxis] * self.basis, axis=0, out=slopes[1:])
+        survival[survival <= np.exp(-_MAX_CUMULATIVE_HAZARD)] = 0
+        sums = self.weights @ survival
+        pull = self.counts / sums @ self.weights * survival  # the derivative by log S
+        scores = self.weights @ (survival[:, np.newaxis] * slopes) / sums[:, np.newaxis]
+        information = gram(scores, self.counts) - gram(slopes, pull)
+        information += gram(self.basis, steps * sums_from(pull)[1:-1])
+        value = float(np.log(sums) @ self.counts)
+        return Derivatives.checked(value, self.counts @ scores, information), scores
+
+
+@dataclass(frozen=True)
+class NormalApproximation:
+    """Laplace's, to the posterior under one component of the prior."""
+
+    penalty: Penalty
+    mode: FloatArray
+    root: FloatArray  #: of the covariance, which is root @ root.T
+    log_volume: float  #: the logarithm of its volume over that of the prior
+    log_evidence: float
+
+    @classmethod
+    def at_mode(
+        cls, likelihood: LinearLikelihood, penalty: Penalty, start: FloatArray, reach: FloatArray
+    ) -> "NormalApproximation":
+        """The search need not converge, since importance sampling corrects for where it stops."""
+        found = newton_maximize(
+            lambda point: penalty.applied(likelihood.derivatives(point)[0], point),
+            start,
+            tol=1e-3,
+            max_iter=100,
+            max_step=reach,
+            has_diverged=lambda _: False,
+        )
+        # In these coordinates the prior is standard normal, and the posterior should be no wider.
+        white = np.linalg.inv(penalty.root)
+        curvature, axes = np.linalg.eigh(white.T @ found.derivatives.information @ white)
+        curvature = np.maximum(curvature, 1)
+        volume = -np.log(curvature).sum() / 2
+        root = white @ (axes / np.sqrt(curvature)) @ axes.T
+        return cls(penalty, found.parameters, root, volume, found.derivatives.value + volume)
+
+    def propose(self, normals: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Coefficients, and for each row the log of its prior density over its density here."""
+        proposals = self.mode + normals @ self.root.T
+        residuals = proposals @ self.penalty.root.T - self.penalty.target
+        return proposals, self.log_volume + np.sum(normals**2 - residuals**2, axis=1) / 2
+
+
+@dataclass(frozen=True)
+class Posterior:
+    prior: HazardPrior
+    centers: FloatArray  #: of the cells, the tail's included
+    log_hazard: FloatArray  #: there, that of the posterior mean of S
+    draws: FloatArray  #: of the coefficients, equally likely
+    influence: FloatArray  #: on the coefficients, of one more of each outcome
+
+    def mean(self, edges: FloatArray, changes: FloatArray | None = None) -> FloatArray:
+        """The posterior mean of S. Each row of `changes` in counts moves it by a Newton step."""
+        centers, log_time = midpoints(edges), self.prior.log_time
+        log_hazards = np.interp(log_time(centers), log_time(self.centers), self.log_hazard)[None]
+        if changes is not None:
+            log_hazards = log_hazards + changes @ self.influence @ self.prior.basis(centers).T
+        return survival_of(log_hazards, np.diff(edges) / self.prior.median)
+
+    def drawn(self, edges: FloatArray) -> FloatArray:
+        """S under each draw."""
+        log_hazards = self.draws @ self.prior.basis(midpoints(edges)).T
+        return survival_of(log_hazards, np.diff(edges) / self.prior.median)
+
+
+def fit_posterior(
+    prior: HazardPrior,
+    edges: FloatArray,
+    weights: FloatArray,
+    counts: FloatArray,
+    dispersion: float,
+    least_hazard: float = 0.0,
+) -> Posterior:
+    """Fit a `LinearLikelihood`, whose counts weigh as fewer by their `dispersion`."""
+    power, widths = _POWER / dispersion, np.diff(edges) / prior.median
+    likelihood = LinearLikelihood(prior.basis(midpoints(edges)), widths, weights, counts * power)
+
+    # The first search starts from a heavy tail, under which no time is out of reach.
+    start, fits = np.log(least_hazard * prior.median + 1.5 * special.expit(-prior.centers)), []
+    for penalty in prior.components():
+        fits.append(NormalApproximation.at_mode(likelihood, penalty, start, 2 + abs(prior.centers)))
+        start = fits[-1].mode
+    evidence = special.softmax([fit.log_evidence for fit in fits])
+
+    # Antithetic pairs, from a stream that NumPy has frozen, so that a fit has one answer.
+    normals = np.random.RandomState(0).standard_normal((start.size, _PROPOSALS // 2)).T
+    shares = np.diff(np.round(np.cumsum(np.append(0, evidence)) * len(normals))).astype(int)
+    parts, log_priors = [], []
+    for fit, own in zip(fits, np.split(normals, np.cumsum(shares)[:-1]), strict=True):
+        proposed, log_ratio = fit.propose(np.vstack([own, -own]))
+        parts.append(proposed)
+        log_priors.append(log_ratio - np.log(max(len(own), 1)))
+    proposals = np.vstack(parts)
+    importance = _importance_weights(np.concatenate(log_priors) + likelihood(proposals))
+
+    # The hazard of the mean curve is the mean of the hazards among those who survive.
+    log_hazards = np.minimum(proposals @ likelihood.basis.T, _MAX_LOG_HAZARD)
+    alive = importance[:, np.newaxis] * midpoints(survival_of(log_hazards, widths))
+    log_hazard = np.log(np.sum(alive * np.exp(log_hazards), axis=0) / alive.sum(axis=0) + 1e-300)
+
+    scores = likelihood.derivatives(evidence @ [fit.mode for fit in fits])[1]
+    covariance = sum(p * fit.root @ fit.root.T for p, fit in zip(evidence, fits, strict=True))
+    influence = scores @ covariance * power
+    draws = proposals[np.searchsorted(np.cumsum(importance), (np.arange(_DRAWS) + 0.5) / _DRAWS)]
+    return Posterior(prior, midpoints(edges), log_hazard, draws, influence)
+
+
+def _importance_weights(logs: FloatArray) -> FloatArray:
+    """Where the proposals are poor, this falls back towards Laplace's approximation."""
+
+    def surplus(log_power: float) -> float:
+        return 1 / np.sum(special.softmax(logs * np.exp(log_power)) ** 2) - _MIN_EFFECTIVE_DRAWS
+
+    log_power = 0.0 if surplus(0.0) >= 0 else optimize.brentq(surplus, -60, 0)
+    return special.softmax(logs * np.exp(log_power))
