@@ -1,132 +1,176 @@
-"""The accuracy yardstick: three estimators against the paper's, on simulated recurrence times.
+"""The random yardstick: the headline estimators, on a new simulated distribution for each sample.
 
-The error is the root mean squared error of S at 100 even points from 0 to the 98th percentile,
-over all repetitions. It is summed up as the geometric mean, over distributions, of its ratio to the
-error of the paper's reflection estimator. Samples of over 1,000 take a quarter of the repetitions.
+S is judged where it is truly 0.9, 0.7, 0.5, 0.3 and 0.1: by its root mean squared error, by the per
+cent of default 95% intervals that cover, and by their interval score. The kinds of distribution
+take turns. Constants are tuned with `--seed 1`, and the manual reports the default seed.
+
+The part "ten" compares the recurrence estimator with the paper's on ten fixed distributions.
 """
 
 from copy import copy
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from common import read_arguments, repeat, show
-from scipy import optimize, stats
+from heaps import heaped
+from random_lifetimes import KINDS, LEVELS, OTHER_KINDS, interval_score, random_lifetime
+from scipy import stats
+from surveys import clustered_uniforms
+from ten_lifetimes import TEN, cross_section
 
-from recsurv import ForwardRecurrenceSurvival, SplineSurvival
-from recsurv.datasets import make_recurrence_times
+from recsurv import (
+    BackwardRecurrenceSurvival,
+    DeconvolvedKDE,
+    ForwardRecurrenceSurvival,
+    LyndenBellKDE,
+    SplineSurvival,
+    as_cohort,
+)
 
 PAPER = {"bandwidth": "devroye", "boundary": "reflect", "monotone": False, "end_correction": False}
-MODELS = {
-    "paper": ForwardRecurrenceSurvival(**PAPER),
-    "kernel": ForwardRecurrenceSurvival(),
-    "log-linear": ForwardRecurrenceSurvival(boundary="log-linear"),
-    "spline": SplineSurvival(sampling="stationary"),
+ERROR = stats.norm(scale=0.25)
+MONTHS = 10  # in a median lifetime, where answers come in months
+
+
+def censored(rows: pd.DataFrame, lifetime, rng: np.random.Generator) -> pd.DataFrame:
+    """In half the samples at random, about 30%; in the others just after the last time judged."""
+    at_random = rng.exponential(3 * rows["forward"].median(), len(rows))
+    limit = at_random if rng.random() < 0.5 else lifetime.isf(0.08)
+    return rows.assign(forward=np.minimum(rows["forward"], limit), event=rows["forward"] <= limit)
+
+
+# Each study draws a sample, and returns the models fitted to it, and the unit of their times.
+
+
+def backward(lifetime, n, rng):
+    rows = lifetime.cross_section(n, rng)[["entry"]]
+    models = BackwardRecurrenceSurvival(), SplineSurvival(sampling="stationary")
+    return [model.fit(rows) for model in models], 1
+
+
+def forward(lifetime, n, rng):
+    rows = censored(lifetime.cross_section(n, rng), lifetime, rng)
+    return [ForwardRecurrenceSurvival().fit(rows[["forward", "event"]])], 1
+
+
+def rounded(lifetime, n, rng):
+    months = np.floor(MONTHS * lifetime.cross_section(n, rng)["entry"])
+    return [BackwardRecurrenceSurvival(rounding="down").fit(months)], MONTHS
+
+
+def with_heaps(lifetime, n, rng):
+    months = heaped(MONTHS * lifetime.cross_section(n, rng)["entry"].to_numpy(), rng)[0]
+    rows = as_cohort({"backward": months}, resolution=1)
+    return [BackwardRecurrenceSurvival(heaping=(6, 12)).fit(rows)], MONTHS
+
+
+def growing(lifetime, n, rng):
+    growth = rng.uniform(0.05, 0.5)
+    rows = censored(lifetime.cross_section(n, rng, growth), lifetime, rng)
+    models = BackwardRecurrenceSurvival, ForwardRecurrenceSurvival
+    return [model(onset_growth=growth).fit(rows) for model in models], 1
+
+
+def survey(lifetime, n, rng):
+    """Clusters of 20 in four strata, whose normal scores correlate by 0.2; and unequal weights."""
+    cluster = np.arange(n) // 20
+    rows = lifetime.cross_section(n, rng, levels=clustered_uniforms(rng, cluster, 0.2))[["entry"]]
+    weight = rng.uniform(1, 2, n // 20 + 1)[cluster] * rng.uniform(1, 2, n)
+    design = {"sampling_cluster": cluster, "sampling_stratum": cluster % 4}
+    return [BackwardRecurrenceSurvival().fit(rows.assign(sampling_weight=weight, **design))], 1
+
+
+def with_onsets(lifetime, n, rng):
+    rows = censored(lifetime.cross_section(n, rng), lifetime, rng)
+    return [LyndenBellKDE(bandwidth=rule).fit(rows) for rule in ("auto", "plugin")], 1
+
+
+def misreported(lifetime, n, rng):
+    rows = censored(lifetime.cross_section(n, rng), lifetime, rng)
+    rows["entry"] = np.maximum(rows["entry"] + ERROR.rvs(n, random_state=rng), 0)
+    return [DeconvolvedKDE(ERROR).fit(rows)], 1
+
+
+class Study(NamedTuple):
+    fit: object
+    models: tuple[str, ...]
+    sizes: tuple[int, ...]
+    kinds: dict = KINDS
+
+
+EVERY_SIZE = 100, 500, 5000, 50_000
+STUDIES = {
+    "backward": Study(backward, ("kernel", "spline"), EVERY_SIZE),
+    "other-kinds": Study(backward, ("kernel", "spline"), EVERY_SIZE, OTHER_KINDS),
+    "forward": Study(forward, ("kernel",), (100, 500, 5000, 20_000)),
+    "rounded": Study(rounded, ("kernel",), (500, 5000, 50_000)),
+    "heaped": Study(with_heaps, ("kernel",), (500, 5000)),
+    "growth": Study(growing, ("backward", "forward"), (500, 5000)),
+    "survey": Study(survey, ("kernel",), (500, 5000)),
+    "lynden-bell": Study(with_onsets, ("auto", "plugin"), (100, 500, 5000)),
+    "deconvolved": Study(misreported, ("mixture",), (500, 5000)),
 }
 
 
-class GammaMixture:
-    """Gamma distributions, as (share, shape, scale). Length bias adds 1 to each shape."""
-
-    def __init__(self, *parts: tuple[float, float, float]) -> None:
-        self.share, self.shape, self.scale = np.array(parts).T
-
-    def sf(self, t: np.ndarray) -> np.ndarray:
-        return stats.gamma.sf(np.asarray(t)[..., None], self.shape, scale=self.scale) @ self.share
-
-    def pdf(self, t: np.ndarray) -> np.ndarray:
-        return stats.gamma.pdf(np.asarray(t)[..., None], self.shape, scale=self.scale) @ self.share
-
-    def isf(self, p: float) -> float:
-        return optimize.brentq(lambda t: self.sf(t) - p, 0, 1e4)
-
-    def cross_section(self, n: int, seed: int) -> pd.DataFrame:
-        rng, caught = np.random.default_rng(seed), self.share * self.shape * self.scale
-        part = rng.choice(caught.size, n, p=caught / caught.sum())
-        share, time = rng.random(n), rng.gamma(self.shape[part] + 1, self.scale[part])
-        return pd.DataFrame({"forward": share * time, "time": time})
+def trial(name: str, kind: str, n: int, seed: int) -> np.ndarray:
+    """For each model: the squared error, the coverage, the score, and the density's L1 error."""
+    rng = np.random.default_rng(seed)
+    lifetime = random_lifetime(kind, rng)
+    (models, unit), found = STUDIES[name].fit(lifetime, n, rng), []
+    grid = np.linspace(0, lifetime.isf(0.01), 801)[1::2]
+    for model in models:
+        band = model.confidence_band(
+            unit * lifetime.isf(LEVELS), curve="survival", n_resamples=200, random_state=seed
+        )
+        covered = (band.lower <= LEVELS) & (band.upper >= LEVELS)
+        score = interval_score(band.lower, band.upper, LEVELS)
+        apart = np.abs(unit * model.predict_density(unit * grid) - lifetime.pdf(grid))
+        squares = (band.estimate - LEVELS) ** 2
+        found.append([squares.mean(), 100 * covered.mean(), score.mean(), apart.mean() * grid[-1]])
+    return np.array(found)
 
 
-YARDSTICK = {
-    "Exponential": stats.expon(),
-    **{f"Gamma({shape})": stats.gamma(shape) for shape in (1.5, 2, 3, 5, 10)},
-    "Weibull(2)": stats.weibull_min(2),
-    "Lognormal(0.75)": stats.lognorm(0.75),
-    "Lomax(4)": stats.lomax(4),
-    "Two gammas": GammaMixture((0.5, 6, 0.2), (0.5, 30, 0.2)),
-}
-OTHER_DISTRIBUTIONS = {
-    **{f"Weibull({shape})": stats.weibull_min(shape) for shape in (0.5, 0.75, 5)},
-    "Uniform": stats.uniform(),
-    "Lognormal(1.2)": stats.lognorm(1.2),
-    "Gompertz(0.1)": stats.gompertz(0.1),
-    "Two exponentials": GammaMixture((0.7, 1, 0.3), (0.3, 1, 3)),
-    "Bathtub": GammaMixture((0.25, 1, 0.5), (0.75, 25, 0.2)),
-}
-#: Steep, heavy-tailed and two-part.
-FURTHER_DISTRIBUTIONS = {
-    "Gamma(0.4)": stats.gamma(0.4),
-    "Weibull(0.6)": stats.weibull_min(0.6),
-    "Inverse Gaussian(2)": stats.invgauss(2),
-    "Log-logistic(2)": stats.fisk(2),
-    "Burr(0.8, 4)": stats.burr12(0.8, 4),
-    "Lomax(2)": stats.lomax(2),
-    "Steep and humped": GammaMixture((0.5, 0.7, 0.5), (0.5, 2, 2)),
-    "Early and late humps": GammaMixture((0.3, 3, 0.2), (0.7, 4, 1.2)),
-    "A long-lived few": GammaMixture((0.85, 1.5, 1), (0.15, 1, 12)),
-}
-#: The same three kinds. No constant may be chosen by looking at these.
-HELD_OUT = {
-    "Generalized gamma(2, 0.4)": stats.gengamma(2, 0.4),
-    "Beta(0.6, 4)": stats.beta(0.6, 4),
-    "Lognormal(1.6)": stats.lognorm(1.6),
-    "Inverse gamma(2.5)": stats.invgamma(2.5),
-    "Burr(1.5, 1.5)": stats.burr12(1.5, 1.5),
-    "Beta prime(0.8, 3)": stats.betaprime(0.8, 3),
-    "Mostly brief": GammaMixture((0.6, 1, 0.2), (0.4, 3, 1)),
-    "A late hump": GammaMixture((0.9, 2, 0.5), (0.1, 5, 2)),
-    "Early losses": GammaMixture((0.2, 0.5, 0.8), (0.8, 6, 0.5)),
-}
-SETS = {
-    "ten": YARDSTICK,
-    "others": OTHER_DISTRIBUTIONS,
-    "further": FURTHER_DISTRIBUTIONS,
-    "held-out": HELD_OUT,
-}
+def run_study(name: str, arguments) -> None:
+    study, rows = STUDIES[name], {}
+    for n in study.sizes if arguments.sizes == [0] else arguments.sizes:
+        own = copy(arguments)
+        own.seed = [arguments.seed, n]
+        own.repetitions //= 2  # in two cells, which share the work out more evenly
+        results = repeat(trial, [(name, kind, n) for kind in [*study.kinds] * 2], own)
+        by_kind = results.reshape(2, len(study.kinds), *results.shape[1:]).mean(axis=(0, 2))
+        for k, model in enumerate(study.models):
+            squares, covered, score, density = by_kind[:, k].mean(axis=0)
+            rows[model, n] = [squares**0.5, covered, score, density, *by_kind[:, k, 1]]
+    columns = ["error", "covered", "score", "density's error", *study.kinds]
+    show(name, pd.DataFrame(rows, columns).T.sort_index())
 
 
-def cross_section(distribution, n: int, seed: int) -> pd.DataFrame:
-    if isinstance(distribution, GammaMixture):
-        return distribution.cross_section(n, seed)
-    return make_recurrence_times(n, distribution, random_state=seed).cohort
+def against_the_paper(distribution, n: int, seed: int) -> list[float]:
+    """The squared errors at 100 even points up to the 98th percentile."""
+    rows = cross_section(distribution, n, seed)[["forward"]]
+    times = np.linspace(0, distribution.isf(0.02), 100)
+    models = ForwardRecurrenceSurvival(**PAPER), ForwardRecurrenceSurvival()
+    return [np.mean((m.fit(rows).predict(times) - distribution.sf(times)) ** 2) for m in models]
 
 
-def squared_errors(distribution, n: int, seed: int) -> list[list[float]]:
-    """For each model, at the even points and at five percentiles."""
-    forward = cross_section(distribution, n, seed)[["forward"]]
-    even = np.linspace(0, distribution.isf(0.02), 100)
-    percentiles = np.array([distribution.isf(p) for p in (0.9, 0.7, 0.5, 0.3, 0.1)])
-    models = [model.fit(forward) for model in MODELS.values()]
-    return [
-        [np.mean((model.predict(times) - distribution.sf(times)) ** 2) for model in models]
-        for times in (even, percentiles)
-    ]
+def run_ten(arguments) -> None:
+    ratios = {}
+    for n in (500, 5000) if arguments.sizes == [0] else arguments.sizes:
+        squares = repeat(against_the_paper, [(each, n) for each in TEN.values()], arguments)
+        paper, default = np.sqrt(squares.mean(axis=1)).T
+        ratios[n] = [*default / paper, stats.gmean(default / paper)]
+    show("The error over the paper's", pd.DataFrame(ratios, [*TEN, "Geometric mean"]), 2)
 
 
 def main() -> None:
-    arguments = read_arguments(__doc__, repetitions=100, sizes=[500, 5000], parts=list(SETS))
-    for n in arguments.sizes:
-        own = copy(arguments)
-        own.repetitions //= 4 if n > 1000 else 1
-        for name in arguments.parts:
-            errors = repeat(squared_errors, [(each, n) for each in SETS[name].values()], own)
-            even, percentiles = (
-                pd.DataFrame(each, list(SETS[name]), list(MODELS))
-                for each in np.sqrt(errors.mean(axis=1)).transpose(1, 0, 2)
-            )
-            parts = {"error": even, "ratio": even.div(even["paper"], axis=0).drop(columns="paper")}
-            table = pd.concat(parts | {"at five percentiles": percentiles}, axis=1)
-            table.loc["Geometric mean"] = stats.gmean(table)
-            show(f"{name}, n = {n}", table)
+    """A size of 0 stands for each part's own sizes. The repetitions are those of each kind."""
+    arguments = read_arguments(__doc__, repetitions=100, sizes=[0], parts=[*STUDIES, "ten"])
+    for name in arguments.parts:
+        if name == "ten":
+            run_ten(arguments)
+        else:
+            run_study(name, arguments)
 
 
 if __name__ == "__main__":

@@ -8,10 +8,10 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from accuracy import SETS, cross_section
 from common import read_arguments, repeat, show
 from heaps import heaped
 from scipy import stats
+from ten_lifetimes import TEN, cross_section
 
 from recsurv import BackwardRecurrenceSurvival, SplineSurvival, as_cohort
 
@@ -63,7 +63,7 @@ def short_median(distribution, seed: int) -> list[list[bool]]:
 
 def main() -> None:
     arguments, sizes = read_arguments(__doc__, repetitions=30), (200, 2000)
-    distributions = [each for own in SETS.values() for each in own.values()]
+    distributions = [*TEN.values(), *STEEP.values()]
     rows = {}
     for n in sizes:
         rates = repeat(clean, [(each, n) for each in distributions], arguments).mean(axis=(0, 1))

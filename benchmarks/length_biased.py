@@ -5,9 +5,9 @@ The error is the root mean squared error of S at 100 even points from 0 to the 9
 
 import numpy as np
 import pandas as pd
-from accuracy import YARDSTICK, cross_section
 from common import read_arguments, repeat, show
 from scipy import stats
+from ten_lifetimes import TEN, cross_section
 
 from recsurv import KaplanMeier, LengthBiasedNPMLE
 
@@ -16,7 +16,7 @@ CENSORED = (0.0, 0.3, 0.7)
 
 def squared_errors(name: str, censored: float, n: int, seed: int) -> list[float]:
     """Follow-up ends on one date for all."""
-    distribution = YARDSTICK[name]
+    distribution = TEN[name]
     whole = cross_section(distribution, n, seed)
     end = whole["forward"].quantile(1 - censored)
     cohort = {
@@ -37,10 +37,10 @@ def squared_errors(name: str, censored: float, n: int, seed: int) -> list[float]
 def main() -> None:
     arguments = read_arguments(__doc__, repetitions=300, sizes=[200, 2000])
     for n in arguments.sizes:
-        cells = [(name, censored, n) for name in YARDSTICK for censored in CENSORED]
+        cells = [(name, censored, n) for name in TEN for censored in CENSORED]
         vardi, kaplan_meier = np.sqrt(repeat(squared_errors, cells, arguments).mean(axis=1)).T
-        ratios = np.reshape(vardi / kaplan_meier, (len(YARDSTICK), -1))
-        table = pd.DataFrame(ratios, list(YARDSTICK), [f"{c:.0%} censored" for c in CENSORED])
+        ratios = np.reshape(vardi / kaplan_meier, (len(TEN), -1))
+        table = pd.DataFrame(ratios, list(TEN), [f"{c:.0%} censored" for c in CENSORED])
         table.loc["Geometric mean"] = stats.gmean(ratios)
         show(f"LengthBiasedNPMLE's error over KaplanMeier's, n = {n}", table, 2)
 

@@ -7,9 +7,9 @@ distributions. The odds that an onset is missing are in proportion to a power of
 
 import numpy as np
 import pandas as pd
-from accuracy import YARDSTICK, cross_section
 from common import read_arguments, repeat, show
 from scipy import optimize, special, stats
+from ten_lifetimes import TEN, cross_section
 
 from recsurv import SplineSurvival
 
@@ -27,7 +27,7 @@ METHODS = ["all rows", "dropped", "dropped, conditional", "forward alone"]
 
 
 def errors(name: str, mechanism: str, n: int, seed: int) -> list[float]:
-    distribution, rng = YARDSTICK[name], np.random.default_rng([seed, 1])
+    distribution, rng = TEN[name], np.random.default_rng([seed, 1])
     whole = cross_section(distribution, n, seed)
     limit = rng.exponential(3 * whole["forward"].mean(), n)
     cohort = pd.DataFrame(

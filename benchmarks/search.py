@@ -8,19 +8,18 @@ automatic bandwidth is chosen for each distribution, with hindsight.
 
 import numpy as np
 import pandas as pd
-from accuracy import HELD_OUT, YARDSTICK
 from common import read_arguments, repeat, show
 from scipy import stats
 from sklearn.model_selection import GridSearchCV
 from smooth_coverage import follow
+from ten_lifetimes import TEN
 
 from recsurv import BackwardRecurrenceSurvival, LyndenBellKDE
 
 MULTIPLES = 2.0 ** np.arange(-3, 4)
 DESIGNS = {
-    "backward": (BackwardRecurrenceSurvival, ["entry"], "sf", YARDSTICK),
-    "backward-held-out": (BackwardRecurrenceSurvival, ["entry"], "sf", HELD_OUT),
-    "lynden-bell": (LyndenBellKDE, ["entry", "forward", "event"], "pdf", YARDSTICK),
+    "backward": (BackwardRecurrenceSurvival, ["entry"], "sf", TEN),
+    "lynden-bell": (LyndenBellKDE, ["entry", "forward", "event"], "pdf", TEN),
 }
 
 

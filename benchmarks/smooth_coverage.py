@@ -11,12 +11,12 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from accuracy import SETS, cross_section
 from common import read_arguments, repeat, show
 from deconvolution import OTHER_CELLS, WEIBULLS
 from deconvolution import YARDSTICK as MISREPORTED
 from hazard import OTHERS, SLIDES
 from scipy import optimize
+from ten_lifetimes import TEN, cross_section
 
 import recsurv
 from recsurv._base import fit_result
@@ -40,11 +40,11 @@ def bootstrapped(model, times, seed: int, n_resamples: int = 1000) -> list:
         IntervalOptions(n_resamples=n_resamples, random_state=seed, progress=False),
     )
     estimands = [band_estimand(result, times, None), statistic_estimand(result, "median")]
-    found, curves = replicate_fit(result, estimands, options), result.curves
-    pointwise, middle = bootstrap_bounds(estimands, curves, found, options)
-    whole, _ = bootstrap_bounds(estimands, curves, found, replace(options, kind="simultaneous"))
+    found = replicate_fit(result, estimands, options)
+    pointwise, middle = bootstrap_bounds(estimands, result, found, options)
+    whole, _ = bootstrap_bounds(estimands, result, found, replace(options, kind="simultaneous"))
     own, options = found.columns(slice(len(times))), replace(options, method="percentile")
-    return [pointwise, whole, middle, *bootstrap_bounds(estimands[:1], curves, own, options)]
+    return [pointwise, whole, middle, *bootstrap_bounds(estimands[:1], result, own, options)]
 
 
 def by_formula(model, times) -> list:
@@ -124,21 +124,14 @@ def studies() -> dict:
     spline, followed = recsurv.SplineSurvival(sampling="stationary"), ["forward", "event"]
     curves = {
         "backward": (recsurv.BackwardRecurrenceSurvival(), ["entry"], False),
-        "forward": (recsurv.ForwardRecurrenceSurvival(), followed, False),
         "forward-censored": (recsurv.ForwardRecurrenceSurvival(), followed, True),
         "spline": (spline, followed, False),
-        "spline-censored": (spline, followed, True),
         "spline-entry": (recsurv.SplineSurvival(), ["entry", *followed], True),
         "lynden-bell": (recsurv.LyndenBellKDE(), ["entry", *followed], True),
     }
     found = {
-        f"{name}-{group}".removesuffix("-ten"): (
-            cross_sectional,
-            {label: (*design, distribution) for label, distribution in distributions.items()},
-        )
-        for group, distributions in SETS.items()
+        name: (cross_sectional, {label: (*design, each) for label, each in TEN.items()})
         for name, design in curves.items()
-        if group == "ten" or design[-1] or name == "backward"
     }
     return found | {
         "lynden-bell-thesis": (

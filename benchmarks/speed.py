@@ -19,7 +19,7 @@ from statsmodels.duration.survfunc import SurvfuncRight
 from threadpoolctl import threadpool_limits
 
 import recsurv
-from recsurv.datasets import make_prevalent_cohort, make_recurrence_times
+from recsurv.datasets import make_prevalent_cohort, make_recurrence_times, make_regression_cohort
 
 ERROR = stats.norm(scale=0.3)
 Rows = dict[str, tuple[float, float]]
@@ -116,16 +116,19 @@ def two_workers(seed: int, repetitions: int) -> Rows:
     """Workers start anew for each long run, as they would for a user's first."""
     result, points = {}, np.linspace(0, 8, 100)
     for name, model, n, resamples in (
-        ("kernel, n = 1000", recsurv.ForwardRecurrenceSurvival(), 1000, 1000),
-        ("kernel, n = 100,000", recsurv.ForwardRecurrenceSurvival(), 100_000, 1200),
-        ("kernel, n = 1000, many resamples", recsurv.ForwardRecurrenceSurvival(), 1000, 60_000),
-        ("spline, n = 300, few resamples", recsurv.SplineSurvival(), 300, 200),
+        ("forward, n = 1000, few resamples", recsurv.ForwardRecurrenceSurvival(), 1000, 1000),
+        ("forward, n = 10,000", recsurv.ForwardRecurrenceSurvival(), 10_000, 25_000),
+        ("backward, n = 1000", recsurv.BackwardRecurrenceSurvival(), 1000, 70_000),
+        ("backward, n = 100,000", recsurv.BackwardRecurrenceSurvival(), 100_000, 4500),
+        ("Lynden-Bell, n = 5000", recsurv.LyndenBellKDE(), 5000, 8000),
+        ("deconvolved, n = 1000", recsurv.DeconvolvedKDE(stats.norm(scale=0.25)), 1000, 1800),
         ("spline, n = 1000", recsurv.SplineSurvival(), 1000, 1500),
     ):
         model.fit(cross_section(n, seed))
 
         def run(n_jobs: int, model=model, resamples=resamples) -> None:
-            model.confidence_band(points, method="percentile", n_resamples=resamples, n_jobs=n_jobs)
+            method = "percentile" if isinstance(model, recsurv.SplineSurvival) else "auto"
+            model.confidence_band(points, method=method, n_resamples=resamples, n_jobs=n_jobs)
 
         runs = (partial(run, n_jobs) for n_jobs in (1, 2, 2))
         _, one, cold, warm = best_times(repetitions, stop_workers, *runs)
@@ -164,15 +167,38 @@ def models(seed: int, repetitions: int) -> Rows:
     return result
 
 
+def small_errors(seed: int, repetitions: int) -> Rows:
+    """Long tails beside the error, where a mixture could need very many kernels."""
+    rng, result = np.random.default_rng(seed), {}
+    cohorts = [
+        ("lognormal", make_recurrence_times(n, stats.lognorm(1), random_state=seed).cohort, 0.05)
+        for n in (8000, 25_000, 100_000)
+    ]
+    spread = make_regression_cohort(20_000, coef=[0.5, -0.3, 0.2, 0.1, 0], random_state=seed)
+    for name, cohort, scale in (*cohorts, ("covariates ignored", spread.cohort, 0.1)):
+        error = stats.norm(scale=scale)
+        entry = np.maximum(cohort["entry"] + error.rvs(len(cohort), random_state=rng), 0)
+        rows = cohort[["forward", "event"]].assign(entry=entry)
+        fits = recsurv.DeconvolvedKDE(error), recsurv.SplineSurvival(error=error)
+        label = f"DeconvolvedKDE, {name}, n = {len(rows)}, against our spline"
+        result[label] = tuple(best_times(repetitions, *(partial(x.fit, rows) for x in fits)))
+    return result
+
+
 def main() -> None:
-    arguments, rows = read_arguments(__doc__, repetitions=5), {}
+    parts = {
+        part.__name__: part for part in (large_curves, bands, models, small_errors, two_workers)
+    }
+    arguments, rows = read_arguments(__doc__, repetitions=5, parts=list(parts)), {}
     warnings.simplefilter("ignore")
     with threadpool_limits(1):
-        for part in (large_curves, bands, models, two_workers):
-            rows |= part(arguments.seed, arguments.repetitions)
+        for name in arguments.parts:
+            rows |= parts[name](arguments.seed, arguments.repetitions)
     table = pd.DataFrame(rows, index=["seconds", "the other's"]).T
     show("Speed", table.assign(**{"times as fast": table["the other's"] / table["seconds"]}))
-    show("Error at n = 1e6, in millionths", 1e6 * binning_errors(arguments.seed).to_frame("error"))
+    if "large_curves" in arguments.parts:
+        errors = binning_errors(arguments.seed).to_frame("error")
+        show("Error at n = 1e6, in millionths", 1e6 * errors)
 
 
 if __name__ == "__main__":

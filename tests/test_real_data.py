@@ -51,6 +51,7 @@ def product_limit(cohort, times, **params):
     return model.predict_survival(np.add(times, 5e-4))
 
 
+@pytest.mark.filterwarnings("ignore:The data near zero leave the curve open")
 def test_time_to_pregnancy(read_data):
     """Thoma et al. (2013) give S(12) = 0.155, with bounds 0.086 to 0.275."""
     survey = read_data("nsfg_2002_trying_to_conceive")

@@ -81,7 +81,7 @@ def _bins(rows: RecordedDurations) -> tuple[FloatArray, float]:
     bulk, most = typical[
         order[np.searchsorted(np.cumsum(subjects[order]), _SHOWN * subjects.sum())]
     ]
-    low = float(np.where(rows.kind == LIFETIME, rows.entry[:, 0], 0).min())
+    low = float(np.where(rows.kind == LIFETIME, rows.entry[:, 0], rows.start).min())
     high = max(float(most), low * 1.001) or float(upper.max()) or 1.0
     wanted = int(np.clip(2.5 * subjects.sum() ** (1 / 3), 5, _MAX_BINS))
 

@@ -145,7 +145,8 @@ def _central_range(
     With few degrees of freedom the values' spread is itself uncertain. So the range is stretched
     about the median, as Student's quantile is beyond the normal one.
     """
-    ordered, tail = np.sort(values, axis=0), alpha / 2
+    ordered, tail = np.array(values, order="F"), alpha / 2  # each column in one piece sorts faster
+    ordered.sort(axis=0)
     if simultaneous:
         from_below = stats.rankdata(values, "max", axis=0)
         from_above = stats.rankdata(-values, "max", axis=0)
@@ -186,8 +187,8 @@ def bootstrap_bounds(
     if options.method == "auto" and (posterior := result.fitter.posterior_curves()) is not None:
         for own, estimand in zip(found, estimands, strict=True):
             draws = estimand(posterior)
-            draws = Replicates(draws[~np.isnan(draws).any(axis=1)], None, 0)
-            own.append(_bounds_of(estimand, curves, draws, options))
+            defined = Replicates(draws[~np.isnan(draws).any(axis=1)], None, 0)
+            own.append(_bounds_of(estimand, curves, defined, options))
     return [reduce(ConfidenceBounds.widened_to, own) for own in found]
 
 

@@ -31,6 +31,8 @@ class RecordedDurations:
     truncation: FloatArray  #: on the lifetime, and on the forward time
     prevalent: BoolArray
     lost: BoolArray
+    #: No recurrence time before this was fitted. It is the same in every row.
+    start: FloatArray
 
     @classmethod
     def of(cls, result: FitResult) -> "RecordedDurations":
@@ -61,7 +63,11 @@ class RecordedDurations:
         covariates = np.empty((kind.size, 0)) if rows.covariates is None else rows.covariates
         pairs = np.column_stack(entry), np.column_stack(forward), np.column_stack(truncation)
         subjects = rows.mass * rows.size
-        return cls(kind, lower, upper, subjects, covariates, *pairs, ~rows.incident, rows.censored)
+        start = fitter.start * (result.cohort_format.duration != "time")
+        start = upper.max(where=rows.event & (lower < start), initial=start)  # an interval's end
+        flags = ~rows.incident, rows.censored
+        found = cls(kind, lower, upper, subjects, covariates, *pairs, *flags, 0 * subjects + start)
+        return found.take(lower >= start * (1 - 1e-9))
 
     def take(self, rows: Any) -> "RecordedDurations":
         return RecordedDurations(*(getattr(self, column.name)[rows] for column in fields(self)))
@@ -127,6 +133,7 @@ class RecordedDurations:
                 possible = error <= np.maximum(self.entry[:, 1], errors[0])
                 own = own * (possible | ~self.prevalent)[:, np.newaxis]
             masses += own
+        masses *= centers > self.start[0]
         if as_seen:
             masses *= proportions_between(edges, self.lower, self.upper)
         return masses * self._onset_weights(edges, as_seen) if kind == LIFETIME else masses

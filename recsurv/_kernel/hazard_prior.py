@@ -13,7 +13,7 @@ which a cross-section holds too few to show a bend. The constants were set on
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, special
@@ -22,19 +22,33 @@ from scipy.interpolate import BSpline
 from recsurv._utils.newton import Penalty
 from recsurv._utils.typing import FloatArray
 
-#: The shape k is normal about one of these, with this proportion of it as standard deviation.
-#: Lower shapes allow for more brief lifetimes, which lowers the curve and widens its intervals.
-_SHAPES, _SHAPE_DEVIATION = (0.65, 1.3, 2.6), 0.25
-#: The roughness r is one of these. W has Matern's correlation (1 + d) exp(-d), at a distance of d
-#: times this length.
-_ROUGHNESSES, _CORRELATION_LENGTH = (0.7, 2.0, 6.0), 0.5
+
+class _Component(NamedTuple):
+    shape: float  #: the mean of k
+    deviation: float  #: of k
+    roughness: float
+    odds: float = 1.0
+    length: float = 0.5  #: at d times this distance, W has Matern's correlation (1 + d) exp(-d)
+    levels_off: bool = True  #: if not, the mean slope is k - 1 throughout
+
+
+#: Nine components serve most lifetimes; lower shapes there would allow for more brief ones, which
+#: lowers the curve and widens its intervals. The other three count only if the data plainly call
+#: for them. Each one's search starts from the one before.
+_COMPONENTS = (
+    _Component(0.4, 0.2, 0.25, 0.02, levels_off=False),  # a hazard that falls steeply throughout
+    _Component(1.0, 0.01, 0.01, 0.1),  # a constant hazard
+    *(_Component(k, k / 4, r) for r in (0.7, 2.0, 6.0) for k in (0.65, 1.3, 2.6)),
+    _Component(15.0, 5.0, 20.0, 0.1, 0.07, levels_off=False),  # lifetimes that are nearly equal
+)
 #: The amplitude is halfway down at this x, and fades to this. More of it at short times finds a
 #: group of brief lifetimes sooner, but widens every interval.
 _FADES_AT, _FADES_TO = -3.5, 0.1
 _LEVEL_DEVIATION = 3.0  # of the log hazard at m, which leaves it all but free
 
-#: Knots are even in asinh(x - this), so they are closest where a sharp end would lie.
-_CENTER, _KNOT_SPACING = 0.5, 0.18
+#: Knots are even in asinh((x - center) / width). They are closest at twice the median, since equal
+#: lifetimes would all end there.
+_CENTER, _WIDTH, _KNOT_SPACING = np.log(2), 0.3, 0.21
 _CELLS_PER_KNOT = 4
 _SHORTEST = 1e-7  # medians; below this the hazard is level
 
@@ -62,14 +76,17 @@ class HazardPrior:
 
     def _place(self, times: FloatArray) -> FloatArray:
         """The scale on which the knots are the whole numbers."""
-        return np.arcsinh(self.log_time(times) - _CENTER) / self._spacing
+        return np.arcsinh((self.log_time(times) - _CENTER) / _WIDTH) / self._spacing
+
+    def _log_time_at(self, places: FloatArray) -> FloatArray:
+        return _CENTER + _WIDTH * np.sinh(places * self._spacing)
 
     def edges(self, last: float) -> FloatArray:
         """Cells that resolve the spline from the origin to the end. One edge is at `last`."""
         bounds = self._place(np.array([self.origin, last, self.end]))
         seen, later = np.maximum(np.ceil(_CELLS_PER_KNOT * np.diff(bounds) - 1e-6), 4).astype(int)
         places = np.interp(np.arange(seen + later + 1), [0, seen, seen + later], bounds)
-        edges = self.median * np.exp(np.sinh(places * self._spacing) + _CENTER)
+        edges = self.median * np.exp(self._log_time_at(places))
         edges += self.origin - self._offset
         edges[[0, seen]] = self.origin, last
         return edges
@@ -78,7 +95,7 @@ class HazardPrior:
     def _knots(self) -> FloatArray:
         first, last = self._place(np.array([self.origin, self.end]))
         places = np.arange(np.floor(first + 1e-6), np.ceil(last) + 1)
-        return np.pad(np.sinh(places * self._spacing) + _CENTER, 3, mode="edge")
+        return np.pad(self._log_time_at(places), 3, mode="edge")
 
     def basis(self, times: FloatArray) -> FloatArray:
         """Times by B-splines."""
@@ -89,18 +106,21 @@ class HazardPrior:
         """The x at which each coefficient has most effect, which is its Greville abscissa."""
         return np.convolve(self._knots, np.ones(3) / 3, "valid")[1:-1]
 
-    def components(self) -> Iterator[Penalty]:
-        """Each roughness with each shape, smoothest first. They are equally likely."""
+    def components(self) -> Iterator[tuple[Penalty, float]]:
+        """The prior is a mixture of these normal ones on the coefficients, with these odds."""
         x = self.centers
         slopes = np.diff(np.eye(x.size), axis=0) / np.diff(x)[:, np.newaxis]
         level = np.eye(x.size)[np.argmin(np.abs(x))] / _LEVEL_DEVIATION
         at = (x[1:] + x[:-1]) / 2
         early = special.expit(-at)
         amplitude = _FADES_TO + (1 - _FADES_TO) * special.expit(at - _FADES_AT)
-        distance = np.abs(at[:, np.newaxis] - at) / _CORRELATION_LENGTH
-        process = np.outer(amplitude, amplitude) * (1 + distance) * np.exp(-distance)
-        for roughness, shape in product(_ROUGHNESSES, _SHAPES):
-            covariance = (_SHAPE_DEVIATION * shape) ** 2 * np.outer(early, early)
-            factor = np.linalg.cholesky(covariance + roughness**2 * process)
-            white = linalg.solve_triangular(factor, np.c_[slopes, (shape - 1) * early], lower=True)
-            yield Penalty(np.vstack([white[:, :-1], level]), np.append(white[:, -1], 0))
+        for shape, deviation, roughness, odds, length, levels_off in _COMPONENTS:
+            # Where the slope does not level off, its early and late values vary apart.
+            free = np.array([early] if levels_off else [early, 1 - early])
+            distance = np.abs(at[:, np.newaxis] - at) / length
+            process = np.outer(amplitude, amplitude) * (1 + distance) * np.exp(-distance)
+            covariance = deviation**2 * free.T @ free + roughness**2 * process
+            factor = np.linalg.cholesky(covariance)
+            trend = (shape - 1) * free.sum(axis=0)
+            white = linalg.solve_triangular(factor, np.c_[slopes, trend], lower=True)
+            yield Penalty(np.vstack([white[:, :-1], level]), np.append(white[:, -1], 0)), odds

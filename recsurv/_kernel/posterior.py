@@ -144,19 +144,20 @@ def fit_posterior(
 
     # The first search starts from a heavy tail, under which no time is out of reach.
     start, fits = np.log(least_hazard * prior.median + 1.5 * special.expit(-prior.centers)), []
-    for penalty in prior.components():
+    penalties, odds = zip(*prior.components(), strict=True)
+    for penalty in penalties:
         fits.append(NormalApproximation.at_mode(likelihood, penalty, start, 2 + abs(prior.centers)))
         start = fits[-1].mode
-    evidence = special.softmax([fit.log_evidence for fit in fits])
+    evidence = special.softmax(np.log(odds) + [fit.log_evidence for fit in fits])
 
     # Antithetic pairs, from a stream that NumPy has frozen, so that a fit has one answer.
     normals = np.random.RandomState(0).standard_normal((start.size, _PROPOSALS // 2)).T
     shares = np.diff(np.round(np.cumsum(np.append(0, evidence)) * len(normals))).astype(int)
     parts, log_priors = [], []
-    for fit, own in zip(fits, np.split(normals, np.cumsum(shares)[:-1]), strict=True):
+    for fit, odd, own in zip(fits, odds, np.split(normals, np.cumsum(shares)[:-1]), strict=True):
         proposed, log_ratio = fit.propose(np.vstack([own, -own]))
         parts.append(proposed)
-        log_priors.append(log_ratio - np.log(max(len(own), 1)))
+        log_priors.append(log_ratio + np.log(odd / max(len(own), 1)))
     proposals = np.vstack(parts)
     importance = _importance_weights(np.concatenate(log_priors) + likelihood(proposals))
 

@@ -31,6 +31,7 @@ from recsurv import (
     BoostedSurvival,
     CohortTransformer,
     CoxRegression,
+    DeconvolvedKDE,
     DoublyCensoredNPMLE,
     ForwardRecurrenceSurvival,
     KaplanMeier,
@@ -79,6 +80,11 @@ def median_intervals(pipeline):
     return np.ravel([[each.lower, each.upper] for each in found]).tolist()
 
 
+def has_posterior(pipeline):
+    result = getattr(pipeline[-1], "_result", None)
+    return result is not None and result.fitter.posterior_curves() is not None
+
+
 @extrapolating
 @pytest.mark.filterwarnings("ignore:This quantile may lie")
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
@@ -90,7 +96,12 @@ def test_stored_models(version):
         pairs = pickle.loads(file.read_bytes())
         for (pipeline, wanted), ends in zip(pairs, intervals[file.name], strict=True):
             assert_allclose(answers(pipeline), wanted, rtol=1e-7)
-            assert_allclose(median_intervals(pipeline), ends, rtol=1e-6)
+            found = median_intervals(pipeline)
+            if version < 3 and has_posterior(pipeline):  # its intervals did not cover
+                assert found[0] < pipeline[-1].median_ < found[1]
+                assert_allclose(found, ends, rtol=0.75)
+            else:
+                assert_allclose(found, ends, rtol=1e-6)
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
@@ -127,6 +138,11 @@ if __name__ == "__main__":
     fits.append((ParametricSurvival(sampling="stationary", heaping=(6, 12)), answered))
     followed = {"entry": np.maximum(months, 1), "forward": rng.exponential(12, 150)}
     fits.append((ParametricSurvival(heaping=(6, 12)), followed))
+    fits.append((BackwardRecurrenceSurvival(start=0.4), CASES[1].cohort(80)))
+    fits.append((BackwardRecurrenceSurvival(boundary="grenander"), answered))
+    steep = {"time": rng.weibull(0.5, 150) * 10 + 0.01}
+    fits.append((DeconvolvedKDE(stats.uniform(0, 0.01)), steep))
+    fits.append((ParametricSurvival("lomax"), steep))
     clustered = survey(24, 4)
     fits.append((SplineSurvival(sampling="stationary", onset_growth="estimate"), clustered))
     fits.append((LengthBiasedNPMLE(onset_growth=0.1), clustered.drop(columns="sampling_cluster")))

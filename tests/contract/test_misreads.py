@@ -217,7 +217,7 @@ def test_a_mean_that_does_not_warn_is_listed():
 
 @pytest.mark.parametrize(
     "case",
-    [case for case in CASES if "start" in case.model().get_params()],
+    [case for case in CASES if "start" in case.model().get_params() and case.duration == "time"],
     ids=lambda case: case.name,
 )
 def test_before_anyone_was_seen(case):

@@ -23,6 +23,7 @@ INSIDE = "inside the first rounding interval, from 0 to 1"
 
 
 @each_model
+@pytest.mark.filterwarnings("ignore:The data near zero leave the curve open")
 def test_a_median_inside_the_first_rounding_interval(model):
     backward = np.floor(make_recurrence_times(1000, STEEP, random_state=0).cohort[["entry"]])
     model.fit(as_cohort(backward, resolution=1))

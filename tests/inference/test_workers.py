@@ -69,8 +69,11 @@ def test_processes_start_only_for_long_work(monkeypatch):
     run = partial(resampling.run_all, [place] * 5, 2, threads=False)
     assert set(run()) == {place()}
     monkeypatch.setattr(resampling, "_SECONDS_WORTH_PROCESSES", 0)
-    first, *others = run()
-    assert first == place() and all(process != os.getpid() for process, _ in others)
+    assert len(list(run())) == 5  # some are done here, while the processes start
+    monkeypatch.setattr(resampling, "wait", lambda futures, timeout: futures[0].result())
+    for threads in (False, True):
+        first, *others = run(threads=threads)
+        assert first == place() and all(process != os.getpid() for process, _ in others)
 
 
 @pytest.mark.parametrize("configured", [False, True])

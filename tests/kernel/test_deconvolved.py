@@ -14,7 +14,7 @@ from recsurv._data.cohort import Rows
 from recsurv._data.observation import EntryDistribution, ObservationModel
 from recsurv._kernel.deconvolution.grid_integrator import ErrorQuantiles, GridIntegrator, Tabulated
 from recsurv._npmle.mixture.solver import maximize_mixture
-from recsurv.datasets import make_prevalent_cohort
+from recsurv.datasets import make_prevalent_cohort, make_recurrence_times
 
 GRID = np.linspace(0.05, 4, 40)
 REPORTED = np.random.default_rng(0).gamma(6, 0.5, size=200)
@@ -297,3 +297,25 @@ def test_bad_arguments(params, message):
     model = DeconvolvedKDE(stats.norm(0, 0.1)).set_params(**params)
     with pytest.raises(ValueError, match=message):
         model.fit({"entry": [1, 2, 3], "time": [2, 4, 7]})
+
+
+def misreported_cross_section(lifetime, n, error):
+    cohort = make_recurrence_times(n, lifetime, random_state=0).cohort
+    entry = np.maximum(cohort["entry"] + error.rvs(n, random_state=1), 0)
+    return {"entry": entry, "forward": cohort["forward"]}
+
+
+def test_a_small_error_beside_a_long_tail_takes_few_kernels():
+    truth, error = stats.lognorm(1), stats.norm(scale=0.05)
+    model = DeconvolvedKDE(error).fit(misreported_cross_section(truth, 3000, error))
+    assert model._result.fitter.weights.size < 300
+    assert_allclose(model.predict_survival(truth.isf([0.7, 0.5, 0.1])), [0.7, 0.5, 0.1], atol=0.06)
+
+
+def test_a_pole_at_zero_gets_narrow_kernels_of_its_own():
+    truth, error, levels = stats.weibull_min(0.5), stats.norm(scale=0.25), np.array([0.5, 0.3, 0.1])
+    model = DeconvolvedKDE(error).fit(misreported_cross_section(truth, 2000, error))
+    assert model._result.fitter.basis.narrowest < model.bandwidth_ / 2
+    band = model.confidence_band(truth.isf(levels), curve="survival", n_resamples=5, random_state=0)
+    assert_allclose(band.estimate, levels, atol=0.05)
+    assert np.all((band.lower < levels) & (levels < band.upper))

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from cases import extrapolating, unreliable
+from heaps import heaped
 from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.integrate import trapezoid
@@ -173,3 +174,18 @@ def test_the_summary_marks_what_rests_on_the_tail(cut_short):
 def test_bad_questions(ask, message):
     with pytest.raises(ValueError, match=message):
         ask(LyndenBellKDE().fit([1, 2, 3]))
+
+
+@pytest.mark.parametrize("apart", [20, 100, 1000])
+def test_the_automatic_bandwidth_finds_modes_that_lie_far_apart(apart):
+    normal = stats.norm.ppf((np.arange(500) + 0.5) / 500)
+    model = LyndenBellKDE().fit(np.append(10 + normal, 10 + apart + normal))
+    assert_allclose(model.predict([10, 10 + apart]), stats.norm.pdf(0) / 2, rtol=0.07)
+
+
+def test_it_is_the_plug_in_rule_for_one_mode_and_does_not_narrow_for_heaps():
+    rng = np.random.default_rng(0)
+    true = rng.gamma(2, 8, 300)
+    for times in (true, heaped(true, rng)[0] + 1):
+        automatic, plain = (LyndenBellKDE(bandwidth=h).fit(times) for h in ("auto", "plugin"))
+        assert automatic.bandwidth_ == plain.bandwidth_

@@ -223,7 +223,7 @@ def test_whole_lifetimes_given_as_recurrence_times_warn():
         ({"A": 0.3}, "above 0.333"),
         ({"heaping": "6"}, r"such as \(6, 12\)"),
         ({"heaping": (6, -12)}, "positive steps"),
-        ({"heaping": 6, "boundary": "reflect"}, "needs the parametric start"),
+        ({"heaping": 6, "boundary": "reflect"}, "needs the default method"),
         ({"rounding": "floor"}, "'down', 'nearest', 'up'"),
         ({"rounding": "down"}, "multiples of one step"),
     ],

@@ -8,6 +8,7 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
+from cases import FAMILIES_THAT_CAN_RISE
 from matplotlib import pyplot
 from numpy.testing import assert_allclose, assert_array_equal
 from schemes import NORMAL, RISING, SCHEMES, STATIONARY, at_exit, integral, prevalent
@@ -20,7 +21,6 @@ from recsurv import (
     ReliabilityWarning,
     bootstrap,
 )
-from recsurv._likelihood.families import FAMILIES
 
 KINDS = [ParametricSurvival, AcceleratedFailureTime, ProportionalHazards]
 short_follow_up = pytest.mark.filterwarnings("ignore:The follow-up is too short")
@@ -147,7 +147,9 @@ def test_growing_onsets_leave_a_finite_population(kind, growth):
 
 @short_follow_up
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize(("family", "error"), [*((f, None) for f in FAMILIES), ("weibull", NORMAL)])
+@pytest.mark.parametrize(
+    ("family", "error"), [*((f, None) for f in FAMILIES_THAT_CAN_RISE), ("weibull", NORMAL)]
+)
 def test_derivatives_match_differences(kind, family, error):
     rng = np.random.default_rng(0)
     model = fit(kind(family, cure=True, error=error), cohort_of(90, coef=0.3))

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from cases import FAMILIES_THAT_CAN_RISE
 from numpy.testing import assert_allclose
 from schemes import (
     NORMAL,
@@ -14,14 +15,14 @@ from schemes import (
 from scipy import special
 
 from recsurv import ParametricSurvival, SplineSurvival
-from recsurv._likelihood.families import FAMILIES, Family
+from recsurv._likelihood.families import Family
 from recsurv._likelihood.objective import likelihood_of
 from recsurv._likelihood.standard_distributions import LOG_GAMMA
 
 STEP = 1e-5
 
 
-@pytest.mark.parametrize("family", [*FAMILIES, "spline"])
+@pytest.mark.parametrize("family", [*FAMILIES_THAT_CAN_RISE, "spline"])
 @pytest.mark.parametrize(
     ("simulate", "arguments"),
     [

@@ -21,6 +21,7 @@ DISTRIBUTIONS = {
     "gamma": (lambda shape, scale: stats.gamma(shape, scale=scale), [3, 0.7]),
     "lognormal": (lambda mu, sigma: stats.lognorm(sigma, scale=np.exp(mu)), [0.5, 0.6]),
     "loglogistic": (lambda shape, scale: stats.fisk(shape, scale=scale), [3.5, 2]),
+    "lomax": (lambda shape, scale: stats.lomax(shape, scale=scale), [4, 3]),
     "generalized_gamma": (
         lambda mu, sigma, q: stats.gengamma(
             q**-2, q / sigma, scale=np.exp(mu) * (q * q) ** (sigma / q)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from cases import extrapolating, scaled
+from cases import FAMILIES_THAT_CAN_RISE, extrapolating, scaled
 from matplotlib import pyplot
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, sparse, stats
@@ -20,7 +20,6 @@ from recsurv import (
     ReliabilityWarning,
     SplineSurvival,
 )
-from recsurv._likelihood.families import FAMILIES
 from recsurv.datasets import make_regression_cohort
 
 pytestmark = extrapolating
@@ -163,7 +162,7 @@ def test_survey_weights_get_the_sandwich():
     assert_allclose(model.covariance_, (bread @ scores.T @ scores @ bread)[1:, 1:], rtol=1e-5)
 
 
-@pytest.mark.parametrize("family", [*FAMILIES, "spline"])
+@pytest.mark.parametrize("family", [*FAMILIES_THAT_CAN_RISE, "spline"])
 def test_no_recoding_of_columns_or_of_time_changes_the_fit(kind, family):
     X, y = sample(kind, 150)
     model = kind(family, sampling="stationary").fit(X, y)

@@ -146,7 +146,8 @@ def test_derivatives_match_differences(kind, family, design):
     model, point = fitter.model, fitter.parameters
     if family != "spline":
         model = replace(model, baseline=Family(family))
-        point = np.append([0.6, -1.2, 0.7][: model.baseline.size], 0.3 * point[-2:])
+        own = [1.6, 1.5] if family == "lomax" else [0.6, -1.2, 0.7]  # its mean must be finite
+        point = np.append(own[: model.baseline.size], 0.3 * point[-2:])
     point = point + rng.normal(0, 0.05, point.size)
     likelihood = likelihood_of(model, fitter.observation, fitter.sample, point)
     weights, direction = rng.uniform(0.5, 2, fitter.sample.count.size), rng.normal(size=point.size)

@@ -1,6 +1,7 @@
 """Weights and groups in searches and in `bootstrap`, with metadata routing on and off."""
 
 import pickle
+import warnings
 from functools import partial
 
 import numpy as np
@@ -9,9 +10,10 @@ import polars as pl
 import pyarrow as pa
 import pytest
 import sklearn
+from cases import CASES
 from numpy.testing import assert_allclose
 from sklearn.frozen import FrozenEstimator
-from sklearn.model_selection import GridSearchCV, GroupKFold, cross_val_score, cross_validate
+from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, cross_val_score, cross_validate
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
@@ -19,7 +21,9 @@ from recsurv import (
     AcceleratedFailureTime,
     CohortTransformer,
     DataWarning,
+    ForwardRecurrenceSurvival,
     KaplanMeier,
+    LyndenBellKDE,
     ParametricSurvival,
     ReliabilityWarning,
     Stratified,
@@ -27,6 +31,7 @@ from recsurv import (
     metrics,
 )
 from recsurv.datasets import make_regression_cohort
+from recsurv.metrics import EventStratifiedKFold
 
 TABLE = make_regression_cohort(90, follow_up=6, random_state=0).cohort
 X, COHORT = TABLE[["x0", "x1"]], TABLE[["entry", "time", "event"]]
@@ -135,3 +140,49 @@ def test_a_search_by_groups_keeps_them_apart_in_every_resample(routing):
         assert found.estimate == search.fit(cohort, groups=cohort["home"]).best_estimator_.median_
         with pytest.raises(ValueError, match="needs `groups`"):
             bootstrap(search, cohort, **MEDIAN)
+
+
+def test_a_search_of_a_sorted_table_is_told_to_shuffle(read_data):
+    homes = read_data("channing").query("age > ageentry and age > 816")
+    cohort = {"entry": homes["ageentry"] / 12, "time": homes["age"] / 12, "event": homes["death"]}
+    cohort, model = pd.DataFrame(cohort), LyndenBellKDE(start=68)
+    with pytest.warns(DataWarning, match=r"fold differs plainly.*shuffle=True"):
+        plain = GridSearchCV(model, {"bandwidth": [2, 32]}).fit(cohort)
+    folds = KFold(shuffle=True, random_state=0)
+    shuffled = GridSearchCV(model, {"bandwidth": [2, 32]}, cv=folds).fit(cohort)
+    assert shuffled.best_params_["bandwidth"] == 2 and np.isfinite(plain.best_score_)
+
+
+@pytest.mark.parametrize("column", ["forward", "event"])
+def test_any_sorted_column_shows_but_only_in_a_search(column):
+    cohort = CASES[0].cohort(600).sort_values(column)
+    model = ForwardRecurrenceSurvival(boundary="log-linear")
+    assert np.isfinite(model.fit(cohort).score(cohort[:100]))
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        cross_val_score(model, cohort, cv=3)
+    assert any("fold differs plainly" in str(each.message) for each in caught)
+
+
+@pytest.mark.parametrize(("name", "named"), [("status", None), ("how", "how")])
+def test_events_are_stratified_ahead_of_a_transformer(name, named):
+    cohort = CASES[0].cohort(300)
+    table = pd.DataFrame({"years": cohort["forward"], name: np.where(cohort["event"], "d", "a")})
+    folds = EventStratifiedKFold(3, shuffle=True, random_state=0, event=named)
+    alive = [np.sum(table[name][test] == "a") for _, test in folds.split(table)]
+    assert max(alive) - min(alive) <= 1
+    reader = CohortTransformer(forward="years", event=name, event_values="d")
+    pipeline = make_pipeline(reader, ForwardRecurrenceSurvival(boundary="log-linear"))
+    assert np.isfinite(cross_val_score(pipeline, table, cv=folds)).all()
+    with pytest.raises(ValueError, match=r"EventStratifiedKFold\(event=\)"):
+        next(EventStratifiedKFold().split(table.set_axis(["years", "how"], axis=1)))
+
+
+def test_an_error_about_covariates_points_to_the_regressions(smoother):
+    cohort = smoother.cohort(50)
+    X = pd.DataFrame(np.random.default_rng(0).normal(size=(50, 4)), columns=list("abcd"))
+    for arguments in ((X, cohort), (X.to_numpy(),), (X.to_numpy()[:, :2], cohort["time"])):
+        with pytest.raises(ValueError, match="use a regression: AcceleratedFailureTime"):
+            smoother.model().fit(*arguments)
+    with pytest.raises(ValueError, match="negative") as error:
+        smoother.model().fit(-cohort[[smoother.duration]])
+    assert "regression" not in str(error.value)

@@ -24,6 +24,7 @@ from recsurv import (
     SplineSurvival,
     Turnbull,
 )
+from recsurv._likelihood.families import FAMILIES
 from recsurv.datasets import make_recurrence_times
 
 PAPER = {"bandwidth": "devroye", "boundary": "reflect", "monotone": False, "end_correction": False}
@@ -35,6 +36,10 @@ extrapolating = pytest.mark.filterwarnings("ignore::recsurv.ExtrapolationWarning
 small_groups = pytest.mark.filterwarnings("ignore:The group .* expects only")
 #: For tests that leave rounding or heaps undeclared, on purpose.
 guessing = pytest.mark.filterwarnings("ignore:The times are all multiples|The durations heap")
+
+
+#: A Lomax hazard falls, so it has no maximum on the shared cohorts, whose hazards rise.
+FAMILIES_THAT_CAN_RISE = [family for family in FAMILIES if family != "lomax"]
 
 
 @dataclass(frozen=True)

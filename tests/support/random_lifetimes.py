@@ -36,11 +36,16 @@ class Lifetime:
     def pdf(self, t):
         return np.interp(t, self.times, -np.gradient(self.survival, self.times))
 
-    def cross_section(self, n, rng, growth=0.0):
-        """Backward and forward times, under an onset rate that follows exp(growth x date)."""
+    def cross_section(self, n, rng, growth=0.0, levels=None):
+        """Backward and forward times, under an onset rate that follows exp(growth x date).
+
+        The backward times are the quantiles at these `levels`, if any are given.
+        """
         weight = self.survival * np.exp(np.minimum(-growth * self.times, 600))
         area = integrate.cumulative_trapezoid(weight, self.times, initial=0)
-        entry = np.interp(rng.random(n) * area[-1], area, self.times)
+        entry = np.interp(
+            (rng.random(n) if levels is None else levels) * area[-1], area, self.times
+        )
         time = np.maximum(self.isf(rng.random(n) * self.sf(entry)), entry * (1 + 1e-9))
         return pd.DataFrame({"entry": entry, "forward": time - entry})
 

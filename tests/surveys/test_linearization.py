@@ -165,6 +165,8 @@ def test_a_design_moves_no_estimate_whose_smoothing_is_given(case):
     cohort, given = survey(prevalent=not case.incident), {"smoothing": 1.0, "bandwidth": 0.6}
     model = case.model()
     model.set_params(**{name: given[name] for name in given.keys() & model.get_params().keys()})
+    if case.duration != "time":  # the default's start chooses its own smoothness
+        model.set_params(boundary="log-linear")
     wanted = model.fit(cohort.drop(columns=DESIGN)).predict(TIMES)
     assert_allclose(model.fit(cohort).predict(TIMES), wanted, rtol=1e-6)
 

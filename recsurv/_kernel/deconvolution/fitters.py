@@ -105,10 +105,9 @@ class MixtureFitter(DeconvolutionFitter):
         so have its resamples. A smooth hazard's posterior shows what lies between.
         """
         basis, sample, data_end = self.basis, self.sample, self.data_end(self.basis.origin)
-        assert self.weights is not None
-        own = self.mix(self.weights[np.newaxis])
-        areas = own.restricted_mean(own.knots)[0] - basis.origin
-        median = float(np.interp(areas[-1] / 2, areas, own.knots)) - basis.origin
+        # A recurrence time is about half of a lifetime that was sampled.
+        error, reported = self.observation.error_quantiles, self.held_out.scale
+        median = max(reported - error.quantile(0.5) - basis.origin, error.spread) / 2
         last = min(data_end, basis.last)
         prior = HazardPrior(basis.origin, median, 3 * basis.last, sample.independent_size)
         edges = prior.edges(last)
@@ -116,12 +115,12 @@ class MixtureFitter(DeconvolutionFitter):
         # Each row's numerator and denominator, for a unit of S at each edge in turn.
         rows, pooling = pool_rows(sample, edges[::2])
         unit, counts = np.eye(edges.size), sample.count @ pooling
-        table = Tabulated(edges, -np.gradient(unit, edges, axis=0), unit)
+        table = Tabulated(edges, np.negative(np.gradient(unit, edges, axis=0)), unit)
         above, below = GridIntegrator(self.observation).integrate(rows, table)
         below[rows.incident] = unit[0]
-        typical = np.where(rows.event, 1 / median, 1) / (1 + rows.time / median) ** 2
-        typical = typical / np.where(rows.incident | self.observation.conditional, 1, median)
-        above += below * (typical * STRAY_SUBJECTS / counts.sum())[:, np.newaxis]
+        heavy = (1 + (edges - edges[0]) / median) ** -2  # the survival of stray subjects
+        strays = (above @ heavy) / (below @ heavy) * STRAY_SUBJECTS / counts.sum()
+        above += below * strays[:, np.newaxis]
         shared = run_starts(below.sum(axis=1))  # one denominator serves every stationary row
         weights = np.vstack([above, below[shared]])
         counts = np.append(counts, -np.add.reduceat(counts, shared))

@@ -11,7 +11,7 @@ from recsurv._data.heap_detection import warn_of_heaps
 from recsurv._data.onset_growth import decline_too_fast
 from recsurv._data.rounding import Rounding, describe
 from recsurv._data.sample import Sample
-from recsurv._kernel.recurrence.fitter import RecurrenceFitter
+from recsurv._kernel.recurrence.fitter import RecurrenceFitter, rounding_intervals
 from recsurv._kernel.recurrence.grenander import GrenanderFitter
 from recsurv._kernel.recurrence.start_fitter import SplineStartFitter
 from recsurv._product_limit.rising_counts import warn_if_counts_rise, warn_if_density_rises
@@ -72,10 +72,10 @@ def _warn_if_left_open(fitter: SplineStartFitter, curves: KnottedCurves) -> None
     """Warn where many lifetimes may be too brief to have been caught more than a few times."""
     sample = fitter.sample
     seen = np.cumsum(sample.mass * sample.event) * sample.effective_size
-    row = min(np.searchsorted(seen, _MIN_NEAR_ZERO - 1e-6), seen.size - 1)
+    row = min(int(np.searchsorted(seen, _MIN_NEAR_ZERO - 1e-6)), seen.size - 1)
     early = fitter.rounding_intervals()[1][row : row + 1]
-    edges = fitter.posterior.prior.edges(sample.time[-1])
-    survival = fitter.posterior.drawn(np.append(edges[edges < early], early))[:, -1]
+    edges = fitter.posterior.centers
+    survival = fitter.posterior.drawn(np.r_[0, edges[edges < early], early])[:, -1]
     lower, upper = np.quantile(survival, [0.025, 0.975])
     if upper - lower > _OPEN_WIDTH:
         time = f"{early.item():.2g}"
@@ -133,13 +133,17 @@ def warn_if_guess_matters(
         )
 
 
-def warn_of_misfit(fitter: RecurrenceFitter, jumps: Jumps) -> None:
-    """Heaps, zeros and mixed steps that the fit does not allow for; and counts that rise."""
+def warn_of_misfit(fitter: RecurrenceFitter, jumps: Jumps, whole: Sample) -> None:
+    """Heaps, zeros and mixed steps that the fit does not allow for; and counts that rise.
+
+    Heaps are sought in the `whole` sample, since the first value after `start` would look like one.
+    """
     has_start = isinstance(fitter, SplineStartFitter)
     sample, (lower, upper) = fitter.sample, fitter.rounding_intervals()
     heaping = fitter.observation.heaping
     remedy = "" if has_start else ", under the default `boundary`"
-    heaps = warn_of_heaps(lower, upper, sample, sample.event, heaping, remedy)
+    answers = rounding_intervals(whole, fitter.observation.rounding, fitter.unround)
+    heaps = warn_of_heaps(*answers, whole, whole.event, heaping, remedy)
     step, zeros = fitter.observation.rounding.step, sample.event & (upper == 0)
     if has_start and not step and _are_notable(sample, zeros):
         warn(

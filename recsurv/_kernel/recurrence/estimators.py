@@ -202,7 +202,7 @@ class RecurrenceSurvival(CurveEstimator):
         check_density_at_zero(fitter, curves, mean)
         if fitter.unround and self.rounding == "auto" and not cohort.resolution:
             warn_if_guess_matters(fitter, curves, refit)
-        warn_of_misfit(fitter, jumps)
+        warn_of_misfit(fitter, jumps, sample)
 
         self.bandwidth_, self.onset_growth_ = fitter.bandwidth, growth
         direction = rounding.direction if fitter.unround else "none"

@@ -34,11 +34,14 @@ _BANDWIDTH_FACTOR, _DOUBLED_AT = 2.5, 2.0
 #: start prevails.
 _PRIOR_EXITS = 1.0
 
+_FIRST_FALL = 0.06
+
 _CELLS_PER_DEVIATION, _MAX_CELLS = 4, 4000
 #: The start's lifetimes end at this multiple of the last time, or of the median if follow-up is
 #: shorter. Under a decline they end before the onset rate has changed by the exponential of this
 #: much more, or a heavy tail would be ruled out for what it does where there are no data.
 _TAIL_FACTOR, _TAIL_LOG_CHANGE = 20.0, 4.0
+_STRAY_PROPORTION = 0.03  # more of the sample than this is a mode, however far off it lies
 _MAX_HEAPING_PASSES = 4
 _SETTLED = 0.1  # the squared move of a heaping's parameters, in standard errors
 
@@ -75,13 +78,17 @@ class SplineStartFitter(RecurrenceFitter):
 
         masses = binned.cell_masses(density)
         totals = masses.sum(axis=1), exits.sum(axis=1), np.sum(masses * followed, axis=1)
-        return self._tabulated(binned.edges, *scaled_to_exits(density, *totals, self._data_end))
+        density, mass_left = scaled_to_exits(density, *totals, self._data_end)
+        # The least probability of a pole gives the mean density one. So a first fall that is within
+        # the sampling error is drawn as one smooth piece.
+        level = 1 - min(_FIRST_FALL, 3 / np.sqrt(self.sample.effective_size))
+        return self._tabulated(binned.edges, density, mass_left, level)
 
     def posterior_curves(self) -> GridCurves:
         edges, binned = self._cells
         density = self._density(edges, binned, self.posterior.drawn(edges))
         mass_left = np.maximum(1 - binned.cell_masses(density).sum(axis=1), 0)
-        return self._tabulated(binned.edges, density, mass_left)
+        return self._tabulated(binned.edges, density, mass_left, 1 - 1e-4)
 
     def undersmoothed(self) -> None:
         """The posterior allows for the smoothing bias."""
@@ -97,6 +104,7 @@ class SplineStartFitter(RecurrenceFitter):
         densities = recurrence_density(edges, np.eye(edges.size), self.growth)
         masses, counts = midpoints(densities) * np.diff(edges), self._outcomes
         total, strays = masses.sum(axis=1), -np.diff(1 / (1 + (edges - edges[0]) / self.median))
+        masses[:, -1] = 0  # only a stray time can lie in the last cell
         masses += np.outer(total, strays * STRAY_SUBJECTS / max(counts.sum(), 1))
         fit = partial(
             fit_posterior,
@@ -148,7 +156,11 @@ class SplineStartFitter(RecurrenceFitter):
 
     @cached_property
     def _last(self) -> float:
-        heaping, last = self.observation.heaping, float(self._ranges[1].max())
+        """The last time, but for any stray ones that lie beyond the tail of all the rest."""
+        upper, heaping = self._ranges[1], self.observation.heaping
+        late = upper[np.cumsum(self.sample.mass) > 1 - _STRAY_PROPORTION] - self.origin
+        gaps = np.flatnonzero(late[1:] > _TAIL_FACTOR * np.maximum(late[:-1], self.median))
+        last = float(upper[: upper.size - late.size + gaps[0] + 1 if gaps.size else None].max())
         return last if heaping is None or self.follow_up_ran_out else last + heaping.steps[-1] / 2
 
     @property
@@ -165,7 +177,8 @@ class SplineStartFitter(RecurrenceFitter):
     def _binned(self, edges: FloatArray) -> tuple[FloatArray, BinnedTimes]:
         """The edges, and the rows in those of their cells in which an exit could be seen."""
         seen = edges[edges <= self._data_end]
-        return edges, BinnedTimes.of(self.sample, *self._ranges, seen, self.observation.heaping)
+        lower, upper = (np.minimum(ends, seen[-1]) for ends in self._ranges)
+        return edges, BinnedTimes.of(self.sample, lower, upper, seen, self.observation.heaping)
 
     @cached_property
     def _cells(self) -> tuple[FloatArray, BinnedTimes]:
@@ -199,13 +212,11 @@ class SplineStartFitter(RecurrenceFitter):
         return density[:, : binned.edges.size] / total[:, np.newaxis]
 
     def _tabulated(
-        self, edges: FloatArray, density: FloatArray, mass_left: FloatArray
+        self, edges: FloatArray, density: FloatArray, mass_left: FloatArray, level: float
     ) -> GridCurves:
-        """Knots begin where the start has begun to fall. Nearer 0, the least probability of a pole
-        would give the density one. They end where it is as good as 0.
-        """
+        """Knots begin where the start has fallen to this `level`, and end where it is all but 0."""
         own, end = self.posterior.mean(edges)[0], self._data_end
-        kept = (own < 0.99) | (edges > self.origin + self.median / 20)
+        kept = (own < level) | (edges > self.origin + self.median / 10)
         kept &= np.append(True, (own[:-1] > 1e-12) | (edges[:-1] < self._last))
         kept[0] = kept[-4:] = True
         return self.curves_of_density(
