@@ -107,6 +107,7 @@ def test_sex_at_channing_house(tmp_path, monkeypatch):
     assert round(np.exp(wanted), 2) == 1.42
 
 
+@pytest.mark.filterwarnings("ignore:The data near zero leave the curve open")
 def test_the_time_to_conceive(data_folder, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     path = data_folder / "nsfg_2002_trying_to_conceive.csv"

@@ -16,6 +16,12 @@ print(
     f"Spells that last over a year: {year.estimate[0]:.2f} "
     f"({year.lower[0]:.2f} to {year.upper[0]:.2f}), truly {truth.sf(12):.2f}"
 )
+# The curve of those who last a while needs no guess at how many spells are very brief.
+later = model.confidence_band([12], given=3, random_state=0)
+print(
+    f"Of those that last three months: {later.estimate[0]:.2f} "
+    f"({later.lower[0]:.2f} to {later.upper[0]:.2f}), truly {truth.sf(12) / truth.sf(3):.2f}"
+)
 
 times = np.arange(49)
 ax = model.plot(times=times, label="Estimate, 95% band")

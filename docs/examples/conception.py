@@ -39,8 +39,9 @@ models = {
     "Kernel": BackwardRecurrenceSurvival(heaping=heaping),
     "Spline": SplineSurvival(sampling="stationary", heaping=heaping),
     "Weibull": ParametricSurvival("weibull", sampling="stationary", heaping=heaping),
+    "Lomax": ParametricSurvival("lomax", sampling="stationary", heaping=heaping),
 }
-figure, axes = plt.subplots(1, 3, figsize=(12, 3.8), sharey=True, layout="constrained")
+figure, axes = plt.subplots(1, 4, figsize=(15, 3.8), sharey=True, layout="constrained")
 print("Still trying after 12 months")
 for ax, (name, model) in zip(axes, models.items(), strict=True):
     year = model.fit(cohort).confidence_band([12], random_state=0)
@@ -48,6 +49,14 @@ for ax, (name, model) in zip(axes, models.items(), strict=True):
     model.plot_fit(ax).set(title=name, xlabel="Months of trying so far, up to five years")
 print(f"{'Published':10}0.155 (0.086 to 0.275)")
 figure.savefig("conception.png", dpi=90)
+
+# The kernel estimator warns that the first weeks leave its curve open. This one needs none of them.
+later = BackwardRecurrenceSurvival(heaping=heaping, start=3).fit(cohort)
+year = later.confidence_band([12], random_state=0)
+print(
+    f"Of those still trying after 3 months: {year.estimate[0]:.2f} "
+    f"({year.lower[0]:.2f} to {year.upper[0]:.2f})"
+)
 
 X = pd.DataFrame({"has given birth": survey["parity"] > 0})
 regression = AcceleratedFailureTime(sampling="stationary", heaping=heaping).fit(X, cohort)

@@ -7,6 +7,7 @@ from sklearn.pipeline import Pipeline
 
 from recsurv import CohortTransformer, ForwardRecurrenceSurvival
 from recsurv.datasets import make_dementia_study
+from recsurv.metrics import EventStratifiedKFold
 
 study, truths = make_dementia_study(6000, random_state=0)
 diagnosis = "probable Alzheimer's"
@@ -20,7 +21,8 @@ reader = CohortTransformer(
     unit="years",
 )
 pipeline = Pipeline([("cohort", reader), ("model", ForwardRecurrenceSurvival())])
-search = GridSearchCV(pipeline, {"model__bandwidth": [0.25, 0.5, 1, 2, 4]}).fit(patients)
+folds = EventStratifiedKFold(shuffle=True, random_state=0)
+search = GridSearchCV(pipeline, {"model__bandwidth": [0.25, 0.5, 1, 2, 4]}, cv=folds).fit(patients)
 model = search.best_estimator_["model"]
 print(
     f"Bandwidth {model.bandwidth_:g}; median {model.median_:.2f} years, truly {truth.median():.2f}"

@@ -19,7 +19,7 @@ _PLUGIN_BINS, _MAX_NARROWINGS = 4096, 50
 #: the rule follows the noise of the first steps. It was set on `benchmarks/accuracy.py --seed 1`.
 _REFERENCE_SLACK = 2.0
 #: The factor of `recurrence_rule`. A larger one lowers the variance of g(0), but adds bias where
-#: the curve is steep. It was set on `benchmarks/accuracy.py`.
+#: the curve is steep. It was set on `benchmarks/ten_lifetimes.py`.
 _RECURRENCE_FACTOR = 2
 
 #: The error is judged where this many are at risk, and this proportion of the most that ever are.

@@ -7,7 +7,7 @@ Time is x = log(t / m), with m the median recurrence time. The slope at x is
 So the hazard begins as that of a Weibull distribution of shape k, and levels off. W is a Gaussian
 process, which lets the data bend it anywhere. Its amplitude a(x) fades at very short times, of
 which a cross-section holds too few to show a bend. The constants were set on
-`benchmarks/accuracy.py --seed 1`, whose results are not sensitive to them.
+`benchmarks/accuracy.py --seed 1`, and on steep and nearly equal lifetimes.
 """
 
 from collections.abc import Iterator

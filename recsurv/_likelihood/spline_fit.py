@@ -28,7 +28,7 @@ from recsurv._utils.typing import FloatArray
 
 #: The penalties that "auto" averages over, and their prior weights. Each costs a fit. Weights that
 #: favour the heavier ones lower the variance, but follow two modes less well. They were set on
-#: `benchmarks/accuracy.py`.
+#: `benchmarks/ten_lifetimes.py` and on steeper distributions.
 _SMOOTHINGS = 40 / 6.25 ** np.arange(6)
 _PRIOR_WEIGHTS = _SMOOTHINGS**0.2 / np.sum(_SMOOTHINGS**0.2)
 _LOOSE_TOLERANCE = 1e-6  # the evidence uses the last curvature, which is off by the root of this

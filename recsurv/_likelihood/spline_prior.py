@@ -4,7 +4,7 @@ The penalty is a Gaussian prior on the slope of the log hazard against log time:
 random walk whose variance is 1 / smoothing.
 
 The constants trade accuracy on hazards that start low against accuracy on those that fall steeply
-or have two modes. They were set on `benchmarks/accuracy.py`.
+or have two modes. They were set on `benchmarks/ten_lifetimes.py` and on steeper distributions.
 """
 
 from dataclasses import dataclass

@@ -110,7 +110,8 @@ def bootstrap(
         Whether the confidence level holds at each time, or at all of them at once.
     method : {"auto", "percentile", "normal", "basic", "studentized"}, default="auto"
         "auto" is the percentile bootstrap, widened to hold the estimate, and for a kernel
-        estimator the interval of an undersmoothed fit. "studentized" takes 30 times as long.
+        estimator the interval of an undersmoothed fit or of a posterior. "studentized" takes 30
+        times as long.
     $n_resamples
     $random_state
     $progress

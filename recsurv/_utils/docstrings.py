@@ -90,7 +90,7 @@ method : str, default="auto"
     formulas, named for their scale: "log-log", "linear", "log", "arcsine" and "logit".
     "auto" is a formula where there is one, and otherwise the percentile bootstrap, widened
     to hold the estimate. For the kernel estimators and `SplineSurvival` it also holds the
-    interval of an undersmoothed fit, which allows for smoothing bias.
+    interval of an undersmoothed fit or of a posterior, which allows for smoothing bias.
 [n_resamples]
 n_resamples : int, default=1000
     The number of bootstrap resamples. With few, a simultaneous band is too narrow.

@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from cases import extrapolating, scaled, unreliable
+from cases import FAMILIES_THAT_CAN_RISE, extrapolating, scaled, unreliable
 from numpy.testing import assert_allclose
 from schemes import NORMAL, TRUTH, everything, misreported
 from scipy import integrate, optimize, stats
@@ -116,6 +116,8 @@ def test_every_answer_is_that_of_the_frozen_distribution(family):
 @pytest.mark.parametrize("factor", [3.15e9, 1e-7], ids=["seconds", "aeons"])
 def test_any_unit_gives_the_same_fit(family, factor):
     cohort = everything(np.random.default_rng(0), 300)
+    if family not in FAMILIES_THAT_CAN_RISE:
+        cohort = cross_section(family, 300)
     model = ParametricSurvival(family, sampling="stationary")
     wanted = model.fit(cohort).median_
     assert model.fit(scaled(cohort, factor)).median_ == pytest.approx(factor * wanted, rel=1e-6)
@@ -198,7 +200,8 @@ def test_a_band_of_two_parameters_nears_scheffes_constant():
 
 def test_aic_finds_the_family():
     cohort = cross_section("lognormal", 2000)
-    aic = {family: ParametricSurvival(family).fit(cohort).aic_ for family in DISTRIBUTIONS}
+    families = DISTRIBUTIONS.keys() & FAMILIES_THAT_CAN_RISE
+    aic = {family: ParametricSurvival(family).fit(cohort).aic_ for family in families}
     assert min(aic, key=aic.get) == "lognormal"
 
 

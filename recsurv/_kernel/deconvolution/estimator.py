@@ -47,8 +47,9 @@ class DeconvolvedKDE(CurveEstimator):
     error : frozen scipy.stats distribution
         The distribution of reported minus true duration. It is required.
     $bandwidth
-        In the mixture it is the width of the narrowest kernels, which widen into the tail. Only
-        "auto" and "cv" allow for the error.
+        In the mixture it is the kernels' width where lifetimes begin. They widen into the tail, and
+        a density that is steep at 0 gets narrower ones there. Only "auto" and "cv" allow for the
+        error.
     $kernel
     method : {"likelihood", "fourier"}, default="likelihood"
         The method of deconvolution, as described above.

@@ -126,8 +126,11 @@ class MixtureFitter(DeconvolutionFitter):
         counts = np.append(counts, -np.add.reduceat(counts, shared))
 
         posterior = fit_posterior(prior, edges, weights, counts, sample.design_effect)
-        knots = edges[edges <= data_end]
-        survival = posterior.drawn(knots)
+        # Before the curve has begun to fall, the chance of a pole would swamp a density's band.
+        begun = (posterior.mean(edges)[0] < 0.98) | (edges > basis.origin + median / 10)
+        knots, begun = edges[edges <= data_end], begun[edges <= data_end]
+        begun[0] = begun[-4:] = True
+        knots, survival = knots[begun], posterior.drawn(knots)[:, begun]
         if np.isinf(data_end):
             survival[:, -1] = 0
         return GridCurves.through(knots, survival, tail=self.tail, data_end=data_end)

@@ -21,7 +21,7 @@ _NODES, _NODE_WEIGHTS = leggauss(48)
 _SLOPES = -0.5 * np.sinh(np.linspace(4.0, 0.0, 80))
 #: A slope at the origin that is z standard errors from 0 keeps z^6 / (z^6 + this^6) of its size.
 #: A larger value spares flat curves more noise, but flattens steep ones. It was set on
-#: `benchmarks/accuracy.py`.
+#: `benchmarks/ten_lifetimes.py`.
 _HALF_KEPT_AT = 2.0
 
 
