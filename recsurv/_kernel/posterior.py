@@ -161,10 +161,11 @@ def fit_posterior(
     proposals = np.vstack(parts)
     importance = _importance_weights(np.concatenate(log_priors) + likelihood(proposals))
 
-    # The hazard of the mean curve is the mean of the hazards among those who survive.
+    # In each cell, the mean curve loses the mean of the proportions that the survivors lose.
     log_hazards = np.minimum(proposals @ likelihood.basis.T, _MAX_LOG_HAZARD)
-    alive = importance[:, np.newaxis] * midpoints(survival_of(log_hazards, widths))
-    log_hazard = np.log(np.sum(alive * np.exp(log_hazards), axis=0) / alive.sum(axis=0) + 1e-300)
+    alive = importance[:, np.newaxis] * survival_of(log_hazards, widths)[:, :-1]
+    lost = np.sum(alive * -np.expm1(-np.exp(log_hazards) * widths), axis=0) / alive.sum(axis=0)
+    log_hazard = np.log(-np.log1p(-np.clip(lost, 1e-200, 1 - 1e-9)) / widths)
 
     scores = likelihood.derivatives(evidence @ [fit.mode for fit in fits])[1]
     covariance = sum(p * fit.root @ fit.root.T for p, fit in zip(evidence, fits, strict=True))

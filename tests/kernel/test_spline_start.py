@@ -11,6 +11,7 @@ from scipy import special, stats
 from recsurv import (
     BackwardRecurrenceSurvival,
     DataWarning,
+    ExtrapolationWarning,
     ForwardRecurrenceSurvival,
     ReliabilityWarning,
     as_cohort,
@@ -67,13 +68,13 @@ def test_the_likelihoods_derivatives_match_differences(likelihood):
 
 def test_the_posterior_is_that_of_plain_sampling_from_the_prior():
     """So few subjects leave the prior itself a good proposal, with no search and no normality."""
-    prior, rng = HazardPrior(0.0, 1.0, 10.0, 6), np.random.default_rng(0)
+    prior, rng = HazardPrior(0.0, 1.0, 10.0, 24), np.random.default_rng(0)
     edges = prior.edges(5.0)
     areas = np.diff(edges) * (np.eye(edges.size)[:, 1:] + np.eye(edges.size)[:, :-1]) / 2
     classes = np.digitize(edges[:-1], [0.3, 1, 2]) == np.arange(4)[:, np.newaxis]
     weights, counts = (
         np.vstack([classes @ areas.T, areas.sum(axis=1)]),
-        np.array([2.0, 1, 2, 1, -6]),
+        np.array([5.0, 7, 7, 5, -24]),
     )
     posterior = fit_posterior(prior, edges, weights, counts, 0.8)
 
@@ -84,9 +85,9 @@ def test_the_posterior_is_that_of_plain_sampling_from_the_prior():
     logs = np.minimum(np.array(draws) @ prior.basis((edges[1:] + edges[:-1]) / 2).T, 50)
     survival = np.exp(-np.pad(np.cumsum(np.exp(logs) * np.diff(edges), axis=1), ((0, 0), (1, 0))))
     wanted = special.softmax(np.log(survival @ weights.T + 1e-300) @ counts) @ survival
-    assert posterior.drawn(edges).std(axis=0).max() > 0.2  # of which this is a fifth
-    assert_allclose(posterior.mean(edges)[0], wanted, atol=0.04)
-    assert_allclose(posterior.drawn(edges).mean(axis=0), wanted, atol=0.04)
+    assert posterior.drawn(edges).std(axis=0).max() > 0.15
+    assert_allclose(posterior.mean(edges)[0], wanted, atol=0.03)
+    assert_allclose(posterior.drawn(edges).mean(axis=0), wanted, atol=0.03)
 
 
 def covers(model, truth):
@@ -148,6 +149,17 @@ def test_a_curve_that_is_left_open_has_a_wide_band_and_points_to_start():
     assert wide.upper - wide.lower > 0.4
     later = BackwardRecurrenceSurvival(start=5).fit(times).confidence_band([20], n_resamples=20)
     assert later.lower < np.exp(5**0.4 - 20**0.4) < later.upper
+
+
+@unreliable
+def test_two_subjects_give_a_curve_on_their_own_scale():
+    assert 0.3 < BackwardRecurrenceSurvival().fit([1, 2.5]).median_ < 10
+
+
+def test_lifetimes_that_fast_growth_hides_are_an_extrapolation():
+    cohort = make_recurrence_times(2000, onset_growth=3, random_state=0).cohort
+    with pytest.warns(ExtrapolationWarning, match="The data end at"):
+        BackwardRecurrenceSurvival(onset_growth=3).fit(cohort).predict(6)
 
 
 def test_lifetimes_that_are_nearly_equal():

@@ -33,8 +33,9 @@ _BANDWIDTH_FACTOR, _DOUBLED_AT = 2.5, 2.0
 #: Added to the observed and the expected exits under the kernel, so that where there are few the
 #: start prevails.
 _PRIOR_EXITS = 1.0
-
-_FIRST_FALL = 0.06
+#: The least probability of a pole gives the mean density one. So the curve is one smooth piece
+#: until it has fallen by this much, or in a large sample by this over sqrt(n).
+_FIRST_FALL, _FIRST_FALL_BY_ROOT_N = 0.06, 3.0
 
 _CELLS_PER_DEVIATION, _MAX_CELLS = 4, 4000
 #: The start's lifetimes end at this multiple of the last time, or of the median if follow-up is
@@ -64,11 +65,16 @@ class SplineStartFitter(RecurrenceFitter):
     def curves(self, counts: FloatArray) -> GridCurves:
         """The whole method, for the sample's own counts or for those of resamples."""
         edges, binned = self._kernel_cells
+
+        # The start: the posterior mean of S, as a density of recurrence times.
         start = self._density(edges, binned, self.posterior.mean(edges, self._changes(counts)))
 
+        # In each cell: the exits, and how many of the subjects would still be followed.
         outcomes, masses = counts @ binned.tally, binned.cell_masses(start)
         exits = binned.exits(outcomes, masses)
         followed = binned.uncensored(outcomes, exits) * outcomes.sum(axis=1, keepdims=True)
+
+        # The kernel's ratio of the observed exits to those that the start expects.
         knots, atoms = self._stretched(binned.edges), self._stretched(binned.centers)
         both = np.vstack([exits, masses * followed])
         sums = kernel_sums(knots, atoms, both, self.bandwidth, self.kernel)[0]
@@ -76,13 +82,12 @@ class SplineStartFitter(RecurrenceFitter):
         observed, expected = np.split(sums + _PRIOR_EXITS * peak, 2)
         density = self.made_monotone(binned.edges, start * observed / expected)
 
+        # S = g / g(0), where g expects as many exits as there were.
         masses = binned.cell_masses(density)
         totals = masses.sum(axis=1), exits.sum(axis=1), np.sum(masses * followed, axis=1)
         density, mass_left = scaled_to_exits(density, *totals, self._data_end)
-        # The least probability of a pole gives the mean density one. So a first fall that is within
-        # the sampling error is drawn as one smooth piece.
-        level = 1 - min(_FIRST_FALL, 3 / np.sqrt(self.sample.effective_size))
-        return self._tabulated(binned.edges, density, mass_left, level)
+        fall = min(_FIRST_FALL, _FIRST_FALL_BY_ROOT_N / np.sqrt(self.sample.effective_size))
+        return self._tabulated(binned.edges, density, mass_left, 1 - fall)
 
     def posterior_curves(self) -> GridCurves:
         edges, binned = self._cells
@@ -218,7 +223,9 @@ class SplineStartFitter(RecurrenceFitter):
         own, end = self.posterior.mean(edges)[0], self._data_end
         kept = (own < level) | (edges > self.origin + self.median / 10)
         kept &= np.append(True, (own[:-1] > 1e-12) | (edges[:-1] < self._last))
-        kept[0] = kept[-4:] = True
+        if self.observation.entry.growth > 0 and not self.forward:
+            kept &= edges <= self._last  # growth hides the lifetimes that are longer still
+        kept[0] = kept[: np.flatnonzero(kept)[-1] + 1][-4:] = True
         return self.curves_of_density(
             edges[kept], density[:, kept], mass_left, end, cut_off=end < np.inf, exact_area=True
         )
