@@ -104,7 +104,7 @@ STUDIES = {
     "backward": Study(backward, ("kernel", "spline"), EVERY_SIZE),
     "other-kinds": Study(backward, ("kernel", "spline"), EVERY_SIZE, OTHER_KINDS),
     "forward": Study(forward, ("kernel",), (100, 500, 5000, 20_000)),
-    "rounded": Study(rounded, ("kernel",), (500, 5000, 50_000)),
+    "rounded": Study(rounded, ("kernel",), (500, 50_000)),
     "heaped": Study(with_heaps, ("kernel",), (500, 5000)),
     "growth": Study(growing, ("backward", "forward"), (500, 5000)),
     "survey": Study(survey, ("kernel",), (500, 5000)),

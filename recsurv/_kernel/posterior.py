@@ -22,7 +22,7 @@ _POWER = 0.8
 #: which is about 3% of the posterior's standard deviation.
 _PROPOSALS, _DRAWS = 2000, 1000
 #: If the weights are worth fewer curves than this, they are flattened until they are not.
-_MIN_EFFECTIVE_DRAWS = 50
+_MIN_EFFECTIVE_DRAWS = 25
 #: The subjects that the model spreads over a heavy tail, so that one stray value bends no hazard.
 STRAY_SUBJECTS = 0.1
 _MAX_LOG_HAZARD, _MAX_CUMULATIVE_HAZARD = 50.0, 200.0  # far tinier survivals are slow to multiply
@@ -175,10 +175,13 @@ def fit_posterior(
 
 
 def _importance_weights(logs: FloatArray) -> FloatArray:
-    """Where the proposals are poor, this falls back towards Laplace's approximation."""
+    """Truncated as by Ionides (2008). If even so they are few, they fall back towards Laplace's."""
+
+    def truncated(log_power: float) -> FloatArray:
+        weights = np.minimum(special.softmax(logs * np.exp(log_power)), logs.size**-0.5)
+        return weights / weights.sum()
 
     def surplus(log_power: float) -> float:
-        return 1 / np.sum(special.softmax(logs * np.exp(log_power)) ** 2) - _MIN_EFFECTIVE_DRAWS
+        return 1 / np.sum(truncated(log_power) ** 2) - _MIN_EFFECTIVE_DRAWS
 
-    log_power = 0.0 if surplus(0.0) >= 0 else optimize.brentq(surplus, -60, 0)
-    return special.softmax(logs * np.exp(log_power))
+    return truncated(0.0 if surplus(0.0) >= 0 else optimize.brentq(surplus, -60, 0))

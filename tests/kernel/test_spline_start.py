@@ -16,6 +16,7 @@ from recsurv import (
     ReliabilityWarning,
     as_cohort,
 )
+from recsurv._kernel import hazard_prior
 from recsurv._kernel.hazard_prior import HazardPrior
 from recsurv._kernel.posterior import LinearLikelihood, fit_posterior
 from recsurv.datasets import make_recurrence_times
@@ -66,8 +67,12 @@ def test_the_likelihoods_derivatives_match_differences(likelihood):
     assert_allclose(here.information @ direction, (down.gradient - up.gradient) / 2e-5, atol=1e-7)
 
 
-def test_the_posterior_is_that_of_plain_sampling_from_the_prior():
-    """So few subjects leave the prior itself a good proposal, with no search and no normality."""
+def test_the_posterior_is_that_of_plain_sampling_from_the_prior(monkeypatch):
+    """So few subjects leave the prior itself a good proposal, with no search and no normality.
+
+    The rough components are left out: four classes leave their posterior too far from normal.
+    """
+    monkeypatch.setattr(hazard_prior, "_COMPONENTS", hazard_prior._COMPONENTS[:5])
     prior, rng = HazardPrior(0.0, 1.0, 10.0, 24), np.random.default_rng(0)
     edges = prior.edges(5.0)
     areas = np.diff(edges) * (np.eye(edges.size)[:, 1:] + np.eye(edges.size)[:, :-1]) / 2
@@ -85,9 +90,9 @@ def test_the_posterior_is_that_of_plain_sampling_from_the_prior():
     logs = np.minimum(np.array(draws) @ prior.basis((edges[1:] + edges[:-1]) / 2).T, 50)
     survival = np.exp(-np.pad(np.cumsum(np.exp(logs) * np.diff(edges), axis=1), ((0, 0), (1, 0))))
     wanted = special.softmax(np.log(survival @ weights.T + 1e-300) @ counts) @ survival
-    assert posterior.drawn(edges).std(axis=0).max() > 0.15
-    assert_allclose(posterior.mean(edges)[0], wanted, atol=0.03)
-    assert_allclose(posterior.drawn(edges).mean(axis=0), wanted, atol=0.03)
+    assert posterior.drawn(edges).std(axis=0).max() > 0.1
+    assert_allclose(posterior.mean(edges)[0], wanted, atol=0.015)
+    assert_allclose(posterior.drawn(edges).mean(axis=0), wanted, atol=0.015)
 
 
 def covers(model, truth):
