@@ -11,7 +11,7 @@ import numpy as np
 from scipy import optimize, special
 
 from recsurv._kernel.hazard_prior import HazardPrior
-from recsurv._utils.arrays import gram, midpoints, sums_from
+from recsurv._utils.arrays import gram, ignore_float_errors, midpoints, sums_from
 from recsurv._utils.newton import Derivatives, Penalty, newton_maximize
 from recsurv._utils.typing import FloatArray
 
@@ -130,6 +130,7 @@ class Posterior:
         return survival_of(log_hazards, np.diff(edges) / self.prior.median)
 
 
+@ignore_float_errors
 def fit_posterior(
     prior: HazardPrior,
     edges: FloatArray,

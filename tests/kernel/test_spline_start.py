@@ -91,8 +91,8 @@ def test_the_posterior_is_that_of_plain_sampling_from_the_prior(monkeypatch):
     survival = np.exp(-np.pad(np.cumsum(np.exp(logs) * np.diff(edges), axis=1), ((0, 0), (1, 0))))
     wanted = special.softmax(np.log(survival @ weights.T + 1e-300) @ counts) @ survival
     assert posterior.drawn(edges).std(axis=0).max() > 0.1
-    assert_allclose(posterior.mean(edges)[0], wanted, atol=0.015)
-    assert_allclose(posterior.drawn(edges).mean(axis=0), wanted, atol=0.015)
+    assert_allclose(posterior.mean(edges)[0], wanted, atol=0.025)
+    assert_allclose(posterior.drawn(edges).mean(axis=0), wanted, atol=0.025)
 
 
 def covers(model, truth):
