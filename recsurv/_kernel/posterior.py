@@ -5,7 +5,7 @@ its mode is a poor estimate. Laplace's approximation therefore only proposes cur
 sampling weighs them.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import optimize, special
@@ -123,6 +123,13 @@ class Posterior:
         if changes is not None:
             log_hazards = log_hazards + changes @ self.influence @ self.prior.basis(centers).T
         return survival_of(log_hazards, np.diff(edges) / self.prior.median)
+
+    def widened(self, moves: FloatArray) -> "Posterior":
+        """Add to the draws the variance of the sum of the independent rows of `moves`."""
+        variances, axes = np.linalg.eigh(moves.T @ moves)
+        root = axes * np.sqrt(np.maximum(variances, 0)) @ axes.T
+        normals = np.random.RandomState(1).standard_normal(self.draws.shape)
+        return replace(self, draws=self.draws + normals @ root)
 
     def drawn(self, edges: FloatArray) -> FloatArray:
         """S under each draw."""

@@ -7,6 +7,7 @@ from cases import even_recurrence_times, unreliable
 from numpy.testing import assert_allclose
 from random_lifetimes import KINDS, OTHER_KINDS, random_lifetime
 from scipy import special, stats
+from surveys import survey
 
 from recsurv import (
     BackwardRecurrenceSurvival,
@@ -165,6 +166,16 @@ def test_lifetimes_that_fast_growth_hides_are_an_extrapolation():
     cohort = make_recurrence_times(2000, onset_growth=3, random_state=0).cohort
     with pytest.warns(ExtrapolationWarning, match="The data end at"):
         BackwardRecurrenceSurvival(onset_growth=3).fit(cohort).predict(6)
+
+
+@unreliable
+def test_clusters_widen_the_posterior_at_least_as_much_as_they_do_the_bootstrap():
+    model = BackwardRecurrenceSurvival().fit(survey(60, 40, 1, correlation=0.5, weighted=False))
+    times = np.array([4.0, 6.0])
+    resampled = model.confidence_band(times, method="percentile", n_resamples=200, random_state=0)
+    assert np.all(
+        model._result.fitter.posterior_curves().survival(times).std(0) > resampled.std_error
+    )
 
 
 def test_lifetimes_that_are_nearly_equal():

@@ -90,8 +90,13 @@ class SplineStartFitter(RecurrenceFitter):
         return self._tabulated(binned.edges, density, mass_left, 1 - fall)
 
     def posterior_curves(self) -> GridCurves:
-        edges, binned = self._cells
-        density = self._density(edges, binned, self.posterior.drawn(edges))
+        (edges, binned), posterior, design = self._cells, self.posterior, self.sample.design
+        if design is not None and design.has_clusters:
+            # One design effect serves all cells, though clusters move the broad shape far more.
+            own, influence = self._outcomes[binned.occur], posterior.influence[:-1]
+            by_cluster = (self.sample.cluster_counts.T @ binned.tally)[:, binned.occur]
+            posterior = posterior.widened(by_cluster @ (influence - own @ influence / own.sum()))
+        density = self._density(edges, binned, posterior.drawn(edges))
         mass_left = np.maximum(1 - binned.cell_masses(density).sum(axis=1), 0)
         return self._tabulated(binned.edges, density, mass_left, 1 - 1e-4)
 
