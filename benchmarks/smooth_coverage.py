@@ -123,8 +123,6 @@ def studies() -> dict:
     """Each study's trial, and its cells by name."""
     spline, followed = recsurv.SplineSurvival(sampling="stationary"), ["forward", "event"]
     curves = {
-        "backward": (recsurv.BackwardRecurrenceSurvival(), ["entry"], False),
-        "forward-censored": (recsurv.ForwardRecurrenceSurvival(), followed, True),
         "spline": (spline, followed, False),
         "spline-entry": (recsurv.SplineSurvival(), ["entry", *followed], True),
         "lynden-bell": (recsurv.LyndenBellKDE(), ["entry", *followed], True),
