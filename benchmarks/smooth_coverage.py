@@ -19,10 +19,10 @@ from scipy import optimize
 from ten_lifetimes import TEN, cross_section
 
 import recsurv
-from recsurv._base import fit_result
-from recsurv._inference.intervals import bootstrap_bounds, replicate_fit
-from recsurv._inference.options import IntervalOptions
-from recsurv._inference.requests import band_estimand, statistic_estimand
+from recsurv._base.estimator import fit_result
+from recsurv._base.requests import band_estimand, statistic_estimand
+from recsurv._intervals.base import IntervalOptions
+from recsurv._intervals.bootstrap import Bootstrap, resample_fit
 from recsurv.datasets import make_prevalent_cohort, make_staggered_study
 
 DECILES = np.linspace(0.9, 0.1, 9)
@@ -40,11 +40,10 @@ def bootstrapped(model, times, seed: int, n_resamples: int = 1000) -> list:
         IntervalOptions(n_resamples=n_resamples, random_state=seed, progress=False),
     )
     estimands = [band_estimand(result, times, None), statistic_estimand(result, "median")]
-    found = replicate_fit(result, estimands, options)
-    pointwise, middle = bootstrap_bounds(estimands, result, found, options)
-    whole, _ = bootstrap_bounds(estimands, result, found, replace(options, kind="simultaneous"))
-    own, options = found.columns(slice(len(times))), replace(options, method="percentile")
-    return [pointwise, whole, middle, *bootstrap_bounds(estimands[:1], result, own, options)]
+    found = resample_fit(result, estimands, options)
+    whole = replace(found, options=replace(options, kind="simultaneous"))
+    plain = Bootstrap(result, estimands[:1], found.replicates.columns(slice(len(times))), options)
+    return [found(estimands[0]), whole(estimands[0]), found(estimands[1]), plain(estimands[0])]
 
 
 def by_formula(model, times) -> list:

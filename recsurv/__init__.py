@@ -1,14 +1,7 @@
 """Lifetime distributions from cross-sectional samples, in the style of scikit-learn."""
 
-from recsurv import _compat, datasets, metrics
-from recsurv._data.transformer import CohortTransformer, as_cohort
-from recsurv._inference.hypothesis_tests import (
-    IndependenceResult,
-    LogRankResult,
-    StationarityResult,
-)
-from recsurv._inference.results import Band, Interval
-from recsurv._inference.sensitivity_result import SensitivityResult
+from recsurv import _compat, datasets, exceptions, metrics
+from recsurv._io.transformer import CohortTransformer, as_cohort
 from recsurv._kernel.deconvolution.estimator import DeconvolvedKDE
 from recsurv._kernel.hazard import KernelHazard
 from recsurv._kernel.lynden_bell import LyndenBellKDE
@@ -28,15 +21,18 @@ from recsurv._meta.stratified import Stratified
 from recsurv._npmle.doubly_censored import DoublyCensoredNPMLE
 from recsurv._npmle.length_biased import LengthBiasedNPMLE
 from recsurv._npmle.turnbull import Turnbull
-from recsurv._plotting.lifelines import plot_lifelines
 from recsurv._product_limit.aalen_johansen import AalenJohansen
 from recsurv._product_limit.assumptions import missing_onset_test, stationarity_test
-from recsurv._product_limit.cox.estimator import CoxRegression
 from recsurv._product_limit.estimators import KaplanMeier, NelsonAalen
 from recsurv._product_limit.independence import independence_test
 from recsurv._product_limit.logrank import logrank_test
+from recsurv._report.hypothesis_tests import IndependenceResult, LogRankResult, StationarityResult
+from recsurv._report.plots.lifelines import plot_lifelines
+from recsurv._report.results import Band, Interval
+from recsurv._report.sensitivity import SensitivityResult
+from recsurv._semiparametric.estimator import CoxRegression
 from recsurv._utils.state import pickle_under
-from recsurv._utils.warnings import DataWarning, ExtrapolationWarning, ReliabilityWarning
+from recsurv.exceptions import DataWarning, ExtrapolationWarning, ReliabilityWarning
 
 __version__ = "0.3.0"
 
@@ -74,6 +70,7 @@ __all__ = [
     "as_cohort",
     "bootstrap",
     "datasets",
+    "exceptions",
     "independence_test",
     "logrank_test",
     "metrics",

@@ -15,7 +15,7 @@ TAG_KEY = "_recsurv_tag"
 
 _State = dict[str, Any]
 
-#: What a pickle of 0.1.0 may name in a module that is gone, and where that is now.
+#: What a pickle of an earlier release may name in a module that is gone, and where that is now.
 _MOVED = {
     "cohort.transformer": {"as_cohort": "recsurv:as_cohort"},
     "inference.assumptions": {
@@ -28,12 +28,23 @@ _MOVED = {
     "plotting.lifelines": {"plot_lifelines": "recsurv:plot_lifelines"},
     "datasets._hazard_law": {"HazardLaw": "recsurv.datasets._staggered:HazardDistribution"},
     "numerics.likelihood.families": {
-        "_GeneralisedGamma": "recsurv._likelihood.families:_GeneralizedGamma"
+        "_GeneralisedGamma": "recsurv._likelihood.models.families:_GeneralizedGamma"
     },
     # A pickled figure with numbers at risk names these three.
-    "plotting.at_risk": {"AtRiskTable": "recsurv._plotting.at_risk:AtRiskTable"},
-    "numerics.product_limit": {"total_at_risk": "recsurv._data.sample:total_at_risk"},
-    "numerics.sample": {"Sample": "recsurv._data.sample:Sample"},
+    "plotting.at_risk": {"AtRiskTable": "recsurv._report.plots.at_risk:AtRiskTable"},
+    "numerics.product_limit": {"total_at_risk": "recsurv._sample.sample:total_at_risk"},
+    "numerics.sample": {"Sample": "recsurv._sample.sample:Sample"},
+    # The same three, and a survey's design, where 0.2.0 had them.
+    "_plotting.at_risk": {"AtRiskTable": "recsurv._report.plots.at_risk:AtRiskTable"},
+    "_data.sample": {
+        "Sample": "recsurv._sample.sample:Sample",
+        "total_at_risk": "recsurv._sample.sample:total_at_risk",
+    },
+    "_data.design": {"SurveyDesign": "recsurv._sample.design:SurveyDesign"},
+    "_likelihood.families": {
+        "_GeneralizedGamma": "recsurv._likelihood.models.families:_GeneralizedGamma"
+    },
+    "metrics._routing": {"WeightedScorer": "recsurv.metrics._scorers:WeightedScorer"},
 }
 
 
@@ -51,6 +62,11 @@ def register_old_modules() -> None:
         parts = ["recsurv", *path.split(".")]
         for name in (".".join(parts[:end]) for end in range(2, len(parts) + 1)):
             sys.modules.setdefault(name, _OldModule(name))
+
+
+def new_instance(public_name: str) -> Any:
+    """What a pickle calls to make an empty instance of a public class. It must keep its place."""
+    return object.__new__(pkgutil.resolve_name(public_name))
 
 
 def migrate(state: _State, version: int) -> _State:

@@ -1,8 +1,11 @@
 """The package keeps the shape that the manual's page for developers describes."""
 
 import ast
+import inspect
 import pickle
 import pickletools
+import sys
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -11,25 +14,16 @@ from cases import CASES, unreliable
 from numpy.testing import assert_array_equal
 
 import recsurv
-from recsurv._data.cohort import Rows
-from recsurv._data.sample import sort_and_merge
+from recsurv._sample.rows import Rows
+from recsurv._sample.sample import sort_and_merge
 
 PACKAGE = Path(recsurv.__file__).parent
 #: Each may import only those before it.
+FAMILIES = ("_product_limit", "_semiparametric", "_npmle", "_kernel", "_likelihood")
 LAYERS = [
-    *(
-        "_compat",
-        "_utils",
-        "_data",
-        "_curves",
-        "_plotting",
-        "_inference",
-        "_base",
-        "_base_regression",
-    ),
-    *("_product_limit", "_npmle", "_kernel", "_likelihood", "_meta", "metrics", "datasets"),
+    *("_compat", "exceptions", "_utils", "_sample", "_observation", "_io", "_curves"),
+    *("_intervals", "_report", "_base", *FAMILIES, "_meta", "metrics", "datasets"),
 ]
-FAMILIES = ("_product_limit", "_npmle", "_kernel", "_likelihood")
 
 
 def nodes_of(layer):
@@ -58,13 +52,16 @@ def test_imports_run_one_way(layer):
         *LAYERS[: LAYERS.index(layer) + 1]
     }
     assert not [path for path in imports if path[0] == "sklearn" and any(p[0] == "_" for p in path)]
-    assert layer not in FAMILIES or "pandas" not in {path[0] for path in imports}
+    assert layer not in (*FAMILIES, "_sample", "_observation", "_intervals") or "pandas" not in {
+        path[0] for path in imports
+    }
 
 
-@pytest.mark.parametrize("layer", ["_inference", "_meta", "metrics"])
+@pytest.mark.parametrize("layer", ["_intervals", "_report", "_meta", "metrics"])
 def test_wrappers_use_no_private_member_of_an_estimator(layer):
     estimators = recsurv.KaplanMeier, recsurv.SplineSurvival, recsurv.ProportionalHazards
     private = {name for kind in estimators for name in dir(kind) if name[0] == "_" != name[1]}
+    private.remove("_told")  # a wrapper has its own
     used = {node.attr for node in nodes_of(layer) if isinstance(node, ast.Attribute)}
     assert not used & {*private, "_result"}
 
@@ -80,11 +77,9 @@ def test_an_estimator_stands_on_at_most_five_classes(name):
 @unreliable
 def test_pickles_name_no_private_module():
     models = [case.model().fit(case.cohort(80)) for case in CASES]
-    functions = [
-        getattr(recsurv, name) for name in recsurv.__all__ if callable(getattr(recsurv, name))
-    ]
+    functions = list(filter(inspect.isfunction, vars(recsurv).values()))
     words = {word for _, word, _ in pickletools.genops(pickle.dumps([models, functions]))}
-    assert {word for word in words if str(word).startswith("recsurv")} == {"recsurv"}
+    assert {word for word in words if str(word).startswith("recsurv.")} == {"recsurv._compat"}
 
 
 def test_an_optional_column_is_sorted_and_merged_with_its_row():
@@ -94,3 +89,19 @@ def test_an_optional_column_is_sorted_and_merged_with_its_row():
     sample = sort_and_merge(Rows(time=time, count=ones, covariates=covariates, **columns))
     assert_array_equal(sample.covariates, [[7, 0], [5, 0], [5, 1]])
     assert_array_equal([sample.time, sample.count], [[1, 2, 2], [1, 1, 2]])
+
+
+def test_no_folder_has_over_fifteen_files():
+    assert max(Counter(path.parent for path in PACKAGE.rglob("*.py")).values()) <= 15
+
+
+@unreliable
+@pytest.mark.parametrize("case", CASES[:4], ids=lambda case: case.name)
+def test_a_default_fit_of_a_headline_estimator_opens_at_most_28_files(case):
+    model, cohort, files = case.model(), case.cohort(200), set()
+    sys.setprofile(lambda frame, *_: files.add(Path(frame.f_code.co_filename)))
+    try:
+        model.fit(cohort)
+    finally:
+        sys.setprofile(None)
+    assert 10 < sum(PACKAGE in path.parents for path in files) <= 28

@@ -6,9 +6,9 @@ from scipy.fft import dct
 from scipy.ndimage import gaussian_filter1d
 from scipy.special import softmax
 
-from recsurv._data.sample import Sample, span_at_risk
 from recsurv._kernel.kernels import Kernel
 from recsurv._product_limit.steps import Jumps, ProductLimit
+from recsurv._sample.sample import Sample, span_at_risk
 from recsurv._utils.arrays import weighted_deviation
 from recsurv._utils.typing import FloatArray
 
@@ -18,9 +18,6 @@ _PLUGIN_BINS, _MAX_NARROWINGS = 4096, 50
 #: The normal density of the first stage may be this many times as wide as the result implies. At 1
 #: the rule follows the noise of the first steps. It was set on `benchmarks/accuracy.py --seed 1`.
 _REFERENCE_SLACK = 2.0
-#: The factor of `recurrence_rule`. A larger one lowers the variance of g(0), but adds bias where
-#: the curve is steep. It was set on `benchmarks/ten_lifetimes.py`.
-_RECURRENCE_FACTOR = 2
 
 #: The error is judged where this many are at risk, and this proportion of the most that ever are.
 #: Further out its integral diverges, and a narrower range would ignore more of the hazard's shape.
@@ -84,25 +81,6 @@ def plugin(jumps: Jumps, *, solve: bool = False) -> float:
             break
         scale = narrower
     return spread * bandwidth
-
-
-def recurrence_quantile(jumps: Jumps, p: float, last_time: float) -> float:
-    """Where follow-up ends before it, an exponential curve through its last point stands in."""
-    seen = min(float(jumps.mass.sum()), 1.0)
-    if p >= seen:
-        return last_time * np.log1p(-p) / np.log1p(-seen)
-    return float(jumps.quantile(p / seen))
-
-
-def recurrence_rule(jumps: Jumps, size: float, last_time: float) -> float:
-    """The bandwidth of the local log-linear fit to recurrence times.
-
-    The whole curve is divided by the density at 0, so the scale comes from the short times: the
-    geometric mean of the lower quartile and the median.
-    """
-    quartile, median = (recurrence_quantile(jumps, p, last_time) for p in (0.25, 0.5))
-    scale = np.sqrt(quartile * median) or median or jumps.deviation
-    return float(_RECURRENCE_FACTOR * scale * size**-0.2)
 
 
 def optimal_bandwidth(variance: float, roughness: float, kernel: Kernel) -> float:

@@ -7,22 +7,22 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from recsurv._base import CurveEstimator
+from recsurv._base.estimator import CurveEstimator, assumption_notes
 from recsurv._curves.base import TAILS, Curves, KnottedCurves
 from recsurv._curves.grid import GridCurves
-from recsurv._data.cohort import ParsedCohort, Rows
-from recsurv._data.observation import ObservationModel
-from recsurv._data.rounding_detection import detect_rounding
-from recsurv._inference.fitter import FitResult, Fitter, SummaryNote, assumption_notes
-from recsurv._inference.samplers import fold_counts
-from recsurv._inference.scores import HeldOutLikelihood
+from recsurv._curves.scores import HeldOutLikelihood
+from recsurv._intervals.fitter import FitResult, Fitter, SummaryNote
 from recsurv._kernel import bandwidth_rules
 from recsurv._kernel.boundary import BOUNDARIES
 from recsurv._kernel.kernels import KERNELS, Kernel
+from recsurv._observation.model import ObservationModel
+from recsurv._observation.rounding import detect_rounding
 from recsurv._product_limit.risk_sets import RiskSets
 from recsurv._product_limit.steps import Jumps, ProductLimit, jumps_for_rules, product_limit
-from recsurv._utils.arguments import check_choice, is_number, listed
+from recsurv._sample.rows import ParsedCohort, Rows
+from recsurv._sample.samplers import fold_counts
 from recsurv._utils.typing import FloatArray
+from recsurv._utils.validation import check_choice, is_number, listed
 
 #: The multiples of the automatic bandwidth that `bandwidth="cv"` tries. A wider range costs time,
 #: and lets the noise of cross-validation carry the choice further.

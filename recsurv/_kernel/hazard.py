@@ -7,14 +7,14 @@ import numpy as np
 
 from recsurv._curves.base import Curves
 from recsurv._curves.grid import GridCurves, HazardCurves
-from recsurv._data.cohort import Rows
-from recsurv._data.sample import span_at_risk
 from recsurv._kernel.bandwidth_rules import plugin_bandwidth
 from recsurv._kernel.boundary import corrected_smooth, log_slope_at_origin
 from recsurv._kernel.fitter import RiskSetFitter, RiskSetSmoother
 from recsurv._kernel.kernels import place_knots
 from recsurv._product_limit.risk_sets import RiskSets
 from recsurv._product_limit.steps import ProductLimit
+from recsurv._sample.rows import Rows
+from recsurv._sample.sample import span_at_risk
 from recsurv._utils.docstrings import documented
 from recsurv._utils.state import stored_as
 from recsurv._utils.typing import FloatArray

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from recsurv._curves.base import Curves
-from recsurv._likelihood.cure import CureMixture, SubjectDistribution, cure_fraction
-from recsurv._likelihood.families import Family
-from recsurv._likelihood.lifetime import INFINITE_HAZARD, Baseline
-from recsurv._likelihood.links import Accelerated, Proportional
-from recsurv._likelihood.regression import Regression
+from recsurv._likelihood.models.cure import CureMixture, SubjectDistribution, cure_fraction
+from recsurv._likelihood.models.families import Family
+from recsurv._likelihood.models.lifetime import INFINITE_HAZARD, Baseline
+from recsurv._likelihood.models.links import Accelerated, Proportional
+from recsurv._likelihood.models.regression import Regression
 from recsurv._utils.arrays import ignore_float_errors
 from recsurv._utils.state import stored_as
 from recsurv._utils.typing import FloatArray, IntArray

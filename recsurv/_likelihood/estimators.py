@@ -4,14 +4,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import cast
 
-from recsurv._base import CurveEstimator, fit_result
+from recsurv._base.estimator import CurveEstimator, assumption_notes, fit_result
 from recsurv._curves.base import TAILS
-from recsurv._data.cohort import ParsedCohort
-from recsurv._inference.fitter import FitResult, assumption_notes
-from recsurv._likelihood.cure import family_of
-from recsurv._likelihood.cure_checks import TOO_SHORT
-from recsurv._likelihood.families import Family, describe_families
-from recsurv._likelihood.family_fit import (
+from recsurv._intervals.fitter import FitResult
+from recsurv._likelihood.fitting.family_fit import (
     baseline_of,
     check_family_arguments,
     family_notes,
@@ -19,22 +15,26 @@ from recsurv._likelihood.family_fit import (
     record_parameters,
     variance_assumption,
 )
-from recsurv._likelihood.fitter import LikelihoodFitter
-from recsurv._likelihood.problem import (
+from recsurv._likelihood.fitting.fitter import LikelihoodFitter
+from recsurv._likelihood.fitting.problem import (
     LikelihoodProblem,
     check_likelihood_arguments,
     likelihood_format,
 )
-from recsurv._likelihood.spline_fit import (
+from recsurv._likelihood.fitting.refusals import TOO_SHORT
+from recsurv._likelihood.fitting.spline_fit import (
+    SplinePrior,
     check_smoothing,
     fit_penalized,
     refuse_one_value,
     spline_notes,
 )
-from recsurv._likelihood.spline_prior import SplinePrior
-from recsurv._utils.arguments import check_choice
+from recsurv._likelihood.models.cure import family_of
+from recsurv._likelihood.models.families import Family, describe_families
+from recsurv._sample.rows import ParsedCohort
 from recsurv._utils.docstrings import documented
 from recsurv._utils.typing import Distribution
+from recsurv._utils.validation import check_choice
 
 LIKELIHOOD_DOCS = {
     "rows": """
@@ -155,7 +155,7 @@ class SplineSurvival(CurveEstimator):
     _cohort_format = likelihood_format
 
     def _fit(self, cohort: ParsedCohort) -> FitResult:
-        problem = LikelihoodProblem.of(self, cohort, reports_errors=False)
+        problem = LikelihoodProblem.of(self, cohort)
         refuse_one_value(problem.sample)
         prior = SplinePrior.from_sample(problem.sample, problem.observation.entry.growth)
         fitter = replace(fit_penalized(problem, prior.spline, prior), tail=self.tail)

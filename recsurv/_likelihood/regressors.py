@@ -2,18 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from scipy.special import exprel
 
-from recsurv._base import fit_result
-from recsurv._base_regression import SurvivalRegressor
-from recsurv._data.cohort import ParsedCohort
-from recsurv._inference.fitter import FitResult, assumption_notes
-from recsurv._likelihood.cure import family_of
-from recsurv._likelihood.cure_checks import TOO_SHORT
+from recsurv._base.estimator import assumption_notes, fit_result
+from recsurv._base.regressor import SurvivalRegressor
+from recsurv._intervals.fitter import FitResult
 from recsurv._likelihood.estimators import LIKELIHOOD_DOCS
-from recsurv._likelihood.families import Family, is_spline
-from recsurv._likelihood.family_fit import (
+from recsurv._likelihood.fitting.family_fit import (
     baseline_of,
     check_family_arguments,
     family_notes,
@@ -21,25 +19,30 @@ from recsurv._likelihood.family_fit import (
     record_parameters,
     variance_assumption,
 )
-from recsurv._likelihood.fitter import LikelihoodFitter
-from recsurv._likelihood.problem import (
-    LikelihoodProblem,
-    likelihood_format,
+from recsurv._likelihood.fitting.fitter import LikelihoodFitter, usable_rows
+from recsurv._likelihood.fitting.problem import LikelihoodProblem, likelihood_format
+from recsurv._likelihood.fitting.refusals import TOO_SHORT
+from recsurv._likelihood.fitting.regression_pilot import (
+    RegressionPrior,
+    divergent_columns,
+    separated_columns,
 )
-from recsurv._likelihood.regression import Regression
-from recsurv._likelihood.regression_prior import RegressionPrior, divergent_columns
-from recsurv._likelihood.residuals import cox_snell_residuals
-from recsurv._likelihood.separation import separated_columns
-from recsurv._likelihood.spline_fit import (
+from recsurv._likelihood.fitting.spline_fit import (
     check_smoothing,
     fit_penalized,
     refuse_one_value,
     spline_notes,
 )
-from recsurv._utils.arguments import check_number
-from recsurv._utils.arrays import varies
+from recsurv._likelihood.models.cure import family_of
+from recsurv._likelihood.models.families import Family, is_spline
+from recsurv._likelihood.models.regression import Regression
+from recsurv._report.residuals import warn_of_undefined
+from recsurv._sample.rows import ParsedCohort
+from recsurv._utils.arrays import ignore_float_errors, varies
 from recsurv._utils.docstrings import documented
 from recsurv._utils.typing import BoolArray, Distribution, FloatArray
+from recsurv._utils.validation import check_number, warn
+from recsurv.exceptions import UndefinedResultWarning
 
 _DOCS = LIKELIHOOD_DOCS | {
     "data": """
@@ -79,6 +82,8 @@ _DOCS = LIKELIHOOD_DOCS | {
         $columns_in_
     """,
 }
+
+_USE_PLOT_FIT = "`plot_fit` checks the model against any rows"
 
 
 class LikelihoodRegressor(SurvivalRegressor):
@@ -279,3 +284,39 @@ class ProportionalHazards(LikelihoodRegressor):
     """
 
     _link = "hazard"
+
+
+@ignore_float_errors
+def cox_snell_residuals(result: FitResult, rows: ParsedCohort) -> FloatArray:
+    """An exit in an interval gets its expected value there, as Farrington (2000) proposes."""
+    observation = result.fitter.observation
+    if observation.error is not None:
+        raise ValueError(
+            "Residuals need each row's true times since onset, which are not known under `error`. "
+            f"{_USE_PLOT_FIT}."
+        )
+    rows = usable_rows(rows, observation)
+    undefined = ~rows.followed | np.isinf(rows.entry_upper) | rows.truncated
+    why = "a residual needs both an entry and follow-up, with no right truncation"
+    if undefined[rows.weight > 0].all():
+        raise ValueError(f"No row has a residual, since {why}. {_USE_PLOT_FIT}.")
+    warn_of_undefined(rows, undefined, why)
+
+    onset = np.where(undefined, 0.0, (rows.entry + rows.entry_upper) / 2)
+    lower = np.clip(onset + rows.forward, rows.time, rows.time_upper)
+    upper = np.where(rows.event, np.clip(onset + rows.forward_upper, lower, rows.time_upper), lower)
+    entry = np.minimum(onset * ~rows.incident, upper)
+    if (inexact := ~undefined & ~rows.exact & (rows.weight > 0)).any():
+        warn(
+            f"The times are intervals in {rows.name_rows(inexact)}. Their residuals are expected "
+            "values, with each onset at the middle of its interval. Where the intervals are wide, "
+            "these vary less than exact residuals would.",
+            UndefinedResultWarning,
+        )
+    curves: Any = result.fitter.curves_from_onset(result.curves)
+    own = curves.of(rows.covariates, np.arange(onset.size))
+    before, low, high = (
+        own.cumulative_hazard(t)[0] for t in (entry, np.maximum(lower, entry), upper)
+    )
+    within = np.where(np.isinf(high), 1.0, 1 - 1 / exprel(high - low)) * (upper > lower)
+    return np.where(undefined, np.nan, low - before + within)

@@ -10,34 +10,29 @@ from sklearn.base import clone, is_regressor
 from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import get_routing_for_object
 
-from recsurv._base import fit_result
+from recsurv._base.estimator import fit_result
+from recsurv._base.requests import Request
 from recsurv._curves.base import Curves
-from recsurv._data.alignment import warn_if_misaligned
-from recsurv._data.containers import as_frame
-from recsurv._data.design_checks import check_design, warn_of_few_degrees_of_freedom
-from recsurv._inference.fitter import FitResult
-from recsurv._inference.intervals import (
-    bootstrap_bounds,
-    estimate_in_pieces,
-    values_of,
-    warn_of_caveat,
-)
-from recsurv._inference.options import IntervalOptions
-from recsurv._inference.requests import Request
-from recsurv._inference.resampling import Replicates, replicate, resample
-from recsurv._inference.results import Band, Interval, as_band, as_interval
-from recsurv._meta.replicate_weights import ReplicateWeights
-from recsurv._meta.training_data import TrainingData
+from recsurv._intervals.base import IntervalOptions
+from recsurv._intervals.bootstrap import BOOTSTRAPS, replicate, resample, values_of
+from recsurv._intervals.fitter import FitResult
+from recsurv._io.containers import as_frame, warn_if_misaligned
+from recsurv._meta.training_data import ReplicateWeights, TrainingData
 from recsurv._meta.wrappers import (
     final_step,
+    fresh_clone,
     refuse_frozen,
     require_one_estimator,
     steps_of,
     subjects_of,
 )
+from recsurv._report.results import Band, Interval, confidence_band, confidence_interval
+from recsurv._sample.checks import check_design, warn_of_few_degrees_of_freedom
+from recsurv._sample.samplers import Resamples
 from recsurv._utils.docstrings import documented
 from recsurv._utils.typing import FloatArray, IntArray, Seed, TableLike
-from recsurv._utils.warnings import ReliabilityWarning, muted, warn
+from recsurv._utils.validation import about, held_back, seed_sequence, warn
+from recsurv.exceptions import CoverageWarning
 
 _REFITS_PER_BATCH = 4
 
@@ -160,26 +155,39 @@ def bootstrap(
         published = ReplicateWeights.read(replicate_weights, replicate_scale, data)
     elif replicate_scale is not None:
         raise ValueError("`replicate_scale` goes with `replicate_weights`.")
-    whole = data.fit(_with_folds(clone(model), data, np.arange(data.count.size)))
+    whole = data.fit(_clone_with_folds(model, data, np.arange(data.count.size)))
     result = fit_result(final_step(whole))
     _refuse_unseen_columns(result, data, needs_design=published is None)
-    warn_of_caveat(result.fitter)
+    if result.fitter.caveat:
+        warn(result.fitter.caveat, CoverageWarning)
     estimand = request.estimand(result, None if subjects is None else subjects_of(whole, subjects))
-    curves, others = result.curves, len(_less_biased_curves(result)) if method == "auto" else 0
-    refit = _Refit(clone(model), data, estimand.extremes(curves), get_config(), subjects, others)
+    less_biased = _less_biased_curves(result) if BOOTSTRAPS[method].allows_for_bias else []
+    extremes = estimand.extremes(result.curves)
+    refit = _Refit(clone(model), data, extremes, get_config(), subjects, len(less_biased))
     if published is None:
         check_design(sample := result.fitter.sample)
         options = replace(options, df=sample.design_df)
         sampler = data.sampler(sample.design.single_cluster if sample.design else "raise")
-        replicates = resample(refit, sampler, refit.size, _REFITS_PER_BATCH, options)
+        resamples = Resamples(sampler, seed_sequence(random_state))
+        with about(""):  # which restores the warnings' state, whatever worker threads do to it
+            replicates = resample(refit, resamples, refit.size, _REFITS_PER_BATCH, options)
     else:
         options = replace(options, n_resamples=published.scales.size, df=published.df)
-        replicates = _replicates(refit, published, result, options)
-    pieces = bootstrap_bounds(estimand.pieces(options), result, replicates, options)
-    estimate = estimate_in_pieces(result, estimand)
+        warn_of_few_degrees_of_freedom(options.df)
+        if published.is_jackknife and result.steps and estimand.name == "quantile":
+            warn(
+                "A jackknife's variance of a step curve's quantile is inconsistent. Read its "
+                "bounds from the band of the survival curve, or use a smooth estimator.",
+                CoverageWarning,
+            )
+        center = values_of([result.curves, *less_biased], extremes)[0]
+        refit, counts = replace(refit, repeat=False), published.factors * data.count
+        with about(""):
+            replicates = replicate(refit, counts, published.scales, center, options)
+    found = BOOTSTRAPS[method](result, estimand.pieces(kind), replicates, options)
     if statistic is None:
-        return as_band(estimand, estimate, pieces, options, steps=result.steps)
-    return as_interval(estimand, estimate, pieces, options, statistic)
+        return confidence_band(result, estimand, options, found)
+    return confidence_interval(result, estimand, options, statistic, found)
 
 
 def _refuse_unseen_columns(result: FitResult, data: TrainingData, *, needs_design: bool) -> None:
@@ -202,21 +210,6 @@ def _refuse_unseen_columns(result: FitResult, data: TrainingData, *, needs_desig
         )
 
 
-def _replicates(
-    refit: "_Refit", published: ReplicateWeights, result: FitResult, options: IntervalOptions
-) -> Replicates:
-    warn_of_few_degrees_of_freedom(options.df)
-    if published.is_jackknife and result.steps and refit.estimands[0].name == "quantile":
-        warn(
-            "A jackknife's variance of a step curve's quantile is inconsistent. Read its bounds "
-            "from the band of the survival curve, or use a smooth estimator.",
-            ReliabilityWarning,
-        )
-    fits = [result.curves, *(_less_biased_curves(result) if refit.n_others else [])]
-    center, counts = values_of(fits, refit.estimands)[0], published.factors * refit.data.count
-    return replicate(replace(refit, repeat=False), counts, published.scales, center, options)
-
-
 @dataclass(frozen=True)
 class _Refit:
     """The measure that refits the model on each resample."""
@@ -236,11 +229,11 @@ class _Refit:
     def __call__(self, counts: FloatArray) -> FloatArray:
         values = np.full((len(counts), self.size * (1 + self.n_others)), np.nan)
         # The fit to the data has raised its warnings once; resamples would only repeat them.
-        with config_context(**self.config), muted():
+        with config_context(**self.config), held_back():
             for k, row in enumerate(counts):
                 data, rows = self.data.resampled(row, repeat=self.repeat)
                 try:
-                    model = _with_folds(clone(self.model), self.data, rows)
+                    model = _clone_with_folds(self.model, self.data, rows)
                     result, estimands = fit_result(final_step(data.fit(model))), self.estimands
                     if self.subjects is not None:  # each refit has its own columns and scales
                         own = subjects_of(model, self.subjects).covariates
@@ -254,11 +247,12 @@ class _Refit:
         return values
 
 
-def _with_folds(model: Any, data: TrainingData, rows: IntArray) -> Any:
+def _clone_with_folds(model: Any, data: TrainingData, rows: IntArray) -> Any:
     """Give each search its folds of these `rows`, with every copy of a row in its original's fold.
 
     A copy on each side of a split would reward a spike on it, and so too small a bandwidth.
     """
+    model = fresh_clone(model, data.stratum_sizes)
     for search in (step for step in steps_of(model) if hasattr(step, "cv")):
         splitter, (X, y) = check_cv(search.cv), data.arguments
         takes_groups = "groups" in get_routing_for_object(splitter).consumes("split", ["groups"])

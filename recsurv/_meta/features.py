@@ -3,29 +3,28 @@
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, MetaEstimatorMixin, TransformerMixin, clone
+from sklearn.base import MetaEstimatorMixin, TransformerMixin, clone
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from recsurv._base import CurveEstimator, fit_result
+from recsurv._base.estimator import CurveEstimator, fit_result, forget_fit
+from recsurv._base.requests import read_estimand
 from recsurv._curves.base import NO_DENSITY
-from recsurv._data.cohort_format import CohortFormat
-from recsurv._data.containers import as_frame, record_columns
-from recsurv._inference.estimands import Estimand
-from recsurv._inference.requests import read_estimand
+from recsurv._curves.estimands import Estimand
+from recsurv._io.cohort_format import CohortFormat
+from recsurv._io.containers import as_frame, record_columns
 from recsurv._meta.stratified import Stratified, by_group
 from recsurv._meta.wrappers import final_step, input_of_estimator, weight_argument
-from recsurv._utils.arguments import check_choice, listed
 from recsurv._utils.docstrings import documented
-from recsurv._utils.state import VersionedState, forget_fit
+from recsurv._utils.state import VersionedEstimator
 from recsurv._utils.typing import FloatArray, TableLike
-from recsurv._utils.warnings import muted
+from recsurv._utils.validation import check_choice, held_back, listed
 
 _FEATURES = ("survival", "hazard", "remaining_life", "cumulative_hazard", "density")
 
 
 @documented()
-class SurvivalFeatures(VersionedState, TransformerMixin, MetaEstimatorMixin, BaseEstimator):
+class SurvivalFeatures(TransformerMixin, MetaEstimatorMixin, VersionedEstimator):
     """Turn each row's duration into what the population's curve says of it.
 
     `fit` gives the cohort to a clone of `estimator`. `transform` then gives, for each row, the
@@ -108,7 +107,7 @@ class SurvivalFeatures(VersionedState, TransformerMixin, MetaEstimatorMixin, Bas
         check_choice("at", self.at, ("duration", "entry"))
         self._names, model = self._checked_features(), clone(self.estimator)
         model.fit(X, None, **weight_argument(model, sample_weight))
-        with muted():  # `transform` warns of any extrapolation
+        with held_back():  # `transform` warns of any extrapolation
             values = self._values(model, X)
         largest = np.max(values, axis=0, where=np.isfinite(values), initial=-np.inf)
         if np.isinf(largest).any():
@@ -130,7 +129,7 @@ class SurvivalFeatures(VersionedState, TransformerMixin, MetaEstimatorMixin, Bas
             times = (
                 read_estimand(result, "remaining_life", times, "X").points if times.size else times
             )
-            return np.array([result.estimate(Estimand(name, times)) for name in self._names])
+            return np.array(list(result.estimates(Estimand(name, times) for name in self._names)))
 
         final, rows = final_step(model), input_of_estimator(model, X)
         values = (

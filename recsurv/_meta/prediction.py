@@ -5,23 +5,15 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from recsurv._base import BaseSurvivalEstimator, fit_result
-from recsurv._base_regression import SurvivalRegressor
-from recsurv._data.alignment import unlabelled, warn_if_misaligned
-from recsurv._data.containers import as_frame
-from recsurv._inference.fitter import FitResult
-from recsurv._inference.requests import (
-    VALUES_AT_ONCE,
-    blocks_of,
-    check_size,
-    evaluate,
-    survival_given,
-)
+from recsurv._base.estimator import BaseSurvivalEstimator, fit_result
+from recsurv._base.regressor import SurvivalRegressor
+from recsurv._base.requests import VALUES_AT_ONCE, check_size, evaluate, survival_given
+from recsurv._intervals.fitter import FitResult
+from recsurv._io.containers import as_frame, unlabelled, warn_if_misaligned
 from recsurv._meta.stratified import Stratified, by_group
 from recsurv._meta.wrappers import final_step, input_of_estimator
 from recsurv._utils.docstrings import documented
 from recsurv._utils.typing import FloatArray, TableLike
-from recsurv._utils.warnings import each_warning_once
 
 
 def fitted_estimator(model: Any) -> Any:
@@ -79,17 +71,16 @@ def predict_survival(model: Any, X: TableLike, times: Any, given: Any = None) ->
         return final.predict_survival(X, times, given)
     size, width = len(as_frame(X)), np.size(times)
     check_size(size, width)
-    with each_warning_once():
-        if not isinstance(final, Stratified):
-            return _on_one_curve(fit_result(final), size, times, given)
-        given = [given] * size if given is not None and np.ndim(given) == 0 else given
-        return by_group(
-            final,
-            lambda own, rows, at, _: _on_one_curve(fit_result(own), len(rows), times, at).T,
-            X,
-            given,
-            rows_at_once=max(10 * VALUES_AT_ONCE // max(width, 1), 1),
-        ).T
+    if not isinstance(final, Stratified):
+        return _on_one_curve(fit_result(final), size, times, given)
+    given = [given] * size if given is not None and np.ndim(given) == 0 else given
+    return by_group(
+        final,
+        lambda own, rows, at, _: _on_one_curve(fit_result(own), len(rows), times, at).T,
+        X,
+        given,
+        rows_at_once=max(10 * VALUES_AT_ONCE // max(width, 1), 1),
+    ).T
 
 
 def _on_one_curve(result: FitResult, size: int, times: Any, given: Any) -> FloatArray:
@@ -98,7 +89,4 @@ def _on_one_curve(result: FitResult, size: int, times: Any, given: Any) -> Float
     given = result.cohort_format.read_given(given, size)
     if given is None:
         return np.tile(evaluate(result, "survival", times, "times"), (size, 1))
-    survival = np.empty((size, times.size))
-    for rows in blocks_of(size, times.size):
-        survival[rows] = survival_given(result, times, given[rows, np.newaxis])
-    return survival
+    return survival_given(result, times, given[:, np.newaxis])

@@ -5,18 +5,18 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from recsurv._base import fit_result
-from recsurv._base_regression import read_rows
-from recsurv._data.covariates import coefficient_columns
-from recsurv._inference.critical_values import wald_pvalue
+from recsurv._base.estimator import fit_result
+from recsurv._base.regressor import read_rows
+from recsurv._intervals.critical_values import wald_pvalue
+from recsurv._io.covariates import coefficient_columns
 from recsurv._meta.wrappers import final_step, input_of_estimator
-from recsurv._product_limit.cox.estimator import CoxRegression
-from recsurv._product_limit.cox.fitter import CoxFitter
-from recsurv._product_limit.cox.schoenfeld import TIME_TRANSFORMS, trend_tests
-from recsurv._utils.arguments import check_choice, listed
+from recsurv._semiparametric.estimator import CoxRegression
+from recsurv._semiparametric.fitter import CoxFitter
+from recsurv._semiparametric.schoenfeld import TIME_TRANSFORMS, trend_tests
 from recsurv._utils.docstrings import documented
 from recsurv._utils.typing import TableLike
-from recsurv._utils.warnings import DataWarning, warn
+from recsurv._utils.validation import check_choice, listed, warn
+from recsurv.exceptions import UndefinedResultWarning
 
 
 @documented()
@@ -84,7 +84,7 @@ def proportional_hazards_test(
         warn(
             f"The test of {listed(index[untested])} is NaN. It has no coefficient, or varies in "
             "too few risk sets or clusters to show a trend.",
-            DataWarning,
+            UndefinedResultWarning,
         )
     pvalues = [
         np.nan if lacking else wald_pvalue(statistic, df, tests.design_df)

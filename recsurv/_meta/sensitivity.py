@@ -11,24 +11,25 @@ from sklearn import config_context, get_config
 from sklearn.base import clone, is_regressor
 from sklearn.model_selection import ParameterGrid
 
-from recsurv._base import fit_result
-from recsurv._data.containers import materialized
-from recsurv._inference.intervals import checked_options, confidence_band, confidence_interval
-from recsurv._inference.options import IntervalOptions
-from recsurv._inference.requests import Request
-from recsurv._inference.resampling import run_all, with_progress
-from recsurv._inference.sensitivity_result import SensitivityResult
+from recsurv._base.estimator import fit_result
+from recsurv._base.requests import Request
+from recsurv._intervals.base import IntervalOptions
+from recsurv._io.containers import materialized
 from recsurv._meta.wrappers import (
     final_step,
+    fresh_clone,
     refuse_frozen,
     require_one_estimator,
     subjects_of,
     weight_argument,
 )
-from recsurv._utils.arguments import is_number
+from recsurv._report.results import checked_options, confidence_band, confidence_interval
+from recsurv._report.sensitivity import SensitivityResult
 from recsurv._utils.docstrings import documented
+from recsurv._utils.parallel import run_all, with_progress
 from recsurv._utils.typing import Seed, TableLike
-from recsurv._utils.warnings import ReliabilityWarning, muted, warn
+from recsurv._utils.validation import about, held_back, is_number, seed_sequence, warn
+from recsurv.exceptions import FailedFitWarning
 
 _VALUES = ["estimate", "lower", "upper"]
 _SETTINGS_NAMED = 3
@@ -127,9 +128,9 @@ def sensitivity(
             "with the columns of `X`, to give them for. With none of those, it gives coefficients."
         )
     settings = _read_grid(vary)
-    models = [clone(model).set_params(**clone(setting, safe=False)) for setting in settings]
+    models = [fresh_clone(clone(model).set_params(**setting)) for setting in settings]
     if not isinstance(random_state, int | np.integer):  # every setting gets the same resamples
-        random_state = int(options.seeds(1)[0].generate_state(1)[0])
+        random_state = int(seed_sequence(random_state).spawn(1)[0].generate_state(1)[0])
     refit = _Refit(
         (materialized(X), materialized(y), sample_weight),
         request,
@@ -138,7 +139,8 @@ def sensitivity(
         get_config(),
     )
     answers = run_all([partial(refit.answer, each) for each in models], n_jobs, threads=False)
-    found = list(with_progress(answers, [1] * len(models), progress, "Sensitivity", "fit"))
+    with about(""):  # which restores the warnings' state, whatever worker threads do to it
+        found = list(with_progress(answers, [1] * len(models), progress, "Sensitivity", "fit"))
 
     names = list(dict.fromkeys(name for grid in ParameterGrid(vary).param_grid for name in grid))
     shown = [
@@ -180,7 +182,7 @@ def _described(setting: dict[str, Any]) -> str:
 class _Answer:
     """One setting's table, or why it has none; and the warnings that it raised."""
 
-    warnings: list[tuple[str, type[Warning]]]
+    warnings: list[Warning]
     table: pd.DataFrame | None = None
     quantity: str = ""
     steps: bool = False
@@ -197,7 +199,7 @@ class _Refit:
 
     def answer(self, model: Any) -> _Answer:
         X, y, sample_weight = self.data
-        with config_context(**self.config), muted() as held:
+        with config_context(**self.config), held_back() as held:
             try:
                 model.fit(X, y, **weight_argument(model, sample_weight))
                 return _Answer(held, *self._measured(model))
@@ -231,8 +233,10 @@ def _gathered(settings: list[dict[str, Any]], answers: list[_Answer]) -> pd.Data
     blank = fitted[0].assign(**dict.fromkeys(_VALUES, np.nan))
     raised: dict[tuple[str, type[Warning]], list[str]] = {}
     for setting, answer in zip(settings, answers, strict=True):
-        failed = [(f"The results are NaN. {answer.failure}", ReliabilityWarning)]
-        for warning in dict.fromkeys(answer.warnings + failed * (answer.table is None)):
+        failed = [FailedFitWarning(f"The results are NaN. {answer.failure}")] * (
+            answer.table is None
+        )
+        for warning in dict.fromkeys((str(w), type(w)) for w in [*answer.warnings, *failed]):
             raised.setdefault(warning, []).append(_described(setting))
     for (message, category), where in raised.items():
         more = f" and {len(where) - _SETTINGS_NAMED} more" * (len(where) > _SETTINGS_NAMED)

@@ -6,41 +6,54 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
+from sklearn.base import MetaEstimatorMixin
 from sklearn.utils import Tags
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
-from recsurv._base import CurveEstimator, fit_result, names_that_do_not_warn, score_rows
-from recsurv._data.alignment import warn_if_misaligned
-from recsurv._data.causes import sorted_causes
-from recsurv._data.checks import RowChecks, name_rows
-from recsurv._data.containers import as_frame, record_columns
-from recsurv._data.design_labels import as_subpopulation_of
-from recsurv._data.groups import Groups, as_column_names, groups_in_columns
-from recsurv._data.tables import DESIGN
-from recsurv._data.values import one_per_row
-from recsurv._data.weights import read_sample_weight, zero_weight_rows
-from recsurv._inference.histogram import fit_histogram
-from recsurv._inference.results import Band, Interval
-from recsurv._inference.scores import mean_score
+from recsurv._base.estimator import (
+    CurveEstimator,
+    fit_result,
+    forget_fit,
+    names_that_do_not_warn,
+    score_rows,
+)
+from recsurv._curves.scores import mean_score
+from recsurv._io.codes import sorted_causes
+from recsurv._io.containers import as_frame, record_columns, warn_if_misaligned
+from recsurv._io.groups import Groups, as_column_names, groups_in_columns
+from recsurv._io.tables import DESIGN
+from recsurv._io.values import one_per_row, read_sample_weight, zero_weight_rows
 from recsurv._meta.training_data import TrainingData
 from recsurv._meta.wrappers import (
     cohort_positions,
     final_step,
+    fresh_clone,
     input_of_estimator,
     refuse_frozen,
     weight_argument,
 )
-from recsurv._plotting.curves import axes_or_new
-from recsurv._plotting.fit import draw_fit_of_group
-from recsurv._plotting.labels import extend_legend, literal, style_of_each
 from recsurv._product_limit.aalen_johansen import AalenJohansen, widen_causes
-from recsurv._utils.arguments import listed
+from recsurv._report.histogram import fit_histogram
+from recsurv._report.plots.curves import axes_or_new, extend_legend, literal, style_of_each
+from recsurv._report.plots.diagnostics import draw_fit_of_group
+from recsurv._report.results import Band, Interval
+from recsurv._sample.design import SurveyDesign
+from recsurv._sample.samplers import TableResamples
 from recsurv._utils.docstrings import documented
-from recsurv._utils.state import VersionedState, forget_fit
-from recsurv._utils.typing import FloatArray, IntArray, TableLike
-from recsurv._utils.warnings import DataWarning, about, warn
+from recsurv._utils.state import VersionedEstimator
+from recsurv._utils.typing import FloatArray, IntArray, Seed, TableLike
+from recsurv._utils.validation import (
+    RowChecks,
+    about,
+    check_seed,
+    listed,
+    name_rows,
+    once_in_a_search,
+    seed_sequence,
+    warn,
+)
+from recsurv.exceptions import UndefinedResultWarning
 
 T = TypeVar("T")
 
@@ -72,8 +85,13 @@ def _has_causes(model: "Stratified") -> bool:
     return isinstance(final_step(model.estimator), AalenJohansen)
 
 
+def _estimator_has(method: str) -> Callable[["Stratified"], bool]:
+    """It raises the estimator's own `AttributeError`, which says what to use instead."""
+    return lambda model: bool(getattr(final_step(model.estimator), method))
+
+
 @documented(**_DOCS)
-class Stratified(VersionedState, MetaEstimatorMixin, BaseEstimator):
+class Stratified(MetaEstimatorMixin, VersionedEstimator):
     """Fit an estimator to each group apart, and show the groups side by side.
 
     `predict` and `score` take cohort rows, and use the curve of each row's own group. The other
@@ -81,7 +99,8 @@ class Stratified(VersionedState, MetaEstimatorMixin, BaseEstimator):
     each, or a dict of bands or intervals.
 
     Under a survey design each group is a subpopulation, and keeps all the clusters and strata. A
-    group whose rows all have a `sampling_weight` of 0 is not fitted.
+    group whose rows all have a `sampling_weight` of 0 is not fitted. A bootstrap resamples the
+    whole table, so the groups' replicates are independent but for the clusters that they share.
 
     Parameters
     ----------
@@ -115,6 +134,8 @@ class Stratified(VersionedState, MetaEstimatorMixin, BaseEstimator):
     {'A': 2.0, 'B': 6.0}
     """
 
+    _design: SurveyDesign | None = None  #: the whole table's
+
     def __init__(self, estimator: Any, by: Hashable | list[Hashable]) -> None:
         self.estimator = estimator
         self.by = by
@@ -130,6 +151,7 @@ class Stratified(VersionedState, MetaEstimatorMixin, BaseEstimator):
 
         $returns_self
         """
+        once = once_in_a_search(self, fitting=True)
         forget_fit(self)
         if not isinstance(final_step(self.estimator), CurveEstimator):
             raise ValueError(
@@ -145,13 +167,17 @@ class Stratified(VersionedState, MetaEstimatorMixin, BaseEstimator):
         outside = zero_weight_rows(frame, positions.get("sampling_weight"))
         groups = groups_in_columns(frame, names, "by", outside)
         self._names, fitted = groups.names, {}
-        sizes = _stratum_sizes(self.estimator, frame, positions, sample_weight)
-        for label, members, (rows, flags, weights) in _parts(groups, y, sample_weight):
-            if outside[members].all() and not outside.all():
-                continue
-            with self._about(label), as_subpopulation_of(sizes):
-                model = clone(self.estimator)
-                fitted[label] = model.fit(rows, flags, **weight_argument(model, weights))
+        self._design = sizes = None
+        if positions.keys() & set(DESIGN):  # of which each group is a subpopulation
+            whole = TrainingData.gather(self.estimator, frame, None, sample_weight, None)
+            self._design, sizes = whole.design, whole.stratum_sizes
+        with once:
+            for label, members, (rows, flags, weights) in _parts(groups, y, sample_weight):
+                if outside[members].all() and not outside.all():
+                    continue
+                with self._about(label):
+                    model = fresh_clone(self.estimator, sizes, in_a_fold=self._told is not None)
+                    fitted[label] = model.fit(rows, flags, **weight_argument(model, weights))
         self.estimators_, self.groups_ = fitted, list(fitted)
         if _has_causes(self):
             finals = list(map(final_step, fitted.values()))
@@ -162,8 +188,17 @@ class Stratified(VersionedState, MetaEstimatorMixin, BaseEstimator):
         record_columns(self, frame.columns)
         return self
 
-    def _about(self, label: Any) -> Any:
-        return about(f"In the group with {', '.join(map(str, self._names))} = {label!r}")
+    def _about(self, label: Any, told: set[str] | None = None) -> Any:
+        return about(f"In the group with {', '.join(map(str, self._names))} = {label!r}", told)
+
+    def _resampled_together(self, options: dict[str, Any], seed: Seed = None) -> dict[str, Any]:
+        """The options, with one set of resamples of the whole table in the place of their seed."""
+        check_is_fitted(self)
+        check_seed(seed := options.get("random_state", seed))
+        samples = [fit_result(final_step(own)).fitter.sample for own in self.estimators_.values()]
+        return options | {
+            "random_state": TableResamples(samples, seed_sequence(seed), self._design)
+        }
 
     def _each(self, ask: Callable[[Any], T]) -> dict[Any, T]:
         check_is_fitted(self)
@@ -231,7 +266,8 @@ class Stratified(VersionedState, MetaEstimatorMixin, BaseEstimator):
         float
             The weighted mean of `score_samples`. Higher is better.
         """
-        return mean_score(*by_group(self, score_rows, X, y, sample_weight, outside_as=0.0))
+        with once_in_a_search(self):
+            return mean_score(*by_group(self, score_rows, X, y, sample_weight, outside_as=0.0))
 
     def predict_survival(self, times: Any, given: Any = None) -> pd.DataFrame:
         """Evaluate each group's survival function.
@@ -257,6 +293,7 @@ class Stratified(VersionedState, MetaEstimatorMixin, BaseEstimator):
         """
         return self._table("predict_cumulative_hazard", "time", times)
 
+    @available_if(_estimator_has("predict_density"))
     def predict_density(self, times: Any) -> pd.DataFrame:
         """Evaluate each group's density, if the curves are smooth.
 
@@ -268,6 +305,7 @@ class Stratified(VersionedState, MetaEstimatorMixin, BaseEstimator):
         """
         return self._table("predict_density", "time", times)
 
+    @available_if(_estimator_has("predict_hazard"))
     def predict_hazard(self, times: Any) -> pd.DataFrame:
         """Evaluate each group's hazard, if the curves are smooth.
 
@@ -303,6 +341,7 @@ class Stratified(VersionedState, MetaEstimatorMixin, BaseEstimator):
         """
         return self._table("time_lost", "tau", [tau] if np.ndim(tau) == 0 else tau)
 
+    @available_if(_estimator_has("at_risk"))
     def at_risk(self, times: Any) -> pd.DataFrame:
         """Count each group's subjects with entry < t <= time.
 
@@ -372,6 +411,7 @@ class Stratified(VersionedState, MetaEstimatorMixin, BaseEstimator):
         dict
             The `Band` for each label.
         """
+        options = self._resampled_together(options)
         return self._each(lambda model: model.confidence_band(times, **options))
 
     def confidence_interval(self, statistic: str, **options: Any) -> dict[Any, Interval]:
@@ -387,6 +427,7 @@ class Stratified(VersionedState, MetaEstimatorMixin, BaseEstimator):
         dict
             The `Interval` for each label.
         """
+        options = self._resampled_together(options)
         return self._each(lambda model: model.confidence_interval(statistic, **options))
 
     def summary(self, times: Any = (), **options: Any) -> pd.DataFrame:
@@ -403,6 +444,7 @@ class Stratified(VersionedState, MetaEstimatorMixin, BaseEstimator):
         DataFrame
             The estimator's own summaries, indexed by group and then by `quantity`.
         """
+        options = self._resampled_together(options, 0)
         summaries = self._each(lambda model: model.summary(times, **options))
         return pd.concat(summaries, names=[*self._names, "quantity"])
 
@@ -426,7 +468,7 @@ class Stratified(VersionedState, MetaEstimatorMixin, BaseEstimator):
             else:
                 model.plot(ax, **own)
 
-        return self._draw_each(ax, options, draw)
+        return self._draw_each(ax, self._resampled_together(options, 0), draw)
 
     def plot_fit(self, ax: Any = None, **style: Any) -> Any:
         """Draw each group's observed counts as points, and those that its model implies as a line.
@@ -511,13 +553,13 @@ def by_group(
         warn(
             f"The result is NaN in {name_rows(lacking, frame.index)}, whose `sampling_weight` is 0 "
             "and whose group was not fitted.",
-            DataWarning,
+            UndefinedResultWarning,
         )
-    answers = np.empty(0)
+    answers, told = np.empty(0), set[str]()
     for label, members, (rows, *rest) in _parts(groups, y, sample_weight, rows_at_once):
         if label not in fitted.estimators_:
             continue
-        with fitted._about(label):
+        with fitted._about(label, told):
             model = fitted.estimators_[label]
             answer = np.asarray(ask(final_step(model), input_of_estimator(model, rows), *rest))
             if answer.shape[-1] != members.size:
@@ -526,15 +568,6 @@ def by_group(
         answers[..., members] = answer
     answers[..., lacking] = outside_as
     return answers
-
-
-def _stratum_sizes(
-    model: Any, frame: pd.DataFrame, positions: dict[str, int], sample_weight: Any
-) -> pd.Series | None:
-    """The clusters in each stratum of any survey design, of which each group is a subpopulation."""
-    if not positions.keys() & set(DESIGN):
-        return None
-    return TrainingData.gather(model, frame, None, sample_weight, None).stratum_sizes
 
 
 def _parts(

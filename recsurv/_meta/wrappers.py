@@ -4,15 +4,16 @@ from typing import Any
 
 import pandas as pd
 from sklearn import get_config
-from sklearn.base import clone
+from sklearn.base import BaseEstimator, clone
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
-from recsurv._base import BaseSurvivalEstimator
-from recsurv._data import tables
-from recsurv._data.covariates import Subjects, read_subjects
-from recsurv._data.read_options import ReadOptions
-from recsurv._data.transformer import CohortTransformer
+from recsurv._base.estimator import BaseSurvivalEstimator, begin_afresh
+from recsurv._io import tables
+from recsurv._io.covariates import Subjects, read_subjects
+from recsurv._io.reader import ReadOptions
+from recsurv._io.transformer import CohortTransformer
+from recsurv._utils.state import VersionedEstimator
 from recsurv._utils.typing import TableLike
 
 
@@ -65,6 +66,20 @@ def _weight_keyword(model: Any) -> str:
 
 def final_step(model: Any) -> Any:
     return steps_of(model)[-1]
+
+
+def fresh_clone(model: Any, whole_survey: Any = None, *, in_a_fold: bool = False) -> Any:
+    """A clone for rows of its own, as `begin_afresh` has it, down to those in a search's grid."""
+    twin = clone(model)
+    parts = [twin]
+    while parts:
+        if isinstance(part := parts.pop(), VersionedEstimator):
+            begin_afresh(part, whole_survey, in_a_fold)
+        if isinstance(part, BaseEstimator) and not isinstance(part, FrozenEstimator):
+            parts += part.get_params(deep=False).values()
+        elif isinstance(part, dict | list | tuple):
+            parts += part.values() if isinstance(part, dict) else part
+    return twin
 
 
 def refuse_frozen(model: Any, argument: str, consequence: str) -> None:

@@ -6,18 +6,19 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from recsurv._data.cohort import ParsedCohort, Rows
-from recsurv._data.cohort_format import CohortFormat
-from recsurv._data.rounding import off_lattice
-from recsurv._inference.fitter import FitResult
+from recsurv._intervals.fitter import FitResult
+from recsurv._io.cohort_format import CohortFormat
 from recsurv._npmle import joint
 from recsurv._npmle.interval_fitter import JointFitter, refuse_incomplete_rows, refuse_undated
 from recsurv._npmle.known_onsets import onset_probability
-from recsurv._npmle.rows import common_step, finite_durations, own_time_bounds
 from recsurv._npmle.turnbull import INTERVAL_ATTRIBUTES, IntervalEstimator
-from recsurv._utils.arguments import check_count, check_distribution, is_number, is_word
+from recsurv._npmle.uniform_onsets import common_step, finite_durations, own_time_bounds
+from recsurv._observation.rounding import off_lattice
+from recsurv._sample.rows import ParsedCohort, Rows
 from recsurv._utils.docstrings import documented
+from recsurv._utils.state import fields_of
 from recsurv._utils.typing import Distribution
+from recsurv._utils.validation import check_count, check_distribution, is_number, is_word
 
 
 @documented(attributes=INTERVAL_ATTRIBUTES)
@@ -135,7 +136,7 @@ class DoublyCensoredNPMLE(IntervalEstimator):
         if jointly:
             step: Any = joint.default_step(sample) if is_word(self.step, "auto") else self.step
             joint.refuse_fine_step(sample, step)
-            fitter = JointFitter(**vars(replace(fitter, step=float(step))), n_init=self.n_init)
+            fitter = JointFitter(**fields_of(replace(fitter, step=float(step))), n_init=self.n_init)
             onsets = "estimated"
         else:
             dated = not np.isnan(cohort.origin[cohort.uncertain_onset & cohort.has_weight]).any()

@@ -7,13 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from recsurv._base.estimator import warn_of_no_convergence
 from recsurv._curves.base import average_hazard
 from recsurv._curves.step import IntervalCurves, StepCurves
-from recsurv._data.sample import Sample
-from recsurv._inference.fitter import Fitter, SummaryNote, warn_of_no_convergence
+from recsurv._intervals.fitter import Fitter, SummaryNote
 from recsurv._npmle.masses import Masses, StoppingRule
 from recsurv._npmle.scores import SmoothedMasses
+from recsurv._sample.sample import Sample
 from recsurv._utils.arrays import TIE_TOLERANCE, sums_from
+from recsurv._utils.state import fields_of
 from recsurv._utils.typing import FloatArray
 
 #: From a resample, and whether its whole likelihood is wanted, to its masses.
@@ -49,7 +51,7 @@ class MassFitter(Fitter):
             latest.append(np.where(left_over, np.inf, np.minimum(last, self.end)))
             earliest.append(np.where(left_over, np.inf, np.minimum(first, self.end)))
         highest, lowest = (self._step_curves(fits, steps) for steps in (latest, earliest))
-        return IntervalCurves(**vars(highest), earliest=lowest)
+        return IntervalCurves(**fields_of(highest), earliest=lowest)
 
     def _step_curves(self, fits: Sequence[Masses | None], steps: list[FloatArray]) -> StepCurves:
         times = np.unique(np.concatenate(steps))

@@ -10,13 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from recsurv._data.cohort import Rows
-from recsurv._data.sample import Sample
 from recsurv._npmle.masses import LikelihoodMatrices, Masses, StoppingRule, fit_masses
 from recsurv._npmle.mixture.dense_steps import Iterate
 from recsurv._npmle.mixture.matrices import LazyMatrix, MixtureMatrix, RepeatedRowMatrix
-from recsurv._npmle.rows import common_step, longest_lifetime
+from recsurv._npmle.uniform_onsets import common_step, longest_lifetime
+from recsurv._sample.rows import Rows
+from recsurv._sample.sample import Sample
 from recsurv._utils.arrays import group_equal, sums_from, totals_by
+from recsurv._utils.state import fields_of
 from recsurv._utils.typing import FloatArray, IntArray
 
 #: Steps of the calendar and of the lifetimes, past which the data's own lattice is too fine.
@@ -205,8 +206,8 @@ def fit_jointly(
 ) -> tuple[Masses, Onsets]:
     rows = rows.take(rows.has_weight)
     every = _GridIntervals.of(rows, anchor, step)
-    distinct, kind = group_equal(*vars(every).values())
-    cells = _GridIntervals(*(ends[distinct] for ends in vars(every).values()))
+    distinct, kind = group_equal(*fields_of(every).values())
+    cells = _GridIntervals(*(ends[distinct] for ends in fields_of(every).values()))
     proportion = totals_by(kind, rows.mass, distinct.size)
     distributions, value, n_iter, converged = _best_of(n_init, cells, proportion, stopping)
 

@@ -1,20 +1,17 @@
 """Vardi's estimator, for which a prevalent case is sampled in proportion to its lifetime."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
+from scipy import optimize, special
 
-from recsurv._base import CurveEstimator
+from recsurv._base.estimator import CurveEstimator, assumption_notes, growth_note
 from recsurv._curves.base import TAILS, Curves
-from recsurv._data.cohort import ParsedCohort
-from recsurv._data.cohort_format import CohortFormat
-from recsurv._data.entry import mark_incident, read_zero_entries
-from recsurv._data.observation import EntryDistribution, ObservationModel
-from recsurv._data.onset_growth import CANNOT_IDENTIFY, read_growth, refuse_implausible
-from recsurv._data.sample import Sample, sort_and_merge
-from recsurv._inference.fitter import FitResult, assumption_notes, growth_note
+from recsurv._intervals.fitter import FitResult
+from recsurv._io.cohort_format import CohortFormat
 from recsurv._npmle.fitter import MassFitter, MassSolver, record_masses
-from recsurv._npmle.growth import Profile, estimate_growth, growth_std_error
 from recsurv._npmle.masses import (
     LikelihoodMatrices,
     Masses,
@@ -24,11 +21,28 @@ from recsurv._npmle.masses import (
 )
 from recsurv._npmle.mixture.piecewise_linear import PiecewiseLinearMatrix
 from recsurv._npmle.scores import score_length_biased
+from recsurv._observation.model import (
+    CANNOT_IDENTIFY,
+    MAX_LOG_CHANGE,
+    EntryDistribution,
+    ObservationModel,
+    mark_incident,
+    read_growth,
+    read_zero_entries,
+    refuse_implausible,
+)
 from recsurv._product_limit.assumptions import warn_if_not_stationary
-from recsurv._utils.arguments import check_choice, check_stopping_rule
+from recsurv._sample.rows import ParsedCohort
+from recsurv._sample.sample import Sample, sort_and_merge
+from recsurv._utils.arrays import TIE_TOLERANCE, sums_from
 from recsurv._utils.docstrings import documented
 from recsurv._utils.state import stored_as
 from recsurv._utils.typing import FloatArray
+from recsurv._utils.validation import check_choice, check_stopping_rule
+
+#: From a growth to the masses that are best under it.
+Profile = Callable[[float], Masses]
+_FIRST_STEP, _TOLERANCE, _DIFFERENCE = 0.2, 1e-6, 0.02  # all over the mean backward time
 
 
 def length_biased_matrices(sample: Sample, growth: float = 0.0) -> LikelihoodMatrices:
@@ -235,3 +249,58 @@ def _estimated_growth(fitter: LengthBiasedFitter) -> tuple[float, float]:
             f"`onset_growth='estimate'` needs an `entry` in every row. {CANNOT_IDENTIFY}"
         )
     return growth, growth_std_error(profile, sample, growth)
+
+
+def _mean_entry(rows: Sample) -> float:
+    return float(np.average(rows.entry, weights=rows.total_weight * ~rows.incident))
+
+
+def estimate_growth(profile: Profile, rows: Sample, start: float) -> float:
+    """The profile is level where the fit expects the mean backward time that was seen.
+
+    The result is NaN if it is nowhere level.
+    """
+    if not np.any(rows.has_weight & (rows.entry > 0)):
+        return np.nan
+    seen = _mean_entry(rows)
+
+    @cache
+    def excess(growth: float) -> float:
+        masses = profile(growth)
+        t, x = masses.first, -growth * masses.first
+        moment = masses.mass @ (t**2 / 2 * special.hyp1f1(2, 3, x))
+        return float(moment / (masses.mass @ (t * special.exprel(x))) - seen)
+
+    near, step = start, np.copysign(_FIRST_STEP / seen, excess(start))
+    while abs(near + step) * rows.time[-1] < MAX_LOG_CHANGE:
+        if excess(near + step) * step <= 0:
+            return float(optimize.brentq(excess, near, near + step, xtol=_TOLERANCE / seen))
+        near, step = near + step, 1.5 * step
+    return np.nan
+
+
+def log_likelihoods(masses: Masses, sample: Sample, growth: float) -> FloatArray:
+    """Each row's, with its entry."""
+    later = sums_from(masses.mass)
+    outlives = sample.censored & sample.incident
+    before = sample.time * np.where(outlives, 1 + TIE_TOLERANCE, 1 - TIE_TOLERANCE)
+    place = np.minimum(np.searchsorted(masses.last, before), masses.mass.size - 1)
+    sampled = masses.mass @ EntryDistribution(trend=-growth).probability(0.0, masses.first)
+    own = np.log(np.where(sample.event, masses.mass[place], later[place]))
+    return own - ~sample.incident * (growth * sample.entry + np.log(sampled))
+
+
+def growth_std_error(profile: Profile, sample: Sample, growth: float) -> float:
+    """From the profile's curvature, and in a survey from the rows' scores along it too."""
+    step = _DIFFERENCE / _mean_entry(sample)
+    below, here, above = (
+        log_likelihoods(profile(r), sample, r) for r in (growth - step, growth, growth + step)
+    )
+    information = sample.count * sample.fitting_weight @ (2 * here - above - below) / step**2
+    if not information > 0:
+        return np.inf
+    if sample.is_simple_random:
+        return float(information**-0.5)
+    scores = (above - below) / (2 * step)
+    influences = sample.fitting_weight * (scores - sample.mass @ scores) / information
+    return float(np.sqrt(sample.covariance_of_totals(influences[:, np.newaxis]).item()))

@@ -5,25 +5,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from recsurv._data.sample import Sample
-from recsurv._inference.fitter import SummaryNote, start_note
-from recsurv._npmle.mixture.column_generation import maximize_by_column_generation
+from recsurv._base.estimator import start_note
+from recsurv._intervals.fitter import SummaryNote
 from recsurv._npmle.mixture.dense_steps import Iterate
 from recsurv._npmle.mixture.matrices import MixtureMatrix
 from recsurv._npmle.mixture.reduction import ReducedProblem
-from recsurv._npmle.mixture.solver import MixtureFit, precise
-from recsurv._product_limit.risk_sets import LARGE_DROP, SMALL_RISK_SET, affects_curve
+from recsurv._npmle.mixture.solver import MixtureFit, maximize_by_column_generation, precise
+from recsurv._product_limit.risk_sets import affects_curve
+from recsurv._sample.sample import Sample
+from recsurv._utils import thresholds
 from recsurv._utils.arrays import TIE_TOLERANCE
 from recsurv._utils.state import stored_as
 from recsurv._utils.typing import BoolArray, FloatArray, IntArray
-from recsurv._utils.warnings import ReliabilityWarning, warn
+from recsurv._utils.validation import warn
+from recsurv.exceptions import IdentifiabilityWarning, RiskSetWarning
 
 _EM_STEPS = 3
 _VANISHING = 1e-4  # a row's probability of being sampled, as a fraction of the next higher one
-
-#: A lifetime is rarely sampled below this multiple of the average probability. A higher one would
-#: also warn of the ordinary large steps of a small sample.
-_RARELY_SAMPLED = 0.25
 
 
 @stored_as("stopping")
@@ -216,7 +214,7 @@ def warn_of_truncation(masses: Masses, sample: Sample, start: float) -> dict[str
             f"{masses.lower[edge[0]]:g} to {masses.upper[edge[-1]]:g}, though "
             f"{masses.excluded_subjects:.0f} of the subjects could only be sampled at others. "
             f"{remedy}",
-            ReliabilityWarning,
+            IdentifiabilityWarning,
         )
         return {"collapsed": (masses.excluded_subjects, "subjects do not count")}
     if masses.straddles and masses.mass[0] > 0.01:
@@ -224,7 +222,7 @@ def warn_of_truncation(masses: Masses, sample: Sample, start: float) -> dict[str
             f"`start={start:g}` lies inside an interval that holds {masses.mass[0]:.2g} of the "
             "mass. All of that is counted as later, so the curve may be too low. Set `start` to "
             f"the interval's end, {masses.upper[0]:g}.",
-            ReliabilityWarning,
+            IdentifiabilityWarning,
         )
     warn_of_thin_steps(masses, remedy)
     _warn_of_gaps(masses, start)
@@ -233,14 +231,18 @@ def warn_of_truncation(masses: Masses, sample: Sample, start: float) -> dict[str
 
 def warn_of_thin_steps(masses: Masses, remedy: str) -> None:
     """Warn where truncation blows a few subjects up into a large step."""
-    few = masses.subjects <= SMALL_RISK_SET * (1 + 1e-6)
-    if (thin := few & (masses.mass > LARGE_DROP) & (masses.exposure < _RARELY_SAMPLED)).any():
+    few = masses.subjects <= thresholds.SMALL_RISK_SET * (1 + 1e-6)
+    if (
+        thin := few
+        & (masses.mass > thresholds.LARGE_DROP)
+        & (masses.exposure < thresholds.RARELY_SAMPLED)
+    ).any():
         k = np.argmax(thin)
         warn(
             f"The curve drops by {masses.mass[k]:.2g} at time {masses.upper[k]:g} on the strength "
             f"of {masses.subjects[k]:.2g} of the subjects, since such lifetimes are so seldom "
             f"sampled. {remedy}",
-            ReliabilityWarning,
+            RiskSetWarning,
         )
 
 
@@ -254,5 +256,5 @@ def _warn_of_gaps(masses: Masses, start: float) -> None:
             f"Nobody is at risk from time {lower[gaps[0]]:g} to {upper[gaps[0]]:g}{more}, so the "
             "maximum is not unique: any mass there fits as well. It is taken as 0. To leave it "
             "aside, set `start` past the gap.",
-            ReliabilityWarning,
+            RiskSetWarning,
         )

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from recsurv._data.cohort import Rows
-from recsurv._data.observation import EntryDistribution
+from recsurv._curves.scores import PiecewiseExponential
 from recsurv._npmle.masses import Masses
 from recsurv._npmle.uniform_onsets import ExitWindow, windows
-from recsurv._product_limit.piecewise_exponential import PiecewiseExponential
+from recsurv._observation.model import EntryDistribution
+from recsurv._sample.rows import Rows
 from recsurv._utils.arrays import TIE_TOLERANCE, midpoints, sums_from
 from recsurv._utils.typing import FloatArray
 

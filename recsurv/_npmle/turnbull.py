@@ -5,24 +5,23 @@ from typing import Any, cast
 
 import numpy as np
 
-from recsurv._base import CurveEstimator, fit_result
+from recsurv._base.estimator import CurveEstimator, assumption_notes, fit_result
 from recsurv._curves.base import TAILS
-from recsurv._data.cohort import ParsedCohort
-from recsurv._data.cohort_format import CohortFormat
-from recsurv._data.observation import ObservationModel
-from recsurv._data.sample import drop_never_at_risk, sort_and_merge
-from recsurv._inference.fitter import FitResult, SummaryNote, assumption_notes
-from recsurv._inference.tables import as_table
+from recsurv._intervals.fitter import FitResult, SummaryNote
+from recsurv._io.cohort_format import CohortFormat
 from recsurv._npmle.fitter import record_masses
-from recsurv._npmle.interval_fitter import IntervalFitter, refuse_incomplete_rows
-from recsurv._npmle.interval_matrices import build_matrices
+from recsurv._npmle.interval_fitter import IntervalFitter, build_matrices, refuse_incomplete_rows
 from recsurv._npmle.masses import StoppingRule, mass_notes, warn_of_truncation
 from recsurv._npmle.mixture.reduction import ImpossibleRowError
-from recsurv._npmle.rows import exits_at_entry, longest_lifetime
-from recsurv._utils.arguments import check_choice, check_stopping_rule, read_threshold
+from recsurv._npmle.uniform_onsets import exits_at_entry, longest_lifetime
+from recsurv._observation.model import ObservationModel
+from recsurv._report.tables import as_table
+from recsurv._sample.rows import ParsedCohort
+from recsurv._sample.sample import drop_never_at_risk, sort_and_merge
 from recsurv._utils.arrays import TIE_TOLERANCE, sums_from
 from recsurv._utils.docstrings import documented
 from recsurv._utils.typing import DataFrame
+from recsurv._utils.validation import check_choice, check_stopping_rule, read_threshold
 
 INTERVAL_ATTRIBUTES = """
     intervals_ : ndarray of shape (n_steps, 2)

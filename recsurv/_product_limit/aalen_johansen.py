@@ -6,23 +6,30 @@ from typing import Any, cast
 
 import numpy as np
 
-from recsurv._base import fit_result
-from recsurv._curves.incidence import IncidenceCurves
-from recsurv._data.causes import places_among
-from recsurv._data.cohort import ParsedCohort
-from recsurv._data.cohort_format import CohortFormat
-from recsurv._inference.curve_plot import plot_curve, plot_incidences
-from recsurv._inference.estimands import CauseEstimand
-from recsurv._inference.fitter import FitResult
-from recsurv._inference.intervals import checked_options, confidence_band, confidence_interval
-from recsurv._inference.requests import band_estimand, read_points, statistic_estimand
-from recsurv._inference.results import Band, Interval
+from recsurv._base.estimator import fit_result
+from recsurv._base.requests import band_estimand, read_points, statistic_estimand
+from recsurv._curves.estimands import CauseEstimand
+from recsurv._curves.step import IncidenceCurves
+from recsurv._intervals.fitter import FitResult
+from recsurv._io.codes import places_among
+from recsurv._io.cohort_format import CohortFormat
 from recsurv._product_limit.estimators import StepEstimator
 from recsurv._product_limit.incidence import IncidenceFitter
+from recsurv._report.curve_plot import count_under, plot_curve, with_steps
+from recsurv._report.plots.curves import draw_stacked
+from recsurv._report.results import (
+    Band,
+    Interval,
+    checked_options,
+    confidence_band,
+    confidence_interval,
+)
+from recsurv._sample.rows import NO_EVENTS, ParsedCohort
 from recsurv._utils.arrays import totals_by
 from recsurv._utils.docstrings import documented
+from recsurv._utils.state import fields_of
 from recsurv._utils.typing import FloatArray, Seed, TableLike
-from recsurv._utils.warnings import each_warning_once
+from recsurv._utils.validation import check_flag
 
 
 @documented()
@@ -86,7 +93,7 @@ class AalenJohansen(StepEstimator):
 
     def _fit(self, cohort: ParsedCohort) -> FitResult:
         of_any, steps, notes = self._gather(cohort, "greenwood", "level")
-        fitter, sample = IncidenceFitter(**vars(of_any), causes=cohort.causes), of_any.sample
+        fitter, sample = IncidenceFitter(**fields_of(of_any), causes=cohort.causes), of_any.sample
         self.causes_ = _as_array(cohort.causes)
         events = totals_by(
             sample.cause[sample.event], sample.count[sample.event], self.causes_.size
@@ -96,10 +103,9 @@ class AalenJohansen(StepEstimator):
             fitter, fitter.incidence_from(steps, sample.count[np.newaxis]), counts | notes
         )
 
-    @each_warning_once()
     def _by_cause(self, name: str, points: FloatArray) -> FloatArray:
         result = fit_result(self)
-        values = [result.estimate(CauseEstimand(name, points, cause)) for cause in self.causes_]
+        values = list(result.estimates(CauseEstimand(name, points, x) for x in self.causes_))
         return np.reshape(values, (self.causes_.size, points.size)).T
 
     def predict(self, X: TableLike) -> FloatArray:
@@ -299,3 +305,16 @@ def widen_causes(model: AalenJohansen, causes: Sequence[Any]) -> None:
         ),
         curves=replace(curves, causes=causes, incidence=incidence),
     )
+
+
+def plot_incidences(
+    result: FitResult, ax: Any, times: Any, at_risk: bool, style: dict[str, Any]
+) -> Any:
+    check_flag("at_risk", at_risk)
+    if not (causes := list(cast(IncidenceCurves, result.curves).causes)):
+        raise ValueError(NO_EVENTS)
+    drawn = [with_steps(result, band_estimand(result, times, None, cause=x)) for x in causes]
+    ax = draw_stacked(ax, drawn[0].points, list(result.estimates(drawn)), causes, style)
+    if at_risk:
+        count_under(ax.plot([], [], color="black")[0], result)
+    return ax

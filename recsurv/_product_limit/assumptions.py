@@ -7,16 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import stats
 
-from recsurv._data.cohort import ParsedCohort, Rows
-from recsurv._data.design_checks import check_design
-from recsurv._data.entry import mark_incident, read_zero_entries
-from recsurv._data.exact_rows import parse_with_gaps
-from recsurv._data.observation import ObservationModel
-from recsurv._data.odd_values import warn_of_odd_values
-from recsurv._data.rounding_detection import detect_rounding
-from recsurv._data.sample import Sample
-from recsurv._inference.critical_values import for_student, two_sided_pvalue
-from recsurv._inference.hypothesis_tests import LogRankResult, StationarityResult
+from recsurv._intervals.critical_values import for_student, two_sided_pvalue
+from recsurv._io.cohort_format import parse_with_gaps
+from recsurv._io.slips.numbers import warn_of_odd_values
+from recsurv._observation.model import ObservationModel, mark_incident, read_zero_entries
+from recsurv._observation.rounding import detect_rounding
 from recsurv._product_limit.logrank import (
     WEIGHTING_DOCS,
     compare_hazards,
@@ -24,18 +19,19 @@ from recsurv._product_limit.logrank import (
     read_weighting,
 )
 from recsurv._product_limit.steps import product_limit
-from recsurv._utils.arguments import check_choice
+from recsurv._report.hypothesis_tests import LogRankResult, StationarityResult
+from recsurv._sample.checks import check_design
+from recsurv._sample.rows import ParsedCohort, Rows
+from recsurv._sample.sample import Sample
+from recsurv._utils import thresholds
 from recsurv._utils.arrays import TIE_TOLERANCE, ranked, sums_from, totals_by
 from recsurv._utils.docstrings import documented
 from recsurv._utils.typing import BoolArray, FloatArray, IntArray, Seed, TableLike
-from recsurv._utils.warnings import DataWarning, ReliabilityWarning, warn
+from recsurv._utils.validation import check_choice, warn
+from recsurv.exceptions import DroppedRowsWarning, PValueWarning, StationarityWarning
 
 TIES = ("auto", "published", "rounded", "discrete")
 _BIAS_WORTH_CORRECTING = 0.2  # standard errors; it lifts a level of 5% to 5.5%
-
-#: A fit warns of a trend at this level. A laxer one would warn too often to be heeded.
-_LEVEL_OF_A_WARNING = 0.001
-_MIN_FOR_NORMALITY = 30
 
 
 class Comparison(NamedTuple):
@@ -170,8 +166,8 @@ def stationarity_test(
             "The backward and forward times rank alike for every subject, so the statistic has no "
             "variance. There are too few subjects, or the two kinds of time do not overlap."
         )
-    if subjects < _MIN_FOR_NORMALITY:
-        warn(f"With {subjects:g} subjects the p-value is rough, and too small.", ReliabilityWarning)
+    if subjects < thresholds.MIN_FOR_NORMALITY:
+        warn(f"With {subjects:g} subjects the p-value is rough, and too small.", PValueWarning)
     backward = Sample.of_durations(read.entry, True, read)
     forward = Sample.of_durations(np.maximum(read.forward, 0), read.event, read)
     _warn_if_rounded_apart(backward, forward)
@@ -261,20 +257,20 @@ def warn_if_not_stationary(rows: Rows) -> None:
     Rounding may move one time a step from the other, so the test must reject whichever way it did.
     """
     rows = rows.take(rows.has_weight & ~rows.incident)
-    if rows.size < _MIN_FOR_NORMALITY or not rows.exact.all():
+    if rows.size < thresholds.MIN_FOR_NORMALITY or not rows.exact.all():
         return
     pairs = RecurrencePairs(rows.entry, rows.time - rows.entry, rows)
     step = detect_rounding(Sample.of_durations(rows.entry, True, rows)).step
     shifted = (replace(pairs, backward=pairs.backward + shift) for shift in {-step, step})
     found = np.array([each.compare().standardized for each in shifted])
-    critical = for_student(stats.norm.isf(_LEVEL_OF_A_WARNING / 2), rows.design_df)
+    critical = for_student(stats.norm.isf(thresholds.TREND_LEVEL / 2), rows.design_df)
     if found.min() > critical or found.max() < -critical:
         warn(
             f"Backward times are too {'long' if found[0] > 0 else 'short'} beside the forward "
             "times for a constant onset rate, so this curve is biased; see `stationarity_test`. "
             "Allow for a trend with `onset_growth='estimate'`. KaplanMeier, and SplineSurvival "
             "with `sampling='conditional'`, assume nothing of the rate.",
-            ReliabilityWarning,
+            StationarityWarning,
         )
 
 
@@ -284,7 +280,7 @@ def _leave_out(read: ParsedCohort, lacking: BoolArray, reason: str) -> BoolArray
     for rows, why in ((read.incident, "are incident"), (lacking & ~read.incident, reason)):
         if (rows & counted).any() and not rows[counted].all():
             named = read.name_rows(rows & counted)
-            warn(f"The test leaves out the cases that {why}: {named}.", DataWarning)
+            warn(f"The test leaves out the cases that {why}: {named}.", DroppedRowsWarning)
     return counted & ~read.incident
 
 
@@ -303,7 +299,7 @@ def _warn_if_rounded_apart(backward: Sample, forward: Sample) -> None:
             f"{max(zeros):g} {has} times are 0, and no {lacks} time is. If the two were rounded in "
             "different directions, the test rejects for that alone. Put both on the same footing, "
             "such as by adding one step to those that were rounded down.",
-            ReliabilityWarning,
+            PValueWarning,
         )
 
 

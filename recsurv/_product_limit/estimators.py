@@ -1,25 +1,82 @@
 """The Kaplan-Meier and Nelson-Aalen estimators, with their event table."""
 
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import numpy as np
 
-from recsurv._base import CurveEstimator, fit_result
+from recsurv._base.estimator import CurveEstimator, assumption_notes, fit_result
 from recsurv._curves.base import TAILS
-from recsurv._data.cohort import ParsedCohort
-from recsurv._data.observation import ObservationModel
-from recsurv._data.rounding import Rounding
-from recsurv._data.sample import Sample, total_at_risk
-from recsurv._inference.fitter import FitResult, SummaryNote, assumption_notes
-from recsurv._inference.options import TRANSFORMS
-from recsurv._inference.tables import as_table
-from recsurv._product_limit.fitter import StepFitter
+from recsurv._curves.estimands import Estimand
+from recsurv._curves.scores import HeldOutLikelihood, PiecewiseExponential
+from recsurv._curves.step import StepCurves
+from recsurv._intervals.base import TRANSFORMS, ConfidenceBounds, IntervalMethod, IntervalOptions
+from recsurv._intervals.fitter import FitResult, Fitter, SummaryNote
+from recsurv._intervals.greenwood import Greenwood
+from recsurv._observation.model import ObservationModel
+from recsurv._observation.rounding import Rounding, detect_rounding
 from recsurv._product_limit.risk_sets import RiskSets
-from recsurv._product_limit.steps import ProductLimit
-from recsurv._utils.arguments import check_choice
+from recsurv._product_limit.steps import ProductLimit, product_limit
+from recsurv._product_limit.variance import StepVariance
+from recsurv._report.tables import as_table
+from recsurv._sample.rows import ParsedCohort, Rows
+from recsurv._sample.sample import Sample, total_at_risk
 from recsurv._utils.arrays import TIE_TOLERANCE
 from recsurv._utils.docstrings import documented
+from recsurv._utils.state import stored_as
 from recsurv._utils.typing import DataFrame, FloatArray
+from recsurv._utils.validation import check_choice
+
+
+@stored_as("step_fitter")
+@dataclass(frozen=True, kw_only=True)
+class StepFitter(Fitter):
+    vectorized = True
+    has_formulas = True
+
+    #: "greenwood" gives the product-limit curve; "poisson" and "binomial", the sum of hazards.
+    form: str
+    min_at_risk: float
+    weight_unit: float  #: the sampling weight that the sample holds as 1
+
+    def hazards(self, counts: FloatArray) -> ProductLimit:
+        return product_limit(self.sample, counts, self.min_at_risk)
+
+    def curves(self, counts: FloatArray) -> StepCurves:
+        return self.curves_from(self.hazards(counts))
+
+    def curves_from(self, fit: ProductLimit) -> StepCurves:
+        if self.form == "greenwood":
+            with np.errstate(divide="ignore"):
+                survival, cumulative = fit.survival, 0.0 - np.log(fit.survival)
+        else:
+            cumulative = np.cumsum(fit.hazard, axis=1)
+            survival = np.exp(-cumulative)
+        knots = np.concatenate([[self.sample.entry.min()], fit.times, self.sample.time[-1:]])
+        data_end = np.inf if np.isinf(cumulative[:, -1:]).any() else float(knots[-1])
+        return StepCurves.from_steps(knots, survival, cumulative, tail=self.tail, data_end=data_end)
+
+    def log_likelihoods(self, curves: StepCurves, rows: Rows) -> FloatArray:
+        rounding = detect_rounding(self.sample, self.observation.rounding.step)
+        return HeldOutLikelihood.of(self.sample, rounding).since_entry(
+            PiecewiseExponential.of(curves, self.sample), rows, curves.knots[0], self.start, np.inf
+        )
+
+    def formula(self, curves: StepCurves, options: IntervalOptions) -> IntervalMethod:
+        fit = self.hazards(self.sample.count[np.newaxis])
+        whole = Greenwood(curves, StepVariance(self.sample, fit, self.form), options)
+
+        def bounds(estimand: Estimand) -> ConfidenceBounds:
+            if estimand.given is None:
+                return whole(estimand)
+            later = fit.after(estimand.given)
+            own = replace(self.curves_from(later), tail_rate=curves.tail_rate)
+            return Greenwood(own, StepVariance(self.sample, later, self.form), options)(estimand)
+
+        return bounds
+
+    def default_times(self, curves: StepCurves, curve: str) -> FloatArray:
+        return np.unique(curves.knots)
 
 
 @documented()

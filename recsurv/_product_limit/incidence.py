@@ -7,27 +7,24 @@ sums S times the error of g, and F times that of -log(1 - h).
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from recsurv._curves.incidence import IncidenceCurves
-from recsurv._curves.step import StepCurves
-from recsurv._data.causes import places_among
-from recsurv._data.cohort import ParsedCohort
-from recsurv._data.sample import Sample
-from recsurv._inference.estimands import CauseEstimand, Estimand
-from recsurv._inference.options import IntervalOptions
-from recsurv._inference.results import ConfidenceBounds
-from recsurv._product_limit.bounds import StepCurveBounds
-from recsurv._product_limit.fitter import StepFitter
-from recsurv._product_limit.influences import Influences
-from recsurv._product_limit.piecewise_exponential import PiecewiseExponential
+from recsurv._curves.estimands import CauseEstimand, Estimand
+from recsurv._curves.scores import PiecewiseExponential
+from recsurv._curves.step import IncidenceCurves, StepCurves
+from recsurv._intervals.base import ConfidenceBounds, IntervalMethod, IntervalOptions
+from recsurv._intervals.greenwood import CurveVariance, Greenwood
+from recsurv._io.codes import places_among
+from recsurv._product_limit.estimators import StepFitter
 from recsurv._product_limit.steps import ProductLimit
-from recsurv._product_limit.variance import CurveVariance, StepVariance
+from recsurv._product_limit.variance import Influences, StepVariance
+from recsurv._sample.rows import ParsedCohort
+from recsurv._sample.sample import Sample
 from recsurv._utils.arrays import TIE_TOLERANCE, run_starts, sums_from, totals_by, totals_of_runs
-from recsurv._utils.state import stored_as
+from recsurv._utils.state import fields_of, stored_as
 from recsurv._utils.typing import FloatArray
 
 
@@ -57,7 +54,7 @@ class IncidenceFitter(StepFitter):
             self.proportions(counts) * falls[:, np.newaxis], ((0, 0), (0, 0), (1, 1))
         )
         np.minimum(np.cumsum(incidence, axis=2, out=incidence), 1, out=incidence)
-        return IncidenceCurves(**vars(survival), causes=self.causes, incidence=incidence)
+        return IncidenceCurves(**fields_of(survival), causes=self.causes, incidence=incidence)
 
     def log_likelihoods(self, curves: Any, rows: Any) -> FloatArray:
         return super().log_likelihoods(curves, rows) + self._log_probability_of_cause(curves, rows)
@@ -77,11 +74,8 @@ class IncidenceFitter(StepFitter):
         counted = rows.event & ~rows.exits_by(self.start)
         return logs[np.searchsorted(knots, rows.time), cause] * counted
 
-    def bounds_by_formula(
-        self, curves: Any, estimands: Sequence[Estimand], options: IntervalOptions
-    ) -> list[ConfidenceBounds]:
-        others = [each for each in estimands if not isinstance(each, CauseEstimand)]
-        found = iter(super().bounds_by_formula(curves, others, options) if others else ())
+    def formula(self, curves: Any, options: IntervalOptions) -> IntervalMethod:
+        of_all_causes = cache(partial(super().formula, curves, options))
         counts = self.sample.count[np.newaxis]
         steps, proportions = self.hazards(counts), self.proportions(counts)[0]
         whole_sample = StepVariance(self.sample, steps, self.form)
@@ -95,7 +89,9 @@ class IncidenceFitter(StepFitter):
             overall = whole_sample if given is None else StepVariance(self.sample, fit, self.form)
             return complement, IncidenceVariance(self.sample, overall, k, *own)
 
-        def bounds_of(estimand: CauseEstimand) -> ConfidenceBounds:
+        def bounds_of(estimand: Estimand) -> ConfidenceBounds:
+            if not isinstance(estimand, CauseEstimand):
+                return of_all_causes()(estimand)
             (k,) = places_among(self.causes, [estimand.cause])
             given = None if estimand.given is None else estimand.given.item()
             name, whole, scale = "survival", np.ones(1), options
@@ -106,7 +102,7 @@ class IncidenceFitter(StepFitter):
                     estimand.points,
                     replace(options, method=method),
                 )
-            bounds = StepCurveBounds(*of_cause(k, given), scale)(
+            bounds = Greenwood(*of_cause(k, given), scale)(
                 Estimand(name, estimand.points, given=estimand.given)
             )
             estimate = estimand(curves)[0]  # against rounding
@@ -116,10 +112,7 @@ class IncidenceFitter(StepFitter):
             )
             return replace(bounds, lower=np.maximum(lower, 0), upper=upper)
 
-        return [
-            bounds_of(each) if isinstance(each, CauseEstimand) else next(found)
-            for each in estimands
-        ]
+        return bounds_of
 
 
 @dataclass(frozen=True)

@@ -4,20 +4,18 @@ from typing import Any
 
 import numpy as np
 
-from recsurv._data.cohort_format import CohortFormat
-from recsurv._data.design_checks import check_design
-from recsurv._data.odd_values import warn_of_odd_values
-from recsurv._data.sample import Sample, rows_at_risk, sort_and_merge, sum_at_risk
-from recsurv._inference.critical_values import two_sided_pvalue
-from recsurv._inference.hypothesis_tests import IndependenceResult
-from recsurv._utils.arguments import check_choice
+from recsurv._intervals.critical_values import two_sided_pvalue
+from recsurv._io.cohort_format import CohortFormat
+from recsurv._io.slips.numbers import warn_of_odd_values
+from recsurv._report.hypothesis_tests import IndependenceResult
+from recsurv._sample.checks import check_design
+from recsurv._sample.sample import Sample, rows_at_risk, sort_and_merge, sum_at_risk
+from recsurv._utils import thresholds
 from recsurv._utils.arrays import merge_near_ties, ranked, sums_below
 from recsurv._utils.docstrings import documented
 from recsurv._utils.typing import FloatArray, IntArray, TableLike
-from recsurv._utils.warnings import DataWarning, ReliabilityWarning, warn
-
-_MIN_EVENTS_FOR_NORMALITY = 30
-_SHIFT_WORTH_A_WARNING = 0.4  # standard errors; it lifts a level of 5% to 7%
+from recsurv._utils.validation import check_choice, warn
+from recsurv.exceptions import PValueWarning, RoundingWarning
 
 
 def concordance(sample: Sample, *, censored_last: bool) -> FloatArray:
@@ -153,14 +151,14 @@ def independence_test(
         own, pairs = halved, pairs - tied / 2
     error = _std_error(sample, own)
     statistic, other = (float(sample.total_weight @ each) / 2 / error for each in (own, halved))
-    if ties == "auto" and abs(statistic - other) > _SHIFT_WORTH_A_WARNING:
+    if ties == "auto" and abs(statistic - other) > thresholds.SHIFT_WORTH_A_WARNING:
         warn(
             "Many censorings tie with events, and are taken to follow them. If the times were "
             f"rounded, the statistic is about {other:.2f} and not {statistic:.2f}. Say which with "
             "`ties='rounded'` or `ties='discrete'`.",
-            DataWarning,
+            RoundingWarning,
         )
-    if (events := sample.take(sample.event).effective_size) < _MIN_EVENTS_FOR_NORMALITY:
-        warn(f"With {events:.0f} events the p-value is rough.", ReliabilityWarning)
+    if (events := sample.take(sample.event).effective_size) < thresholds.MIN_EVENTS_FOR_NORMALITY:
+        warn(f"With {events:.0f} events the p-value is rough.", PValueWarning)
     pvalue, error = float(two_sided_pvalue(statistic, sample.design_df)), error / pairs
     return IndependenceResult(statistic, pvalue, statistic * error, error, sample.size)

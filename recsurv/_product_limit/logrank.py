@@ -7,32 +7,37 @@ from typing import Any
 import numpy as np
 from scipy import linalg, stats
 
-from recsurv._data.alignment import unlabelled
-from recsurv._data.cohort import ParsedCohort, Rows
-from recsurv._data.cohort_format import CohortFormat
-from recsurv._data.design_checks import check_design
-from recsurv._data.groups import cohort_with_groups, read_groups, without_groups
-from recsurv._data.odd_values import warn_of_odd_values
-from recsurv._data.sample import rows_at_risk, sort_and_merge
-from recsurv._inference.critical_values import wald_pvalue
-from recsurv._inference.hypothesis_tests import LogRankResult
-from recsurv._inference.options import IntervalOptions
-from recsurv._product_limit import permutation
-from recsurv._product_limit.rank_sums import NO_VARIANCE, RankSums, Weighting, rank_sums
+from recsurv._intervals.base import IntervalOptions
+from recsurv._intervals.critical_values import wald_pvalue
+from recsurv._io.cohort_format import CohortFormat
+from recsurv._io.containers import unlabelled
+from recsurv._io.groups import cohort_with_groups, read_groups, without_groups
+from recsurv._io.slips.numbers import warn_of_odd_values
+from recsurv._product_limit.rank_sums import (
+    NO_VARIANCE,
+    RankSums,
+    Weighting,
+    permutation_pvalue,
+    rank_sums,
+    refuse_unexchangeable,
+    warn_of_unequal,
+    warn_of_unequal_entries,
+)
 from recsurv._product_limit.risk_sets import warn_if_collapsed
-from recsurv._utils.arguments import check_choice, check_number, read_threshold
+from recsurv._report.hypothesis_tests import LogRankResult
+from recsurv._sample.checks import check_design
+from recsurv._sample.rows import ParsedCohort, Rows
+from recsurv._sample.sample import rows_at_risk, sort_and_merge
+from recsurv._utils import thresholds
 from recsurv._utils.docstrings import documented
 from recsurv._utils.typing import IntArray, Seed, TableLike
-from recsurv._utils.warnings import ReliabilityWarning, muted, warn
+from recsurv._utils.validation import check_choice, check_number, held_back, read_threshold, warn
+from recsurv.exceptions import PValueWarning, RiskSetWarning
 
 WEIGHTINGS = ("logrank", "gehan-wilcoxon", "tarone-ware", "peto-peto", "fleming-harrington")
 
 MAX_GROUPS = 1000
 MAX_ROWS_TIMES_GROUPS = 50_000_000
-#: The chi-square rejects too often if some group expects fewer events than this times the root of
-#: its degrees of freedom. A higher bound would warn where the level is under 6%. It was set on
-#: `benchmarks/rank_tests.py`.
-_FEW_EVENTS = 10
 _SHORT_NAMES = {
     "log-rank": "logrank",
     "gehan": "gehan-wilcoxon",
@@ -163,7 +168,7 @@ def compare_hazards(
     relative = rows.weight / rows.weight[used].max()
     rows = replace(rows, weight=relative / np.average(relative[used], weights=rows.count[used]))
     if permutations is not None:
-        permutation.refuse_unexchangeable(rows.only(used))
+        refuse_unexchangeable(rows.only(used))
     check_design(rows)
     strata = [members[used[members]] for members in strata]
     sums = _summed(rows, group, size, weighting, strata)
@@ -176,7 +181,7 @@ def compare_hazards(
     if permutations is not None:
         _warn_unless_exchangeable(rows, group, size, strata)
         parts = [(rows.take(own), group[own]) for own in strata if rows.event[own].any()]
-        pvalue = permutation.permutation_pvalue(statistic, parts, size, weighting, permutations)
+        pvalue = permutation_pvalue(statistic, parts, size, weighting, permutations)
     else:
         pvalue = wald_pvalue(statistic, df, rows.design_df)
         _warn_of_small_groups(sums, labels, rows.only(used))
@@ -239,14 +244,14 @@ def _summed(
 
 def _warn_of_small_groups(sums: RankSums, labels: list[Any], rows: Rows) -> None:
     expected = np.where(sums.expected > 0, sums.expected, np.inf) * rows.effective_size / rows.size
-    if expected.min() < _FEW_EVENTS * np.sqrt(len(labels) - 1):
+    if expected.min() < thresholds.FEW_EVENTS * np.sqrt(len(labels) - 1):
         remedy = "Merge small groups"
         if rows.design is None and not np.ptp(rows.weight):
             remedy = "Use `method='permutation'`"
         warn(
             f"The group {labels[np.argmin(expected)]!r} expects only {expected.min():.2g} events. "
             f"With so few the test rejects too often, so its p-value is too small. {remedy}.",
-            ReliabilityWarning,
+            PValueWarning,
         )
 
 
@@ -254,16 +259,16 @@ def _warn_unless_exchangeable(
     rows: Rows, group: IntArray, size: int, strata: Sequence[IntArray]
 ) -> None:
     """Compare the groups' entries, and their hazards of being censored."""
-    permutation.warn_of_unequal_entries(rows, group, strata)
-    with muted():
+    warn_of_unequal_entries(rows, group, strata)
+    with held_back():
         sums = _summed(
             replace(rows, event=~rows.event), group, size, Weighting("logrank", 1, 0), strata
         )
         if not sums.covariance.any():
             return
         pvalue = stats.chi2.sf(*_chi_square(sums))
-    if pvalue < permutation.LEVEL_OF_A_WARNING:
-        permutation.warn_of_unequal("censoring")
+    if pvalue < thresholds.UNEQUAL_GROUPS_LEVEL:
+        warn_of_unequal("censoring")
 
 
 def _chi_square(sums: RankSums) -> tuple[float, int]:
@@ -280,6 +285,6 @@ def _chi_square(sums: RankSums) -> tuple[float, int]:
         warn(
             f"Some groups are never at risk together at an event, so the test has {df} degrees of "
             f"freedom instead of {variances.size - 1}, and says nothing of how those differ.",
-            ReliabilityWarning,
+            RiskSetWarning,
         )
     return float(np.sum((sums.score @ axes[:, informed]) ** 2 / variances[informed])), df

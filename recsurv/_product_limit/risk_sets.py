@@ -4,17 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from recsurv._data.cohort import ParsedCohort
-from recsurv._data.sample import Sample, rows_at_risk, sort_and_merge
-from recsurv._inference.fitter import SummaryNote, start_note
+from recsurv._base.estimator import start_note
+from recsurv._intervals.fitter import SummaryNote
 from recsurv._product_limit.steps import ProductLimit, product_limit
-from recsurv._utils.arguments import read_threshold
+from recsurv._sample.rows import ParsedCohort
+from recsurv._sample.sample import Sample, rows_at_risk, sort_and_merge
+from recsurv._utils import thresholds
 from recsurv._utils.typing import BoolArray, FloatArray
-from recsurv._utils.warnings import ReliabilityWarning, warn
-
-#: A step this large from a risk set this small is warned of. Looser values would also warn of
-#: the ordinary first steps of a small cohort.
-SMALL_RISK_SET, LARGE_DROP = 3, 0.2
+from recsurv._utils.validation import read_threshold, warn
+from recsurv.exceptions import RiskSetWarning
 
 
 @dataclass(frozen=True)
@@ -82,21 +80,25 @@ def warn_if_collapsed(sample: Sample, remedy: str, fit: ProductLimit | None = No
     if not (sample.entry.any() and sample.event.any()):
         return
     fit = fit or product_limit(sample, sample.count[np.newaxis])
-    steep = np.flatnonzero(fit.hazard[0] > LARGE_DROP)
+    steep = np.flatnonzero(fit.hazard[0] > thresholds.LARGE_DROP)
     times, at_risk, survival = fit.times[steep], fit.at_risk[0, steep], fit.survival[0, steep]
     before, late = np.where(steep > 0, fit.survival[0, steep - 1], 1.0), sample.entry > 0
     to_come = np.array([sample.count[late & (sample.entry >= time)].sum() for time in times])
     wiped_out = (
         (survival == 0) & (before > 0) & (to_come > 0.5) & affects_curve(before, to_come, sample)
     )
-    thin = (at_risk <= SMALL_RISK_SET) & (before - survival > LARGE_DROP) & (to_come > 3 * at_risk)
+    thin = (
+        (at_risk <= thresholds.SMALL_RISK_SET)
+        & (before - survival > thresholds.LARGE_DROP)
+        & (to_come > 3 * at_risk)
+    )
     if (wiped_out | thin).any():
         k = np.argmax(wiped_out if wiped_out.any() else thin)
         warn(
             f"The product-limit curve {'collapses' if wiped_out[k] else 'drops'} to "
             f"{survival[k]:.2g} at time {times[k]:g}, from a risk set of {at_risk[k]:.0f}, "
             f"with {to_come[k]:.0f} yet to enter. {remedy}",
-            ReliabilityWarning,
+            RiskSetWarning,
         )
 
 
@@ -114,7 +116,7 @@ def warn_of_gaps(sample: Sample, fit: ProductLimit, remedy: str) -> None:
         warn(
             f"Nobody is at risk from time {sample.time[gaps[0]]:g} to {next_entry[gaps[0]]:g}"
             f"{more}. The hazard there is taken as 0, so later survival may be too high. {remedy}",
-            ReliabilityWarning,
+            RiskSetWarning,
         )
 
 

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import digamma
 
-from recsurv._data.sample import Sample, sum_yet_to_enter
+from recsurv._sample.sample import Sample, sum_yet_to_enter
 from recsurv._utils.arrays import (
     TIE_TOLERANCE,
     run_starts,
@@ -71,8 +71,8 @@ def product_limit(sample: Sample, counts: FloatArray, min_at_risk: float = 0) ->
 
     def tally(weights: FloatArray) -> tuple[FloatArray, FloatArray]:
         events, at_risk = weights.take(exits, 1), sums_from(weights).take(first, 1)
-        if sample.late_in_order.size:
-            at_risk -= sum_yet_to_enter(sample, weights, sample.late_before[first])
+        if sample.entry_order.late.size:
+            at_risk -= sum_yet_to_enter(sample, weights, sample.entry_order.before[first])
         return totals_of_runs(events, starts), at_risk
 
     events, at_risk = tally(counts)
@@ -88,7 +88,7 @@ def product_limit(sample: Sample, counts: FloatArray, min_at_risk: float = 0) ->
 
 def steps_at_risk(sample: Sample, times: FloatArray) -> tuple[IntArray, IntArray]:
     """As `spells` gives them, but from the orders that the sample has already."""
-    first, late = np.zeros(sample.time.size, dtype=np.intp), sample.late_in_order
+    first, late = np.zeros(sample.time.size, dtype=np.intp), sample.entry_order.late
     first[late] = search_in_order(times, sample.entry[late], "right")
     return first, search_in_order(times, sample.time, "right")
 

@@ -86,8 +86,8 @@ def newton_maximize(
     *,
     tol: float,
     max_iter: int,
-    max_step: FloatArray | float,
-    has_diverged: Callable[[FloatArray], bool],
+    max_step: FloatArray | float = 1.0,
+    has_diverged: Callable[[FloatArray], bool] = lambda _: False,
 ) -> OptimizeResult:
     """Iterate until the objective is concave, and the next step is short and gains under `tol`.
 

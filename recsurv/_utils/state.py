@@ -6,13 +6,17 @@ plain dicts under a fixed tag. Tags and field names are the format: whoever chan
 estimator needs neither if its default does what was done before it existed.
 """
 
+import copyreg
 import inspect
 import sys
 from collections.abc import Callable
 from dataclasses import fields
-from typing import Any, TypeVar
+from functools import partial
+from typing import Any, Self, TypeVar
 
-from recsurv._compat import TAG_KEY, migrate
+from sklearn.base import BaseEstimator
+
+from recsurv._compat import TAG_KEY, migrate, new_instance
 
 STATE_VERSION = 3
 
@@ -33,10 +37,16 @@ def stored_as(tag: str) -> Callable[[type[T]], type[T]]:
     return register
 
 
+def fields_of(record: Any, kind: Any = None) -> dict[str, Any]:
+    """A dataclass's fields by name, or those of its base `kind`, from which to build another."""
+    return {field.name: getattr(record, field.name) for field in fields(kind or record)}
+
+
 def _pack(value: Any) -> Any:
     if type(value) not in _TAGS:
         return value
-    packed = {field.name: _pack(getattr(value, field.name)) for field in fields(value)}
+    stored = (field.name for field in fields(value) if field.metadata.get("stored", True))
+    packed = {name: _pack(getattr(value, name)) for name in stored}
     return {TAG_KEY: _TAGS[type(value)], **packed}
 
 
@@ -47,19 +57,24 @@ def _unpack(value: Any) -> Any:
     return _CLASSES[value[TAG_KEY]](**unpacked)
 
 
-def forget_fit(model: Any) -> None:
-    """Remove what was fitted, so that a fit which fails leaves no part of an earlier one."""
-    for name in [name for name in vars(model) if name.endswith("_") and name[0] != "_"]:
-        delattr(model, name)
-    vars(model).pop("_result", None)
+class VersionedEstimator(BaseEstimator):
+    """A scikit-learn estimator that is pickled in the stored form, with its version."""
 
+    #: None, but in a clone. A search clones its estimator, and then that clone for each fit, so
+    #: those share this record of what they have warned of. No number depends on it.
+    _told: set[str] | None = None
 
-class VersionedState:
-    """Mixin for scikit-learn estimators: pickle in the stored form, with its version."""
+    def __sklearn_clone__(self) -> Self:
+        twin: Self = super().__sklearn_clone__()
+        in_use = self._told is not None and not hasattr(self, "n_features_in_")
+        twin._told = self._told if in_use else set()
+        return twin
 
     def __getstate__(self) -> dict[str, Any]:
-        state: Any = super().__getstate__()
-        return {_VERSION_KEY: STATE_VERSION} | {name: _pack(item) for name, item in state.items()}
+        state = {name: _pack(v) for name, v in super().__getstate__().items() if name != "_told"}
+        if self._told is not None and not hasattr(self, "n_features_in_"):  # it is sent to a worker
+            state["_told"] = set()
+        return {_VERSION_KEY: STATE_VERSION} | state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
@@ -73,12 +88,22 @@ class VersionedState:
         for name, argument in inspect.signature(type(self)).parameters.items():
             if argument.default is not argument.empty:
                 state.setdefault(name, argument.default)
-        super().__setstate__(state)  # type: ignore[misc]
+        super().__setstate__(state)
 
 
 def pickle_under(module_name: str) -> None:
-    """Make pickles name a public module's classes and functions by it, since it will not move."""
+    """Make pickles name a public module's functions and classes by it, since it will not move.
+
+    A class keeps its true `__module__`, by which `inspect` finds its source. Its instances are
+    given a recipe that has the public name.
+    """
     module = sys.modules[module_name]
     for name in module.__all__:
-        if callable(value := getattr(module, name)):
+        if inspect.isfunction(value := getattr(module, name)):
             value.__module__ = module_name
+        elif inspect.isclass(value) and not issubclass(value, Warning):
+            copyreg.pickle(value, partial(_recipe, f"{module_name}:{name}"))
+
+
+def _recipe(public_name: str, instance: Any) -> tuple[Any, ...]:
+    return new_instance, (public_name,), instance.__getstate__()

@@ -17,3 +17,6 @@ Distribution: TypeAlias = Any
 Seed: TypeAlias = int | np.random.Generator | np.random.RandomState | None
 #: For the families of methods, which return tables that `_inference` builds.
 DataFrame: TypeAlias = pd.DataFrame
+
+
+Index: TypeAlias = pd.Index

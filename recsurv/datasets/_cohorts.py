@@ -5,11 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from scipy import stats
+from scipy.special import expit, exprel
 
-from recsurv._utils.arguments import check_choice, check_count, check_distribution, check_number
+from recsurv._observation.model import decline_too_fast
+from recsurv._utils.arrays import midpoints
 from recsurv._utils.docstrings import documented
-from recsurv._utils.typing import Distribution, Seed
-from recsurv.datasets._sampling import check_lifetime, generator, length_biased, survivors
+from recsurv._utils.typing import Distribution, FloatArray, Seed
+from recsurv._utils.validation import check_choice, check_count, check_distribution, check_number
 
 FOLLOW_UP_DOCS = """
     censoring : frozen scipy.stats distribution, optional
@@ -17,6 +19,8 @@ FOLLOW_UP_DOCS = """
     follow_up : float, optional
         The time from recruitment to the end of the study.
 """
+
+_MAX_CANDIDATES = 10_000  # per subject recruited
 
 
 class Simulation(NamedTuple):
@@ -200,3 +204,54 @@ def make_prevalent_cohort(
     reported = np.where(rng.random(n) < missing_onsets, np.nan, reported)
     end = np.quantile(time - entry, 1 - censored) if censored < 1 else 0.0
     return Simulation(_follow(reported, time - entry, end).assign(true_entry=entry), lifetime)
+
+
+def generator(seed: Seed) -> np.random.Generator:
+    if isinstance(seed, np.random.RandomState):
+        seed = int.from_bytes(seed.bytes(16), "little")
+    return np.random.default_rng(seed)
+
+
+def check_lifetime(lifetime: Distribution) -> None:
+    check_distribution("lifetime", lifetime, "scipy.stats.gamma(3)")
+    if lifetime.cdf(0) > 1e-9:
+        raise ValueError("`lifetime` must not give negative times.")
+
+
+def length_biased(
+    lifetime: Distribution, size: int, rng: np.random.Generator, growth: float = 0.0
+) -> FloatArray:
+    """Draw from t f(t) / mean, by inverting its distribution function on a grid of quantiles.
+
+    Under a `growth` of the onset rate, the onsets in the last t take the place of t.
+    """
+    if growth <= 0 and not np.isfinite(lifetime.mean()):
+        raise ValueError("`lifetime` must have a finite mean, or no steady state exists.")
+    logits = np.linspace(-20, 34, 5401)
+    early = logits < 0
+    times = np.concatenate(
+        [lifetime.ppf(expit(logits[early])), lifetime.isf(expit(-logits[~early]))]
+    )
+    kept = np.isfinite(times)
+    times, survival = times[kept], expit(-logits[kept])
+    lengths = times * exprel(np.minimum(-growth * times, 500))
+    mass = np.concatenate([[0.0], np.cumsum(-np.diff(survival) * midpoints(lengths))])
+    if growth < 0 and mass[-1] - mass[-100] > 1e-4 * mass[-1]:
+        raise decline_too_fast(growth, "this `lifetime`", "Use a slower decline.")
+    return np.interp(rng.random(size) * mass[-1], mass, times)
+
+
+def survivors(
+    lifetime: Distribution, entry: Distribution, size: int, rng: np.random.Generator
+) -> tuple[FloatArray, FloatArray]:
+    """Draw onsets and lifetimes until `size` are alive at recruitment; return entry and time."""
+    pairs, drawn, batch = np.empty((2, 0)), 0, max(2 * size, 1000)
+    while pairs.shape[1] < size:
+        if drawn > _MAX_CANDIDATES * max(size, 100):
+            raise ValueError("Almost nobody lives from onset to recruitment in this population.")
+        candidates = np.array(
+            [distribution.rvs(batch, random_state=rng) for distribution in (entry, lifetime)]
+        )
+        alive = (candidates[1] > candidates[0]) & (candidates[0] >= 0)
+        pairs, drawn = np.hstack([pairs, candidates[:, alive]]), drawn + batch
+    return pairs[0, :size], pairs[1, :size]

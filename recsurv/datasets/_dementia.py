@@ -4,11 +4,10 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
-from recsurv._utils.arguments import check_count, check_number
 from recsurv._utils.docstrings import documented
 from recsurv._utils.typing import Seed
-from recsurv.datasets._cohorts import Simulation
-from recsurv.datasets._sampling import generator, length_biased
+from recsurv._utils.validation import check_count, check_number
+from recsurv.datasets._cohorts import Simulation, generator, length_biased
 
 #: Each diagnosis's patients and mean survival in months, near those of the Canadian study in
 #: Zhang, Asgharian and Wolfson (2002, section 6). The Weibull shape is this simulator's choice.

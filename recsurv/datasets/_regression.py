@@ -5,11 +5,17 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from recsurv._utils.arguments import check_choice, check_count
 from recsurv._utils.docstrings import documented
 from recsurv._utils.typing import Distribution, FloatArray, Seed
-from recsurv.datasets._cohorts import FOLLOW_UP_DOCS, Simulation, caught_and_followed
-from recsurv.datasets._sampling import check_lifetime, generator, length_biased
+from recsurv._utils.validation import check_choice, check_count
+from recsurv.datasets._cohorts import (
+    FOLLOW_UP_DOCS,
+    Simulation,
+    caught_and_followed,
+    check_lifetime,
+    generator,
+    length_biased,
+)
 
 _LEVELS = np.geomspace(1e-10, 700, 2000)  # of the baseline's cumulative hazard
 _ROWS_AT_ONCE = 500

@@ -9,11 +9,10 @@ import pandas as pd
 from numpy.polynomial.legendre import leggauss
 from scipy import stats
 
-from recsurv._utils.arguments import check_count, check_distribution, check_number, is_number
 from recsurv._utils.docstrings import documented
 from recsurv._utils.typing import Distribution, FloatArray, Seed
-from recsurv.datasets._cohorts import Simulation
-from recsurv.datasets._sampling import generator, survivors
+from recsurv._utils.validation import check_count, check_distribution, check_number, is_number
+from recsurv.datasets._cohorts import Simulation, generator, survivors
 
 #: The cells of the quadrature, as fractions of its range. The geometric ones hold a hazard that is
 #: infinite at 0, and one that acts on a far shorter scale than the range.

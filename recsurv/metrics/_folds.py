@@ -9,18 +9,17 @@ import numpy as np
 from sklearn.model_selection import BaseCrossValidator, StratifiedKFold
 from sklearn.utils import check_random_state
 
-from recsurv._data import tables
-from recsurv._data.cohort import ParsedCohort
-from recsurv._data.cohort_format import CohortFormat
-from recsurv._data.containers import as_frame, has_columns
-from recsurv._data.covariates import outcome_table
-from recsurv._data.events import likely_flags
-from recsurv._data.sample import sort_and_merge
-from recsurv._inference.samplers import cluster_ranks
-from recsurv._utils.arguments import listed
+from recsurv._io import tables
+from recsurv._io.cohort_format import CohortFormat
+from recsurv._io.containers import as_frame, has_columns
+from recsurv._io.covariates import outcome_table
+from recsurv._io.tables import likely_flags
+from recsurv._sample.rows import ParsedCohort
+from recsurv._sample.sample import sort_and_merge
+from recsurv._sample.samplers import cluster_ranks
 from recsurv._utils.docstrings import documented
 from recsurv._utils.typing import IntArray, TableLike
-from recsurv._utils.warnings import muted
+from recsurv._utils.validation import held_back, listed
 
 _ARGUMENTS = """
     X : table or array-like
@@ -114,7 +113,7 @@ class EventStratifiedKFold(BaseCrossValidator):
         train, test : ndarray of int
             The positions of one fold's training rows and test rows.
         """
-        with muted():  # the estimator warns of the rows itself
+        with held_back():  # the estimator warns of the rows itself
             event, rows = _read(X, y, self.event)
         if rows is None or rows.design is None or not rows.design.has_clusters:
             with warnings.catch_warnings():  # a few censorings need not be in every fold

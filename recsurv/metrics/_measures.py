@@ -13,25 +13,23 @@ from scipy.integrate import trapezoid
 from sklearn.base import is_regressor
 from sklearn.utils.validation import check_is_fitted
 
-from recsurv._base import BaseSurvivalEstimator, fit_result, warn_if_scored_unweighted
-from recsurv._base_regression import SurvivalRegressor
-from recsurv._data.alignment import warn_if_misaligned
-from recsurv._data.cohort import ParsedCohort, Rows
-from recsurv._data.cohort_format import CohortFormat
-from recsurv._data.covariates import outcome_table
-from recsurv._data.events import as_cohort_frame
-from recsurv._data.exact_rows import parse_exact
-from recsurv._data.reader import read_table
-from recsurv._data.sample import drop_never_at_risk, sort_and_merge
+from recsurv._base.estimator import BaseSurvivalEstimator, fit_result, warn_if_scored_unweighted
+from recsurv._base.regressor import SurvivalRegressor
+from recsurv._io.cohort_format import CohortFormat, parse_exact
+from recsurv._io.containers import warn_if_misaligned
+from recsurv._io.covariates import outcome_table
+from recsurv._io.reader import read_table
+from recsurv._io.tables import as_cohort_frame
 from recsurv._meta.prediction import fitted_estimator, predict_survival
 from recsurv._meta.stratified import Stratified
 from recsurv._meta.wrappers import final_step, input_of_estimator, subjects_of
+from recsurv._sample.rows import ParsedCohort, Rows
+from recsurv._sample.sample import drop_never_at_risk, sort_and_merge
 from recsurv._utils.arrays import merge_near_ties, snap, sort_with_order, weighted_quantile
 from recsurv._utils.docstrings import documented
 from recsurv._utils.typing import FloatArray, TableLike
-from recsurv._utils.warnings import muted
-from recsurv.metrics._brier import brier_scores
-from recsurv.metrics._concordance import concordant_pairs
+from recsurv._utils.validation import held_back, once_in_a_search
+from recsurv.metrics._formulas import brier_scores, concordant_pairs
 
 _DEFAULT_TIMES = 50
 _NEEDS_BOTH_ENDS = (
@@ -223,22 +221,24 @@ def integrated_brier_score(
 
 
 def _brier(model: Any, X: TableLike, rows: Rows, times: FloatArray) -> FloatArray:
-    with muted():  # the held-out rows are the check on any extrapolation
+    with held_back():  # the held-out rows are the check on any extrapolation
         survival = predict_survival(model, X, times, given=np.where(rows.entry > 0, rows.entry, -1))
     _check_one_each(survival, rows)
     survival[~rows.has_weight] = 0
     return brier_scores(rows, times, survival)
 
 
-def _cohort_format(model: Any) -> CohortFormat:
-    """That of the estimator that reads the rows; under `Stratified`, the first group's."""
-    final = final_step(model)
-    if isinstance(final, Stratified):
+def _reader_of(model: Any) -> BaseSurvivalEstimator | None:
+    """The estimator that reads the rows, unless it is another library's. Of groups, the first's."""
+    if isinstance(final := final_step(model), Stratified):
         check_is_fitted(final)
-        return _cohort_format(next(iter(final.estimators_.values())))
-    if isinstance(final, BaseSurvivalEstimator):
-        return fit_result(final).cohort_format
-    return CohortFormat(dated=True)  # another library's regressor
+        return _reader_of(next(iter(final.estimators_.values())))
+    return final if isinstance(final, BaseSurvivalEstimator) else None
+
+
+def _cohort_format(model: Any) -> CohortFormat:
+    reader = _reader_of(model)
+    return CohortFormat(dated=True) if reader is None else fit_result(reader).cohort_format
 
 
 def _read_times(model: Any, times: Any) -> FloatArray:
@@ -252,7 +252,9 @@ def _held_out(model: Any, X: TableLike, y: Any, sample_weight: Any) -> ParsedCoh
     """The rows in their own order, read as the model would read them."""
     cohort_format = _cohort_format(model)
     warn_if_misaligned({"`X`": X, "`y`": y, "`sample_weight`": sample_weight})
-    warn_if_scored_unweighted(cohort_format, sample_weight)
+    if (reader := _reader_of(model)) is not None:
+        with once_in_a_search(reader):
+            warn_if_scored_unweighted(reader, sample_weight)
     if is_regressor(final_step(model)):
         frame, flags = outcome_table(y), None
     else:

@@ -44,6 +44,11 @@ def assert_same(found, wanted, *, iterative=False):
             assert_allclose(found[name], value, rtol=tolerance, atol=tolerance / 100, err_msg=name)
 
 
+def is_spline(model):
+    final = getattr(final_step(model), "estimator", final_step(model))
+    return isinstance(final, rs.SplineSurvival) or getattr(final, "family", "") == "spline"
+
+
 def as_corrected(model, found, wanted):
     """The recorded answers, but for the default intervals that were wrong. Those are checked here.
 
@@ -52,7 +57,7 @@ def as_corrected(model, found, wanted):
     """
     final, wanted = final_step(model), dict(wanted)
     final = getattr(final, "estimator", final)
-    spline = isinstance(final, rs.SplineSurvival) or getattr(final, "family", "") == "spline"
+    spline = is_spline(model)
     if "/summary/note" in wanted:
         noted = found["/summary/note"] == "inside the first rounding interval"
         wanted["/summary/note"] = np.where(noted, found["/summary/note"], wanted["/summary/note"])
@@ -137,7 +142,9 @@ def test_a_stored_model_and_a_new_fit_answer_as_recorded(release, stored, warned
         return
     assert_same(found, as_corrected(model, found, wanted), iterative=is_iterative(model, data[0]))
     model = with_the_earlier_default(clone(model)) if first else clone(model)
-    assert fit_and_list_warnings(model, *data, but=first and NEW_WARNINGS) == warned
+    raised = fit_and_list_warnings(model, *data, but=first and NEW_WARNINGS)
+    # A spline no longer warns of the brief wait for the first entry in these cohorts.
+    assert raised == warned or (is_spline(model) and [*raised, "ReliabilityWarning"] == warned)
     found = answers(model, *data)
     assert_same(found, as_corrected(model, found, wanted), iterative=is_iterative(model, data[0]))
 

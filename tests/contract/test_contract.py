@@ -1,8 +1,10 @@
 """The surface that every estimator shares, and its place in scikit-learn."""
 
 import copy
+import inspect
 import pickle
 import pickletools
+import re
 import subprocess
 import sys
 
@@ -258,7 +260,9 @@ def test_a_pickle_holds_no_private_name_and_no_other_column(case):
     model = case.model().fit(case.cohort().assign(patient="confidential"))
     stored = pickle.dumps([model, model.confidence_band(n_resamples=3)], protocol=2)
     modules = {arg.split()[0] for op, arg, _ in pickletools.genops(stored) if op.name == "GLOBAL"}
-    assert {name for name in modules if name.startswith(("recsurv", "pandas"))} == {"recsurv"}
+    assert {name for name in modules if name.startswith(("recsurv", "pandas"))} == {
+        "recsurv._compat"
+    }
     assert b"confidential" not in stored
     assert copy.deepcopy(model).score(case.cohort()) == model.score(case.cohort())
 
@@ -303,6 +307,8 @@ def test_summary(case):
     assert max(map(len, table.to_string().splitlines())) < 80
 
 
-def test_public_classes_live_at_the_top():
-    classes = [getattr(recsurv, name) for name in recsurv.__all__ if name[0].isupper()]
-    assert {cls.__module__ for cls in classes} == {"recsurv"}
+@pytest.mark.parametrize("module", [recsurv, recsurv.metrics, recsurv.exceptions])
+def test_the_source_of_every_public_name_can_be_shown(module):
+    for name, value in vars(module).items():
+        if name[0] != "_" and (inspect.isclass(value) or inspect.isfunction(value)):
+            assert re.search(rf"(class|def) {name}\b", inspect.getsource(value))

@@ -13,8 +13,8 @@ from sklearn.base import clone
 
 import recsurv as rs
 from recsurv import DataWarning, as_cohort
-from recsurv._data.cohort import Rows
-from recsurv._data.heap_detection import find_heaps
+from recsurv._observation.heaping import find_heaps
+from recsurv._sample.rows import Rows
 from recsurv.datasets import make_recurrence_times
 
 TRUTH, STEPS, TIMES = stats.weibull_min(1.5, scale=16), (6, 12), np.array([5.0, 12, 24])

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from recsurv import DataWarning, KaplanMeier, ParametricSurvival, SplineSurvival
-from recsurv._data.cohort import Rows
-from recsurv._data.sample import sort_and_merge
+from recsurv._sample.rows import Rows
+from recsurv._sample.sample import sort_and_merge
 from recsurv._utils.arrays import order_of, ranked, search_in_order
 from recsurv.datasets import make_recurrence_times
 
@@ -78,7 +78,9 @@ def test_equal_rows_are_merged_as_pandas_would(time_digits, entry_digits):
     wanted = wanted.sort_values(["time", "event", "entry", "weight"], ascending=[1, 0, 1, 1])
     for name in rows:
         assert_array_equal(getattr(sample, name), wanted[name])
-    assert_array_equal(sample.entry[sample.late_in_order], np.sort(sample.entry[sample.entry > 0]))
+    assert_array_equal(
+        sample.entry[sample.entry_order.late], np.sort(sample.entry[sample.entry > 0])
+    )
 
 
 @pytest.mark.parametrize(

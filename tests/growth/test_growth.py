@@ -22,8 +22,8 @@ from recsurv import (
     ReliabilityWarning,
     SplineSurvival,
 )
-from recsurv._base import fit_result, score_rows
-from recsurv._inference.histogram import fit_histogram
+from recsurv._base.estimator import fit_result, score_rows
+from recsurv._report.histogram import fit_histogram
 from recsurv.datasets import make_recurrence_times
 
 pytestmark = extrapolating

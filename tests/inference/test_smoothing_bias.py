@@ -17,7 +17,7 @@ from recsurv import (
     SplineSurvival,
     bootstrap,
 )
-from recsurv._likelihood.fitter import LikelihoodFitter
+from recsurv._likelihood.fitting.fitter import LikelihoodFitter
 from recsurv._utils.arrays import make_decreasing
 from recsurv.datasets import make_recurrence_times
 

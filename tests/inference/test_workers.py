@@ -12,7 +12,9 @@ from numpy.testing import assert_array_equal
 from sklearn.pipeline import make_pipeline
 
 from recsurv import CohortTransformer, LyndenBellKDE, bootstrap
-from recsurv._inference import intervals, resampling
+from recsurv._intervals import bootstrap as intervals
+from recsurv._utils import parallel
+from recsurv._utils.parallel import run_all
 
 
 @pytest.fixture(autouse=True)
@@ -50,7 +52,7 @@ def test_one_seed_gives_one_result_at_any_n_jobs(case):
     wanted = band(model)
     assert_array_equal(band(model, n_jobs=2), wanted)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(resampling, "_SECONDS_WORTH_PROCESSES", 0)
+        patch.setattr(parallel, "_SECONDS_WORTH_PROCESSES", 0)
         for backend in ("loky", "threading"):
             with joblib.parallel_config(backend):
                 assert_array_equal(band(model, n_jobs=2), wanted)
@@ -66,11 +68,11 @@ def test_a_backend_without_generators():
 
 
 def test_processes_start_only_for_long_work(monkeypatch):
-    run = partial(resampling.run_all, [place] * 5, 2, threads=False)
+    run = partial(run_all, [place] * 5, 2, threads=False)
     assert set(run()) == {place()}
-    monkeypatch.setattr(resampling, "_SECONDS_WORTH_PROCESSES", 0)
+    monkeypatch.setattr(parallel, "_SECONDS_WORTH_PROCESSES", 0)
     assert len(list(run())) == 5  # some are done here, while the processes start
-    monkeypatch.setattr(resampling, "wait", lambda futures, timeout: futures[0].result())
+    monkeypatch.setattr(parallel, "wait", lambda futures, timeout: futures[0].result())
     for threads in (False, True):
         first, *others = run(threads=threads)
         assert first == place() and all(process != os.getpid() for process, _ in others)
@@ -78,10 +80,10 @@ def test_processes_start_only_for_long_work(monkeypatch):
 
 @pytest.mark.parametrize("configured", [False, True])
 def test_long_array_work_goes_to_threads(configured, monkeypatch):
-    run = partial(resampling.run_all, [place] * 5, None if configured else 2, threads=True)
+    run = partial(run_all, [place] * 5, None if configured else 2, threads=True)
     with joblib.parallel_config(n_jobs=2 if configured else None):
         assert set(run()) == {place()}
-        monkeypatch.setattr(resampling, "_SECONDS_WORTH_THREADS", 0)
+        monkeypatch.setattr(parallel, "_SECONDS_WORTH_THREADS", 0)
         _, *places = run()
     assert place() not in places and {process for process, _ in places} == {os.getpid()}
 
@@ -89,7 +91,7 @@ def test_long_array_work_goes_to_threads(configured, monkeypatch):
 @pytest.mark.parametrize("threads", [False, True])
 def test_dask_gets_all_the_work(cluster, threads):
     with joblib.parallel_config("dask"):
-        found = set(resampling.run_all([os.getpid] * 8, -1, threads=threads))
+        found = set(run_all([os.getpid] * 8, -1, threads=threads))
     assert found <= set(cluster.run(os.getpid).values())
 
 

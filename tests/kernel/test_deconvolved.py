@@ -10,10 +10,10 @@ from scipy import integrate, stats
 from sklearn.exceptions import ConvergenceWarning
 
 from recsurv import DeconvolvedKDE, LyndenBellKDE, ReliabilityWarning
-from recsurv._data.cohort import Rows
-from recsurv._data.observation import EntryDistribution, ObservationModel
 from recsurv._kernel.deconvolution.grid_integrator import ErrorQuantiles, GridIntegrator, Tabulated
 from recsurv._npmle.mixture.solver import maximize_mixture
+from recsurv._observation.model import EntryDistribution, ObservationModel
+from recsurv._sample.rows import Rows
 from recsurv.datasets import make_prevalent_cohort, make_recurrence_times
 
 GRID = np.linspace(0.05, 4, 40)

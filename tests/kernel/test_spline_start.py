@@ -17,9 +17,8 @@ from recsurv import (
     ReliabilityWarning,
     as_cohort,
 )
-from recsurv._kernel import hazard_prior
-from recsurv._kernel.hazard_prior import HazardPrior
-from recsurv._kernel.posterior import LinearLikelihood, fit_posterior
+from recsurv._kernel import posterior as hazard_prior
+from recsurv._kernel.posterior import HazardPrior, LinearLikelihood, fit_posterior
 from recsurv.datasets import make_recurrence_times
 
 LEVELS = np.linspace(0.9, 0.1, 5)

@@ -21,10 +21,13 @@ from yardstick import cross_section, error_of
 
 import recsurv
 from recsurv import AcceleratedFailureTime, BoostedSurvival, DataWarning, as_cohort
-from recsurv._base import fit_result
-from recsurv._likelihood.boosting.gradient_boosting import held_out_shares
-from recsurv._likelihood.boosting.offsets import OffsetRegression, numbered
-from recsurv._likelihood.objective import likelihood_of
+from recsurv._base.estimator import fit_result
+from recsurv._likelihood.boosting.gradient_boosting import (
+    OffsetRegression,
+    held_out_shares,
+    numbered,
+)
+from recsurv._likelihood.rows.objective import likelihood_of
 
 pytestmark = extrapolating
 #: Run to convergence, boosting on one flag is the linear model.

@@ -12,8 +12,8 @@ from scipy import stats
 from sklearn.exceptions import ConvergenceWarning
 
 from recsurv import AcceleratedFailureTime, DataWarning, ProportionalHazards, bootstrap
-from recsurv._data.categories import find_levels
-from recsurv._likelihood.families import FAMILIES
+from recsurv._io.categories import find_levels
+from recsurv._likelihood.models.families import FAMILIES
 
 LEVEL = np.tile([1, 2, 3], 4)
 TIMES = np.repeat([4, 7, 10, 13], 3) * np.where(LEVEL == 2, 3, 1)

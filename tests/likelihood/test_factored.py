@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from recsurv._likelihood.factored import FactoredRows, Owners
+from recsurv._likelihood.models.jets import FactoredRows, Owners
 
 
 @pytest.mark.parametrize("cells", [1, 4, 300])

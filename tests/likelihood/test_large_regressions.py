@@ -6,9 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from recsurv import ProportionalHazards
-from recsurv._base import fit_result
-from recsurv._likelihood.proportional import ProportionalLikelihood
-from recsurv._likelihood.regression_likelihood import RegressionLikelihood
+from recsurv._base.estimator import fit_result
+from recsurv._likelihood.rows.regression import ProportionalLikelihood, RegressionLikelihood
 
 
 @pytest.mark.parametrize(

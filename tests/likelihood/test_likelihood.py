@@ -15,9 +15,9 @@ from schemes import (
 from scipy import special
 
 from recsurv import ParametricSurvival, SplineSurvival
-from recsurv._likelihood.families import Family
-from recsurv._likelihood.objective import likelihood_of
-from recsurv._likelihood.standard_distributions import LOG_GAMMA
+from recsurv._likelihood.models.families import Family
+from recsurv._likelihood.models.standard_distributions import LOG_GAMMA
+from recsurv._likelihood.rows.objective import likelihood_of
 
 STEP = 1e-5
 

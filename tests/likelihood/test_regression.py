@@ -314,7 +314,7 @@ def test_a_pickle_names_nothing_private(kind, family):
     X, y = sample(kind, 60)
     model = kind(family).fit(X, y.assign(secret="hidden"))
     stored = pickle.dumps(model)
-    assert b"recsurv." not in stored and b"hidden" not in stored
+    assert stored.count(b"recsurv.") == 1 and b"hidden" not in stored
     assert_array_equal(pickle.loads(stored).predict(X), model.predict(X))
     pd.testing.assert_frame_equal(pickle.loads(stored).fit_summary(), model.fit_summary())
 

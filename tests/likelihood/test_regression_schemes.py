@@ -24,8 +24,8 @@ from scipy import special, stats
 from scipy.interpolate import CubicSpline
 
 from recsurv import AcceleratedFailureTime, ProportionalHazards
-from recsurv._likelihood.families import FAMILIES, Family
-from recsurv._likelihood.objective import likelihood_of
+from recsurv._likelihood.models.families import FAMILIES, Family
+from recsurv._likelihood.rows.objective import likelihood_of
 
 pytestmark = extrapolating
 every_scheme = pytest.mark.parametrize("k", range(len(SCHEMES)), ids=lambda k: SCHEMES[k].name)

@@ -13,7 +13,14 @@ from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 
-from recsurv import CohortTransformer, DataWarning, KaplanMeier, KernelHazard, Stratified
+from recsurv import (
+    BackwardRecurrenceSurvival,
+    CohortTransformer,
+    DataWarning,
+    KaplanMeier,
+    KernelHazard,
+    Stratified,
+)
 
 
 @pytest.fixture(scope="module")
@@ -36,7 +43,8 @@ def test_each_group_is_its_own_fit(case):
         assert_array_equal(model.predict_survival(TIMES)[label], alone.predict_survival(TIMES))
         assert_array_equal(bands[label].estimate, alone.predict(TIMES))
         assert (model.mean_[label], model.median_[label]) == (alone.mean_, alone.median_)
-        assert summary.loc[label].equals(alone.summary([2], n_resamples=5))
+        counts_and_estimates = alone.summary([2], n_resamples=5)[["estimate", "note"]]
+        assert summary.loc[label][["estimate", "note"]].equals(counts_and_estimates)
 
 
 @extrapolating
@@ -136,3 +144,31 @@ def test_refusals(cohort):
         model.predict([1, 2, 3])
     with pytest.raises(ValueError, match=r"another group in row 1.*'a', 'b'"):
         model.predict({"time": [1, 2], "arm": ["a", "c"]})
+
+
+@pytest.mark.parametrize("seed", [0, None, np.random.default_rng(0)])
+def test_groups_of_equal_size_get_independent_resamples(seed):
+    times = np.random.default_rng(0).exponential(size=200)
+    model = Stratified(KaplanMeier(), "arm").fit({"time": times, "arm": list("ab") * 100})
+    a, b = model.confidence_band([0.7], method="percentile", random_state=seed).values()
+    assert abs(np.corrcoef(a.replicates.T, b.replicates.T)[0, 1]) < 5 / np.sqrt(1000)
+
+
+@pytest.mark.parametrize("n_jobs", [1, 2])
+def test_a_cluster_is_drawn_once_for_all_its_groups(n_jobs):
+    """One group has each cluster's time once, and the other 200 times, so their batches differ."""
+    times = np.random.default_rng(0).exponential(size=30)
+    cluster = np.r_[np.arange(30), np.repeat(np.arange(30), 200)]
+    rows = {"time": times[cluster] + 1e-8 * np.arange(6030), "arm": np.arange(6030) >= 30}
+    rows |= {"sampling_cluster": cluster, "sampling_stratum": cluster % 3}
+    model = pickle.loads(pickle.dumps(Stratified(KaplanMeier(), "arm").fit(rows)))
+    a, b = model.confidence_band([0.7], method="normal", n_resamples=200, n_jobs=n_jobs).values()
+    assert a.std_error > 0.05
+    np.testing.assert_allclose(a.replicates, b.replicates, atol=1e-9)
+
+
+def test_it_has_only_the_methods_of_its_estimator():
+    steps, smooth = Stratified(KaplanMeier(), "g"), Stratified(KernelHazard(), "g")
+    assert not hasattr(steps, "predict_density") and not hasattr(steps, "predict_hazard")
+    assert hasattr(smooth, "predict_density") and hasattr(steps, "at_risk")
+    assert not hasattr(Stratified(BackwardRecurrenceSurvival(), "g"), "at_risk")

@@ -19,10 +19,11 @@ from recsurv import (
     Turnbull,
     as_cohort,
 )
-from recsurv._base import fit_result
-from recsurv._npmle.interval_matrices import build_matrices
-from recsurv._npmle.mixture import column_generation, score_products
-from recsurv._npmle.tail_table import TailTable, between_tails
+from recsurv._base.estimator import fit_result
+from recsurv._npmle.interval_fitter import build_matrices
+from recsurv._npmle.known_onsets import TailTable, between_tails
+from recsurv._npmle.mixture import dense_steps as score_products
+from recsurv._npmle.mixture import solver as column_generation
 
 ENDS = ["onset_lower", "onset_upper", "exit_lower", "exit_upper"]
 DECILES = WEIBULL.ppf(np.linspace(0.1, 0.9, 9))

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg, stats
 
 from recsurv import KaplanMeier, LyndenBellKDE, NelsonAalen
-from recsurv._inference.critical_values import equal_precision_constant, hall_wellner_constant
+from recsurv._intervals.critical_values import equal_precision_constant, hall_wellner_constant
 
 both = pytest.mark.parametrize("estimator", [KaplanMeier, NelsonAalen])
 #: Each scale of S: the function, its inverse, and its derivative.

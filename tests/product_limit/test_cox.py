@@ -29,8 +29,8 @@ from recsurv import (
     predict_survival,
     sensitivity,
 )
-from recsurv._product_limit.cox import search
-from recsurv._product_limit.cox.ties import EfronTerms
+from recsurv._semiparametric import search
+from recsurv._semiparametric.partial_likelihood import EfronTerms
 from recsurv.datasets import make_regression_cohort
 
 X, Y = tied_cohort()

@@ -5,9 +5,10 @@ import warnings
 
 import numpy as np
 import pandas as pd
+from sklearn.exceptions import ConvergenceWarning
 
 import recsurv
-from recsurv import metrics
+from recsurv import DataWarning, ExtrapolationWarning, ReliabilityWarning, metrics
 
 TIMES = [0.4, 1.1, 2.3]
 SEEDED = {"n_resamples": 6, "random_state": 0}
@@ -95,7 +96,15 @@ def fit_and_list_warnings(model, X, y=None, but=None):
         if but:
             warnings.filterwarnings("ignore", but)
         model.fit(X, y)
-    return sorted({w.category.__name__ for w in caught if issubclass(w.category, UserWarning)})
+    kinds = {w.category for w in caught if issubclass(w.category, UserWarning)}
+    general = (
+        DataWarning,
+        ReliabilityWarning,
+        ExtrapolationWarning,
+        ConvergenceWarning,
+        UserWarning,
+    )
+    return sorted({next(g for g in general if issubclass(kind, g)).__name__ for kind in kinds})
 
 
 def call(function, arguments, keywords):

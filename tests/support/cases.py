@@ -24,7 +24,7 @@ from recsurv import (
     SplineSurvival,
     Turnbull,
 )
-from recsurv._likelihood.families import FAMILIES
+from recsurv._likelihood.models.families import FAMILIES
 from recsurv.datasets import make_recurrence_times
 
 PAPER = {"bandwidth": "devroye", "boundary": "reflect", "monotone": False, "end_correction": False}

@@ -5,24 +5,28 @@ from dataclasses import replace
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from recsurv._base import CurveEstimator
-from recsurv._data.cohort import ParsedCohort
-from recsurv._data.entry import mark_reported_incident, read_reported_zeros
-from recsurv._data.observation import EntryDistribution, ObservationModel
-from recsurv._data.rounding_detection import detect_rounding
-from recsurv._data.sample import Sample, rows_at_risk, sort_and_merge
-from recsurv._inference.fitter import FitResult, SummaryNote, assumption_notes, start_note
+from recsurv._base.estimator import CurveEstimator, assumption_notes, start_note
+from recsurv._intervals.fitter import FitResult, SummaryNote
 from recsurv._kernel.deconvolution.fitters import FourierFitter, MixtureFitter
 from recsurv._kernel.deconvolution.grid_integrator import ErrorQuantiles
 from recsurv._kernel.deconvolution.mixture import with_narrow_kernels
 from recsurv._kernel.deconvolution.pilot_fits import complete_observation_model
 from recsurv._kernel.fitter import check_kernel_arguments
 from recsurv._kernel.kernels import Kernel
+from recsurv._observation.model import (
+    EntryDistribution,
+    ObservationModel,
+    mark_reported_incident,
+    read_reported_zeros,
+)
+from recsurv._observation.rounding import detect_rounding
 from recsurv._product_limit.risk_sets import warn_if_collapsed
-from recsurv._utils.arguments import check_choice, check_distribution, check_stopping_rule
+from recsurv._sample.rows import ParsedCohort
+from recsurv._sample.sample import Sample, rows_at_risk, sort_and_merge
 from recsurv._utils.docstrings import documented
 from recsurv._utils.typing import Distribution
-from recsurv._utils.warnings import ReliabilityWarning, warn
+from recsurv._utils.validation import check_choice, check_distribution, check_stopping_rule, warn
+from recsurv.exceptions import OnsetErrorWarning
 
 
 @documented()
@@ -161,7 +165,7 @@ class DeconvolvedKDE(CurveEstimator):
                 "`method='fourier'` is inconsistent under delayed entry: the error shifts entry "
                 "and exit together, and the bias stays however large the sample. Use "
                 "`method='likelihood'`.",
-                ReliabilityWarning,
+                OnsetErrorWarning,
             )
             warn_if_collapsed(sample, "Use `method='likelihood'`.")
         observation = replace(observation, rounding=detect_rounding(sample, cohort.resolution))
@@ -177,7 +181,7 @@ class DeconvolvedKDE(CurveEstimator):
                 f"a bandwidth of {fitter.bandwidth:g}, so the frequencies that the error wipes out "
                 "were damped. Use `method='likelihood'`, or the Gaussian kernel with a `bandwidth` "
                 "above the error's standard deviation.",
-                ReliabilityWarning,
+                OnsetErrorWarning,
             )
         assumptions = self._assumptions(sample, "incident cohort" + " (NOT MET)" * delayed)
         return FitResult(fitter, curves, fitter.bandwidth_note(self.bandwidth) | assumptions)

@@ -9,9 +9,7 @@ import numpy as np
 
 from recsurv._curves.base import Curves
 from recsurv._curves.grid import GridCurves
-from recsurv._data.cohort import Rows
-from recsurv._data.entry import mark_reported_incident
-from recsurv._inference.scores import mean_over_rounding
+from recsurv._curves.scores import mean_over_rounding
 from recsurv._kernel.boundary import KernelSmooth
 from recsurv._kernel.deconvolution.fourier import (
     TabulatedKernel,
@@ -27,11 +25,12 @@ from recsurv._kernel.deconvolution.mixture import (
     pool_rows,
 )
 from recsurv._kernel.fitter import KernelFitter, SmoothingFitter
-from recsurv._kernel.hazard_prior import HazardPrior
 from recsurv._kernel.kernels import linear_binning, place_knots
-from recsurv._kernel.posterior import STRAY_SUBJECTS, fit_posterior
+from recsurv._kernel.posterior import STRAY_SUBJECTS, HazardPrior, fit_posterior
 from recsurv._npmle.mixture.solver import MixtureFit
+from recsurv._observation.model import mark_reported_incident
 from recsurv._product_limit.steps import ProductLimit
+from recsurv._sample.rows import Rows
 from recsurv._utils.arrays import run_starts, sums_from
 from recsurv._utils.state import stored_as
 from recsurv._utils.typing import FloatArray

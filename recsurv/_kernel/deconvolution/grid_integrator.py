@@ -17,8 +17,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from recsurv._data.cohort import Rows
-from recsurv._data.observation import EntryDistribution, OnsetIntegrator
+from recsurv._observation.model import EntryDistribution, OnsetIntegrator
+from recsurv._sample.rows import Rows
 from recsurv._utils.arrays import order_of
 from recsurv._utils.state import stored_as
 from recsurv._utils.typing import BoolArray, Distribution, FloatArray, IntArray

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from recsurv._data.cohort import Rows
-from recsurv._data.observation import EntryDistribution, ObservationModel
-from recsurv._data.sample import Sample
 from recsurv._kernel.deconvolution.grid_integrator import GridIntegrator, Tabulated
 from recsurv._kernel.kernels import Kernel
 from recsurv._npmle.mixture.solver import MixtureFit, maximize_mixture
+from recsurv._observation.model import EntryDistribution, ObservationModel
 from recsurv._product_limit.steps import Jumps
+from recsurv._sample.rows import Rows
+from recsurv._sample.sample import Sample
 from recsurv._utils.state import stored_as
 from recsurv._utils.typing import FloatArray
 

@@ -8,8 +8,6 @@ from dataclasses import replace
 import numpy as np
 from scipy import stats
 
-from recsurv._data.observation import CensoringDistribution, EntryDistribution, ObservationModel
-from recsurv._data.sample import Sample
 from recsurv._kernel.deconvolution.grid_integrator import ErrorQuantiles
 from recsurv._kernel.deconvolution.mixture import (
     NODES_PER_DEVIATION,
@@ -19,8 +17,11 @@ from recsurv._kernel.deconvolution.mixture import (
     fit_basis,
     rescale_basis,
 )
+from recsurv._observation.model import CensoringDistribution, EntryDistribution, ObservationModel
 from recsurv._product_limit.risk_sets import warn_if_collapsed
-from recsurv._utils.warnings import ReliabilityWarning, warn
+from recsurv._sample.sample import Sample
+from recsurv._utils.validation import warn
+from recsurv.exceptions import StationarityWarning
 
 
 def complete_observation_model(
@@ -79,7 +80,7 @@ def _stationary_onsets(
     warn(
         f"The entry times contradict a constant onset rate, {outcome}. If their distribution is "
         "known, give `entry_distribution`. Mark any incident cases with `prevalent`.",
-        ReliabilityWarning,
+        StationarityWarning,
     )
     if not may_condition:
         return stationary

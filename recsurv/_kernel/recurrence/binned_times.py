@@ -10,8 +10,8 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from recsurv._data.heaping import Heaping
-from recsurv._data.sample import Sample
+from recsurv._observation.heaping import Heaping
+from recsurv._sample.sample import Sample
 from recsurv._utils.arrays import group_equal, midpoints, proportions_between, sums_from
 from recsurv._utils.typing import BoolArray, FloatArray, IntArray
 

@@ -6,23 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from recsurv._base import CurveEstimator
-from recsurv._curves.base import KnottedCurves
-from recsurv._data.cohort import ParsedCohort
-from recsurv._data.heaping import read_steps
-from recsurv._data.observation import ObservationModel
-from recsurv._data.onset_growth import read_growth, refuse_implausible
-from recsurv._data.rounding import ROUNDINGS, Rounding
-from recsurv._data.rounding_detection import recurrence_rounding
-from recsurv._data.sample import Sample, sort_and_merge
-from recsurv._inference.estimands import NEGLIGIBLE_TAIL_MASS
-from recsurv._inference.fitter import (
-    FitResult,
+from recsurv._base.estimator import (
+    CurveEstimator,
     assumption_notes,
     growth_note,
     heaping_notes,
     start_note,
 )
+from recsurv._curves.base import KnottedCurves
+from recsurv._curves.estimands import NEGLIGIBLE_TAIL_MASS
+from recsurv._intervals.fitter import FitResult
 from recsurv._kernel.boundary import TEXTBOOK_BOUNDARIES
 from recsurv._kernel.fitter import check_kernel_arguments
 from recsurv._kernel.kernels import Kernel
@@ -32,20 +25,24 @@ from recsurv._kernel.recurrence.checks import (
     warn_if_guess_matters,
     warn_of_misfit,
 )
-from recsurv._kernel.recurrence.fitter import RecurrenceFitter, rounding_intervals, rows_after
+from recsurv._kernel.recurrence.fitter import CensoringSurvival, RecurrenceFitter, rows_after
 from recsurv._kernel.recurrence.grenander import GrenanderFitter
-from recsurv._kernel.recurrence.local_likelihood import CensoringSurvival
 from recsurv._kernel.recurrence.smoothed_jumps import SmoothedJumpsFitter
 from recsurv._kernel.recurrence.start_fitter import SplineStartFitter
+from recsurv._observation.heaping import read_steps
+from recsurv._observation.model import ObservationModel, read_growth, refuse_implausible
+from recsurv._observation.rounding import ROUNDINGS, Rounding, recurrence_rounding
 from recsurv._product_limit.steps import (
     ProductLimit,
     censoring_survival,
     product_limit,
     sample_jumps,
 )
-from recsurv._utils.arguments import check_choice, check_flag, check_number, read_threshold
+from recsurv._sample.rows import ParsedCohort
+from recsurv._sample.sample import Sample, sort_and_merge
 from recsurv._utils.docstrings import documented
-from recsurv._utils.warnings import warn
+from recsurv._utils.validation import check_choice, check_flag, check_number, read_threshold, warn
+from recsurv.exceptions import UnusedArgumentWarning
 
 _DOCS = {
     "shape": """
@@ -155,7 +152,7 @@ class RecurrenceSurvival(CurveEstimator):
         check_choice("boundary", self.boundary, boundaries)
         read_threshold("start", self.start)
         if self._steps and self.bandwidth != "auto":
-            warn("`bandwidth` is not used with `boundary='grenander'`.", UserWarning)
+            warn("`bandwidth` is not used with `boundary='grenander'`.", UnusedArgumentWarning)
         check_choice("rounding", self.rounding, ROUNDINGS)
         check_flag("monotone", self.monotone)
         check_flag("end_correction", self.end_correction)
@@ -169,7 +166,7 @@ class RecurrenceSurvival(CurveEstimator):
             if self.slope and self.boundary not in ("auto", "log-linear", "transform"):
                 warn(
                     "`slope` is used only with `boundary` 'auto', 'log-linear' or 'transform'.",
-                    UserWarning,
+                    UnusedArgumentWarning,
                 )
         if read_steps(self.heaping).size and not self._has_spline_start:
             raise ValueError(
@@ -205,13 +202,12 @@ class RecurrenceSurvival(CurveEstimator):
         warn_of_misfit(fitter, jumps, sample)
 
         self.bandwidth_, self.onset_growth_ = fitter.bandwidth, growth
-        direction = rounding.direction if fitter.unround else "none"
-        self.rounding_ = "intervals" if cohort.resolution else direction
+        self.rounding_ = "intervals" if cohort.resolution else fitter.rounding.direction
         notes = {} if self._steps else fitter.bandwidth_note(self.bandwidth)
         notes |= start_note(fitter.start)
         if left_earlier := sample.size - fitter.sample.size:
             notes["left earlier"] = (left_earlier, "subjects not used")
-        if fitter.unround and rounding.step > fitter.bandwidth / 20:  # no finer step is visible
+        if fitter.rounding.step > fitter.bandwidth / 20:  # no finer step is visible
             notes["rounding"] = (rounding.step, self.rounding_)
         notes |= heaping_notes(self.heaping_) | growth_note(growth)
         notes |= assumption_notes(sample, sampling=fitter.observation.describe_sampling(sample))
@@ -225,7 +221,7 @@ class RecurrenceSurvival(CurveEstimator):
         unround = rounding.direction != "none" and (self.rounding != "auto" or by_default)
         start, origin = read_threshold("start", self.start), 0.0
         if start:
-            ends = rounding_intervals(sample, rounding, unround)
+            ends = (rounding if unround else Rounding()).intervals_of(sample)
             later, origin = rows_after(sample, *ends, start, read_steps(self.heaping))
             # Grenander's estimate from exact times is consistent only inside their range.
             sample, origin = (sample, 0.0) if self._steps and not unround else (later, origin)

@@ -1,29 +1,137 @@
-"""Survival from recurrence times, whose density is g(t) = S(t) / mean."""
+"""Survival from recurrence times, whose density is g(t) = S(t) / mean.
+
+Under an onset rate that follows exp(r x calendar time), that changes. Backward times have a density
+in proportion to S(a) exp(-r a). If forward times have density q and survival Q, then S is in
+proportion to q + r Q.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.special import exprel
 
 from recsurv._curves.base import KnottedCurves
 from recsurv._curves.grid import GridCurves
-from recsurv._data.cohort import Rows
-from recsurv._data.heaping import Heaping
-from recsurv._data.rounding import Rounding
-from recsurv._data.sample import Sample
-from recsurv._inference.scores import HasDensity
+from recsurv._curves.scores import HasDensity
 from recsurv._kernel.boundary import KernelSmooth
 from recsurv._kernel.fitter import KernelFitter
-from recsurv._kernel.recurrence.growth import GrowingRecurrenceDistribution, OnsetGrowth
-from recsurv._kernel.recurrence.local_likelihood import CensoringSurvival
+from recsurv._observation.heaping import Heaping
+from recsurv._observation.rounding import Rounding
 from recsurv._product_limit.steps import Jumps, ProductLimit, sample_jumps
-from recsurv._utils.arrays import make_decreasing, trapezoid_weights
+from recsurv._sample.rows import Rows
+from recsurv._sample.sample import Sample
+from recsurv._utils.arrays import (
+    make_decreasing,
+    midpoints,
+    subdivide,
+    sums_from,
+    trapezoid_weights,
+)
+from recsurv._utils.state import stored_as
 from recsurv._utils.typing import FloatArray
 
 #: If fewer than this proportion would still be followed at the last time, follow-up has run out
 #: even if that time is an event. A larger value would give complete samples a needless tail.
 _FOLLOW_UP_SPENT = 0.1
+
+
+@stored_as("censoring_survival")
+@dataclass(frozen=True)
+class CensoringSurvival:
+    """The probability of being uncensored: 1 at first, then `levels` after `times`."""
+
+    times: FloatArray
+    levels: FloatArray
+
+    def at(self, t: FloatArray) -> FloatArray:
+        return np.concatenate([[1.0], self.levels])[np.searchsorted(self.times, t)]
+
+    def mean_between(self, edges: FloatArray) -> FloatArray:
+        """The mean level between consecutive edges, along the last axis."""
+        if self.times.size == 0:
+            return np.ones_like(edges[..., 1:])
+        starts, levels = np.concatenate([[0.0], self.times]), np.concatenate([[1.0], self.levels])
+        areas = np.concatenate([[0.0], np.cumsum(np.diff(starts) * levels[:-1])])
+        piece = np.searchsorted(self.times, edges)
+        upto = areas[piece] + (edges - starts[piece]) * levels[piece]
+        return np.clip(np.diff(upto) / np.diff(edges), levels[-1], 1.0)
+
+
+def _discounted_sums(
+    times: FloatArray, cells: FloatArray, last: FloatArray, growth: float
+) -> FloatArray:
+    """From each time on, the sum of the cells' masses, each by exp(-growth x its distance)."""
+    gaps = np.diff(times)
+    sums, decay = np.vstack([(cells * exprel(-growth * gaps)).T, last]), np.exp(-growth * gaps)
+    for k in reversed(range(gaps.size)):
+        sums[k] += decay[k] * sums[k + 1]
+    return sums.T
+
+
+@dataclass(frozen=True)
+class OnsetGrowth:
+    rate: float
+    forward: bool  #: the times run from recruitment, and not to it
+
+    def lifetime_survival(
+        self, knots: FloatArray, density: FloatArray, mass_left: FloatArray
+    ) -> FloatArray:
+        """S up to a factor, from the recurrence times' density and the mass past its last knot."""
+        if not self.forward:
+            return density * np.exp(np.minimum(self.rate * knots, 300))
+        later = sums_from(midpoints(density) * np.diff(knots)) + mass_left[:, np.newaxis]
+        return density + self.rate * later
+
+    def exposure(self, knots: FloatArray) -> FloatArray:
+        """The weight of the curve at each knot, in its nearest form that never rises."""
+        return np.exp(-np.minimum(self.rate * knots * (not self.forward), 300))
+
+
+def recurrence_density(
+    times: FloatArray, survival: FloatArray, growth: OnsetGrowth | None
+) -> FloatArray:
+    """Up to a factor, from rows of lifetime curves that drop to 0 after the last of the times."""
+    if growth is None:
+        return survival
+    if growth.forward:
+        return _discounted_sums(times, -np.diff(survival), survival[:, -1], growth.rate)
+    return survival * np.exp(-growth.rate * (times - times[0]))
+
+
+@dataclass(frozen=True)
+class GrowingRecurrenceDistribution:
+    """The distribution of recurrence times that fitted lifetime curves imply, as a table."""
+
+    lifetimes: KnottedCurves
+    growth: OnsetGrowth
+
+    @cached_property
+    def _table(self) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """Whatever the curves' `tail`, the recurrence times that were not seen have their mass."""
+        curves = self.lifetimes
+        times = subdivide(curves.knots, np.full(curves.knots.size - 1, 4))
+        area = curves.values[:, -1] / np.maximum(curves.tail_rate, 0.01 / curves.end)
+        # Past the last time the hazard is taken to be level, and above any decline.
+        rate, survival = self.growth.rate, curves.survival(times)
+        at_end = survival[:, -1]
+        last = area / np.maximum(1 + rate * area / np.maximum(at_end, 1e-300), 0.1)
+        areas = _discounted_sums(times, midpoints(survival) * np.diff(times), last, rate)
+        if self.growth.forward:
+            falls, beyond = np.maximum(-np.diff(survival), 0), np.maximum(at_end - rate * last, 0)
+            density, later = _discounted_sums(times, falls, beyond, rate), areas
+        else:
+            density, later = (recurrence_density(times, x, self.growth) for x in (survival, areas))
+        return times, density / areas[:, :1], later / areas[:, :1]
+
+    def density(self, times: FloatArray) -> FloatArray:
+        table, density, _ = self._table
+        return np.array([np.interp(times, table, own, right=0) for own in density])
+
+    def survival(self, times: FloatArray) -> FloatArray:
+        table, _, survival = self._table
+        return np.array([np.interp(times, table, own) for own in survival])
 
 
 @dataclass(frozen=True)
@@ -63,11 +171,13 @@ class RecurrenceFitter(KernelFitter):
         rate = self.observation.entry.growth
         return OnsetGrowth(rate, self.forward) if rate else None
 
-    def place(self, times: FloatArray) -> FloatArray:
-        return self.observation.rounding.midpoints(times) if self.unround else times
+    @property
+    def rounding(self) -> Rounding:
+        """That which the fit allows for. The score always allows for that of the observation."""
+        return self.observation.rounding if self.unround else Rounding()
 
     def rounding_intervals(self) -> tuple[FloatArray, FloatArray]:
-        return rounding_intervals(self.sample, self.observation.rounding, self.unround)
+        return self.rounding.intervals_of(self.sample)
 
     @cached_property
     def first_interval_end(self) -> float:
@@ -84,7 +194,7 @@ class RecurrenceFitter(KernelFitter):
 
     def placed(self, jumps: Jumps) -> Jumps:
         """At the middles of their rounding intervals, and counted from the origin."""
-        return replace(jumps, times=self.place(jumps.times) - self.origin)
+        return replace(jumps, times=self.rounding.midpoints(jumps.times) - self.origin)
 
     def made_monotone(self, knots: FloatArray, density: FloatArray) -> FloatArray:
         """The nearest density that never rises, if that is wanted. It expects as many exits.
@@ -164,16 +274,6 @@ class RecurrenceFitter(KernelFitter):
         return np.where(time < self.start, 0.0, scores)
 
 
-def rounding_intervals(
-    sample: Sample, rounding: Rounding, unround: bool
-) -> tuple[FloatArray, FloatArray]:
-    if not unround:
-        return sample.time, sample.time
-    if sample.rounded_from is None:
-        return rounding.interval(sample.time)
-    return sample.rounded_from, sample.rounded_to
-
-
 def rows_after(
     sample: Sample, lower: FloatArray, upper: FloatArray, start: float, heaps: FloatArray
 ) -> tuple[Sample, float]:
@@ -209,3 +309,11 @@ def scaled_to_exits(
     total = scale * area
     divisor = np.maximum(total, 1) if np.isfinite(data_end) else total + (total == 0)
     return density * (scale / divisor)[:, np.newaxis], 1 - total / divisor
+
+
+def recurrence_quantile(jumps: Jumps, p: float, last_time: float) -> float:
+    """Where follow-up ends before it, an exponential curve through its last point stands in."""
+    seen = min(float(jumps.mass.sum()), 1.0)
+    if p >= seen:
+        return last_time * np.log1p(-p) / np.log1p(-seen)
+    return float(jumps.quantile(p / seen))

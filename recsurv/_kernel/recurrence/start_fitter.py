@@ -13,14 +13,16 @@ from typing import Self
 import numpy as np
 
 from recsurv._curves.grid import GridCurves
-from recsurv._data.heaping import Heaping
-from recsurv._kernel.bandwidth_rules import recurrence_quantile
-from recsurv._kernel.hazard_prior import HazardPrior
 from recsurv._kernel.kernels import kernel_sums
-from recsurv._kernel.posterior import STRAY_SUBJECTS, Posterior, fit_posterior
+from recsurv._kernel.posterior import STRAY_SUBJECTS, HazardPrior, Posterior, fit_posterior
 from recsurv._kernel.recurrence.binned_times import BinnedTimes, ranges_of_rows
-from recsurv._kernel.recurrence.fitter import RecurrenceFitter, scaled_to_exits
-from recsurv._kernel.recurrence.growth import recurrence_density
+from recsurv._kernel.recurrence.fitter import (
+    RecurrenceFitter,
+    recurrence_density,
+    recurrence_quantile,
+    scaled_to_exits,
+)
+from recsurv._observation.heaping import Heaping
 from recsurv._product_limit.steps import ProductLimit
 from recsurv._utils.arrays import midpoints
 from recsurv._utils.state import stored_as

@@ -8,37 +8,47 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 
-from recsurv._base import fit_result
-from recsurv._base_regression import SurvivalRegressor
-from recsurv._data.cohort import ParsedCohort
-from recsurv._data.covariates import coefficient_names
-from recsurv._data.missing_covariates import record_fill_values
-from recsurv._data.sample import Sample
-from recsurv._inference.fitter import FitResult, SummaryNote, assumption_notes
+from recsurv._base.estimator import assumption_notes, fit_result
+from recsurv._base.regressor import SurvivalRegressor
+from recsurv._intervals.fitter import FitResult, SummaryNote
+from recsurv._io.covariates import coefficient_names, record_fill_values
 from recsurv._likelihood.boosting.fitter import BoostedFitter
-from recsurv._likelihood.boosting.gradient_boosting import GradientBoosting, held_out_shares
-from recsurv._likelihood.boosting.offsets import OffsetRegression, numbered
-from recsurv._likelihood.boosting.settings import check_tree_arguments, tree_settings
+from recsurv._likelihood.boosting.gradient_boosting import (
+    GradientBoosting,
+    OffsetRegression,
+    held_out_shares,
+    numbered,
+)
 from recsurv._likelihood.boosting.trees import Trees, import_lightgbm
-from recsurv._likelihood.cure_checks import TOO_SHORT
 from recsurv._likelihood.estimators import LIKELIHOOD_DOCS
-from recsurv._likelihood.families import Family
-from recsurv._likelihood.family_fit import (
+from recsurv._likelihood.fitting.family_fit import (
     baseline_of,
     check_family_arguments,
     fit_parametric,
     record_parameters,
 )
-from recsurv._likelihood.fitter import LikelihoodFitter
-from recsurv._likelihood.problem import (
-    LikelihoodProblem,
-    likelihood_format,
-)
-from recsurv._likelihood.residuals import cox_snell_residuals
-from recsurv._utils.arguments import is_word, seed_sequence
+from recsurv._likelihood.fitting.fitter import LikelihoodFitter
+from recsurv._likelihood.fitting.problem import LikelihoodProblem, likelihood_format
+from recsurv._likelihood.fitting.refusals import TOO_SHORT
+from recsurv._likelihood.models.families import Family
+from recsurv._likelihood.regressors import cox_snell_residuals
+from recsurv._sample.rows import ParsedCohort
+from recsurv._sample.sample import Sample
 from recsurv._utils.docstrings import documented
 from recsurv._utils.typing import Distribution, FloatArray, Seed
-from recsurv._utils.warnings import muted, warn
+from recsurv._utils.validation import (
+    check_count,
+    check_flag,
+    check_flag_or_auto,
+    check_n_jobs,
+    check_number,
+    check_seed,
+    held_back,
+    is_word,
+    listed,
+    seed_sequence,
+    warn,
+)
 
 _ROWS_TO_REFIT = 20_000
 
@@ -229,7 +239,7 @@ class BoostedSurvival(SurvivalRegressor):
     _cohort_format = likelihood_format
 
     def _fit(self, cohort: ParsedCohort) -> FitResult:
-        problem = LikelihoodProblem.of(self, cohort, reports_errors=False)
+        problem = LikelihoodProblem.of(self, cohort)
         sample, family = problem.sample, Family.named(self.family)
         rng = np.random.default_rng(seed_sequence(self.random_state))
         settings = tree_settings(self, int(rng.integers(2**31)))
@@ -237,7 +247,7 @@ class BoostedSurvival(SurvivalRegressor):
         boosting = GradientBoosting(settings, rounds, patience, self.n_jobs)
         refit = sample.count.size <= _ROWS_TO_REFIT if is_word(self.refit, "auto") else self.refit
         held, none = self._held_out(sample, rng, bool(refit)), np.zeros(sample.count.size)
-        with muted():  # the last fit warns of whatever still holds
+        with held_back():  # the last fit warns of whatever still holds
             start = self._fit_baseline(problem, none, None)
 
         grown = boosting.run(
@@ -333,3 +343,61 @@ class BoostedSurvival(SurvivalRegressor):
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
         return tags
+
+
+def check_tree_arguments(estimator: Any) -> None:
+    for name, least in (("n_estimators", 1), ("max_leaf_nodes", 2), ("min_samples_leaf", 1)):
+        check_count(name, getattr(estimator, name), least)
+    check_count("n_iter_no_change", estimator.n_iter_no_change, 1)
+    if estimator.max_depth is not None:
+        check_count("max_depth", estimator.max_depth, 1)
+    check_number("learning_rate", estimator.learning_rate, 0)
+    check_number("l2_regularization", estimator.l2_regularization, 0, closed=True)
+    check_number("max_features", estimator.max_features, 0)
+    check_number("max_features", estimator.max_features, high=1, closed=True)
+    if estimator.validation_fraction is not None:
+        check_number("validation_fraction", estimator.validation_fraction, 0, 1)
+    check_flag_or_auto("refit", estimator.refit)
+    check_flag("extra_trees", estimator.extra_trees)
+    check_flag("early_stopping", estimator.early_stopping)
+    check_seed(estimator.random_state)
+    check_n_jobs(estimator.n_jobs)
+
+
+def tree_settings(estimator: Any, seed: int) -> dict[str, Any]:
+    """The estimator must have read its covariates."""
+    names = coefficient_names(estimator).tolist()
+    categorical = [k for k, name in enumerate(names) if name in estimator.categories_]
+    settings = {
+        "learning_rate": float(estimator.learning_rate),
+        "num_leaves": int(estimator.max_leaf_nodes),
+        "max_depth": int(estimator.max_depth or -1),
+        "min_sum_hessian_in_leaf": int(estimator.min_samples_leaf),
+        "lambda_l2": float(estimator.l2_regularization),
+        "feature_fraction_bynode": float(estimator.max_features),
+        "extra_trees": bool(estimator.extra_trees),
+        "categorical_feature": categorical,
+        "seed": seed,
+    }
+    signs = _monotone_signs(estimator.monotonic_cst, names)
+    if constrained := [names[k] for k in categorical if signs[k]]:
+        raise ValueError(
+            f"`monotonic_cst` constrains the categorical {listed(constrained)}. If its levels have "
+            "an order, give them as numbers."
+        )
+    return settings | ({"monotone_constraints": signs} if any(signs) else {})
+
+
+def _monotone_signs(constraints: Any, names: list[str]) -> list[int]:
+    if constraints is None or isinstance(constraints, Mapping):
+        if unknown := [name for name in constraints or () if name not in names]:
+            raise ValueError(
+                f"`monotonic_cst` names {listed(unknown)}, but `X` has {listed(names[:20])}."
+            )
+        constraints = [(constraints or {}).get(name, 0) for name in names]
+    if np.shape(constraints) != (len(names),) or any(c not in (-1, 0, 1) for c in constraints):
+        raise ValueError(
+            f"`monotonic_cst` must hold -1, 0 or 1 for each of the {len(names)} columns, or map "
+            f"their names to those; got {constraints!r}."
+        )
+    return [int(sign) for sign in constraints]

@@ -1,19 +1,22 @@
 """A boosted fit with its number of trees settled, and the curves that it gives."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import numpy as np
 
-from recsurv._data.cohort import Rows
-from recsurv._likelihood.boosting.gradient_boosting import GradientBoosting
-from recsurv._likelihood.boosting.offsets import OffsetRegression, numbered
+from recsurv._likelihood.boosting.gradient_boosting import (
+    GradientBoosting,
+    OffsetRegression,
+    numbered,
+)
 from recsurv._likelihood.boosting.trees import Trees
 from recsurv._likelihood.curves import RegressionCurves
-from recsurv._likelihood.fitter import LikelihoodFitter
-from recsurv._likelihood.log_likelihood import LogLikelihood
-from recsurv._likelihood.regression import Regression
-from recsurv._utils.state import stored_as
+from recsurv._likelihood.fitting.fitter import LikelihoodFitter
+from recsurv._likelihood.models.regression import Regression
+from recsurv._likelihood.rows.log_likelihood import LogLikelihood
+from recsurv._sample.rows import Rows
+from recsurv._utils.state import fields_of, stored_as
 from recsurv._utils.typing import FloatArray
 
 
@@ -27,10 +30,6 @@ class BoostedCurves(RegressionCurves):
 
     def linear_predictors(self, covariates: FloatArray) -> FloatArray:
         return np.array([own.predict(covariates) for own in (self.trees, *self.more_trees)])
-
-
-def _fields_of(fitter: LikelihoodFitter) -> dict[str, Any]:
-    return {field.name: getattr(fitter, field.name) for field in fields(LikelihoodFitter)}
 
 
 @stored_as("boosted_fitter")
@@ -56,11 +55,15 @@ class BoostedFitter(LikelihoodFitter):
         size, model = covariates.shape[1], cast(Regression, baseline.model)
         own["model"] = Regression(model.baseline, "time", 0.0, np.zeros(size), np.empty((size, 0)))
         own["sample"] = replace(baseline.sample, covariates=covariates)
-        return cls(**_fields_of(baseline) | own)
+        return cls(**fields_of(baseline) | own)
 
     def _given(self, offsets: FloatArray, parameters: FloatArray) -> LikelihoodFitter:
         model = OffsetRegression.of(self.model.baseline, offsets)
-        return replace(LikelihoodFitter(**_fields_of(self)), model=model, parameters=parameters)
+        return replace(
+            LikelihoodFitter(**fields_of(self, LikelihoodFitter)),
+            model=model,
+            parameters=parameters,
+        )
 
     def likelihood(self, rows: Rows) -> LogLikelihood:
         fitter = self._given(self.trees.predict(rows.covariates), self.parameters)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from joblib import effective_n_jobs
 
-from recsurv._data.missing_covariates import MISSING
+from recsurv._io.covariates import MISSING
 from recsurv._utils.state import stored_as
 from recsurv._utils.typing import FloatArray
 

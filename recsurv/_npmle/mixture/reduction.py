@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from recsurv._data.sample import sum_over_spells
 from recsurv._npmle.mixture.matrices import MixtureMatrix, RowChanges, covered, index_type
+from recsurv._sample.sample import sum_over_spells
 from recsurv._utils.typing import BoolArray, FloatArray, IntArray
 
 _SCATTERED = 30  # columns given a little weight at the start

@@ -1,0 +1,1 @@
+"""What every fitted model answers, with covariates and without."""

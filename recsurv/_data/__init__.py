@@ -1,1 +1,0 @@
-"""From a user's table to a `Sample`: names, dates, codes, rounding, weights and validation."""

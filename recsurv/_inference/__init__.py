@@ -1,1 +1,0 @@
-"""From a fit to estimates with their uncertainty: bootstrap, delta method, scores and summaries."""

@@ -1,0 +1,1 @@
+"""From a user's table to validated arrays: containers, names, codes, dates, and slips."""

@@ -1,0 +1,1 @@
+"""Calendar columns, in full or known only to a period."""

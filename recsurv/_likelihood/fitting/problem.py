@@ -1,0 +1,270 @@
+"""The steps that every fit by likelihood shares, for a family or a spline, with covariates or not.
+
+`estimator` is any of the four likelihood estimators, whose arguments have the same names.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from recsurv._base.estimator import (
+    assumption_notes,
+    growth_note,
+    heaping_notes,
+    start_note,
+    warn_of_no_convergence,
+)
+from recsurv._curves.estimands import NEGLIGIBLE_TAIL_MASS
+from recsurv._intervals.fitter import FitResult, SummaryNote
+from recsurv._io.cohort_format import CohortFormat
+from recsurv._kernel.deconvolution.pilot_fits import incident_censoring
+from recsurv._likelihood.fitting.diagnostics import warn_of_misfit
+from recsurv._likelihood.fitting.fitter import LikelihoodFitter, NewtonSolver, usable_rows
+from recsurv._likelihood.fitting.refusals import (
+    refuse_ambiguous_totals,
+    refuse_if_uninformative,
+    refuse_infinite_population,
+    refuse_unidentified,
+)
+from recsurv._likelihood.models.lifetime import LifetimeModel
+from recsurv._likelihood.rows.heaped import HeapedLikelihood, heaping_for
+from recsurv._likelihood.rows.log_likelihood import LogLikelihood
+from recsurv._likelihood.rows.objective import likelihood_of
+from recsurv._observation.heaping import read_steps
+from recsurv._observation.model import (
+    EntryDistribution,
+    ObservationModel,
+    read_growth,
+    read_zero_entries,
+    refuse_implausible,
+)
+from recsurv._observation.rounding import rounding_behind_zeros, widen_recurrence_times
+from recsurv._sample.rows import ParsedCohort
+from recsurv._sample.sample import Sample, sort_and_merge
+from recsurv._utils.newton import OptimizeResult, Penalty
+from recsurv._utils.typing import FloatArray
+from recsurv._utils.validation import (
+    check_choice,
+    check_distribution,
+    check_stopping_rule,
+    read_threshold,
+)
+
+#: Where an estimate starts, times the mean duration. Every family's tail allows for some growth.
+_FIRST_GROWTH = 0.2
+_NO_MAXIMUM = (
+    "The likelihood seems to have no single maximum: these data do not settle every parameter. "
+    "Use a simpler `family`, or more `smoothing`."
+)
+
+
+def check_likelihood_arguments(estimator: Any) -> None:
+    check_choice("sampling", estimator.sampling, ("conditional", "stationary"))
+    check_choice("error_model", estimator.error_model, ("classical", "berkson"))
+    check_choice("late_onset", estimator.late_onset, ("clip", "truncate"))
+    check_stopping_rule(estimator.tol, estimator.max_iter)
+    read_threshold("start", estimator.start)
+    read_steps(estimator.heaping)
+    if estimator.error is not None:
+        check_distribution("error", estimator.error, "scipy.stats.norm(scale=0.5)")
+    if read_growth(estimator.onset_growth) == 0:
+        return
+    if estimator.entry_distribution is not None:
+        raise ValueError(
+            "`onset_growth` and `entry_distribution` both say how onsets came about. Give one."
+        )
+    if estimator.error is not None and estimator.error_model == "berkson":
+        raise ValueError(
+            "Berkson's error starts from the reported onsets, so `onset_growth` does not apply. "
+            "Give their `entry_distribution`: for a growth of r, `scipy.stats.expon(scale=1 / r)`."
+        )
+
+
+def likelihood_format(estimator: Any) -> CohortFormat:
+    return CohortFormat(
+        intervals=True,
+        length_biased=_stated_observation(estimator).knows_onsets,
+        onset_intervals=estimator.error is None,  # else the error says how uncertain onsets are
+    )
+
+
+def _stated_observation(estimator: Any) -> ObservationModel:
+    entry = EntryDistribution.of(estimator.entry_distribution)
+    return ObservationModel(
+        conditional=estimator.sampling == "conditional",
+        entry=replace(entry, trend=0.0 - (read_growth(estimator.onset_growth) or 0.0)),
+        error=estimator.error,
+        berkson=estimator.error is not None and estimator.error_model == "berkson",
+        late_onset=estimator.late_onset,
+    )
+
+
+@dataclass(frozen=True)
+class LikelihoodProblem:
+    """An estimator's rows and assumptions, ready for any lifetime model."""
+
+    estimator: Any
+    cohort: ParsedCohort
+    sample: Sample
+    observation: ObservationModel
+
+    @classmethod
+    def of(cls, estimator: Any, cohort: ParsedCohort) -> "LikelihoodProblem":
+        observation = read_zero_entries(cohort, _stated_observation(estimator))
+        cohort, misreported = usable_rows(cohort, observation), observation.error is not None
+        cohort.refuse_if_empty(needs_events=False)
+        steps = read_steps(estimator.heaping)
+        rounding = rounding_behind_zeros(cohort, steps, misreported=misreported)
+        cohort = widen_recurrence_times(cohort, rounding, misreported=misreported)
+        refuse_ambiguous_totals(cohort)
+        sample = sort_and_merge(cohort)
+        refuse_if_uninformative(sample)
+        if estimator.start and estimator.start >= (last := _last_time(sample)):
+            raise ValueError(
+                f"No lifetime is seen to outlast `start={estimator.start:g}`, since the data end "
+                f"at {last:g}; lower it."
+            )
+        if (growth := read_growth(estimator.onset_growth)) is None:
+            refuse_unidentified(sample, observation)
+            unit = float(sample.mass @ sample.typical_time)
+            observation = replace(observation.with_growth(_FIRST_GROWTH / unit), growth_unit=unit)
+        else:
+            refuse_implausible(growth, sample.entry, sample.time)
+        heaping = heaping_for(sample, observation, steps) if steps.size else None
+        observation = replace(observation, rounding=rounding, heaping=heaping)
+        return cls(estimator, cohort, sample, observation)
+
+    def extended(self, start: FloatArray) -> FloatArray:
+        """A model's starting values, then that of any growth which is to be estimated."""
+        return np.append(start, [_FIRST_GROWTH] * bool(self.observation.growth_unit))
+
+    def solver(self, max_step: FloatArray | float) -> NewtonSolver:
+        return NewtonSolver(float(self.estimator.tol), int(self.estimator.max_iter), max_step)
+
+    def likelihood(self, model: LifetimeModel, start: FloatArray) -> LogLikelihood:
+        observation, cohort = self.observation, self.cohort
+        likelihood = likelihood_of(model, observation, self.sample, start)
+        if likelihood.impossible.any():
+            cohort.reject(
+                likelihood_of(model, observation, cohort, start).impossible & cohort.has_weight,
+                "No true durations could give the recorded ones",
+                "Check any `error`, which is reported minus true duration in the unit of the data, "
+                "and any `entry_distribution`. A length-biased `time` cannot be 0.",
+            )
+        if (censoring := incident_censoring(self.sample, observation)) is None:
+            return likelihood
+        return likelihood_of(model, replace(observation, censoring=censoring), self.sample, start)
+
+    def record(
+        self,
+        likelihood: LogLikelihood,
+        solver: NewtonSolver,
+        found: OptimizeResult,
+        covariance: FloatArray,
+        penalty: Penalty | None,
+    ) -> LikelihoodFitter:
+        """Set the attributes that every estimator by likelihood has."""
+        estimator, sample, observation = self.estimator, self.sample, likelihood.observation
+        if unit := observation.growth_unit:
+            growth = float(found.parameters[likelihood.model.size] / unit)
+            observation = replace(observation.with_growth(growth), growth_unit=unit)
+        fitter = LikelihoodFitter(
+            sample=sample,
+            observation=observation,
+            model=likelihood.model,
+            solver=solver,
+            parameters=found.parameters,
+            covariance=covariance,
+            penalty=penalty,
+            start=read_threshold("start", estimator.start),
+        )
+        refuse_infinite_population(fitter, found.converged)
+        estimator.onset_growth_, estimator.heaping_ = observation.entry.growth, None
+        if unit:
+            likelihood = fitter.likelihood(sample)
+        if isinstance(likelihood, HeapedLikelihood):
+            heaping, proportions = likelihood.fitted_heaping(fitter.lifetime_parameters)
+            estimator.heaping_ = heaping.report(proportions)
+            fitter = replace(fitter, observation=replace(fitter.observation, heaping=heaping))
+            likelihood = fitter.likelihood(sample)
+        by_row = likelihood.by_row(fitter.lifetime_parameters)
+        estimator.log_likelihood_ = float(sample.size * (sample.mass @ by_row))
+        estimator.converged_, estimator.n_iter_ = found.converged, found.n_iter
+        warn_of_misfit(sample, fitter.observation)
+        return replace(fitter, data_end=_data_end(fitter))
+
+    def result(
+        self,
+        fitter: LikelihoodFitter,
+        model_notes: dict[str, SummaryNote],
+        parameters: dict[str, tuple[float, float, bool]],
+        cause: str = "",
+    ) -> FitResult:
+        """`cause` says why the fit did not converge, if the data show it."""
+        estimator, notes = self.estimator, {}
+        if not estimator.converged_:
+            notes = warn_of_no_convergence(
+                estimator.n_iter_, estimator.max_iter, _NO_MAXIMUM, cause
+            )
+        notes |= {name: (size, "") for name, size in _kinds(self.sample).items()}
+        notes |= heaping_notes(estimator.heaping_)
+        if unit := fitter.observation.growth_unit:
+            error = float(np.sqrt(np.diag(fitter.covariance)[fitter.model.size]) / unit)
+            parameters = parameters | {"onset_growth": (estimator.onset_growth_, error, False)}
+        else:
+            notes |= growth_note(estimator.onset_growth_)
+        notes |= (
+            start_note(fitter.start) | model_notes | _assumptions(self.sample, self.observation)
+        )
+        curves = fitter.curves_at(fitter.parameters[np.newaxis])
+        return FitResult(fitter, curves, notes, estimator.converged_, parameters)
+
+
+def _row_ends(sample: Sample) -> FloatArray:
+    return np.where(np.isfinite(sample.time_upper), sample.time_upper, sample.typical_time)
+
+
+def _last_time(sample: Sample) -> float:
+    return float(_row_ends(sample).max())
+
+
+def _data_end(fitter: LikelihoodFitter) -> float:
+    """The last time that the data cover, if they leave mass after it."""
+    sample = fitter.sample
+    ends, last = _row_ends(sample), _last_time(sample)
+    if not (sample.truncated.all() or np.isinf(sample.time_upper[ends == last]).any()):
+        return np.inf
+    if sample.covariates is not None:  # that is asked of each subject who is predicted
+        return last
+    alive, cured = fitter.curves_at(fitter.parameters[np.newaxis]).survival(
+        np.array([last, np.inf])
+    )[0]
+    return last if alive - cured > NEGLIGIBLE_TAIL_MASS else np.inf
+
+
+def _kinds(sample: Sample) -> dict[str, float]:
+    """The subjects of each kind that there is, other than exact prevalent ones."""
+    ranges = (
+        (sample.entry, sample.entry_upper),
+        (sample.forward, sample.forward_upper),
+        (sample.time, sample.time_upper),
+    )
+    kinds = {
+        "incident": sample.incident,
+        "onset unknown": sample.onset_unknown,
+        "no follow-up": ~sample.followed,
+        "in intervals": np.any([(low < high) & np.isfinite(high) for low, high in ranges], axis=0),
+        "right-truncated": sample.truncated,
+    }
+    return {name: float(sample.count[rows].sum()) for name, rows in kinds.items() if rows.any()}
+
+
+def _assumptions(sample: Sample, observation: ObservationModel) -> dict[str, SummaryNote]:
+    assumptions = {"sampling": observation.describe_sampling(sample)}
+    if observation.error is not None:
+        kind = "Berkson" if observation.berkson else "classical"
+        assumptions["onset_error"] = f"{observation.error.dist.name}, {kind}"
+    if 0 < sample.onset_unknown.sum() < np.count_nonzero(~sample.incident):
+        assumptions["missing_onsets"] = "at random, given follow-up"
+    return assumption_notes(sample, **assumptions)

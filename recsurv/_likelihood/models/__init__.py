@@ -1,0 +1,1 @@
+"""Lifetime distributions with their derivatives: families, a spline, cure and covariates."""

@@ -1,0 +1,147 @@
+"""The mixture cure model, S = c + (1 - c) U: a fraction c never have the event, and U is the rest.
+
+Its last parameter is the angle whose squared sine is c. So a fraction of 0 is an ordinary point,
+where a search can converge, and not the end of an infinite road.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from recsurv._likelihood.models.families import Family
+from recsurv._likelihood.models.jets import Jet, Slopes
+from recsurv._likelihood.models.lifetime import LifetimeDistribution
+from recsurv._likelihood.models.links import LINKS, Link
+from recsurv._utils.arrays import gram
+from recsurv._utils.state import stored_as
+from recsurv._utils.typing import FloatArray
+
+#: A search for a fraction of 0 ends far below this, and no sample can tell so few from none.
+_NOBODY = 1e-10
+
+
+def cure_fraction(angle: Any) -> Any:
+    fraction = np.sin(angle) ** 2
+    return fraction * (fraction > _NOBODY)
+
+
+@stored_as("cure_mixture")
+@dataclass(frozen=True)
+class CureMixture:
+    """Any linear predictor moves the lifetimes of the uncured, and leaves the fraction alone."""
+
+    baseline: Family
+    eta: Any = 0.0
+    link: str = "time"
+
+    @property
+    def uncured(self) -> Link:
+        return LINKS[self.link](self.baseline, self.eta)
+
+    @property
+    def size(self) -> int:
+        return self.baseline.size + 1
+
+    @property
+    def breakpoints(self) -> FloatArray:
+        return self.uncured.breakpoints
+
+    def has_diverged(self, parameters: FloatArray) -> bool:
+        return self.baseline.has_diverged(parameters[:-1])
+
+    def grid(self, parameters: FloatArray) -> FloatArray:
+        return self.uncured.grid(parameters[:-1])
+
+    def leverage(self, parameters: FloatArray) -> float:
+        return self.uncured.leverage(parameters[:-1])
+
+    def log_density(self, parameters: FloatArray, log_times: FloatArray) -> Jet:
+        angle, inner = parameters[-1], self.uncured.log_density(parameters[:-1], log_times)
+
+        def curvature(weights: FloatArray) -> FloatArray:
+            matrix = np.pad(inner.curvature(weights), (0, 1))
+            matrix[-1, -1] = -2 * weights.sum() / np.cos(angle) ** 2
+            return matrix
+
+        return Jet(
+            inner.value + np.log(np.cos(angle) ** 2),
+            lambda: np.column_stack([inner.gradient, np.full(log_times.size, -2 * np.tan(angle))]),
+            curvature,
+            lambda: inner.slopes._replace(cross=np.pad(inner.slopes.cross, ((0, 0), (0, 1)))),
+        )
+
+    def log_survival(self, parameters: FloatArray, log_times: FloatArray) -> Jet:
+        angle, inner = parameters[-1], self.uncured.log_survival(parameters[:-1], log_times)
+        failed, susceptible = -np.expm1(inner.value), np.cos(angle) ** 2
+        value = np.logaddexp(np.log(np.sin(angle) ** 2), np.log(susceptible) + inner.value)
+        value = np.where(failed < 0.5, np.log1p(-susceptible * failed), value)
+        # The proportion of the survivors who are uncured, and its derivative in the angle.
+        uncured = np.minimum(susceptible * np.exp(inner.value - value), 1)
+        turn = -np.sin(2 * angle) * np.exp(inner.value - 2 * value)
+        odds, spread = failed * np.exp(-value), uncured * (1 - uncured)
+        gradient = cache(lambda: np.where(uncured[:, np.newaxis] > 0, inner.gradient, 0.0))
+
+        def curvature(weights: FloatArray) -> FloatArray:
+            own = inner.curvature(weights * uncured) + gram(gradient(), weights * spread)
+            cross = ((weights * turn) @ gradient())[:, np.newaxis]
+            bend = weights @ (2 * np.cos(2 * angle) * odds - (np.sin(2 * angle) * odds) ** 2)
+            return np.block([[own, cross], [cross.T, bend]])
+
+        def compute_slopes() -> Slopes:
+            first, second, cross = (np.where(uncured > 0, part.T, 0.0).T for part in inner.slopes)
+            cross = uncured[:, np.newaxis] * cross + (spread * first)[:, np.newaxis] * gradient()
+            cross = np.column_stack([cross, turn * first])
+            return Slopes(uncured * first, uncured * second + spread * first**2, cross)
+
+        return Jet(
+            value,
+            lambda: np.column_stack(
+                [uncured[:, np.newaxis] * gradient(), np.sin(2 * angle) * odds]
+            ),
+            curvature,
+            compute_slopes,
+        )
+
+    def log_hazard(self, parameters: FloatArray, log_times: FloatArray) -> FloatArray:
+        own = self.uncured.log_survival(parameters[:-1], log_times).value
+        uncured = -np.logaddexp(0, np.log(np.tan(parameters[-1]) ** 2) - own)
+        hazard = self.uncured.log_hazard(parameters[:-1], log_times)
+        return np.where(np.exp(uncured) > 0, uncured + hazard, -np.inf)
+
+    def log_area_after(self, parameters: FloatArray, log_times: FloatArray) -> Jet:
+        """Only the curves ask for this, and they take no derivatives."""
+        if cure_fraction(parameters[-1]):
+            return Jet.infinite(log_times.size, parameters.size)
+        return self.uncured.log_area_after(parameters[:-1], log_times)
+
+    def area_before(self, parameters: FloatArray, log_times: FloatArray) -> FloatArray:
+        cured, rest = (
+            cure_fraction(parameters[-1]),
+            self.uncured.area_before(parameters[:-1], log_times),
+        )
+        return cured * np.exp(log_times) + (1 - cured) * rest
+
+    def log_time_reaching(self, parameters: FloatArray, levels: FloatArray) -> FloatArray:
+        failed = -np.expm1(-levels) / (1 - (cured := cure_fraction(parameters[-1])))
+        reached = (failed < 1) | (cured == 0)
+        levels = -np.log1p(-np.where(reached, failed, 0.5)) if cured else levels
+        return np.where(reached, self.uncured.log_time_reaching(parameters[:-1], levels), np.inf)
+
+
+#: The distribution of any subjects, given their linear predictors.
+SubjectDistribution = Link | CureMixture
+
+
+def uncured_part(
+    model: LifetimeDistribution, parameters: FloatArray
+) -> tuple[LifetimeDistribution, FloatArray]:
+    """The proper distribution within a model, with its parameters."""
+    return (
+        (model.uncured, parameters[:-1]) if isinstance(model, CureMixture) else (model, parameters)
+    )
+
+
+def family_of(baseline: Any) -> Any:
+    return baseline.baseline if isinstance(baseline, CureMixture) else baseline

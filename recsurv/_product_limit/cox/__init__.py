@@ -1,1 +1,0 @@
-"""Cox's regression: the partial likelihood, the subjects' curves, and their diagnostics."""

@@ -1,0 +1,1 @@
+"""What a user is handed: bands, intervals, tables and plots."""

@@ -1,0 +1,256 @@
+"""A histogram of the recorded durations, beside the counts that a fit expects in its bins."""
+
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+
+from recsurv._curves.base import Curves
+from recsurv._intervals.fitter import FitResult
+from recsurv._observation.model import MAX_LOG_CHANGE, ObservationModel
+from recsurv._observation.rounding import off_lattice
+from recsurv._report.plots.diagnostics import Histogram
+from recsurv._utils.arrays import midpoints, order_of, proportions_between, ranked, totals_by
+from recsurv._utils.typing import BoolArray, FloatArray, IntArray
+
+LIFETIME, BACKWARD, FORWARD, LENGTH_BIASED = range(4)
+_LEVELS = (np.arange(21) + 0.5) / 21  # of the quantiles that stand for an error or an entry
+
+_NAMES = {LIFETIME: "Time since onset", BACKWARD: "Backward time", FORWARD: "Forward time"}
+#: The least and the usual proportion of the durations that ended. All would squeeze these into a
+#: corner.
+_SHOWN = np.array([0.8, 0.975])
+_MAX_BINS, _MAX_STEPS_SHOWN = 60, 120
+_CELLS_PER_BIN = 6
+#: The rows whose own distributions are worked out; fewer if each needs an integral of its own.
+_MAX_ROWS, _MAX_ROWS_WITH_ERROR = 3000, 150
+
+
+@dataclass(frozen=True)
+class RecordedDurations:
+    """A lifetime if the row has an onset and follow-up, and otherwise what it has instead."""
+
+    kind: IntArray
+    lower: FloatArray
+    upper: FloatArray  #: infinite if it was censored
+    subjects: FloatArray
+    covariates: FloatArray
+    #: Two columns each, as in `Rows`. They bound only a lifetime.
+    entry: FloatArray
+    forward: FloatArray
+    truncation: FloatArray  #: on the lifetime, and on the forward time
+    prevalent: BoolArray
+    lost: BoolArray
+    #: No recurrence time before this was fitted. It is the same in every row.
+    start: FloatArray
+
+    @classmethod
+    def of(cls, result: FitResult) -> "RecordedDurations":
+        fitter = result.fitter
+        rows, heaping = fitter.sample, fitter.observation.heaping
+        never = np.full(rows.time.size, np.inf)
+        if rows.has_intervals:
+            # Heaps show among the backward times, where the model implies a distribution for them.
+            heaped = (
+                heaping is not None and heaping.duration == "entry" and heaping.marginal is None
+            )
+            backward = ~rows.followed | (heaped & ~rows.incident & ~rows.onset_unknown)
+            cases = [backward, rows.total_only, rows.onset_unknown]
+            kind = np.select(cases, [BACKWARD, LENGTH_BIASED, FORWARD], LIFETIME)
+            entry, forward = (rows.entry, rows.entry_upper), (rows.forward, rows.forward_upper)
+            time = rows.time, rows.time_upper
+            lower, upper = np.select([kind == BACKWARD, kind == FORWARD], [entry, forward], time)
+            truncation = rows.max_time, rows.max_forward
+        else:
+            own = {"entry": BACKWARD, "forward": FORWARD}.get(
+                result.cohort_format.duration, LIFETIME
+            )
+            biased = result.cohort_format.length_biased & ~rows.incident
+            kind = np.where(biased, LENGTH_BIASED, own)
+            lower, upper = fitter.rounding_intervals()
+            upper = np.where(rows.event, upper, np.inf)
+            entry, forward, truncation = (rows.entry,) * 2, (0 * lower, never), (never, never)
+        covariates = np.empty((kind.size, 0)) if rows.covariates is None else rows.covariates
+        pairs = np.column_stack(entry), np.column_stack(forward), np.column_stack(truncation)
+        subjects = rows.mass * rows.size
+        start = fitter.start * (result.cohort_format.duration != "time")
+        start = upper.max(where=rows.event & (lower < start), initial=start)  # an interval's end
+        flags = ~rows.incident, rows.censored
+        found = cls(kind, lower, upper, subjects, covariates, *pairs, *flags, 0 * subjects + start)
+        return found.take(lower >= start * (1 - 1e-9))
+
+    def take(self, rows: Any) -> "RecordedDurations":
+        return RecordedDurations(*(getattr(self, column.name)[rows] for column in fields(self)))
+
+    def thinned(self, size: int) -> "RecordedDurations":
+        """At most so many rows, evenly through the others, which they stand for."""
+        if self.kind.size <= size:
+            return self
+        order = np.lexsort((self.entry[:, 0], self.kind))
+        total = np.cumsum(self.subjects[order])
+        rows = order[np.searchsorted(total, (np.arange(size) + 0.5) / size * total[-1])]
+        return replace(self.take(rows), subjects=np.full(size, total[-1] / size))
+
+    def distributions(
+        self, curves: Curves, observation: ObservationModel, edges: FloatArray, *, as_seen: bool
+    ) -> FloatArray:
+        """Rows by cells: given that each was sampled, or `as_seen`, given all that it recorded."""
+        masses = np.zeros((self.kind.size, edges.size - 1))
+        for kind in np.unique(self.kind):
+            rows = self.take(self.kind == kind)
+            masses[self.kind == kind] = rows._masses(curves, observation, edges, as_seen)
+        total = masses.sum(axis=1, keepdims=True)
+        return np.divide(masses, total, out=np.zeros_like(masses), where=total > 0)
+
+    def _survival(self, curves: Any, times: FloatArray) -> FloatArray:
+        """A row for each subject, or one for all if there are no covariates."""
+        if not self.covariates.size:
+            return curves.survival(times)
+        subject = np.repeat(np.arange(self.kind.size), times.size)
+        own = curves.of(self.covariates, subject).survival(np.tile(times, self.kind.size))
+        return own.reshape(self.kind.size, times.size)
+
+    def _masses(
+        self, curves: Curves, observation: ObservationModel, edges: FloatArray, as_seen: bool
+    ) -> FloatArray:
+        """For rows of one kind, up to a factor for each. The last cell holds all later times."""
+        kind, onsets, centers = self.kind[0], observation.entry, midpoints(edges)
+        errors = np.zeros(1) if observation.error is None else observation.error.ppf(_LEVELS)
+        if kind == FORWARD:
+            known = onsets.known
+            errors = np.zeros(1) if known is None else -np.maximum(known.ppf(_LEVELS), 0)
+        masses = np.zeros((self.kind.size, centers.size))
+        # Under a declining onset rate, a far tail would overflow and a level one never end.
+        last = np.inf if curves.tail in ("model", "exponential") else curves.end
+        seen = (onsets.trend <= 0) | ((centers < last) & (onsets.trend * centers < MAX_LOG_CHANGE))
+        seen |= np.isfinite(onsets.high)
+        for error in errors:
+            true = np.maximum(centers - error, 0) * seen
+            if kind == BACKWARD or (kind == FORWARD and onsets.flat):
+                own = self._survival(curves, true) * np.diff(edges) * (centers > error)
+                masses += _within_mean(own * onsets.density(true) * seen, curves, edges)
+                continue
+            # A step at 0 itself belongs to the first cell.
+            survival = self._survival(curves, np.where(edges == error, -1e-300, edges - error))
+            own = -np.diff(survival[:, :-1], append=0.0)
+            if kind == FORWARD and onsets.trend:  # a lifetime is seen to end after any of its parts
+                sooner = np.minimum(edges[:, np.newaxis], true)
+                own = own * seen @ -np.diff(onsets.probability(0.0, true - sooner), axis=0).T
+            elif kind == LENGTH_BIASED:  # but a censoring says when recruitment could have been
+                caught = onsets.probability(0.0, np.minimum(true, max(curves.end, edges[1])))
+                own = own * np.where(self.lost[:, np.newaxis] & as_seen, 1, caught)
+            elif kind == LIFETIME:  # a true onset precedes recruitment
+                possible = error <= np.maximum(self.entry[:, 1], errors[0])
+                own = own * (possible | ~self.prevalent)[:, np.newaxis]
+            masses += own
+        masses *= centers > self.start[0]
+        if as_seen:
+            masses *= proportions_between(edges, self.lower, self.upper)
+        return masses * self._onset_weights(edges, as_seen) if kind == LIFETIME else masses
+
+    def _onset_weights(self, edges: FloatArray, as_seen: bool) -> FloatArray:
+        """For each lifetime, the part of the possible onsets with which the row could arise."""
+        first, last = self.entry.T
+        soonest = np.where(self.prevalent, 0, -np.inf)
+        latest = self.truncation[:, 1]
+        if as_seen:
+            ranged = self.forward[:, 0] < self.forward[:, 1]
+            soonest = np.where(ranged & (first < last), self.forward[:, 0], soonest)
+            latest = np.minimum(latest, np.where(ranged, self.forward[:, 1], np.inf))
+        weights = np.zeros((first.size, edges.size - 1))
+        for level in _LEVELS if np.any(first < last) else [0.0]:
+            entry = first + level * np.nan_to_num(last - first, posinf=0.0)
+            high = np.minimum(entry + latest, self.truncation[:, 0])
+            weights += proportions_between(edges, entry + soonest, high)
+        return weights
+
+
+def _within_mean(areas: FloatArray, curves: Curves, edges: FloatArray) -> FloatArray:
+    """Where the mean is known whatever the tail, it says what area lies past the data."""
+    if curves.known_mean is None or np.isinf(curves.data_end):
+        return areas
+    areas = areas * proportions_between(edges, np.zeros(1), np.array([curves.data_end]))
+    areas[:, -1] = np.maximum(curves.known_mean - areas.sum(axis=1), 0)
+    return areas
+
+
+def fit_histogram(result: FitResult) -> Histogram:
+    """A row that spans several bins is shared out among them as the fit would have it."""
+    rows, observation = RecordedDurations.of(result), result.fitter.observation
+    bins, step = _bins(rows)
+    size, curves = bins.size - 1, result.fitter.curves_from_onset(result.curves)
+    edges = np.interp(np.arange(size * _CELLS_PER_BIN + 1) / _CELLS_PER_BIN, range(size + 1), bins)
+    edges = np.union1d(edges, np.append(0, edges[1] * 0.5 ** np.arange(1, 20)))
+    edges = np.append(edges, edges[-1] * np.geomspace(1.03, 1e4, 120))
+    centers = midpoints(edges)
+    slow = observation.error is not None and rows.covariates.size
+
+    def bin_of(times: FloatArray) -> Any:
+        """Times outside the bins go to one more."""
+        place = np.searchsorted(bins, times, "right") - 1
+        return np.where(place < 0, size, place)
+
+    def in_cells(some: RecordedDurations, *, as_seen: bool) -> FloatArray:
+        some = some.thinned(_MAX_ROWS_WITH_ERROR if slow else _MAX_ROWS)
+        return some.subjects @ some.distributions(curves, observation, edges, as_seen=as_seen)
+
+    slack = np.where(rows.upper > rows.lower, 1e-6 * (bins[1] - bins[0]), 0)
+    first = bin_of(rows.lower + slack)
+    seen = first == bin_of(rows.upper - slack)
+    observed = totals_by(first[seen], rows.subjects[seen], size + 1)
+    shared = totals_by(bin_of(centers), in_cells(rows.take(~seen), as_seen=True), size + 1)
+    masses, answers = in_cells(rows, as_seen=False)[np.newaxis], centers[np.newaxis]
+    if (heaping := observation.heaping) is not None and heaping.marginal is None:
+        # Only the rows that were seen in one bin can show a heap.
+        deviation = heaping.steps[-1] / 2 / np.diff(bins).max()
+        own, others = gaussian_filter1d([observed[:-1], shared[:-1]], deviation)
+        local = np.append(own / np.maximum(own + others, 1e-300), 0)[bin_of(centers)]
+        heaped = heaping.probabilities(centers)[1:] * local
+        masses = masses * np.vstack([1 - heaped.sum(axis=0), heaped])
+        steps = heaping.steps[:, np.newaxis]
+        rounded = np.round(centers / steps) * steps + (0.5 - heaping.proportion_below) * step
+        answers = np.vstack([centers, rounded])
+    expected = totals_by(bin_of(answers.ravel()), masses.ravel(), size + 1)
+    name = _NAMES.get(rows.kind[0], "Length-biased lifetime")
+    return Histogram(
+        bins,
+        observed[:-1],
+        shared[:-1],
+        expected[:-1],
+        name if np.all(rows.kind == rows.kind[0]) else "Duration as recorded",
+        float((observed[-1] + shared[-1]) / rows.subjects.sum()),
+    )
+
+
+def _bins(rows: RecordedDurations) -> tuple[FloatArray, float]:
+    """Their edges, and the width of the finest rounding interval. They follow any lattice."""
+    ended = np.isfinite(rows.upper)
+    ended = ended if ended.any() else ~ended
+    lower, subjects = rows.lower[ended], rows.subjects[ended]
+    upper = np.where(np.isfinite(rows.upper[ended]), rows.upper[ended], lower)
+    typical = lower + np.minimum(upper - lower, np.median(upper - lower))
+    order = order_of(typical)
+    bulk, most = typical[
+        order[np.searchsorted(np.cumsum(subjects[order]), _SHOWN * subjects.sum())]
+    ]
+    low = float(np.where(rows.kind == LIFETIME, rows.entry[:, 0], rows.start).min())
+    high = max(float(most), low * 1.001) or float(upper.max()) or 1.0
+    wanted = int(np.clip(2.5 * subjects.sum() ** (1 / 3), 5, _MAX_BINS))
+
+    width = np.min(upper - lower, where=lower > 0, initial=high)
+    finest = (upper - lower <= width * (1 + 1e-6)) & (lower > 0)
+    values = ranked(lower[finest])[0]
+    step = float(width or np.diff(values, prepend=0).min(initial=high))
+    tied = values.size and subjects[finest].sum() > max(1.5 * values.size, subjects.sum() / 10)
+    if not tied or high - low > 1e5 * step or off_lattice(values - values[0], step).any():
+        return np.linspace(low, high * (1 + 1e-9), wanted + 1), float(width) * (width < high)
+    if bulk - low < _MAX_STEPS_SHOWN * step:  # heaps show only if each value has a bar
+        high = min(high, max(1.25 * bulk, low + _MAX_STEPS_SHOWN / 2 * step))
+    length = step * (
+        1 if bulk - low < _MAX_STEPS_SHOWN * step else np.ceil((high - low) / wanted / step)
+    )
+    origin = values[0] - step / 2 * (not width)
+    origin -= length * np.ceil((origin - low) / length - 1e-6)
+    edges = origin + length * np.arange((high - origin) // length + 2)
+    return np.maximum(edges, 0), float(width)

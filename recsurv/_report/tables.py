@@ -1,0 +1,134 @@
+"""The tables that fitted estimators return: summaries, coefficients and event counts."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from recsurv._curves.estimands import CauseEstimand, Coefficients, Estimand
+from recsurv._curves.step import IncidenceCurves
+from recsurv._intervals.base import TRANSFORMS, IntervalOptions
+from recsurv._intervals.critical_values import pointwise_constant, two_sided_pvalue
+from recsurv._intervals.fitter import FitResult
+from recsurv._report.results import interval_method
+from recsurv._sample.checks import check_design
+from recsurv._utils.typing import FloatArray
+
+#: An estimate, the two ends of its confidence interval, and a note.
+_EstimateRow = tuple[float, float, float, str]
+
+_QUARTILES = {"median": 0.5, "lower quartile": 0.25, "upper quartile": 0.75}
+
+
+def as_table(**columns: Any) -> pd.DataFrame:
+    return pd.DataFrame(columns)
+
+
+def curve_summary(result: FitResult, times: FloatArray, options: IntervalOptions) -> pd.DataFrame:
+    """The summary of one curve. An estimate that rests on the tail says so in its note."""
+    curves, estimands = result.curves, {"mean": Estimand("mean", np.zeros(1))}
+    estimands |= {name: Estimand("quantile", np.array([p])) for name, p in _QUARTILES.items()}
+    estimands |= {f"S({t:.10g})": Estimand("survival", np.array([t])) for t in times}
+    if isinstance(curves, IncidenceCurves):
+        estimands |= {
+            f"F({t:.10g}), {cause}": CauseEstimand("cumulative_incidence", np.array([t]), cause)
+            for cause in curves.causes
+            for t in (times if times.size else [curves.end])
+        }
+    methods = dict.fromkeys(estimands, interval_method(result, list(estimands.values()), options))
+    by_formula = options.by_formula(result.fitter.has_formulas)
+    if options.method in TRANSFORMS and result.converged:  # most scales need an upper bound
+        methods["mean"] = result.fitter.formula(curves, replace(options, method="auto"))
+    rows = {}
+    for name, estimand in estimands.items():
+        estimate, bounds = estimand(curves)[0], methods[name](estimand)
+        note = next(iter(result.doubts(estimand, estimate)), "")
+        rows[name] = (estimate.item(), bounds.lower.item(), bounds.upper.item(), note)
+    level, how = "confidence level", bounds.method
+    if not by_formula:
+        failed = f", {bounds.n_failed} failed" * bool(bounds.n_failed)
+        level, how = "bootstrap level", f"{how}, {options.n_resamples} resamples{failed}"
+    rows[level] = (options.confidence_level, np.nan, np.nan, how)
+    return fit_summary(result, options.confidence_level, rows)
+
+
+def fit_summary(
+    result: FitResult, confidence_level: float, estimates: Mapping[str, _EstimateRow]
+) -> pd.DataFrame:
+    """The sample's counts, then any parameters, then the `estimates`, then the fit's notes."""
+    sample = result.fitter.sample
+    counts = {
+        "subjects": sample.size,
+        "events": sample.count[sample.event].sum(),
+        "censored": sample.count[sample.censored].sum(),
+    }
+    if sample.has_sampling_weights:
+        counts["effective size"] = sample.effective_size
+    rows = {name: (value, np.nan, np.nan, "") for name, value in counts.items()}
+    if (design := sample.design) is not None:
+        if not estimates:  # else their intervals have checked it
+            check_design(sample)
+        sizes = {"clusters": design.sizes.sum()} if design.has_clusters else {}
+        sizes |= {"strata": design.sizes.size, "design df": sample.design_df}
+        rows |= {name: (size, np.nan, np.nan, "") for name, size in sizes.items()}
+    constant = pointwise_constant(confidence_level, sample.design_df)
+    rows |= {name: _wald_row(*own, constant) for name, own in result.parameters.items()}
+    if result.curves.has_cure and result.converged and result.fitter.has_formulas:
+        estimand = Estimand("cure_fraction", np.zeros(1))
+        options = IntervalOptions(confidence_level, df=sample.design_df)
+        bounds = result.fitter.formula(result.curves, options)(estimand)
+        ends = bounds.lower.item(), bounds.upper.item()
+        rows[estimand.name] = (rows[estimand.name][0], *ends, "Wald, arcsine")
+    rows |= estimates
+    rows |= {name: (value, np.nan, np.nan, text) for name, (value, text) in result.notes.items()}
+    return pd.DataFrame.from_dict(rows, "index", columns=["estimate", "lower", "upper", "note"])
+
+
+def _wald_row(value: float, error: float, positive: bool, constant: float) -> _EstimateRow:
+    """The interval of a parameter that must be positive is symmetric on the log scale."""
+    with np.errstate(all="ignore"):
+        margin = constant * np.array([-1, 1]) * np.fmin(error, np.inf)
+        lower, upper = value * np.exp(margin / value) if positive else value + margin
+    return value, lower, upper, "Wald"
+
+
+def coefficient_summary(
+    result: FitResult,
+    coef: FloatArray,
+    error: FloatArray,
+    options: IntervalOptions,
+    *,
+    names: np.ndarray,
+    link: str,
+    left_out: Sequence[str],
+    references: Sequence[str],
+) -> pd.DataFrame:
+    """A row for each covariate. `left_out` says why a column has no coefficient, if it has none."""
+    if options.method == "auto" and result.converged:
+        check_design(result.fitter.sample)
+        margin = pointwise_constant(options.confidence_level, options.df) * error
+        lower, upper = coef - margin, coef + margin
+    else:
+        estimand = Coefficients("coef", np.arange(coef.size, dtype=float))
+        bounds = interval_method(result, [estimand], options)(estimand)
+        lower, upper, error = bounds.lower, bounds.upper, bounds.std_error
+    lower, upper, error = np.where([bool(why) for why in left_out], np.nan, [lower, upper, error])
+    note = "penalised" * ("ridge penalty" in result.notes) if result.converged else "not converged"
+    with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+        columns = {
+            "coef": coef,
+            "std_error": error,
+            "lower": lower,
+            "upper": upper,
+            f"{link}_ratio": np.exp(coef),
+            "ratio_lower": np.exp(lower),
+            "ratio_upper": np.exp(upper),
+            "p_value": two_sided_pvalue(coef / error, options.df) if result.converged else np.nan,
+            "note": [
+                ", ".join(filter(None, [reference, why or note]))
+                for reference, why in zip(references, left_out, strict=True)
+            ],
+        }
+    return pd.DataFrame(columns, pd.Index(names, name="feature"))

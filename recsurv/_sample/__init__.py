@@ -1,0 +1,1 @@
+"""Sorted, merged rows with their counts, covariates and survey design; and their resamples."""

@@ -1,0 +1,92 @@
+"""The Brier score of survival since entry, and Harrell's concordance, under delayed entry."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from recsurv._base.requests import blocks_of
+from recsurv._product_limit.steps import censoring_survival
+from recsurv._sample.rows import Rows
+from recsurv._sample.sample import sort_and_merge
+from recsurv._utils.arrays import TIE_TOLERANCE, run_starts
+from recsurv._utils.typing import FloatArray, IntArray
+
+#: A subject is scored at a time only if it had this chance of being followed so far. A lower
+#: floor would score more subjects, but with weights so large that a few decide the score.
+_MIN_FOLLOWED = 0.05
+
+
+def _follow_up_probability(rows: Rows) -> Callable[[FloatArray], FloatArray]:
+    """The probability of not being censored before a span of time since entry is over."""
+    follow_up = replace(rows, time=rows.time - rows.entry, entry=0 * rows.entry)
+    lost_at, left = censoring_survival(sort_and_merge(follow_up))
+    lost_at = lost_at + TIE_TOLERANCE * rows.time.max()
+    left = np.append(1.0, left)
+    return lambda span: left[np.searchsorted(lost_at, span)]
+
+
+def brier_scores(rows: Rows, times: FloatArray, survival: FloatArray) -> FloatArray:
+    """At each time, the mean squared error over the subjects who had entered; NaN if none had.
+
+    `survival` is rows by times, each given survival to the row's entry. Follow-up is taken to be
+    censored on the clock that starts at entry, by one distribution for incident cases and one for
+    others.
+    """
+    errors, weights = np.zeros((2, times.size))
+    for kind in (rows.entry == 0, rows.entry > 0):
+        if not rows.has_weight[kind].any():
+            continue
+        followed, members = _follow_up_probability(rows.take(kind)), np.flatnonzero(kind)
+        for block in blocks_of(members.size, times.size):
+            own = rows.take(members[block])
+            entry, exit_ = own.entry[:, np.newaxis], own.time[:, np.newaxis]
+            reach, at_exit = followed(times - entry), followed(exit_ - entry)
+            scored = ((times > entry) | (entry == 0)) & (reach >= _MIN_FOLLOWED)
+            dead = own.event[:, np.newaxis] & (exit_ <= times * (1 + TIE_TOLERANCE))
+            alive = ~dead & (exit_ >= times * (1 - TIE_TOLERANCE))
+            probability = np.maximum(np.where(dead, at_exit, reach), _MIN_FOLLOWED)
+            squares = (alive - survival[members[block]]) ** 2 * (dead | alive) / probability
+            errors += own.total_weight @ (squares * scored)
+            weights += own.total_weight @ scored
+    return np.divide(errors, weights, out=np.full(times.size, np.nan), where=weights > 0)
+
+
+def concordant_pairs(rows: Rows, predicted: FloatArray) -> tuple[float, float]:
+    """The weight of the pairs that are in the predicted order, and that of all comparable pairs.
+
+    An event is compared with everyone who was at risk at its time and outlived it. A tie in the
+    predictions counts a half.
+    """
+    weight, rank = rows.total_weight, np.unique(predicted, return_inverse=True)[1]
+    late, events = np.flatnonzero(rows.entry > 0), np.flatnonzero(rows.event)
+    # Going back in time, a subject joins the comparison at its exit and leaves it at its entry.
+    # At one time, the censorings and entries come first, then the events' questions, then they.
+    subject = np.concatenate([np.arange(rank.size), late, events])
+    time = np.concatenate([rows.time, rows.entry[late], rows.time[events]])
+    turn = np.concatenate([2 * rows.event, np.zeros(late.size), np.ones(events.size)])
+    change = np.concatenate([weight, -weight[late], np.zeros(events.size)])
+    order = np.lexsort((turn, -time))
+    asking = (weight[subject] * (turn == 1))[order]
+    higher, tied = _earlier_by_rank(rank[subject[order]], change[order], asking)
+    return higher + tied / 2, float(asking @ np.cumsum(change[order]))
+
+
+def _earlier_by_rank(rank: IntArray, change: FloatArray, asking: FloatArray) -> tuple[float, float]:
+    """Sum `asking` times every earlier `change` of a higher rank; and the same for equal ranks.
+
+    Two ranks first differ at one bit. Sorting stably on each bit, from the top, keeps together
+    those that agree so far, still in their order.
+    """
+
+    def earlier(values: FloatArray, group: IntArray) -> FloatArray:
+        before, starts = np.cumsum(values) - values, run_starts(group)
+        return before - np.repeat(before[starts], np.diff(starts, append=group.size))
+
+    higher = 0.0
+    for bit in reversed(range(int(rank.max()).bit_length())):
+        is_set = (rank >> bit & 1).astype(bool)
+        higher += float((asking * ~is_set) @ earlier(change * is_set, rank >> bit + 1))
+        order = np.argsort(is_set, kind="stable")
+        rank, change, asking = rank[order], change[order], asking[order]
+    return higher, float(asking @ earlier(change, rank))
