@@ -77,7 +77,7 @@ def test_an_estimator_stands_on_at_most_five_classes(name):
 @unreliable
 def test_pickles_name_no_private_module():
     models = [case.model().fit(case.cohort(80)) for case in CASES]
-    functions = list(filter(inspect.isfunction, vars(recsurv).values()))
+    functions = list(filter(inspect.isfunction, map(vars(recsurv).get, recsurv.__all__)))
     words = {word for _, word, _ in pickletools.genops(pickle.dumps([models, functions]))}
     assert {word for word in words if str(word).startswith("recsurv.")} == {"recsurv._compat"}
 

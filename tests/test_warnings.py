@@ -57,10 +57,10 @@ def test_every_kind_is_raised_somewhere_and_is_in_the_manual():
     [
         (rs.LyndenBellKDE(), "bandwidth", 1),
         (make_pipeline(rs.CohortTransformer(), rs.LyndenBellKDE()), "lyndenbellkde__bandwidth", 2),
-        (rs.Stratified(rs.LyndenBellKDE(), "arm"), "estimator__bandwidth", 2),
+        (rs.Stratified(rs.LyndenBellKDE(), "arm"), "estimator__bandwidth", 1),
     ],
 )
-def test_a_search_says_a_thing_once_for_each_step_or_group(model, argument, times):
+def test_a_search_says_a_thing_once_for_each_step(model, argument, times):
     search = GridSearchCV(model, {argument: [0.5, 1, 2]}, cv=KFold(3, shuffle=True, random_state=0))
     for _ in range(2):  # the next search starts afresh
         assert told(lambda: search.fit(coded())) == [exceptions.MissingCodeWarning] * times
@@ -69,8 +69,9 @@ def test_a_search_says_a_thing_once_for_each_step_or_group(model, argument, time
 def test_other_fits_are_all_told():
     model = rs.KaplanMeier()
     twin = clone(clone(model))
-    for each in (model, model, clone(model), twin, twin, clone(twin)):
+    for each in (model, model, clone(model), twin, twin):
         assert told(partial(each.fit, coded())) == [exceptions.MissingCodeWarning]
+        assert told(partial(clone(each).fit, coded())) == [exceptions.MissingCodeWarning]
 
 
 def test_a_bootstrap_says_a_thing_once():

@@ -437,10 +437,8 @@ class CurveEstimator(BaseSurvivalEstimator):
             The number at risk at each time.
         """
         result = fit_result(self)
-        times, sample = (
-            result.cohort_format.read_times(times, "times"),
-            result.fitter.exact_sample(),
-        )
+        times = result.cohort_format.read_times(times, "times")
+        sample = result.fitter.exact_sample()
         return sample.as_counts(total_at_risk(sample, sample.count, times, result.fitter.start))
 
     def confidence_band(

@@ -64,9 +64,10 @@ def read_points(
 ) -> FloatArray:
     """The `points` that the caller passed as `argument`: with `subjects`, a row for each."""
     read_times = result.cohort_format.read_times
+    plain = type(points) is np.ndarray and points.dtype == float
     if subjects is None or np.ndim(points) != 2:
         read = read_times(points, argument)
-    elif _is_matrix_of_times(points, len(subjects.labels)):
+    elif plain and len(points) == len(subjects.labels) and not np.isnan(points).any():
         read = points  # which may be as large as the answer, so it is not copied
     elif len(table := as_frame(points)) == len(subjects.labels):
         read = read_times(table.to_numpy().ravel(), argument).reshape(table.shape)
@@ -87,11 +88,6 @@ def read_points(
         subjects.warn_if_misaligned(argument, points)
     check_size(len(subjects.labels), read.shape[-1])
     return np.broadcast_to(read, (len(subjects.labels), read.shape[-1]))
-
-
-def _is_matrix_of_times(points: Any, rows: int) -> bool:
-    plain = type(points) is np.ndarray and points.dtype == float and len(points) == rows
-    return plain and not np.isnan(points).any()
 
 
 def _read_given(result: FitResult, given: Any, subjects: Subjects) -> FloatArray | None:

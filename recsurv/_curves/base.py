@@ -145,7 +145,9 @@ class KnottedCurves(Curves):
     def restricted_mean(self, tau: FloatArray) -> FloatArray:
         """The area under the curve from 0 to each tau."""
         inside = self._area_to_end(self.knots[:1]) - self._area_to_end(tau)
-        return np.minimum(tau, self.knots[0]) + inside + self._tail_area(np.maximum(tau, self.end))
+        past = np.maximum(tau, self.end) - self.end
+        tail = self._tail_survival(np.zeros(1)) * past * exprel(-self._tail_hazard * past)
+        return np.minimum(tau, self.knots[0]) + inside + tail
 
     def mean(self) -> FloatArray:
         if self.known_mean is not None:
@@ -190,7 +192,3 @@ class KnottedCurves(Curves):
     def _tail_survival(self, times: FloatArray) -> FloatArray:
         """The tail at each time, and its starting level for times before it."""
         return self.values[:, -1:] * np.exp(-self._tail_decay(times)) * (self.tail != "efron")
-
-    def _tail_area(self, upto: FloatArray) -> FloatArray:
-        length = upto - self.end
-        return self._tail_survival(np.zeros(1)) * length * exprel(-self._tail_hazard * length)

@@ -42,10 +42,8 @@ class HeldOutLikelihood:
 
     @classmethod
     def of(cls, sample: Sample, rounding: Rounding) -> "HeldOutLikelihood":
-        median = sample.time[np.searchsorted(np.cumsum(sample.mass), 0.5 - 1e-9)]
-        return cls(
-            rounding, float(median or sample.time[-1] or 1), 0.1 / max(sample.effective_size, 1)
-        )
+        scale = sample.median_time or float(sample.time[-1] or 1)
+        return cls(rounding, scale, 0.1 / max(sample.effective_size, 1))
 
     def floored_survival(self, distribution: HasDensity, t: FloatArray) -> FloatArray:
         return np.fmax(distribution.survival(t), self.floor * self.scale / (self.scale + t))

@@ -145,10 +145,8 @@ class DeltaMethod:
     def _of_cure_fraction(self, estimand: Estimand) -> ConfidenceBounds:
         """On the arcsine scale, which has an upper bound even for an estimate of 0."""
         angle, effects, _ = self._linearized(replace(estimand, name="cure_angle"))
-        angle, error = (
-            np.arcsin(np.abs(np.sin(angle))),
-            np.hypot.reduce(effects, axis=0, initial=0.0),
-        )
+        angle = np.arcsin(np.abs(np.sin(angle)))
+        error = np.hypot.reduce(effects, axis=0, initial=0.0)
         margin = self.options.critical_value(effects[:, :1]) * error
         lower, upper = np.sin(np.clip([angle - margin, angle + margin], 0, np.pi / 2)) ** 2
         return ConfidenceBounds.by_formula(lower, upper, error * np.sin(2 * angle), "arcsine")

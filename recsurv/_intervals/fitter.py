@@ -117,8 +117,9 @@ class Fitter(ABC):
 
     def is_late(self, first_entry: float) -> bool:
         """Whether the wait for it is long enough, beside the durations, to be worth a warning."""
-        median = self.sample.time[np.searchsorted(np.cumsum(self.sample.mass), 0.5 - 1e-9)]
-        return bool(first_entry - self.start > thresholds.BRIEF_WAIT * (median - self.start))
+        return first_entry - self.start > thresholds.BRIEF_WAIT * (
+            self.sample.median_time - self.start
+        )
 
     @cached_property
     def first_interval_end(self) -> float:

@@ -79,14 +79,6 @@ class Greenwood:
         variances = np.append(0.0, self.variance.running)
         return np.sqrt(np.append(variances, variances[-1]))
 
-    def _growth(self, times: FloatArray) -> FloatArray:
-        """H at each time over H on its knot. An exponential tail scales the bounds alike."""
-        at_end, growth = self.curves.cumulative[0, -1], np.ones(times.size)
-        if self.curves.tail == "exponential" and 0 < at_end < np.inf:
-            past = self.curves.past_end(times) & np.isfinite(times)
-            growth[past] = self.curves.cumulative_hazard(times[past])[0] / at_end
-        return growth
-
     def _of_curve(self, estimand: Estimand) -> ConfidenceBounds:
         times, method, estimate = estimand.points, self._method, estimand(self.curves)[0]
         knot, ended = self.curves.locate(times), np.isinf(self.curves.cumulative_hazard(times)[0])
@@ -104,7 +96,12 @@ class Greenwood:
             lower, upper, method = np.minimum(lower, least), np.maximum(upper, most), "auto"
         elif self.options.kind != "pointwise":
             constant, lower, upper = self._band(knot, scale)
-        lower, upper, error = self._growth(times) * [lower, np.where(ended, np.inf, upper), error]
+        # H at each time over H on its knot. An exponential tail scales the bounds alike.
+        at_end, growth = self.curves.cumulative[0, -1], np.ones(times.size)
+        if self.curves.tail == "exponential" and 0 < at_end < np.inf:
+            past = self.curves.past_end(times) & np.isfinite(times)
+            growth[past] = self.curves.cumulative_hazard(times[past])[0] / at_end
+        lower, upper, error = growth * [lower, np.where(ended, np.inf, upper), error]
         if estimand.given is not None:  # a band would take its bound there from the next step
             upper[times <= estimand.given] = 0
         if estimand.name == "survival":

@@ -204,13 +204,10 @@ class CauseColumn:
         return cls(name, [*map(_label, cells), ""], rows % (len(cells) + 1))
 
     @property
-    def _codes(self) -> list[float | str]:
-        return list(map(as_code, self.labels))
-
-    @property
     def flags(self) -> FloatArray:
         """0 where the cause is 0, NaN where it is missing, and otherwise 1."""
-        return np.array([np.nan if code == "" else code != 0 for code in self._codes])[self.rows]
+        codes = map(as_code, self.labels)
+        return np.array([np.nan if code == "" else code != 0 for code in codes])[self.rows]
 
     def _among(self, rows: BoolArray) -> list[Any]:
         present = np.bincount(self.rows[rows], minlength=len(self.labels))

@@ -50,7 +50,20 @@ def as_frame(data: TableLike) -> pd.DataFrame:
             return _from_named_columns(data)
     if isinstance(data, list | tuple) and data and (records := _as_records(data)):
         return pd.DataFrame(records)
-    return _from_array(data)
+    array = np.asanyarray(data)
+    if array.dtype.kind == "U" and not isinstance(data, np.ndarray):
+        array = np.array(data, dtype=object)  # NumPy would spell numbers and NaN as text
+    if array.ndim not in (1, 2):
+        got = repr(data) if array.ndim == 0 else f"an array of shape {array.shape}"
+        raise ValueError(f"Expected a table or an array with one row per subject; got {got}.")
+    if array.ndim == 2 and array.shape[1] == 0:
+        raise ValueError(
+            f"Found 0 feature(s) (shape={array.shape}) while a minimum of 1 is required."
+        )
+    if array.dtype.names:
+        return pd.DataFrame({name: _column(array[name].ravel()) for name in array.dtype.names})
+    columns = [array] if array.ndim == 1 else array.T
+    return pd.DataFrame({k: _column(column) for k, column in enumerate(columns)})
 
 
 def has_columns(data: Any) -> bool:
@@ -124,23 +137,6 @@ def _from_named_columns(data: Any) -> pd.DataFrame:
         ) from error
 
 
-def _from_array(data: Any) -> pd.DataFrame:
-    array = np.asanyarray(data)
-    if array.dtype.kind == "U" and not isinstance(data, np.ndarray):
-        array = np.array(data, dtype=object)  # NumPy would spell numbers and NaN as text
-    if array.ndim not in (1, 2):
-        got = repr(data) if array.ndim == 0 else f"an array of shape {array.shape}"
-        raise ValueError(f"Expected a table or an array with one row per subject; got {got}.")
-    if array.ndim == 2 and array.shape[1] == 0:
-        raise ValueError(
-            f"Found 0 feature(s) (shape={array.shape}) while a minimum of 1 is required."
-        )
-    if array.dtype.names:
-        return pd.DataFrame({name: _column(array[name].ravel()) for name in array.dtype.names})
-    columns = [array] if array.ndim == 1 else array.T
-    return pd.DataFrame({k: _column(column) for k, column in enumerate(columns)})
-
-
 def _column(values: Any) -> pd.Series:
     if np.ma.isMaskedArray(values):
         return _column(values.data).mask(np.ma.getmaskarray(values).ravel())
@@ -149,10 +145,8 @@ def _column(values: Any) -> pd.Series:
         return pd.Series(values.astype(str))
     if values.dtype.kind not in "mM":
         return pd.Series(values if values.dtype.isnative else values.astype(values.dtype.name))
-    column, unit = (
-        pd.Series(values.astype(f"{values.dtype.kind}8[us]")),
-        np.datetime_data(values.dtype)[0],
-    )
+    column = pd.Series(values.astype(f"{values.dtype.kind}8[us]"))
+    unit = np.datetime_data(values.dtype)[0]
     return (
         column.dt.to_period(unit) if values.dtype.kind == "M" and unit in _PERIOD_UNITS else column
     )
@@ -242,9 +236,12 @@ def with_column(data: Any, label: Any, values: np.ndarray) -> Any:
 
 def warn_if_misaligned(arguments: Mapping[str, Any], advice: str = _BY_POSITION) -> None:
     """Warn of the first two arguments, by name, whose rows have the same labels in other orders."""
-    indexes = {
-        name: index for name, data in arguments.items() if (index := _index_of(data)) is not None
-    }
+    indexes = {}
+    for name, data in arguments.items():
+        if isinstance(data, dict):
+            data = next((own for own in data.values() if isinstance(own, pd.Series)), None)
+        if isinstance(data, pd.DataFrame | pd.Series):
+            indexes[name] = data.index
     for (one, first), (other, second) in combinations(indexes.items(), 2):
         if _in_other_order(first, second):
             warn(
@@ -257,12 +254,6 @@ def warn_if_misaligned(arguments: Mapping[str, Any], advice: str = _BY_POSITION)
 def unlabelled(data: Any) -> Any:
     """An argument whose labels have been checked, without them."""
     return data.array if isinstance(data, pd.Series) else data
-
-
-def _index_of(data: Any) -> pd.Index | None:
-    if isinstance(data, dict):
-        data = next((column for column in data.values() if isinstance(column, pd.Series)), None)
-    return data.index if isinstance(data, pd.DataFrame | pd.Series) else None
 
 
 def _in_other_order(first: pd.Index, second: pd.Index) -> bool:

@@ -126,10 +126,12 @@ def read_subjects(
     """
     if fitting:
         estimator.categories_ = {}
-        _forget_strata(estimator)
+        if hasattr(estimator, "strata"):
+            estimator.strata_, estimator._strata_positions = None, []
     else:
         check_is_fitted(estimator)
-    stratified, codes = _has_strata(estimator, fitting=fitting), None
+    stratified = getattr(estimator, "strata" if fitting else "strata_", None) is not None
+    codes = None
     if _is_plain_matrix(X) and not (stratified or getattr(estimator, "categories_", None)):
         matrix = validate_data(
             estimator,
@@ -229,15 +231,6 @@ def _encoded(
 def _strata_positions(estimator: Any) -> list[int]:
     """Those of the columns that the fit took as strata."""
     return getattr(estimator, "_strata_positions", [])
-
-
-def _forget_strata(estimator: Any) -> None:
-    if hasattr(estimator, "strata"):
-        estimator.strata_, estimator._strata_positions = None, []
-
-
-def _has_strata(estimator: Any, *, fitting: bool) -> bool:
-    return getattr(estimator, "strata" if fitting else "strata_", None) is not None
 
 
 def _read_strata(

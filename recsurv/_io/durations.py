@@ -219,10 +219,8 @@ def _reject_empty(
 ) -> None:
     """Rows with no duration at all. Dropping those that are ongoing would bias the rest."""
     roles = informative_roles(columns)
-    empty, present = (
-        ~_known_rows(columns, roles, checks.valid.size),
-        [r for r in roles if r in columns],
-    )
+    empty = ~_known_rows(columns, roles, checks.valid.size)
+    present = [r for r in roles if r in columns]
     names = " and ".join(f"`{role}`" for role in present)
     fault = f"{names} {'are' if len(present) > 1 else 'is'} missing"
     if blank_exits is not None:

@@ -60,7 +60,14 @@ def parse_intervals(
     followed = ~np.isnan(forward[0]) | ~np.isnan(time[0])
     event = table.events() & followed
     lost = followed & ~event
-    _warn_of_closed_censoring(lost, forward, time, checks)
+    closed = [(ends[0] < ends[1]) & np.isfinite(ends[1]) for ends in (forward, time)]
+    if (odd := lost & (closed[0] | closed[1])).any():
+        warn(
+            f"`event` is 0 in {name_rows(odd, checks.index)}, yet the exit has an upper end. Such "
+            "rows are censored at the lower end. If the exit did fall in the interval, set "
+            "`event` to 1; if not, leave the upper end missing.",
+            EventCodingWarning,
+        )
     open_ = ~np.isfinite(forward[1]) & ~np.isfinite(time[1])
     # Only for a total does it matter why a range is open, and only a flag can say.
     event &= ~open_ | (table.has_event_flags & np.isnan(entry[0]) & np.isnan(forward[0]))
@@ -193,19 +200,6 @@ def _spans(columns: Columns, incident: BoolArray, checks: RowChecks) -> _Spans:
         uncertain_onset,
         origin,
     )
-
-
-def _warn_of_closed_censoring(
-    lost: BoolArray, forward: Ranges, time: Ranges, checks: RowChecks
-) -> None:
-    closed = [(ends[0] < ends[1]) & np.isfinite(ends[1]) for ends in (forward, time)]
-    if (odd := lost & (closed[0] | closed[1])).any():
-        warn(
-            f"`event` is 0 in {name_rows(odd, checks.index)}, yet the exit has an upper end. Such "
-            "rows are censored at the lower end. If the exit did fall in the interval, set "
-            "`event` to 1; if not, leave the upper end missing.",
-            EventCodingWarning,
-        )
 
 
 def _reconciled(

@@ -145,7 +145,10 @@ class CohortColumns:
         if all(column.hasnans for column in self._cells.values()):
             reject_blank_rows(frame, self.checks)
         reject_labelled_totals(frame, positions.values(), self.checks)
-        self._read_weights()
+        for role, column, name in self._given(tables.WEIGHTS):
+            self.columns[role] = read_weights(column, name, self.checks)
+        if "sampling_weight" in self.columns:
+            self.checks.excused = self.columns["sampling_weight"] == 0
         self.design_labels = None
         if positions.keys() & set(tables.DESIGN):
             self.design_labels = DesignLabels.read(self.frame, positions, self.checks)
@@ -229,17 +232,6 @@ class CohortColumns:
             and tables.role_of(label) is None
             and not (self._causes and tables.tidy(label) == tables.CAUSE)
         ]
-        own, roles = self.columns | self._labels(), (*tables.ROLES, tables.CAUSE)
-        ours = pd.DataFrame({role: own[role] for role in roles if role in own})
-        cohort = pd.concat([ours, self.frame.iloc[:, others].reset_index(drop=True)], axis=1)
-        cohort = cohort.set_axis(self.frame.index).loc[self.checks.kept].copy()
-        for role in {"prevalent", tables.FROM_MIDPOINTS} & set(ours):
-            cohort[role] = cohort[role].astype(bool)
-        if "event" in ours and cohort["event"].notna().all():
-            cohort["event"] = cohort["event"].astype(int)
-        return cohort
-
-    def _labels(self) -> dict[str, Any]:
         labels = {
             role: column.reset_index(drop=True)
             for role, column, _ in self._given((*tables.LABELS, tables.CAUSE))
@@ -249,7 +241,15 @@ class CohortColumns:
                 raise ValueError("`single_cluster` needs a `sampling_stratum` column.")
             everyone = np.zeros(len(self.frame), dtype=np.int8)
             labels[tables.SINGLE_CLUSTER] = pd.Categorical.from_codes(everyone, [rule])
-        return labels
+        own, roles = self.columns | labels, (*tables.ROLES, tables.CAUSE)
+        ours = pd.DataFrame({role: own[role] for role in roles if role in own})
+        cohort = pd.concat([ours, self.frame.iloc[:, others].reset_index(drop=True)], axis=1)
+        cohort = cohort.set_axis(self.frame.index).loc[self.checks.kept].copy()
+        for role in {"prevalent", tables.FROM_MIDPOINTS} & set(ours):
+            cohort[role] = cohort[role].astype(bool)
+        if "event" in ours and cohort["event"].notna().all():
+            cohort["event"] = cohort["event"].astype(int)
+        return cohort
 
     @property
     def rewritten(self) -> list[Any]:
@@ -321,12 +321,6 @@ class CohortColumns:
         self.checks.reject(np.isnan(flags), "`y` is missing", "Every row needs an event flag.")
         warn_if_reversed(label := getattr(y, "name", ""), f"`y` ({label})")
         return flags
-
-    def _read_weights(self) -> None:
-        for role, column, name in self._given(tables.WEIGHTS):
-            self.columns[role] = read_weights(column, name, self.checks)
-        if "sampling_weight" in self.columns:
-            self.checks.excused = self.columns["sampling_weight"] == 0
 
     def _read_calendar(self) -> CalendarColumns:
         calendar, options = CalendarColumns(self.checks), self.options

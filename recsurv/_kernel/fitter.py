@@ -74,6 +74,9 @@ class KernelFitter(Fitter):
         """What the textbook rules for a bandwidth see."""
         return jumps_for_rules(self.sample, steps)
 
+    def own_curves(self, steps: ProductLimit) -> KnottedCurves:
+        return self.curves(self.sample.count[np.newaxis])
+
     @property
     def held_out(self) -> HeldOutLikelihood:
         return HeldOutLikelihood.of(self.sample, self.observation.rounding)
@@ -152,6 +155,9 @@ class SmoothingFitter(KernelFitter):
 
     def curves(self, counts: FloatArray) -> GridCurves:
         return self.curves_from(self.steps(counts))
+
+    def own_curves(self, steps: ProductLimit) -> GridCurves:
+        return self.curves_from(steps)
 
     def curves_beside(self, undersmoothed: Self, counts: FloatArray) -> Sequence[Curves]:
         steps = self.steps(counts)

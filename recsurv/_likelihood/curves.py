@@ -124,11 +124,9 @@ class ModelCurves(Curves):
 
         if not self.start:
             return np.minimum(area_before(tau), tau)
-        start, end, spent = (
-            np.full(tau.size, self.start),
-            np.maximum(tau, self.start),
-            self._spent(tau),
-        )
+        start = np.full(tau.size, self.start)
+        end = np.maximum(tau, self.start)
+        spent = self._spent(tau)
         with np.errstate(all="ignore"):
             area = (area_before(end) - area_before(start)) * np.exp(spent)
             if np.any(spent > _LATE_START):

@@ -149,10 +149,8 @@ class LikelihoodRegressor(SurvivalRegressor):
         separated = separated_columns(model, fitter.observation, fitter.sample)
         if separated.any():
             self.converged_, fitter = False, replace(fitter, covariance=np.nan * fitter.covariance)
-        effects, constant = (
-            slice(model.baseline.size, model.size),
-            ~varies(fitter.sample.covariates),
-        )
+        effects = slice(model.baseline.size, model.size)
+        constant = ~varies(fitter.sample.covariates)
         covariance = fitter.covariance[effects, effects]
         self._record_coefficients(model.axes, fitter.parameters[effects], covariance, constant)
         parameters: dict[str, tuple[float, float, bool]] = {}

@@ -127,7 +127,15 @@ def sensitivity(
             "`subjects` goes with a regression, whose curves and statistics need it: the rows, "
             "with the columns of `X`, to give them for. With none of those, it gives coefficients."
         )
-    settings = _read_grid(vary)
+    try:
+        settings = list(ParameterGrid(vary))
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"`vary` must give a list of values for each argument, such as "
+            f"{{'onset_growth': [-0.1, 0, 0.1]}}. {error}"
+        ) from error
+    if not any(settings):
+        raise ValueError("`vary` names no argument, so there is nothing to compare.")
     models = [fresh_clone(clone(model).set_params(**setting)) for setting in settings]
     if not isinstance(random_state, int | np.integer):  # every setting gets the same resamples
         random_state = int(seed_sequence(random_state).spawn(1)[0].generate_state(1)[0])
@@ -153,29 +161,12 @@ def sensitivity(
     return SensitivityResult(tuple(names), quantity, confidence_level, steps, table)
 
 
-def _read_grid(vary: Any) -> list[dict[str, Any]]:
-    try:
-        settings = list(ParameterGrid(vary))
-    except (TypeError, ValueError) as error:
-        raise ValueError(
-            f"`vary` must give a list of values for each argument, such as "
-            f"{{'onset_growth': [-0.1, 0, 0.1]}}. {error}"
-        ) from error
-    if not any(settings):
-        raise ValueError("`vary` names no argument, so there is nothing to compare.")
-    return settings
-
-
 def _shown(value: Any) -> Any:
     """A frozen distribution has no readable text of its own."""
     if not hasattr(value, "dist"):
         return value
     arguments = [*(f"{v:g}" for v in value.args), *(f"{k}={v:g}" for k, v in value.kwds.items())]
     return f"{value.dist.name}({', '.join(arguments)})"
-
-
-def _described(setting: dict[str, Any]) -> str:
-    return ", ".join(f"{k}={f'{v:g}' if is_number(v) else v}" for k, v in setting.items())
 
 
 @dataclass(frozen=True)
@@ -233,11 +224,12 @@ def _gathered(settings: list[dict[str, Any]], answers: list[_Answer]) -> pd.Data
     blank = fitted[0].assign(**dict.fromkeys(_VALUES, np.nan))
     raised: dict[tuple[str, type[Warning]], list[str]] = {}
     for setting, answer in zip(settings, answers, strict=True):
+        words = ", ".join(f"{k}={f'{v:g}' if is_number(v) else v}" for k, v in setting.items())
         failed = [FailedFitWarning(f"The results are NaN. {answer.failure}")] * (
             answer.table is None
         )
         for warning in dict.fromkeys((str(w), type(w)) for w in [*answer.warnings, *failed]):
-            raised.setdefault(warning, []).append(_described(setting))
+            raised.setdefault(warning, []).append(words)
     for (message, category), where in raised.items():
         more = f" and {len(where) - _SETTINGS_NAMED} more" * (len(where) > _SETTINGS_NAMED)
         named = f"With {'; '.join(where[:_SETTINGS_NAMED])}{more}: "

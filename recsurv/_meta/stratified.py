@@ -507,10 +507,8 @@ class Stratified(MetaEstimatorMixin, VersionedEstimator):
 
 
 def _draw_causes(ax: Any, model: Any, options: dict[str, Any]) -> None:
-    options, dashes = (
-        {"band": False, "censor_marks": False} | options,
-        cycle(["-", "--", ":", "-."]),
-    )
+    options = {"band": False, "censor_marks": False} | options
+    dashes = cycle(["-", "--", ":", "-."])
     for cause in model.causes_:
         first, label = len(ax.lines), f"{options['label']}: {literal(cause)}"
         model.plot(ax, **options | {"cause": cause, "label": label})

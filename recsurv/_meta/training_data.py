@@ -77,7 +77,8 @@ class TrainingData:
         if design_labels is None:
             return replace(data, group=group)
         cluster, design, sizes = design_labels.design(count, lenient.valid)
-        if group is not None and not _same_partition(group[lenient.valid], cluster[lenient.valid]):
+        pairs = np.c_[cluster if group is None else group, cluster][lenient.valid]
+        if group is not None and len({len(np.unique(x, axis=0)) for x in (pairs, *pairs.T)}) > 1:
             raise ValueError(
                 "The cohort's survey design says what is resampled, and `groups` says otherwise. "
                 "Leave `groups` out, and give the largest units that were sampled as "
@@ -89,8 +90,14 @@ class TrainingData:
         if self.group is None:
             return SubjectSampler(self.count)
         if self.design is None:
-            _warn_if_few(self.group.max() + 1)
-            return GroupSampler(np.ones(self.group.max() + 1), self.group, self.count)
+            if (groups := self.group.max() + 1) < thresholds.FEW_GROUPS:
+                warn(
+                    f"Whole `groups` are resampled, and with only {groups} the intervals are too "
+                    "narrow. If the rows are independent, leave `groups` out, and give a search "
+                    "its folds as a list.",
+                    CoverageWarning,
+                )
+            return GroupSampler(np.ones(groups), self.group, self.count)
         shape, starts = (self.count.size, self.design.stratum.size), np.arange(self.count.size + 1)
         counts = sparse.csr_matrix((self.count * (self.weight > 0), self.group, starts), shape)
         design = replace(self.design, single_cluster=single_cluster)
@@ -143,21 +150,6 @@ def _read_groups(groups: Any, cohort: pd.DataFrame, X: Any) -> IntArray:
     if len(read.labels) < 2:
         raise ValueError(f"`groups` must hold two or more groups; all are {read.labels[0]!r}.")
     return read.codes
-
-
-def _warn_if_few(groups: int) -> None:
-    if groups < thresholds.FEW_GROUPS:
-        warn(
-            f"Whole `groups` are resampled, and with only {groups} the intervals are too "
-            "narrow. If the rows are independent, leave `groups` out, and give a search its folds "
-            "as a list.",
-            CoverageWarning,
-        )
-
-
-def _same_partition(first: IntArray, second: IntArray) -> bool:
-    pairs = np.unique(first * (second.max() + 1) + second).size
-    return pairs == np.unique(first).size == np.unique(second).size
 
 
 @dataclass(frozen=True)

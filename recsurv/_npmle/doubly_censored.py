@@ -149,10 +149,8 @@ class DoublyCensoredNPMLE(IntervalEstimator):
         notes["step"] = (fitter.step, "of time") if fitter.step else (np.nan, "continuous time")
         result = self._solve(cohort, fitter, notes)
         if isinstance(result.fitter, JointFitter):
-            self.onset_dates_, self.onset_masses_ = (
-                result.fitter.onset_dates,
-                result.fitter.onset_masses,
-            )
+            self.onset_dates_ = result.fitter.onset_dates
+            self.onset_masses_ = result.fitter.onset_masses
         return result
 
     def _lattice(self, rows: Rows, dated: bool) -> float:

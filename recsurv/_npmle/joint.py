@@ -45,17 +45,12 @@ def _since_first(rows: Rows) -> FloatArray:
     return np.maximum(ends[np.isfinite(ends)] - ends[0].min(), 0)
 
 
-def own_step(rows: Rows) -> float:
-    """The lattice of the dates, if they have one."""
-    return common_step(_since_first(rows))
-
-
 def default_step(rows: Rows) -> float:
     """The dates' own lattice if it is coarse enough. Otherwise about 3 n^(1/3) steps, 10 to 100,
     span nine tenths of the lifetimes; on a finer one the two distributions would fit each other's
     noise.
     """
-    own, span = own_step(rows), _since_first(rows).max()
+    own, span = common_step(_since_first(rows)), _since_first(rows).max()
     least = max(span / MAX_ONSET_STEPS, longest_lifetime(rows) / MAX_LIFETIME_STEPS)
     if own >= least:
         return own or 1.0
@@ -172,10 +167,8 @@ def _maximize_alternately(
         n_iter, converged = n_iter + 1, True
         for k in (0, 1):
             fit = stopping.maximize(point(k).a, sampled[k], proportion, distributions[k])
-            distributions[k], converged = (
-                fit.weights,
-                converged and fit.converged and not fit.n_iter,
-            )
+            distributions[k] = fit.weights
+            converged = converged and fit.converged and not fit.n_iter
     return _JointFit(distributions, fit.log_likelihood, n_iter, converged)
 
 

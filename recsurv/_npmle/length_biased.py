@@ -36,6 +36,7 @@ from recsurv._sample.rows import ParsedCohort
 from recsurv._sample.sample import Sample, sort_and_merge
 from recsurv._utils.arrays import TIE_TOLERANCE, sums_from
 from recsurv._utils.docstrings import documented
+from recsurv._utils.newton import central_differences
 from recsurv._utils.state import stored_as
 from recsurv._utils.typing import FloatArray
 from recsurv._utils.validation import check_choice, check_stopping_rule
@@ -293,14 +294,13 @@ def log_likelihoods(masses: Masses, sample: Sample, growth: float) -> FloatArray
 def growth_std_error(profile: Profile, sample: Sample, growth: float) -> float:
     """From the profile's curvature, and in a survey from the rows' scores along it too."""
     step = _DIFFERENCE / _mean_entry(sample)
-    below, here, above = (
-        log_likelihoods(profile(r), sample, r) for r in (growth - step, growth, growth + step)
-    )
-    information = sample.count * sample.fitting_weight @ (2 * here - above - below) / step**2
+    near = growth + step * np.arange(-1, 2)
+    below, here, above = (log_likelihoods(profile(r), sample, r) for r in near)
+    scores, bends = central_differences(below, here, above, step)
+    information = sample.count * sample.fitting_weight @ bends
     if not information > 0:
         return np.inf
     if sample.is_simple_random:
         return float(information**-0.5)
-    scores = (above - below) / (2 * step)
     influences = sample.fitting_weight * (scores - sample.mass @ scores) / information
     return float(np.sqrt(sample.covariance_of_totals(influences[:, np.newaxis]).item()))

@@ -139,10 +139,8 @@ def fit_masses(
     if chosen is None:
         return masses
     block, w = chosen
-    support, point = (
-        np.flatnonzero(w),
-        precise(Iterate(block.a, block.b, sample.count[block.rows], w)),
-    )
+    support = np.flatnonzero(w)
+    point = precise(Iterate(block.a, block.b, sample.count[block.rows], w))
     w = w[support]
     point = replace(point, a=point.a.columns(support), b=point.b.columns(support), w=w)
     kept = np.flatnonzero(later[block.columns][support])[:: -1 if reduction.mirrored else 1]

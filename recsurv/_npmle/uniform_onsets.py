@@ -194,8 +194,6 @@ def uniform_onsets(
     level[1, uncertain_onset] = np.where(length > 0, np.minimum(length / width, 1), 1 / width)
     for k, corner, sign in ((0, 0, 1), (2, 3, -1)):
         tilted = ends[k, uncertain_onset] < ends[k + 1, uncertain_onset]
-        slope[k, uncertain_onset], anchor[k, uncertain_onset] = (
-            tilted * sign / width,
-            np.where(tilted, shape[corner], 0),
-        )
+        slope[k, uncertain_onset] = tilted * sign / width
+        anchor[k, uncertain_onset] = np.where(tilted, shape[corner], 0)
     return PiecewiseLinearMatrix(times, ends, level, slope, anchor)

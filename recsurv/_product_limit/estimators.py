@@ -143,7 +143,9 @@ class StepEstimator(CurveEstimator):
         result = fit_result(self)
         fitter = cast(StepFitter, result.fitter)
         if times is None:
-            times = times_of_change(fitter.sample)
+            # Every time at which somebody enters or leaves.
+            times = np.union1d(fitter.sample.entry, fitter.sample.time)
+            times = times[np.diff(times, prepend=-np.inf) > TIE_TOLERANCE * times]
         times = np.unique(result.cohort_format.read_times(times, "times"))
         band = self.confidence_band(
             times, curve=self._tabulates, confidence_level=confidence_level, method=method
@@ -258,12 +260,6 @@ class NelsonAalen(StepEstimator):
 
     def _fit(self, cohort: ParsedCohort) -> FitResult:
         return self._fit_steps(cohort, self.variance)
-
-
-def times_of_change(sample: Sample) -> FloatArray:
-    """Every time at which somebody enters or leaves."""
-    times = np.union1d(sample.entry, sample.time)
-    return times[np.diff(times, prepend=-np.inf) > TIE_TOLERANCE * times]
 
 
 def count_events(

@@ -97,19 +97,15 @@ class IncidenceFitter(StepFitter):
             name, whole, scale = "survival", np.ones(1), options
             if estimand.name == "time_lost":
                 method = "log-log" if options.method == "auto" else options.method
-                name, whole, scale = (
-                    "restricted_mean",
-                    estimand.points,
-                    replace(options, method=method),
-                )
+                name = "restricted_mean"
+                whole = estimand.points
+                scale = replace(options, method=method)
             bounds = Greenwood(*of_cause(k, given), scale)(
                 Estimand(name, estimand.points, given=estimand.given)
             )
             estimate = estimand(curves)[0]  # against rounding
-            lower, upper = (
-                np.minimum(whole - bounds.upper, estimate),
-                np.maximum(whole - bounds.lower, estimate),
-            )
+            lower = np.minimum(whole - bounds.upper, estimate)
+            upper = np.maximum(whole - bounds.lower, estimate)
             return replace(bounds, lower=np.maximum(lower, 0), upper=upper)
 
         return bounds_of

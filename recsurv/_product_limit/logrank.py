@@ -139,11 +139,9 @@ def logrank_test(
             f"and {MAX_ROWS_TIMES_GROUPS:,} groups times rows. Is `groups` a measurement or an id?"
         )
 
-    table, y, sample_weight = (
-        without_groups(compared, layers),
-        unlabelled(y),
-        unlabelled(sample_weight),
-    )
+    table = without_groups(compared, layers)
+    y = unlabelled(y)
+    sample_weight = unlabelled(sample_weight)
     rows = CohortFormat().parse(table, y, sample_weight, fitting=True)
     # A group of rows that all have a sampling weight of 0 lies outside the subpopulation.
     present = np.bincount(compared.codes, rows.weight) > 0

@@ -36,10 +36,8 @@ class RiskSets:
         needs_events: bool = True,
     ) -> "RiskSets":
         """Check the two arguments, and warn where the risk sets are too thin to trust."""
-        start, min_at_risk = (
-            read_threshold("start", start),
-            read_threshold("min_at_risk", min_at_risk),
-        )
+        start = read_threshold("start", start)
+        min_at_risk = read_threshold("min_at_risk", min_at_risk)
         rows = rows_at_risk(cohort, start, needs_events=needs_events)
         sample = sort_and_merge(rows)
         steps = product_limit(sample, sample.count[np.newaxis], min_at_risk)

@@ -66,6 +66,11 @@ class Sample(Rows):
     def ends_censored(self) -> bool:
         return not self.event[-1]
 
+    @property
+    def median_time(self) -> float:
+        """That of the rows as they were recorded, censored or not."""
+        return float(self.time[np.searchsorted(np.cumsum(self.mass), 0.5 - 1e-9)])
+
     @cached_property
     def design_effect(self) -> float:
         """The factor, at least 1, by which clusters raise the variance of a histogram of the times.

@@ -218,10 +218,8 @@ class CoxRegression(SurvivalRegressor):
     def _warn_of_divergence(
         self, fit: CoxFit, axes: FloatArray, columns: FloatArray
     ) -> dict[str, SummaryNote]:
-        moves, sample = (
-            np.abs(axes @ fit.divergence) * np.ptp(columns, axis=0),
-            fit.sums.likelihood.sample,
-        )
+        moves = np.abs(axes @ fit.divergence) * np.ptp(columns, axis=0)
+        sample = fit.sums.likelihood.sample
         cause = self._divergence(moves > 0.01 * moves.max(), sample.count[sample.event].sum())
         stalled = "Look for covariates with extreme values, or set `alpha` above 0."
         return warn_of_no_convergence(fit.n_iter, self.max_iter, stalled, cause)

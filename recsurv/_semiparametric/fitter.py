@@ -193,11 +193,9 @@ class CoxFitter(Fitter):
             rule = self.tol, self.max_iter
             fit = maximize(own.likelihood, own.columns, counts[k], self.effects, precision, rule)
             if fit.converged:
-                hazards[k], effects[k], shifts[k] = (
-                    fit.sums.hazard,
-                    fit.sums.effects,
-                    fit.sums.shift,
-                )
+                hazards[k] = fit.sums.hazard
+                effects[k] = fit.sums.effects
+                shifts[k] = fit.sums.shift
         return self._baselines.curves(hazards, effects @ self.axes.T, shifts)
 
     def curves_from_onset(self, curves: Curves) -> CoxCurves:

@@ -78,10 +78,8 @@ def starting_effects(
     fit = maximize(fewer, columns[rows], some.count, zeros, precision / every, (1e-3, 10))
     if not fit.converged:
         return zeros
-    effects, whole = (
-        fit.sums.effects,
-        RiskSetSums(likelihood, columns, fit.sums.effects, sample.count),
-    )
+    effects = fit.sums.effects
+    whole = RiskSetSums(likelihood, columns, fit.sums.effects, sample.count)
     information = fit.information * whole.events.sum() / fit.sums.events.sum()
     step = np.linalg.solve(information, whole.gradient - precision @ effects)
     return effects + step if np.abs(step).max(initial=0) < _CLOSE else zeros

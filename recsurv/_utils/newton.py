@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -30,6 +30,11 @@ class Derivatives(NamedTuple):
     def checked(cls, value: float, gradient: FloatArray, information: FloatArray) -> "Derivatives":
         defined = np.isfinite(value + gradient.sum() + information.sum())
         return cls(value if defined else -np.inf, gradient, information)
+
+
+def central_differences(below: Any, here: Any, above: Any, step: float) -> tuple[Any, Any]:
+    """The slope and minus the curvature, from values at three points that are `step` apart."""
+    return (above - below) / (2 * step), (2 * here - above - below) / step**2
 
 
 @dataclass(frozen=True)

@@ -234,8 +234,8 @@ def held_back() -> Iterator[list[Warning]]:
 def about(subject: str, told: set[str] | None = None, *, verbatim: bool = True) -> Iterator[None]:
     """Begin each warning and each `ValueError` with the part of the data that it is about.
 
-    A warning that is among those `told` is not repeated; nor, unless `verbatim`, is one that
-    differs from them only in its numbers.
+    A warning that is among those `told` is not repeated. Unless `verbatim`, nor is one that differs
+    from them only in its numbers; but a loss of other rows is always told of.
     """
     prefix, told = f"{subject}: " * bool(subject), set() if told is None else told
     try:
@@ -247,21 +247,16 @@ def about(subject: str, told: set[str] | None = None, *, verbatim: bool = True) 
         raise ValueError(f"{prefix}{error}") from error
     finally:
         for warning in held:
-            message = f"{prefix}{warning}"
-            gist = prefix + re.sub(r"(?<![\w'])-?\d[-+\d.,;e ]*", "", str(warning))
-            if (message if verbatim else gist) not in told:
+            key = message = f"{prefix}{warning}"
+            if not (verbatim or isinstance(warning, DroppedRowsWarning)):
+                key = " ".join(re.findall(r"\b(?!rows?\b|index\b)[^\W\d]\w*", message))
+            if key not in told:
                 warn(message, type(warning))
-                told.update([message, gist])
+                told.add(key)
 
 
 def once_in_a_search(estimator: Any, *, fitting: bool = False) -> AbstractContextManager[None]:
-    """Keep the clones that a search makes of one estimator from repeating each other's warnings.
-
-    Each fold's fit would give its own numbers for one fault. After the fit, the rows may be any
-    new ones, so only the very same words are spared.
-    """
-    if fitting and hasattr(estimator, "n_features_in_"):  # the search is over
+    """Keep the clones that a search makes from each giving its own numbers for one fault."""
+    if fitting and hasattr(estimator, "n_features_in_"):  # a second fit is no part of the search
         estimator._told = None
-    if estimator._told is None:
-        return nullcontext()
-    return about("", estimator._told, verbatim=not fitting)
+    return nullcontext() if estimator._told is None else about("", estimator._told, verbatim=False)

@@ -162,7 +162,10 @@ def make_staggered_study(
         check_number("accrual", accrual, 0, study_end, closed=True)
         recruited = rng.uniform(0, accrual, n)
     else:
-        recruited = _draw_dates(accrual, study_end, n, rng)
+        check_distribution("accrual", accrual, "scipy.stats.beta(2, 2), or a number")
+        if accrual.sf(study_end) > 1e-9:
+            raise ValueError(f"`accrual` must give no dates after `study_end={study_end:g}`.")
+        recruited = np.minimum(accrual.rvs(n, random_state=rng), study_end)
 
     distribution, follow_up = HazardDistribution(hazard), study_end - recruited
     if entry is None:
@@ -176,12 +179,3 @@ def make_staggered_study(
     return Simulation(
         pd.DataFrame({"entry": entries, **columns, "recruited": recruited}), distribution()
     )
-
-
-def _draw_dates(
-    accrual: Distribution, study_end: float, n: int, rng: np.random.Generator
-) -> FloatArray:
-    check_distribution("accrual", accrual, "scipy.stats.beta(2, 2), or a number")
-    if accrual.sf(study_end) > 1e-9:
-        raise ValueError(f"`accrual` must give no dates after `study_end={study_end:g}`.")
-    return np.minimum(accrual.rvs(n, random_state=rng), study_end)

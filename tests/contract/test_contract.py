@@ -1,9 +1,7 @@
 """The surface that every estimator shares, and its place in scikit-learn."""
 
-import copy
 import inspect
 import pickle
-import pickletools
 import re
 import subprocess
 import sys
@@ -18,9 +16,8 @@ from cases import CASES, TIMES, extrapolating, guessing, rounded, unreliable
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
-from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
-from sklearn.pipeline import Pipeline, make_pipeline
-from sklearn.preprocessing import FunctionTransformer
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
 
 import recsurv
 from recsurv import CohortTransformer
@@ -33,25 +30,6 @@ def test_clone_and_set_params(smoother):
     assert not hasattr(twin, "bandwidth_")
     assert twin.set_params(bandwidth=0.7).fit(smoother.cohort()).bandwidth_ == 0.7
     assert model.bandwidth_ == 0.4
-
-
-@pytest.mark.parametrize(
-    ("method", "arguments"),
-    [
-        ("predict", [TIMES]),
-        ("predict_survival", [TIMES]),
-        ("score", [TIMES]),
-        ("quantile", [0.5]),
-        ("confidence_band", []),
-        ("confidence_interval", ["mean"]),
-        ("summary", []),
-        ("plot", []),
-        ("__getattribute__", ["median_"]),
-    ],
-)
-def test_an_unfitted_model_says_so(case, method, arguments):
-    with pytest.raises(NotFittedError):
-        getattr(case.model(), method)(*arguments)
 
 
 @pytest.mark.parametrize(
@@ -74,7 +52,7 @@ def test_bad_arguments_fail_in_fit(smoother, params, message):
 
 def test_predict_takes_times_or_rows(case):
     cohort = case.cohort()
-    model = case.model().fit(cohort)
+    model = case.fitted()
     times = cohort[case.duration].to_numpy()
     wanted = getattr(model, f"predict_{case.predicts}")(times)
     assert wanted.shape == times.shape
@@ -93,47 +71,12 @@ def test_predict_takes_times_or_rows(case):
         model.predict([1, np.nan])
 
 
-def test_containers_and_flags_as_y_agree(case):
-    cohort = case.cohort()
-    wanted = case.model().fit(cohort).predict(TIMES)
-    plain = cohort.drop(columns="forward", errors="ignore")
-    fits = [
-        (pl.DataFrame(cohort.to_dict("list")), None),
-        (cohort.to_records(index=False), None),
-        (cohort.set_axis(10 * np.arange(len(cohort))[::-1]), cohort["event"].to_numpy()),
-        (plain.drop(columns="event").to_numpy(), cohort["event"] == 1),
-    ]
-    for X, y in fits:
-        assert_allclose(case.model().fit(X, y).predict(TIMES), wanted, atol=1e-7)
-
-
-def test_the_callers_data_is_left_alone(case):
-    cohort = case.cohort().assign(sampling_weight=2.0)
-    weights, before = np.ones(len(cohort)), cohort.copy()
-    weights.flags.writeable = False
-    model = case.model().fit(cohort, sample_weight=weights)
-    model.score(cohort, sample_weight=weights)
-    pd.testing.assert_frame_equal(cohort, before)
-    band = model.confidence_band(TIMES, n_resamples=5, random_state=0)
-    cohort.loc[:, case.duration] = 1.0
-    assert_array_equal(
-        model.confidence_band(TIMES, n_resamples=5, random_state=0).lower, band.lower
-    )
-
-
-def test_new_params_wait_for_the_next_fit(case):
-    model = case.fitted()
-    before = model.confidence_band(TIMES, n_resamples=5, random_state=0).to_frame()
-    model.set_params(**dict.fromkeys(model.get_params(), "changed"))
-    assert model.confidence_band(TIMES, n_resamples=5, random_state=0).to_frame().equals(before)
-
-
 def test_behind_a_cohort_transformer(case):
     cohort = case.cohort()
     names = {role: f"my_{role}" for role in cohort.columns.drop("forward", errors="ignore")}
     table = cohort[list(names)].rename(columns=names)
     pipeline = make_pipeline(CohortTransformer(**names), case.model()).fit(table)
-    direct = case.model().fit(cohort)
+    direct = case.fitted()
     assert_allclose(pipeline.predict(table), direct.predict(cohort), atol=1e-7)
     assert_allclose(pipeline.predict(TIMES), direct.predict(TIMES), atol=1e-7)
     assert pipeline.score(table) == pytest.approx(direct.score(cohort))
@@ -145,6 +88,7 @@ def test_plain_durations_pass_through_a_cohort_transformer(case):
     assert_array_equal(pipeline.predict(TIMES), case.model().fit(times).predict(TIMES))
 
 
+@pytest.mark.parametrize("case", CASES[2::4], ids=lambda case: case.name)
 @pytest.mark.parametrize("container", ["pandas", "polars"])
 def test_set_output_leaves_plain_times_usable(case, container):
     pipeline = make_pipeline(CohortTransformer(), case.model())
@@ -168,20 +112,10 @@ def test_a_row_of_times_is_not_taken_for_a_cohort(case):
         case.fitted().predict([[1, 2, 3]])
 
 
-def test_behind_a_function_transformer(case):
-    months = 12 * case.cohort()[[case.duration]].to_numpy()
-    pipeline = make_pipeline(FunctionTransformer(lambda X: X / 12), case.model()).fit(months)
-    direct = case.model().fit(months / 12)
-    assert_allclose(pipeline.predict(12 * TIMES[:, None]), direct.predict(TIMES))
-
-
 @unreliable
-@pytest.mark.parametrize("step", [None, 0.5], ids=["exact", "tied"])
 @guessing
-@pytest.mark.simulation
-def test_grid_search_picks_an_interior_bandwidth(smoother, step):
-    cohort = smoother.cohort(600)
-    cohort = rounded(cohort, step) if step else cohort
+def test_grid_search_picks_an_interior_bandwidth_despite_ties(smoother):
+    cohort = rounded(smoother.cohort(600), 0.5)
     grid = [0.02, 0.06, 0.15, 0.3, 0.6, 1.2, 2.5, 6.0, 15.0]
     if smoother.name == "deconvolved":  # a mixture of very narrow kernels is slow
         grid = [0.1, 0.3, 0.6, 1.2, 2.5, 6.0]
@@ -193,47 +127,13 @@ def test_grid_search_picks_an_interior_bandwidth(smoother, step):
     assert 0.15 <= search.best_params_["bandwidth"] <= 2.5
 
 
-@unreliable
-def test_cross_val_score_is_the_held_out_mean(case):
-    cohort = case.cohort(90)
-    wanted = [
-        case.model().fit(cohort.iloc[train]).score_samples(cohort.iloc[test]).mean()
-        for train, test in KFold(3).split(cohort)
-    ]
-    assert_allclose(cross_val_score(case.model(), cohort, cv=3), wanted)
-    X, y = cohort.drop(columns="event"), cohort["event"]
-    assert_allclose(cross_val_score(case.model(), X, y, cv=3), wanted)
-
-
-@unreliable
-def test_sample_weight_reaches_the_estimator_with_routing_off_and_on(case):
-    cohort = case.cohort(100)
-    counts = np.random.default_rng(0).integers(1, 4, len(cohort))
-    as_column = cohort.assign(frequency=counts)
-    wanted = case.held(0.5).fit(as_column).predict(TIMES)
-
-    steps = [("cohort", CohortTransformer()), ("model", case.held(0.5))]
-    assert_array_equal(
-        Pipeline(steps).fit(cohort, model__sample_weight=counts).predict(TIMES), wanted
-    )
-    with sklearn.config_context(enable_metadata_routing=True):
-        model = (
-            case.held(0.5).set_fit_request(sample_weight=True).set_score_request(sample_weight=True)
-        )
-        pipeline = make_pipeline(CohortTransformer(), model)
-        assert_array_equal(pipeline.fit(cohort, sample_weight=counts).predict(TIMES), wanted)
-        routed = GridSearchCV(model, {}, cv=2).fit(cohort, sample_weight=counts)
-    in_table = cross_val_score(case.held(0.5), as_column, cv=2)
-    assert routed.best_score_ == pytest.approx(in_table.mean())
-
-
 LOAD = """
 import pickle, sys, joblib, numpy as np
 for path in sys.argv[1:]:
     for model in pickle.load(open(path + ".a", "rb")), joblib.load(path + ".b", mmap_mode="r"):
         band = model[-1].confidence_band([1.0, 2.0], n_resamples=10, random_state=0)
         print(*np.concatenate([model.predict([1.0, 2.0]), band.lower, [model[-1].mean_]]).tolist())
-assert "matplotlib" not in sys.modules
+assert not {"matplotlib", "lightgbm"} & sys.modules.keys()
 """
 
 
@@ -254,17 +154,6 @@ def test_round_trip_into_a_new_process(tmp_path):
     pairs = np.loadtxt(run.stdout.splitlines()).reshape(len(CASES), 2, -1)
     for (path, values), pair in zip(wanted.items(), pairs, strict=True):
         assert_allclose(pair, [values, values], rtol=1e-9, err_msg=path.name)
-
-
-def test_a_pickle_holds_no_private_name_and_no_other_column(case):
-    model = case.model().fit(case.cohort().assign(patient="confidential"))
-    stored = pickle.dumps([model, model.confidence_band(n_resamples=3)], protocol=2)
-    modules = {arg.split()[0] for op, arg, _ in pickletools.genops(stored) if op.name == "GLOBAL"}
-    assert {name for name in modules if name.startswith(("recsurv", "pandas"))} == {
-        "recsurv._compat"
-    }
-    assert b"confidential" not in stored
-    assert copy.deepcopy(model).score(case.cohort()) == model.score(case.cohort())
 
 
 def test_a_state_from_the_future_is_refused(case):

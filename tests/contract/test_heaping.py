@@ -36,7 +36,6 @@ def fitted(model, *data, heaping=STEPS):
 
 @each_model
 @pytest.mark.parametrize("way", ["down", "nearest", "up", "exact"])
-@pytest.mark.simulation
 def test_the_curve_and_the_proportions_are_those_of_the_true_values(model, way):
     rounder = {"down": np.floor, "nearest": np.round, "up": np.ceil, "exact": np.positive}[way]
     answers, steps = heaped(TRUE["entry"].to_numpy(), np.random.default_rng(1), otherwise=rounder)
@@ -92,7 +91,6 @@ def test_the_maximum_and_its_errors_are_those_of_a_direct_search():
 
 
 @pytest.mark.parametrize("model", MODELS[::2], ids=["kernel", "weibull"])
-@pytest.mark.simulation
 def test_the_bootstrap_follows_refits_of_the_heaping(model):
     model, options = fitted(model, COHORT[:600]), {"method": "percentile", "n_resamples": 12}
     if hasattr(model, "bandwidth_"):

@@ -140,6 +140,7 @@ def test_everything_else_that_reads_a_cohort(read):
         read(table)
 
 
+@pytest.mark.parametrize("case", CASES[2::3], ids=lambda case: case.name)
 def test_other_libraries_tables_and_the_names_that_are_recorded(case):
     cohort = case.cohort(60).iloc[:, ::-1]
     model = case.held(0.5).fit(cohort)

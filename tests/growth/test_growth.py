@@ -62,7 +62,6 @@ MODELS = {
 @unreliable
 @pytest.mark.parametrize("growth", [0.2, -0.12])
 @pytest.mark.parametrize(("model", "columns"), MODELS.values(), ids=MODELS)
-@pytest.mark.simulation
 def test_a_known_growth_removes_the_bias(model, columns, growth):
     cohort = population(growth, 20_000)[columns]
     known, ignored = (clone(model).set_params(onset_growth=r).fit(cohort) for r in (growth, 0))
@@ -269,7 +268,6 @@ def test_a_fit_that_only_the_end_of_the_integral_holds_back_is_refused():
         ParametricSurvival(onset_growth=-0.1, **STATIONARY).fit(cohort)
 
 
-@pytest.mark.simulation
 def test_a_heavy_tail_allows_a_slight_growth_but_no_decline():
     model, heavy = ParametricSurvival("lognormal", **ESTIMATE, **STATIONARY), stats.lognorm(0.7)
     slight = make_recurrence_times(3000, heavy, onset_growth=0.06, random_state=0).cohort

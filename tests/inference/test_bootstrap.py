@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from cases import PAPER, TIMES, extrapolating, unreliable
+from cases import CASES, PAPER, TIMES, extrapolating, unreliable
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from sklearn.model_selection import GridSearchCV
@@ -70,6 +70,7 @@ def test_batched_replicates_are_those_of_whole_refits(model):
 
 @pytest.mark.parametrize("kind", ["pointwise", "simultaneous"])
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("smoother", CASES[0:6:2], ids=lambda case: case.name)
 def test_every_method_gives_a_sound_band(smoother, method, kind):
     model = smoother.fitted(150)
     band = model.confidence_band(
@@ -112,7 +113,6 @@ def test_the_methods_are_their_formulas(kde):
     assert_allclose(normal.std_error, kernels.std(axis=1) / np.sqrt(200), rtol=0.07)
 
 
-@pytest.mark.simulation
 def test_the_studentized_interval_of_a_skewed_mean_leans_right():
     times = stats.lognorm(0.9).ppf((np.arange(40) + 0.5) / 40) + 1
     interval = (

@@ -128,7 +128,6 @@ def test_a_kernels_quantile_interval_is_where_its_band_crosses(name):
 
 
 @unreliable
-@pytest.mark.simulation
 def test_the_band_of_a_density_reaches_its_pole():
     times, held = STEEP.isf([0.9, 0.8, 0.7]), []
     for seed in range(20):

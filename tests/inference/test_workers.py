@@ -47,6 +47,7 @@ def place():
     return os.getpid(), threading.get_ident()
 
 
+@pytest.mark.parametrize("case", CASES[::3], ids=lambda case: case.name)
 def test_one_seed_gives_one_result_at_any_n_jobs(case):
     model = case.model().fit(case.cohort(80 if case in NPMLE_CASES else 400))
     wanted = band(model)

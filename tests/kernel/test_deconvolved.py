@@ -86,7 +86,6 @@ def test_fourier_chooses_a_bandwidth_that_exists():
     assert fourier(stats.norm(0, 0.6), bandwidth="auto").fit(REPORTED).bandwidth_ > 0.6
 
 
-@pytest.mark.simulation
 def test_under_delayed_entry_only_the_likelihood_is_consistent():
     error = stats.expon(scale=0.5)
     cohort, truth = make_prevalent_cohort(40_000, stats.expon(), error=error, random_state=0)
@@ -191,7 +190,6 @@ def test_the_solver_beats_many_steps_of_em(seed, components):
     ids=["clip", "truncate", "known entries", "conditional", "bounded error", "heavy tails"],
 )
 @pytest.mark.filterwarnings("ignore:The value")
-@pytest.mark.simulation
 def test_each_scheme_recovers_the_truth(design, params):
     cohort, truth = make_prevalent_cohort(8000, **design, random_state=1)
     model = DeconvolvedKDE(design["error"], **params).fit(cohort)

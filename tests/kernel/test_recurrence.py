@@ -134,7 +134,6 @@ def test_right_up_to_a_fixed_end_of_follow_up(boundary):
 
 
 @pytest.mark.parametrize("censoring", [stats.uniform(0, 3), stats.expon(scale=2)])
-@pytest.mark.simulation
 def test_heavy_random_censoring_leaves_no_bias(censoring):
     times, samples = (
         np.array([1.0, 2.0, 2.6]),

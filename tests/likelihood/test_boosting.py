@@ -1,7 +1,6 @@
 """Boosting: against the linear model where the two must agree, and against a known truth."""
 
 import pickle
-import subprocess
 import sys
 from functools import cache
 
@@ -51,8 +50,9 @@ def assert_linear(X, cohort, **arguments):
     return model, linear
 
 
-@pytest.mark.parametrize("k", range(len(SCHEMES)), ids=lambda k: SCHEMES[k].name)
-def test_on_one_flag_it_converges_to_the_linear_model_under_every_scheme(k):
+@pytest.mark.parametrize("k", range(0, len(SCHEMES), 3), ids=lambda k: SCHEMES[k].name)
+def test_on_one_flag_it_converges_to_the_linear_model(k):
+    """The likelihood is that model's own, whose tests have every scheme."""
     assert_linear(*two_groups(SCHEMES[k].simulate, 160, [3, k]), **SCHEMES[k].arguments)
 
 
@@ -279,8 +279,8 @@ def test_a_pickle_holds_the_trees_as_text():
     assert_array_equal(pickle.loads(stored).predict(X), wanted)
 
 
-def test_without_lightgbm_the_package_imports_and_fit_says_what_to_install():
-    script = "import sys; sys.modules['lightgbm'] = None; import recsurv\n"
-    script += "recsurv.BoostedSurvival().fit([[0], [1]], [1, 2])"
-    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert done.stderr.endswith("Install it with `pip install 'recsurv[boost]'`.\n")
+def test_without_lightgbm_fit_says_what_to_install(monkeypatch):
+    """That the package imports without it is shown by the round trip into a new process."""
+    monkeypatch.setitem(sys.modules, "lightgbm", None)
+    with pytest.raises(ImportError, match=r"pip install 'recsurv\[boost\]'"):
+        BoostedSurvival().fit([[0], [1]], [1, 2])

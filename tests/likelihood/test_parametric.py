@@ -177,7 +177,6 @@ def test_the_sandwich_by_hand():
 
 
 @pytest.mark.parametrize("curve", ["survival", "density", "hazard"])
-@pytest.mark.simulation
 def test_formulas_agree_with_the_bootstrap_under_survey_weights(curve):
     rng = np.random.default_rng(0)
     cohort = everything(rng, 500).assign(sampling_weight=rng.choice([1, 8], 500))
@@ -265,7 +264,6 @@ def test_stopping_early_says_so():
 @pytest.mark.parametrize(
     "error", [stats.norm(scale=0.6), stats.expon(scale=0.6)], ids=["normal", "exponential"]
 )
-@pytest.mark.simulation
 def test_the_scale_of_the_error_is_recovered(error):
     cohort = misreported(error)(np.random.default_rng(0), 1500)
     guess = error.dist(scale=0.25)

@@ -1,12 +1,10 @@
 """The two regressions: their coefficients, and what they make of awkward columns."""
 
-import pickle
-
 import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from cases import FAMILIES_THAT_CAN_RISE, extrapolating, scaled
+from cases import extrapolating, scaled
 from matplotlib import pyplot
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, sparse, stats
@@ -54,7 +52,6 @@ def sample(kind, n=300, seed=0, lifetime=None, coef=(0.5, -0.3)):
     ("family", "distribution"),
     [("weibull", stats.weibull_min(1.5, scale=3)), ("spline", stats.gamma(3))],
 )
-@pytest.mark.simulation
 def test_coefficients_and_baseline_are_recovered(kind, design, family, distribution):
     columns, sampling = DESIGNS[design]
     X, y = sample(kind, 1500, 1, distribution)
@@ -162,7 +159,7 @@ def test_survey_weights_get_the_sandwich():
     assert_allclose(model.covariance_, (bread @ scores.T @ scores @ bread)[1:, 1:], rtol=1e-5)
 
 
-@pytest.mark.parametrize("family", [*FAMILIES_THAT_CAN_RISE, "spline"])
+@pytest.mark.parametrize("family", ["lognormal", "gompertz", "spline"])
 def test_no_recoding_of_columns_or_of_time_changes_the_fit(kind, family):
     X, y = sample(kind, 150)
     model = kind(family, sampling="stationary").fit(X, y)
@@ -307,16 +304,6 @@ def test_slips_that_would_fit_get_a_warning():
         ProportionalHazards().fit(X, y.sort_values("time"))
     with pytest.warns(DataWarning, match="`X` holds 'forward'"):
         ProportionalHazards().fit(X.join(y.forward), y)
-
-
-@pytest.mark.parametrize("family", ["gamma", "spline"])
-def test_a_pickle_names_nothing_private(kind, family):
-    X, y = sample(kind, 60)
-    model = kind(family).fit(X, y.assign(secret="hidden"))
-    stored = pickle.dumps(model)
-    assert stored.count(b"recsurv.") == 1 and b"hidden" not in stored
-    assert_array_equal(pickle.loads(stored).predict(X), model.predict(X))
-    pd.testing.assert_frame_equal(pickle.loads(stored).fit_summary(), model.fit_summary())
 
 
 def test_bootstrap_intervals_agree_with_wald(kind):

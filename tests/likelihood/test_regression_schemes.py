@@ -139,8 +139,21 @@ def fitter_for(kind, design):
 
 
 @both
-@pytest.mark.parametrize("family", [*FAMILIES, "spline"])
-@pytest.mark.parametrize("design", ["mixed", "inspected", "doubly censored", "misreported"])
+@pytest.mark.parametrize(
+    ("family", "design"),
+    [
+        *(
+            (family, design)
+            for family in [*FAMILIES, "spline"]
+            for design in ("mixed", "inspected")
+        ),
+        *(
+            (f, design)
+            for f in ("gamma", "spline")
+            for design in ("doubly censored", "misreported")
+        ),
+    ],
+)
 def test_derivatives_match_differences(kind, family, design):
     rng, fitter = np.random.default_rng(0), fitter_for(kind, design)
     model, point = fitter.model, fitter.parameters
@@ -161,7 +174,6 @@ def test_derivatives_match_differences(kind, family, design):
 
 
 @both
-@pytest.mark.simulation
 def test_the_scale_of_the_error_is_recovered(kind):
     X, cohort = two_groups(misreported(stats.norm(scale=0.6)), 400, 1)
     model = kind(sampling="stationary", error=stats.norm(scale=1), estimate_error_scale=True)

@@ -72,7 +72,6 @@ def test_the_weibull_fit_recovers_the_truth(k):
         assert abs(model.params_[name] - true) < 3.5 * model.std_errors_[name] < 0.25 * true
 
 
-@pytest.mark.simulation
 def test_the_spline_recovers_the_truth(k):
     band = fitted(k, SplineSurvival, 1000)[0].confidence_band(TIMES)
     assert np.all(np.abs(band.estimate - TRUTH.sf(TIMES)) < 3.5 * band.std_error)

@@ -97,7 +97,6 @@ def test_it_is_kaplan_meier_smoothed():
 @pytest.mark.parametrize(
     ("simulate", "weights"), [(prevalent, [1, 1]), (everything, [1, 6])], ids=["plain", "survey"]
 )
-@pytest.mark.simulation
 def test_formulas_agree_with_both_bootstraps(simulate, weights):
     rng = np.random.default_rng(0)
     cohort = simulate(rng, 400).assign(sampling_weight=rng.choice(weights, 400))

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from cases import TIMES, extrapolating, mixed_cohort, unreliable
+from cases import CASES, TIMES, extrapolating, mixed_cohort, unreliable
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import LinearRegression
@@ -30,6 +30,7 @@ def cohort():
 
 @unreliable
 @extrapolating
+@pytest.mark.parametrize("case", CASES[2::4], ids=lambda case: case.name)
 def test_each_group_is_its_own_fit(case):
     cohort, counts = case.cohort(150).assign(arm=list("bab") * 50), np.arange(150) % 2 + 1
     model = Stratified(case.model(), by="arm").fit(cohort, sample_weight=counts)

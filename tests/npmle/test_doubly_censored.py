@@ -137,7 +137,6 @@ def test_onsets_known_to_one_step_give_kaplan_meier():
     assert_allclose(DoublyCensoredNPMLE().fit(dated).predict(range(12)), wanted, atol=1e-8)
 
 
-@pytest.mark.simulation
 @pytest.mark.parametrize("design", ["incident", "exact exits", "prevalent", "cutoff"])
 def test_a_known_truth(design):
     """The steps are few and coarse, so it is the areas under the curve that settle quickly."""
@@ -147,7 +146,6 @@ def test_a_known_truth(design):
     assert_allclose(np.mean(ours, axis=0), 0.5 + areas / WEIBULL.sf(0.5), rtol=0.04)
 
 
-@pytest.mark.simulation
 def test_the_distribution_of_onsets_removes_a_bias():
     """In a growing epidemic, onsets lie late in their intervals."""
     growth = stats.weibull_max(1, loc=8, scale=1)
@@ -175,7 +173,6 @@ def test_estimated_onsets_against_plain_em(design):
     assert plain_em.joint_em(cells, 500)[0] <= model.log_likelihood_ + 1e-6
 
 
-@pytest.mark.simulation
 def test_estimated_onsets_in_continuous_time():
     onsets = stats.gamma(4)
     model = DoublyCensoredNPMLE("estimate", n_init=3).fit(doubly_censored(1500, onsets=onsets))

@@ -37,7 +37,6 @@ def test_a_resample_holds_all_but_one_of_each_stratums_clusters():
 
 
 @pytest.mark.parametrize("strata", [15, 4])
-@pytest.mark.simulation
 def test_both_bootstraps_have_the_designs_variance(strata):
     cohort = uncensored(30, 4, strata)
     own = KaplanMeier().fit(cohort)
@@ -173,7 +172,6 @@ def test_replicate_weights_that_cannot_be_right():
     ],
     ids=lambda model: type(model).__name__,
 )
-@pytest.mark.simulation
 def test_copies_within_a_cluster_do_not_make_a_fit_rougher(model):
     """Thirty near copies of each subject are one cluster, and should count as one subject."""
     cohort = survey(120, 1, 1, weighted=False)[["entry", "time", "event", "sampling_cluster"]]

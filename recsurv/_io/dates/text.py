@@ -185,10 +185,8 @@ def _by_format(text: pd.Series, date_format: str) -> Dates:
     has_day = bool(used & {"%d", "%j", "%a", "%A", "%w", "%u", "%x", "%c"})
     weeks = [] if has_day else [_FIRST_WEEKDAY[each] for each in used & _FIRST_WEEKDAY.keys()]
     if weeks:
-        date_format, text = (
-            f"{date_format} {weeks[0][0]}",
-            text.mask(text != "", text + f" {weeks[0][1]}"),
-        )
+        date_format = f"{date_format} {weeks[0][0]}"
+        text = text.mask(text != "", text + f" {weeks[0][1]}")
     start = _parse_packed(text, date_format)
     if has_day or not used & {"%Y", "%y", "%G"}:
         return Dates(start, start, zoned)

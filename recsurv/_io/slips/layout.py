@@ -190,11 +190,9 @@ def warn_if_ambiguous(
         others = "`backward` or `forward`"
     else:
         reading = "The first two unnamed columns are read as `entry` and `time`"
-        entry, time, many = (
-            columns["entry"],
-            columns["time"],
-            len(frame) >= thresholds.MIN_UNNAMED_ROWS,
-        )
+        entry = columns["entry"]
+        time = columns["time"]
+        many = len(frame) >= thresholds.MIN_UNNAMED_ROWS
         flags_differ = events is not None and (frame.shape[1] == 2 or not events.all())
         one_width = many and np.allclose(time - entry, time[0] - entry[0], atol=0)
         if (intervals and not flags_differ) or one_width:

@@ -159,7 +159,11 @@ def warn_of_odd_values(cohort: ParsedCohort) -> None:
     warn_of_survey_weights(
         cohort.count, keys, cohort.index, named_frequency=not cohort.has_sample_weight
     )
-    if not _may_leap(time):
+    # With no sorting: a huge gap past the median leaves three powers of two in a row unused.
+    powers = time[time > 0].view(np.int64) >> 52  # a float's exponent
+    used = np.bincount(powers)
+    later = np.flatnonzero((used > 0) & (np.cumsum(used) >= powers.size - time.size / 2 - 1))
+    if not np.any(np.diff(later) > 3):
         return
     upper = np.sort(time[time >= np.median(time[cohort.weight > 0])])
     upper = upper[upper > 0]
@@ -172,14 +176,6 @@ def warn_of_odd_values(cohort: ParsedCohort) -> None:
             "a code for a missing value, declare it: `as_cohort(missing_values=)`.",
             MissingCodeWarning,
         )
-
-
-def _may_leap(time: FloatArray) -> bool:
-    """With no sorting: a huge gap past the median leaves three powers of two in a row unused."""
-    powers = time[time > 0].view(np.int64) >> 52  # a float's exponent
-    used = np.bincount(powers)
-    later = np.flatnonzero((used > 0) & (np.cumsum(used) >= powers.size - time.size / 2 - 1))
-    return bool(np.any(np.diff(later) > 3))
 
 
 def refuse_negative(spans: FloatArray, name: str, checks: RowChecks) -> None:

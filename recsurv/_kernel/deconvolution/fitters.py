@@ -156,10 +156,8 @@ class MixtureFitter(DeconvolutionFitter):
         That also lets a density reach 0 between two modes, which no mixture of kernels can.
         """
         wide, narrow = self.curves(counts), undersmoothed.curves(counts)
-        knots, ratio = (
-            narrow.knots,
-            min((undersmoothed.bandwidth / self.bandwidth) ** 2, self.undersmoothing**2),
-        )
+        knots = narrow.knots
+        ratio = min((undersmoothed.bandwidth / self.bandwidth) ** 2, self.undersmoothing**2)
         falls = (np.diff(wide.survival(knots)) * ratio - np.diff(narrow.values)) / (1 - ratio)
         density = (narrow.density(knots) - wide.density(knots) * ratio) / (1 - ratio)
         falls, left = np.maximum(falls, 0), narrow.values[:, -1:]

@@ -65,11 +65,6 @@ def error_characteristic(
     return np.concatenate([piece @ mass for piece in pieces])
 
 
-def _ridged_inverse(phi: np.ndarray, size: float) -> np.ndarray:
-    """1 / phi, tapered where |phi| is below the sampling noise of an empirical one."""
-    return np.conj(phi) / np.maximum(np.abs(phi) ** 2, 1 / max(size, 4))
-
-
 def deconvolution_kernel(
     kernel: Kernel, bandwidth: float, error: Distribution, quantiles: ErrorQuantiles, size: float
 ) -> tuple[TabulatedKernel, bool]:
@@ -98,7 +93,8 @@ def deconvolution_kernel(
     with np.errstate(all="ignore"):
         values, exists = transform(1 / phi)
     if not exists:
-        values, _ = transform(_ridged_inverse(phi, size))
+        # 1 / phi, tapered where |phi| is below the sampling noise of an empirical one.
+        values, _ = transform(np.conj(phi) / np.maximum(np.abs(phi) ** 2, 1 / max(size, 4)))
     center = values.size // 2
     felt = np.flatnonzero(np.abs(values) > 1e-10 * np.abs(values).max())
     half = int(min(np.abs(felt - center).max() + 2, center))

@@ -187,10 +187,8 @@ def _estimate_censoring(
     """
     nodes = basis.nodes(NODES_PER_DEVIATION)
     incident = sample.take(sample.incident)
-    reversed_roles, open_basis = (
-        replace(incident, event=~incident.event),
-        replace(basis, open_ended=True),
-    )
+    reversed_roles = replace(incident, event=~incident.event)
+    open_basis = replace(basis, open_ended=True)
 
     def distribution(
         rows: Sample, components: KernelBasis, other: CensoringDistribution | None

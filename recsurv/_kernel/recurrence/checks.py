@@ -155,7 +155,10 @@ def warn_of_misfit(fitter: RecurrenceFitter, jumps: Jumps, whole: Sample) -> Non
     answers = fitter.rounding.intervals_of(whole)
     heaps = warn_of_heaps(*answers, whole, whole.event, heaping, remedy)
     step, zeros = fitter.observation.rounding.step, sample.event & (upper == 0)
-    if has_start and not step and _are_notable(sample, zeros):
+    notable = (
+        sample.count[zeros].sum() >= 2 and sample.mass[zeros].sum() >= thresholds.GUESS_MOVES / 2
+    )
+    if has_start and not step and notable:
         warn(
             f"{sample.count[zeros].sum():.0f} recurrence times are exactly 0, and the rest are "
             "not rounded. They are read as short times, which raises g(0) and so lowers the "
@@ -172,12 +175,6 @@ def warn_of_misfit(fitter: RecurrenceFitter, jumps: Jumps, whole: Sample) -> Non
     size = sample.independent_size
     if not (heaps or (plain and warn_if_density_rises(fitter.placed(jumps), size))):
         warn_if_counts_rise(lower, upper, sample, sample.event, heaping, fitter.origin)
-
-
-def _are_notable(sample: Sample, rows: BoolArray) -> bool:
-    return bool(
-        sample.count[rows].sum() >= 2 and sample.mass[rows].sum() >= thresholds.GUESS_MOVES / 2
-    )
 
 
 def warn_if_density_rises(jumps: Jumps, size: float, *, grouped: bool = False) -> bool:

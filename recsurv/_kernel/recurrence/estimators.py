@@ -187,11 +187,11 @@ class RecurrenceSurvival(CurveEstimator):
             fitter, self.heaping_ = fitter.with_fitted_heaping(heaps)
         if not self._steps:
             fitter = fitter.with_chosen_bandwidth(self.bandwidth, steps)
-        curves = _own_curves(fitter, steps)
+        curves = fitter.own_curves(steps)
 
         def refit(other: Rounding) -> KnottedCurves:
             rival, own_steps = self._fitter(sample, other)
-            return _own_curves(rival.with_bandwidth(fitter.bandwidth), own_steps)
+            return rival.with_bandwidth(fitter.bandwidth).own_curves(own_steps)
 
         jumps = sample_jumps(fitter.sample, steps)
         mean = (curves.restricted_mean(curves.knots[-1:]) if growth else curves.mean()).item()
@@ -257,12 +257,6 @@ class RecurrenceSurvival(CurveEstimator):
             **shared,
         )
         return smoother, steps
-
-
-def _own_curves(fitter: RecurrenceFitter, steps: ProductLimit) -> KnottedCurves:
-    if isinstance(fitter, SmoothedJumpsFitter):
-        return fitter.curves_from(steps)
-    return fitter.curves(fitter.sample.count[np.newaxis])
 
 
 @documented(**_DOCS)

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.polynomial.legendre import leggauss
 
 from recsurv._curves.grid import GridCurves
-from recsurv._kernel.boundary import TEXTBOOK_BOUNDARIES, KernelSmooth, corrected_smooth
+from recsurv._kernel.boundary import TEXTBOOK_BOUNDARIES, corrected_smooth
 from recsurv._kernel.fitter import SmoothingFitter
 from recsurv._kernel.kernels import Kernel, kernel_sums, linear_binning, place_knots
 from recsurv._kernel.recurrence.fitter import (
@@ -21,7 +21,7 @@ from recsurv._kernel.recurrence.fitter import (
     recurrence_quantile,
     scaled_to_exits,
 )
-from recsurv._product_limit.steps import Jumps, ProductLimit
+from recsurv._product_limit.steps import ProductLimit
 from recsurv._utils.arrays import make_decreasing, run_starts, trapezoid_weights
 from recsurv._utils.state import stored_as
 from recsurv._utils.typing import FloatArray
@@ -33,8 +33,8 @@ _SLOPES = -0.5 * np.sinh(np.linspace(4.0, 0.0, 80))
 #: A larger value spares flat curves more noise, but flattens steep ones. It was set on
 #: `benchmarks/ten_lifetimes.py`.
 _HALF_KEPT_AT = 2.0
-#: The factor of `recurrence_rule`. A larger one lowers the variance of g(0), but adds bias where
-#: the curve is steep. It was set on `benchmarks/ten_lifetimes.py`.
+#: The factor of the automatic bandwidth. A larger one lowers the variance of g(0), but adds
+#: bias where the curve is steep. It was set on `benchmarks/ten_lifetimes.py`.
 _RECURRENCE_FACTOR = 2
 
 
@@ -58,7 +58,11 @@ class SmoothedJumpsFitter(RecurrenceFitter, SmoothingFitter):
 
     def automatic_bandwidth(self, steps: ProductLimit | None = None) -> float:
         last = self.sample.time[-1] - self.origin
-        return recurrence_rule(self.jumps(steps), self.sample.independent_size, last)
+        # The whole curve is divided by the density at 0, so the scale comes from the short times.
+        jumps = self.jumps(steps)
+        quartile, median = (recurrence_quantile(jumps, p, last) for p in (0.25, 0.5))
+        scale = np.sqrt(quartile * median) or median or jumps.deviation
+        return float(_RECURRENCE_FACTOR * scale * self.sample.independent_size**-0.2)
 
     def curves_from(self, fit: ProductLimit, *, coarse: bool = False) -> GridCurves:
         atoms, jumps, data_end = self.rounding.midpoints(fit.times), fit.jumps, self.data_end
@@ -72,7 +76,18 @@ class SmoothedJumpsFitter(RecurrenceFitter, SmoothingFitter):
 
         formula = None
         if self.boundary in TEXTBOOK_BOUNDARIES:
-            formula = self._textbook_smooth(atoms, jumps, end)
+            formula = corrected_smooth(
+                atoms,
+                jumps,
+                self.bandwidth,
+                self.kernel,
+                self.boundary,
+                origin=self.origin,
+                upper=end,
+                size=self.sample.effective_size,
+                slope=self.slope,
+                cubic=self.cubic,
+            )
             density, mass_left = np.maximum(formula(knots), 0), fit.mass_left
             if self.monotone and self.growth is None:
                 density, formula = make_decreasing(density, weights), None
@@ -80,20 +95,6 @@ class SmoothedJumpsFitter(RecurrenceFitter, SmoothingFitter):
             density, mass_left = self._local_fit(knots, weights, atoms, jumps, end)
         return self.curves_of_density(
             knots, density, mass_left, data_end, cut_off=end < np.inf, formula=formula
-        )
-
-    def _textbook_smooth(self, atoms: FloatArray, jumps: FloatArray, end: float) -> KernelSmooth:
-        return corrected_smooth(
-            atoms,
-            jumps,
-            self.bandwidth,
-            self.kernel,
-            self.boundary,
-            origin=self.origin,
-            upper=end,
-            size=self.sample.effective_size,
-            slope=self.slope,
-            cubic=self.cubic,
         )
 
     def _local_fit(
@@ -230,14 +231,3 @@ class _Moments:
         cell += self.slopes.size * np.arange(len(self.mean))
         bend = np.diff(self.mean, append=0) / np.diff(self.slopes, append=np.inf) / 2
         return self.log_mass.take(cell) + past * (self.mean.take(cell) + past * bend.take(cell))
-
-
-def recurrence_rule(jumps: Jumps, size: float, last_time: float) -> float:
-    """The bandwidth of the local log-linear fit to recurrence times.
-
-    The whole curve is divided by the density at 0, so the scale comes from the short times: the
-    geometric mean of the lower quartile and the median.
-    """
-    quartile, median = (recurrence_quantile(jumps, p, last_time) for p in (0.25, 0.5))
-    scale = np.sqrt(quartile * median) or median or jumps.deviation
-    return float(_RECURRENCE_FACTOR * scale * size**-0.2)

@@ -10,11 +10,7 @@ from recsurv._intervals.fitter import SummaryNote
 from recsurv._likelihood.fitting.diagnostics import warn_of_short_follow_up
 from recsurv._likelihood.fitting.fitter import LikelihoodFitter, NewtonSolver, covariance_of
 from recsurv._likelihood.fitting.problem import LikelihoodProblem, check_likelihood_arguments
-from recsurv._likelihood.fitting.refusals import (
-    check_cure,
-    refuse_heavy_family,
-    refuse_if_all_truncated,
-)
+from recsurv._likelihood.fitting.refusals import check_cure, refuse_heavy_family
 from recsurv._likelihood.models.cure import CureMixture, cure_fraction
 from recsurv._likelihood.models.families import FAMILIES, Family, is_spline
 from recsurv._likelihood.models.lifetime import LifetimeModel
@@ -58,18 +54,6 @@ def starting_values(family: Family, sample: Sample, growth: float) -> FloatArray
         sigma = min(sigma, 0.6)
         mu = -np.log(np.exp(-mu) - growth * sigma)
     return np.array(family.definition.start(float(mu), float(sigma)), dtype=np.float64)
-
-
-def _cure_starts(family: Family, sample: Sample, growth: float) -> list[FloatArray]:
-    """The likelihood may have two peaks: one where most of the censored are cured, and one where
-    they are merely late.
-    """
-    ended = sample.informative & (sample.typical_time > 0)
-    many = np.clip(0.8 * sample.mass[~sample.informative].sum(), 0.05, 0.95)
-    pairs = (sample.only(ended) if ended.any() else sample, many), (sample, 0.03)
-    return [
-        np.append(starting_values(family, rows, growth), np.arcsin(np.sqrt(c))) for rows, c in pairs
-    ]
 
 
 def baseline_of(estimator: Any) -> Family | CureMixture:
@@ -212,8 +196,11 @@ def _refuse_for_family(problem: LikelihoodProblem, family: Family) -> None:
             f"There a {family.name} density is 0 or infinite. Give such times as intervals, or "
             "use `as_cohort(..., resolution=)` if all were rounded down, or use the spline.",
         )
-    if problem.estimator.cure:
-        refuse_if_all_truncated(problem.sample)
+    if problem.estimator.cure and problem.sample.truncated.all():
+        raise ValueError(
+            "`cure=True` cannot be fitted, since right truncation keeps everyone who never has the "
+            "event out of the sample."
+        )
     refuse_heavy_family(family, problem.sample, observation)
     if problem.sample.count.size == 1 and family.size > 1:
         raise ValueError(
@@ -235,7 +222,14 @@ def fit_parametric(
     growth = problem.observation.entry.growth
     starts = [] if near is None else [near]
     if estimator.cure:
-        starts += _cure_starts(family, sample, growth)
+        # The likelihood may have two peaks: most of the censored are cured, or merely late.
+        ended = sample.informative & (sample.typical_time > 0)
+        many = np.clip(0.8 * sample.mass[~sample.informative].sum(), 0.05, 0.95)
+        pairs = (sample.only(ended) if ended.any() else sample, many), (sample, 0.03)
+        starts += [
+            np.append(starting_values(family, rows, growth), np.arcsin(np.sqrt(c)))
+            for rows, c in pairs
+        ]
     starts = starts or [starting_values(family, sample, growth)]
     start, *others = (problem.extended(np.pad(own, (0, model.size - own.size))) for own in starts)
     likelihood = problem.likelihood(model, start)

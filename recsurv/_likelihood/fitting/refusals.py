@@ -133,11 +133,3 @@ def check_cure(estimator: Any) -> None:
             "cross-section held nobody else. Use `sampling='conditional'`. If onsets began at some "
             "date, give their `entry_distribution`; a known `onset_growth` above 0 will do too."
         )
-
-
-def refuse_if_all_truncated(sample: Sample) -> None:
-    if sample.truncated.all():
-        raise ValueError(
-            "`cure=True` cannot be fitted, since right truncation keeps everyone who never has the "
-            "event out of the sample."
-        )

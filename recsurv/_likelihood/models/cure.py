@@ -117,10 +117,8 @@ class CureMixture:
         return self.uncured.log_area_after(parameters[:-1], log_times)
 
     def area_before(self, parameters: FloatArray, log_times: FloatArray) -> FloatArray:
-        cured, rest = (
-            cure_fraction(parameters[-1]),
-            self.uncured.area_before(parameters[:-1], log_times),
-        )
+        cured = cure_fraction(parameters[-1])
+        rest = self.uncured.area_before(parameters[:-1], log_times)
         return cured * np.exp(log_times) + (1 - cured) * rest
 
     def log_time_reaching(self, parameters: FloatArray, levels: FloatArray) -> FloatArray:

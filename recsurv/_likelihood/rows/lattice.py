@@ -123,10 +123,8 @@ class LatticeTerms:
 
     def interpolation(self, run: slice) -> sparse.csr_matrix:
         """The matrix that takes a function's values at the nodes to its terms in a run of rows."""
-        (nodes, cell, place), own = (
-            self._lattice,
-            slice(*self.rows.searchsorted([run.start, run.stop])),
-        )
+        (nodes, cell, place) = self._lattice
+        own = slice(*self.rows.searchsorted([run.start, run.stop]))
         cell = cell[own]
         entries = np.ones((cell.size, 1)) if place is None else weights_at(place[own])
         columns = np.add.outer(cell * entries.shape[1], np.arange(entries.shape[1]))

@@ -17,7 +17,7 @@ from recsurv._likelihood.rows.regression import regression_likelihood
 from recsurv._observation.model import ObservationModel
 from recsurv._sample.rows import Rows
 from recsurv._utils.arrays import ignore_float_errors
-from recsurv._utils.newton import Derivatives
+from recsurv._utils.newton import Derivatives, central_differences
 from recsurv._utils.typing import BoolArray, Distribution, FloatArray
 
 #: A subject's information on the growth is the variance of its backward time, over the squared mean
@@ -118,8 +118,7 @@ class _ExtendedLikelihood(LogLikelihood):
         below, here, above = (
             self.held_at(parameters, k).derivatives(parameters[:-1], weights) for k in (-1, 0, 1)
         )
-        slope = (above.value - below.value) / (2 * self.step)
-        bend = (2 * here.value - above.value - below.value) / self.step**2
+        slope, bend = central_differences(below.value, here.value, above.value, self.step)
         cross = (below.gradient - above.gradient)[:, np.newaxis] / (2 * self.step)
         information = np.block([[here.information, cross], [cross.T, bend]])
         return Derivatives.checked(here.value, np.append(here.gradient, slope), information)

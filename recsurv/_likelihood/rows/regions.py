@@ -147,10 +147,8 @@ class Regions(_Table):
         np.copyto(lower, at.time, where=timed)
         np.copyto(upper, lower, where=point)
         weight = at.weight * weight
-        owner, kept = (
-            np.broadcast_to(at.owner, entry.shape),
-            (point | (upper > lower)) & (weight > 0),
-        )
+        owner = np.broadcast_to(at.owner, entry.shape)
+        kept = (point | (upper > lower)) & (weight > 0)
         return Terms(*map(np.ravel, (owner, weight, entry, lower, upper))).only(kept.ravel())
 
 
@@ -203,10 +201,8 @@ class Panels:
             points, ends = mirror - points, mirror - ends
         density = distribution.pdf(points)
         density[~np.isfinite(density)] = 0
-        exact, found = (
-            np.abs(np.diff(distribution.cdf(ends))),
-            np.einsum("pk,pk->p", density, self.weights)[:, np.newaxis],
-        )
+        exact = np.abs(np.diff(distribution.cdf(ends)))
+        found = np.einsum("pk,pk->p", density, self.weights)[:, np.newaxis]
         # A smaller difference of probabilities may be mostly rounding error.
         mendable = (exact > 1e-6) & (found > 0)
         return density * np.divide(exact, found, out=np.ones_like(exact), where=mendable)

@@ -68,19 +68,16 @@ class RegressionLikelihood(LogLikelihood):
         linear = self._standardized @ effects if effects.size else np.zeros(self.rows.count.size)
         return baseline, linear + self.model.offset(self.rows.covariates)
 
-    def _groups(self, baseline: FloatArray, eta: FloatArray) -> list[IntArray]:
-        order = self._others[np.argsort(eta[self._others], kind="stable")]
-        place = eta[order] * self.model.distribution(0.0).leverage(baseline) / _SPREAD_ON_A_MESH
-        cuts = np.flatnonzero(np.diff(np.floor(place - place[0]))) + 1
-        return np.split(
-            order, np.union1d(cuts, range(_ROWS_AT_ONCE, order.size, _ROWS_AT_ONCE)).astype(int)
-        )
-
     @ignore_float_errors
     def _build(self, baseline: FloatArray, eta: FloatArray) -> None:
         self._meshes, self._blocks = [], []
         waiting: list[tuple[IntArray, sparse.csr_matrix, IntArray, FloatArray]] = []
-        groups = self._groups(baseline, eta)
+        order = self._others[np.argsort(eta[self._others], kind="stable")]
+        place = eta[order] * self.model.distribution(0.0).leverage(baseline) / _SPREAD_ON_A_MESH
+        cuts = np.flatnonzero(np.diff(np.floor(place - place[0]))) + 1
+        groups = np.split(
+            order, np.union1d(cuts, range(_ROWS_AT_ONCE, order.size, _ROWS_AT_ONCE)).astype(int)
+        )
         for rows in groups:
             middle = self.model.distribution(eta[rows[[0, -1]]].mean())
             mesh = Mesh.around(middle, baseline, self.observation.entry.growth)
@@ -217,18 +214,15 @@ class ProportionalLikelihood(RegressionLikelihood):
         matrices = (sparse.hstack([own.interpolation(run) for own in terms], "csr") for run in runs)
         return nodes, list(zip(runs, matrices, strict=True))
 
-    def _weighted_events(self, weights: FloatArray) -> FloatArray:
-        """Log times and their weights, which a search keeps from step to step."""
+    @ignore_float_errors
+    def _derivatives(self, parameters: FloatArray, weights: FloatArray) -> Derivatives:
+        (baseline, effects), (nodes, runs) = self.model.split(parameters), self._spells
+        # Log times and their weights, which a search keeps from step to step.
         if not np.array_equal(self._weights, weights):
             terms = LatticeTerms.split(1, self._kinds.event, self.rows.time)
             self._weights = weights.copy()
             self._events = np.hstack([own.on_nodes(weights) for own in terms])
-        return self._events
-
-    @ignore_float_errors
-    def _derivatives(self, parameters: FloatArray, weights: FloatArray) -> Derivatives:
-        (baseline, effects), (nodes, runs) = self.model.split(parameters), self._spells
-        event_nodes, at_events = self._weighted_events(weights)
+        event_nodes, at_events = self._events
         hazard = family_of(self.model.baseline).hazard_jet(baseline, event_nodes)
         survival = self.model.baseline.log_survival(baseline, nodes)
         value, score = at_events @ hazard.value, np.zeros(effects.size)

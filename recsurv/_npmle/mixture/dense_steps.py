@@ -124,10 +124,8 @@ class Iterate:
         for step in _STEPS:
             trial = path(step)
             change = trial - self.w
-            above, below = (
-                self.a.dot(change) / self.numerator,
-                self.b.dot(change) / self.denominator,
-            )
+            above = self.a.dot(change) / self.numerator
+            below = self.b.dot(change) / self.denominator
             if min(above.min(), below.min()) > _DEEPEST_FALL:
                 gain = self.proportion @ (np.log1p(above) - np.log1p(below))
                 if gain > 0 and gain >= self.proportion @ (above - below) / 3:

@@ -167,10 +167,8 @@ class RepeatedRowMatrix(MixtureMatrix):
 
     def changes_by_row(self) -> RowChanges:
         if self.row.min() == self.row.max() > 0:
-            level, zero = (
-                np.zeros(self.row.size, dtype=bool),
-                np.zeros(self.size, dtype=index_type(self.row.size)),
-            )
+            level = np.zeros(self.row.size, dtype=bool)
+            zero = np.zeros(self.size, dtype=index_type(self.row.size))
             return RowChanges(level, level, zero, zero + self.row.size, zero, zero)
         rises, falls, *by_row = DenseMatrix(self.row[np.newaxis]).changes_by_row()
         return RowChanges(rises, falls, *(np.repeat(value, self.size) for value in by_row))

@@ -73,14 +73,10 @@ def maximize_mixture(
     proportion = counts[present] / counts.sum()
     if isinstance(a, PiecewiseLinearMatrix) and isinstance(b, RepeatedRowMatrix) and not a.sloping:
         distinct = run_starts(*a.ends, a.middles)
-        if (
-            distinct.size < 0.8 * proportion.size
-        ):  # the columns no longer tell neighbouring rows apart
-            a, b, proportion = (
-                a.rows(distinct),
-                b.rows(distinct),
-                np.add.reduceat(proportion, distinct),
-            )
+        if distinct.size < 0.8 * proportion.size:  # the columns do not tell neighbours apart
+            a = a.rows(distinct)
+            b = b.rows(distinct)
+            proportion = np.add.reduceat(proportion, distinct)
     iterate = Iterate(a, b, proportion, start / start.sum())
     for _ in range(em_steps):
         iterate = iterate.self_consistent()
