@@ -37,8 +37,15 @@ nav:
   - Reference:
       - api.md
       - precision.md
-      - benchmarks.md
       - development.md
+  - Benchmarks:
+      - benchmarks.md
+      - benchmarks/accuracy.md
+      - benchmarks/designs.md
+      - benchmarks/models.md
+      - benchmarks/tests.md
+      - benchmarks/speed.md
+      - benchmarks/published.md
 
 markdown_extensions:
   - pymdownx.superfences

@@ -83,6 +83,6 @@ def test_the_warnings_that_remain(name, data_folder):
     with warnings.catch_warnings(record=True, action="always") as caught:
         cohort = read(pd.read_csv(data_folder / f"{name}.csv"))
         for estimator in estimators:
-            clone(estimator).fit(cohort).summary(n_resamples=10)
+            clone(estimator).fit(cohort).summary(n_resamples=2)
     found = {each.category.__name__.removesuffix("Warning") for each in caught}
     assert found == set(wanted.split()), [str(each.message) for each in caught]

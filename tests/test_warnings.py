@@ -106,3 +106,12 @@ def test_a_pile_at_the_largest_value_is_no_heap(top):
     assert exceptions.HeapingWarning not in told(lambda: model.fit(np.minimum(months, top)))
     heaped = np.where(np.arange(2000) % 3, months, np.maximum(6 * np.round(months / 6), 6))
     assert exceptions.HeapingWarning in told(lambda: model.fit(np.minimum(heaped, top)))
+
+
+def test_a_gap_in_the_far_tail_is_not_told_of():
+    early = pd.DataFrame({"entry": 0.0, "time": np.arange(1.0, 201), "event": np.arange(200) < 199})
+    late = pd.DataFrame({"entry": 300.0, "time": np.arange(301.0, 351), "event": True})
+    fit = rs.KaplanMeier().fit
+    assert told(lambda: fit(pd.concat([early, late[:5]]))) == []
+    assert told(lambda: fit(pd.concat([early, late]))) == [exceptions.RiskSetWarning]
+    assert told(lambda: fit(pd.concat([early[150:], late[:2]]))) == [exceptions.RiskSetWarning]

@@ -120,4 +120,4 @@ def warn_of_gaps(sample: Sample, fit: ProductLimit, remedy: str) -> None:
 
 def affects_curve(survival: FloatArray, to_come: FloatArray | float, sample: Sample) -> BoolArray:
     """Far out in the tail, a gap in the risk set costs next to nothing."""
-    return (survival > 0.01) | (to_come > 0.01 * sample.size)
+    return (survival > thresholds.FAR_TAIL) | (to_come > thresholds.YET_TO_ENTER * sample.size)

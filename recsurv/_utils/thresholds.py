@@ -92,6 +92,9 @@ OPEN_WIDTH = 0.5
 #: A step this large from a risk set this small is warned of. Looser values would also warn of
 #: the ordinary first steps of a small cohort.
 SMALL_RISK_SET, LARGE_DROP = 3, 0.2
+#: Below this survival a gap moves S by less, so it is not told of; unless this proportion of the
+#: subjects have yet to enter, which suggests that the curve fell too far.
+FAR_TAIL, YET_TO_ENTER = 0.01, 0.1
 #: A lifetime is rarely sampled below this multiple of the average probability. A higher one would
 #: also warn of the ordinary large steps of a small sample.
 RARELY_SAMPLED = 0.25

@@ -150,8 +150,8 @@ def test_a_stored_model_and_a_new_fit_answer_as_recorded(release, name, stored, 
         return  # the same program is run for that release
     model = with_the_earlier_default(clone(model)) if first else clone(model)
     raised = fit_and_list_warnings(model, *data, but=first and NEW_WARNINGS)
-    # A spline no longer warns of the brief wait for the first entry in these cohorts.
-    assert raised == warned or (is_spline(model) and [*raised, "ReliabilityWarning"] == warned)
+    # A brief wait for the first entry, and a gap in the far tail, are no longer warned of.
+    assert set(warned) - {"ReliabilityWarning"} <= set(raised) <= set(warned)
     found = answers(model, *data)
     assert_same(found, as_corrected(model, found, wanted), iterative=is_iterative(model, data[0]))
 

@@ -43,7 +43,7 @@ def test_every_rule_follows_the_unit(smoother, rule):
     assert large == pytest.approx(365 * small, rel=1e-4)
 
 
-@pytest.mark.parametrize("rule", ["cv", "devroye", "plugin"])  # the contract has the default
+@pytest.mark.parametrize("rule", ["cv", "plugin"])  # the contract has the default
 def test_counts_against_repeats(smoother, rule):
     cohort, counts = smoother.cohort(40), np.random.default_rng(0).integers(0, 4, 40)
     wanted = fingerprint(

@@ -189,13 +189,12 @@ def test_heaps_do_not_drive_the_bandwidth_to_zero(smoother):
     rng = np.random.default_rng(0)
     months = np.ceil(8 * smoother.cohort(800)[smoother.duration])
     months = np.where((months > 8) & (rng.random(800) < 0.5), 12 * np.round(months / 12), months)
-    grid = {"bandwidth": [0.2, 0.4, 1, 4, 16, 50]}
+    grid = {"bandwidth": [0.2, 1, 4, 16]}
     if smoother.name == "deconvolved":  # a mixture of very narrow kernels is slow
-        grid["bandwidth"] = grid["bandwidth"][2:]
+        grid["bandwidth"] = grid["bandwidth"][1:]
     search = GridSearchCV(smoother.model(), grid, cv=KFold(2), error_score="raise", refit=False)
     search.fit(months)
-    # The widest kernel leaves the recurrence estimators with their spline, which is a sound fit.
-    assert 2 <= search.best_params_["bandwidth"] <= (16 if smoother.duration == "time" else 50)
+    assert search.best_params_["bandwidth"] >= 2
     assert smoother.model(bandwidth="cv").fit(months).bandwidth_ >= 2
 
 

@@ -1,7 +1,7 @@
 """Integrals of a lifetime distribution against an onset rate that follows a trend.
 
 With p the density of onsets, the prevalent population is in proportion to the integral of p S. At a
-constant rate that is the mean, which `lifetime` gives.
+constant rate that is the mean, which `models.lifetime` gives.
 """
 
 from dataclasses import replace
