@@ -91,7 +91,7 @@ def clean_analyses(lifetime, n, rng):
     rows = censored(lifetime.cross_section(n, rng), lifetime, rng)
     months, groups = np.floor(10 * rows["entry"]), np.arange(n) % 2
     dates = pd.Timestamp("2020-01-01") + pd.to_timedelta(rng.integers(0, 365, n), "D")
-    onsets = dates - pd.to_timedelta(np.ceil(365 * rows["entry"].to_numpy()), "D")
+    onsets = dates - pd.to_timedelta(np.ceil(7 * rows["entry"].to_numpy()), "D")
     reported = np.maximum(rows["entry"] + ERROR.rvs(n, random_state=rng), 0)
     X, folds = rng.normal(size=(n, 2)), KFold(shuffle=True, random_state=0)
     times = lifetime.isf(np.array([0.9, 0.5]))
