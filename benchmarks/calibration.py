@@ -7,9 +7,18 @@ import numpy as np
 import pandas as pd
 import pytest
 from cases import steady, unreliable
+from numpy.testing import assert_allclose
 from scipy import stats
 
-from recsurv import KaplanMeier, LyndenBellKDE, SplineSurvival, logrank_test, stationarity_test
+from recsurv import (
+    ForwardRecurrenceSurvival,
+    KaplanMeier,
+    LyndenBellKDE,
+    SplineSurvival,
+    logrank_test,
+    stationarity_test,
+)
+from recsurv.datasets import make_recurrence_times
 
 
 def whole_periods(seed):
@@ -104,3 +113,28 @@ def test_recurrence_times_cannot_rule_out_brief_lifetimes():
         model = SplineSurvival(sampling="stationary").fit({"forward": lifetimes * rng.random(500)})
         held += model.confidence_band([time]).lower.item() <= truth
     assert stats.binomtest(int(held), 40, 0.95, alternative="less").pvalue > 0.01
+
+
+@pytest.mark.parametrize("censoring", [stats.uniform(0, 3), stats.expon(scale=2)])
+def test_heavy_random_censoring_leaves_no_bias(censoring):
+    times, samples = (
+        np.array([1.0, 2.0, 2.6]),
+        (make_recurrence_times(2000, censoring=censoring, random_state=seed) for seed in range(30)),
+    )
+    curves = [ForwardRecurrenceSurvival().fit(cohort).predict(times) for cohort, _ in samples]
+    assert_allclose(np.mean(curves, axis=0), stats.gamma(3).sf(times), atol=0.04)
+
+
+@unreliable
+def test_the_band_of_a_density_reaches_its_pole():
+    steep = stats.weibull_min(0.5)
+    times, held = steep.isf([0.9, 0.8, 0.7]), []
+    for seed in range(20):
+        model = LyndenBellKDE().fit(make_recurrence_times(500, steep, random_state=seed).cohort)
+        bands = (
+            model.confidence_band(times, method=method, n_resamples=200, random_state=0)
+            for method in ("auto", "percentile")
+        )
+        held.append([np.all(band.upper > steep.pdf(times)) for band in bands])
+    auto, plain = np.sum(held, axis=0)
+    assert auto >= 14 and plain <= 8

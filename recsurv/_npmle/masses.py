@@ -11,7 +11,6 @@ from recsurv._npmle.mixture.dense_steps import Iterate
 from recsurv._npmle.mixture.matrices import MixtureMatrix
 from recsurv._npmle.mixture.reduction import ReducedProblem
 from recsurv._npmle.mixture.solver import MixtureFit, maximize_by_column_generation, precise
-from recsurv._product_limit.risk_sets import affects_curve
 from recsurv._sample.sample import Sample
 from recsurv._utils import thresholds
 from recsurv._utils.arrays import TIE_TOLERANCE
@@ -206,7 +205,8 @@ def warn_of_truncation(masses: Masses, sample: Sample, start: float) -> dict[str
     elif edge[0] > 0:
         remedy = "Remove the rows that exit there"
     remedy += ", or use SplineSurvival."
-    if masses.excluded_subjects and affects_curve(masses.mass[k], masses.excluded_subjects, sample):
+    matters = max(masses.mass[k], masses.excluded_subjects / sample.size) > thresholds.FAR_TAIL
+    if masses.excluded_subjects and matters:
         warn(
             "The likelihood has no single maximum, and the curve collapses onto the times from "
             f"{masses.lower[edge[0]]:g} to {masses.upper[edge[-1]]:g}, though "

@@ -83,7 +83,7 @@ def warn_if_collapsed(sample: Sample, remedy: str, fit: ProductLimit | None = No
     before, late = np.where(steep > 0, fit.survival[0, steep - 1], 1.0), sample.entry > 0
     to_come = np.array([sample.count[late & (sample.entry >= time)].sum() for time in times])
     wiped_out = (
-        (survival == 0) & (before > 0) & (to_come > 0.5) & affects_curve(before, to_come, sample)
+        (survival == 0) & (before > 0) & (to_come > 0.5) & _affects_curve(before, to_come, sample)
     )
     thin = (
         (at_risk <= thresholds.SMALL_RISK_SET)
@@ -108,7 +108,7 @@ def warn_of_gaps(sample: Sample, fit: ProductLimit, remedy: str) -> None:
         return
     survival = np.append(1.0, fit.survival)[np.searchsorted(fit.times, sample.time[gaps], "right")]
     to_come = sample.size - np.cumsum(sample.count)[gaps]
-    gaps = gaps[(survival > 0) & affects_curve(survival, to_come, sample)]
+    gaps = gaps[(survival > 0) & _affects_curve(survival, to_come, sample)]
     if gaps.size:
         more = f" (the first of {gaps.size} such gaps)" * (gaps.size > 1)
         warn(
@@ -118,6 +118,6 @@ def warn_of_gaps(sample: Sample, fit: ProductLimit, remedy: str) -> None:
         )
 
 
-def affects_curve(survival: FloatArray, to_come: FloatArray | float, sample: Sample) -> BoolArray:
+def _affects_curve(survival: FloatArray, to_come: FloatArray | float, sample: Sample) -> BoolArray:
     """Far out in the tail, a gap in the risk set costs next to nothing."""
     return (survival > thresholds.FAR_TAIL) | (to_come > thresholds.YET_TO_ENTER * sample.size)

@@ -116,7 +116,7 @@ def test_a_row_of_times_is_not_taken_for_a_cohort(case):
 @guessing
 def test_grid_search_picks_an_interior_bandwidth_despite_ties(smoother):
     cohort = rounded(smoother.cohort(600), 0.5)
-    grid = [0.02, 0.06, 0.3, 1.2, 6.0]
+    grid = [0.02, 0.06, 0.3, 1.2, 2.5, 6.0]
     if smoother.name == "deconvolved":  # a mixture of very narrow kernels is slow
         grid = grid[2:]
     search = GridSearchCV(

@@ -127,20 +127,6 @@ def test_a_kernels_quantile_interval_is_where_its_band_crosses(name):
     assert_allclose([band.lower[0], band.upper[1]], 0.5, atol=3e-3)
 
 
-@unreliable
-def test_the_band_of_a_density_reaches_its_pole():
-    times, held = STEEP.isf([0.9, 0.8, 0.7]), []
-    for seed in range(20):
-        model = rs.LyndenBellKDE().fit(make_recurrence_times(500, STEEP, random_state=seed).cohort)
-        bands = (
-            model.confidence_band(times, method=method, n_resamples=200, random_state=0)
-            for method in ("auto", "percentile")
-        )
-        held.append([np.all(band.upper > STEEP.pdf(times)) for band in bands])
-    auto, plain = np.sum(held, axis=0)
-    assert auto >= 14 and plain <= 8
-
-
 def test_the_band_of_a_deconvolved_density_reaches_zero_between_two_modes():
     truth, error = stats.dweibull(2.5, 3.5, 1), stats.laplace(scale=0.2)
     cohort = make_prevalent_cohort(500, truth, error=error, random_state=0).cohort

@@ -133,16 +133,6 @@ def test_right_up_to_a_fixed_end_of_follow_up(boundary):
     assert uncorrected.predict(3) < 0.65 * distribution.sf(3)
 
 
-@pytest.mark.parametrize("censoring", [stats.uniform(0, 3), stats.expon(scale=2)])
-def test_heavy_random_censoring_leaves_no_bias(censoring):
-    times, samples = (
-        np.array([1.0, 2.0, 2.6]),
-        (make_recurrence_times(2000, censoring=censoring, random_state=seed) for seed in range(30)),
-    )
-    curves = [ForwardRecurrenceSurvival().fit(cohort).predict(times) for cohort, _ in samples]
-    assert_allclose(np.mean(curves, axis=0), stats.gamma(3).sf(times), atol=0.04)
-
-
 @extrapolating
 def test_the_exponential_tail_keeps_the_mean():
     forward = even_recurrence_times(stats.expon(), 5000)
