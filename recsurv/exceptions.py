@@ -63,9 +63,10 @@ class DroppedRowsWarning(DataWarning):
 
 
 class IndexAlignmentWarning(DataWarning):
-    """Two pandas arguments have the same labels in different orders.
+    """Two arguments may have their rows in different orders.
 
-    Rows are paired by position. Put both in one order, as with ``second.loc[first.index]``.
+    Rows are paired by position. Put pandas objects in one order, as with
+    ``second.loc[first.index]``, and collect a lazy table first.
     """
 
 

@@ -17,6 +17,8 @@ def pytest_configure(config):
     """A warning is part of the result: a test either expects it or fails."""
     for category in ("UserWarning", "RuntimeWarning"):
         config.addinivalue_line("filterwarnings", f"error::{category}")
+    # Every interval of the Fourier method says so, as one test checks.
+    config.addinivalue_line("filterwarnings", "ignore:The Fourier method's intervals:UserWarning")
     # joblib renews a worker that has grown. As an error, its notice would stall the whole pool.
     config.addinivalue_line("filterwarnings", "ignore:A worker stopped while:UserWarning")
 

@@ -94,7 +94,9 @@ class BaseSurvivalEstimator(VersionedEstimator, ABC):
             cohort = self._read(X, y, sample_weight, reading, fitting=True)
             warn_of_odd_values(cohort)
             weighted = cohort.has_sample_weight and bool(np.ptp(cohort.count[cohort.weight > 0]))
-            cohort_format = replace(cohort_format, dated=cohort.dated, weighted=weighted)
+            cohort_format = replace(
+                cohort_format, dated=cohort.dated, weighted=weighted, censoring=cohort.censoring
+            )
             result = self._fit(cohort)
             self._result = replace(result, cohort_format=cohort_format, predicts=self._predicts)
             if cohort.design is not None and cohort.design.fault and hasattr(self, "std_errors_"):

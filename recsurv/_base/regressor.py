@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import replace
+from itertools import compress
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -17,6 +18,7 @@ from recsurv._io.cohort_format import CohortFormat
 from recsurv._io.containers import unlabelled, warn_if_misaligned
 from recsurv._io.covariates import (
     coefficient_names,
+    column_importances,
     outcome_table,
     read_subjects,
     reference_notes,
@@ -40,7 +42,7 @@ from recsurv._report.results import (
     confidence_band,
     confidence_interval,
 )
-from recsurv._report.tables import coefficient_summary, fit_summary
+from recsurv._report.tables import CoefficientRow, coefficient_summary, fit_summary
 from recsurv._sample.rows import ParsedCohort
 from recsurv._utils.docstrings import documented
 from recsurv._utils.typing import BoolArray, DataFrame, FloatArray, Seed, TableLike
@@ -145,6 +147,20 @@ class SurvivalRegressor(RegressorMixin, BaseSurvivalEstimator):
     def _cox_snell(self, rows: ParsedCohort) -> FloatArray:
         """Each row's cumulative hazard from entry to exit; NaN, with a warning, if it has none."""
 
+    def _coefficient_rows(self) -> list[CoefficientRow]:
+        """In the order of the curves' `coefficients`."""
+        columns = (
+            self.coef_names_,
+            self.coef_,
+            self.std_errors_,
+            self._left_out,
+            reference_notes(self),
+        )
+        return [
+            CoefficientRow(name, coef, error, self._link, *notes)
+            for name, coef, error, *notes in zip(*columns, strict=True)
+        ]
+
     def _linear_predictor(self, covariates: FloatArray) -> FloatArray:
         return covariates[:, : self.coef_.size] @ self.coef_
 
@@ -179,6 +195,16 @@ class SurvivalRegressor(RegressorMixin, BaseSurvivalEstimator):
         _is_linear(self)
         fit_result(self)
         return coefficient_names(self)
+
+    @property
+    def feature_importances_(self) -> FloatArray:
+        """The size of each column's effect, for a selector's `importance_getter`.
+
+        It is the absolute coefficient of a number, the range of a category's coefficients with 0
+        for its reference, and 0 for a column of `strata`.
+        """
+        fit_result(self)
+        return column_importances(self, self.coef_)
 
     def predict(self, X: TableLike) -> FloatArray:
         """Predict each subject's median lifetime.
@@ -527,9 +553,7 @@ class SurvivalRegressor(RegressorMixin, BaseSurvivalEstimator):
         options = checked_options(
             result, confidence_level, method, n_resamples, n_jobs, random_state, progress
         )
-        labels: Any = {"names": self.coef_names_, "link": self._link, "left_out": self._left_out}
-        labels["references"] = reference_notes(self)
-        return coefficient_summary(result, self.coef_, self.std_errors_, options, **labels)
+        return coefficient_summary(result, self._coefficient_rows(), options)
 
     def fit_summary(self, *, confidence_level: float = 0.95) -> DataFrame:
         """Tabulate the counts, the baseline's parameters, and the assumptions of the fit.
@@ -580,15 +604,13 @@ class SurvivalRegressor(RegressorMixin, BaseSurvivalEstimator):
             random_state=random_state,
             progress=progress,
         )
-        ratio, lower, upper = (
-            table[[f"{self._link}_ratio", "ratio_lower", "ratio_upper"]].to_numpy().T
-        )
-        label = (
-            f"{self._link.capitalize()} ratio, with {100 * confidence_level:g}% confidence interval"
-        )
+        drawn, rows = table.index != "cure: intercept", self._coefficient_rows()
+        with np.errstate(over="ignore"):
+            ratio, lower, upper = np.exp(table.loc[drawn, ["coef", "lower", "upper"]].to_numpy().T)
+        kinds = " or ".join(dict.fromkeys(row.ratio for row in rows)).capitalize()
+        label = f"{kinds} ratio, with {100 * confidence_level:g}% confidence interval"
         names = [
-            f"{name} ({note})" if note else name
-            for name, note in zip(table.index, reference_notes(self), strict=True)
+            row.name + f" ({row.reference})" * bool(row.reference) for row in compress(rows, drawn)
         ]
         return draw_ratios(ax, names, ratio, lower, upper, label, style)
 

@@ -205,6 +205,8 @@ def _of_cause(result: FitResult, estimand: Estimand, cause: Any) -> Estimand:
             )
         return estimand
     causes = cast(IncidenceCurves, result.curves).causes
+    if not len(causes):
+        raise ValueError("There were no events, so no cause has an incidence to estimate.")
     if cause is None and len(causes) == 1:
         cause = causes[0]
     if np.ndim(cause) or cause is None or places_among(causes, [cause]) < 0:

@@ -88,6 +88,8 @@ class ConfidenceBounds:
 
     @classmethod
     def joined(cls, pieces: Sequence["ConfidenceBounds"]) -> "ConfidenceBounds":
+        if len(pieces) == 1:
+            return pieces[0]
         names = "lower", "upper", "std_error", "replicates"
         ends: Any = {n: np.concatenate([getattr(x, n) for x in pieces], axis=-1) for n in names}
         return replace(pieces[0], **ends)

@@ -27,6 +27,7 @@ Measure = Callable[[FloatArray], FloatArray]
 
 #: A batch of resamples holds about this many numbers: more would be faster, but take more memory.
 _VALUES_PER_BATCH = 2_000_000
+_VALUES_AT_ONCE = 500_000
 #: The most resamples in a batch, if they are fitted at once or one by one. Smaller batches spread
 #: better over workers, but repeat more of the set-up.
 _MAX_BATCH, _SEARCHES_PER_BATCH = 500, 25
@@ -55,8 +56,15 @@ class Replicates:
     @cached_property
     def std_error(self) -> FloatArray:
         if self.scales is None:
-            return standard_error(self.values)
+            return np.concatenate(list(map(standard_error, _in_blocks(self.values))))
         return np.nan_to_num(np.hypot.reduce(self.effects, axis=0), nan=np.inf, posinf=np.inf)
+
+
+def _in_blocks(values: FloatArray) -> list[FloatArray]:
+    """A few columns at a time, so that the copies that are made of them stay small."""
+    return np.array_split(
+        values, min(values.size // _VALUES_AT_ONCE, values.shape[1] - 1) + 1 or 1, axis=1
+    )
 
 
 def standard_error(values: FloatArray) -> FloatArray:
@@ -109,13 +117,21 @@ def resample(
     tasks = [partial(_run_batch, measure, resamples, k, own, inner) for k, own in enumerate(parts)]
     sizes = list(map(len, parts))
     results = run_all(tasks, options.n_jobs, threads=threads)
-    batches = list(with_progress(results, sizes, options.progress, "Bootstrap", "resample"))
-
-    values = np.concatenate([batch[0] for batch in batches])
-    errors = np.concatenate([batch[1] for batch in batches]) if inner else None
-    fitted = _fitted(values if errors is None else values + errors)
-    errors = None if errors is None else errors[fitted]
-    return Replicates(values[fitted], errors, int(np.count_nonzero(~fitted)))
+    batches = with_progress(results, sizes, options.progress, "Bootstrap", "resample")
+    values, errors = np.empty((2, 0, 0))
+    for (own, own_errors), rows in zip(batches, parts, strict=True):
+        if rows.start == 0:  # the replicates may be large, so they are never held twice
+            values, errors = (
+                np.empty((k, own.shape[1])) for k in (len(numbers), len(numbers) * bool(inner))
+            )
+        values[rows.start : rows.stop], errors[rows.start : rows.stop] = own, own_errors
+    fitted = _fitted(
+        values + errors if inner else values,
+        measure,
+        lambda: resamples.counts(0, parts[0], inner),
+    )
+    kept = slice(None) if fitted.all() else fitted
+    return Replicates(values[kept], errors[kept] if inner else None, int(np.count_nonzero(~fitted)))
 
 
 def replicate(
@@ -130,17 +146,22 @@ def replicate(
     results = run_all(tasks, options.n_jobs, threads=False)
     sizes = [1] * len(tasks)
     values = np.vstack(list(with_progress(results, sizes, options.progress, "Replicates", "fit")))
-    fitted = _fitted(values)
+    fitted = _fitted(values, measure, lambda: counts)
     scales = scales[fitted] * scales.sum() / scales[fitted].sum()
     return Replicates(values[fitted], None, int(np.count_nonzero(~fitted)), scales, center)
 
 
-def _fitted(values: FloatArray) -> BoolArray:
+def _fitted(values: FloatArray, measure: Measure, first: Callable[[], FloatArray]) -> BoolArray:
+    """A measure that can name the `fault` of the `first` counts does so, if all but one fail."""
     fitted = np.asarray(~np.isnan(values).any(axis=1))
     n_failed = np.count_nonzero(~fitted)
     failures = f"{n_failed} of {len(values)} resamples failed: they could not be fitted"
     if fitted.sum() < 2:
-        raise ValueError(f"{failures}. The sample is too small for a bootstrap.")
+        fault = measure.fault(first()) if hasattr(measure, "fault") else ""
+        why = (
+            f"The first error was: {fault}" if fault else "The sample is too small for a bootstrap."
+        )
+        raise ValueError(f"{failures}. {why}")
     if n_failed:
         warn(f"{failures}, and are left out. The intervals may be too narrow.", FailedFitWarning)
     return fitted
@@ -197,18 +218,21 @@ def _central_range(values: FloatArray, options: IntervalOptions) -> Ends:
     about the median, as Student's quantile is beyond the normal one.
     """
     alpha, df = 1 - options.confidence_level, options.df
-    ordered, tail = np.array(values, order="F"), alpha / 2  # each column in one piece sorts faster
-    ordered.sort(axis=0)
+    blocks, tail = _in_blocks(values), alpha / 2
     if options.kind == "simultaneous":
-        from_below = stats.rankdata(values, "max", axis=0)
-        from_above = stats.rankdata(-values, "max", axis=0)
-        depth = np.sort(np.minimum(from_below, from_above).min(axis=1))
+        ranks = (stats.rankdata(sign * own, "max", axis=0) for own in blocks for sign in (1, -1))
+        depth = np.sort(reduce(np.minimum, (own.min(axis=1) for own in ranks)))
         rank = max(depth[int(alpha * len(values))] - 1, 1)
         tail = min(tail, (rank - 1) / (len(values) - 1))
-    lower, upper = _quantile(ordered, tail), _quantile(ordered, 1 - tail)
+    found = []
+    for block in blocks:
+        ordered = np.array(block, order="F")  # each column in one piece sorts faster
+        ordered.sort(axis=0)
+        found.append([_quantile(ordered, p) for p in (tail, 0.5, 1 - tail)])
+    lower, middle, upper = np.hstack(found)
     if np.isinf(df):
         return lower, upper
-    level, middle = 1 - 2 * max(tail, min(alpha, 1 / len(values)) / 2), _quantile(ordered, 0.5)
+    level = 1 - 2 * max(tail, min(alpha, 1 / len(values)) / 2)
     extra = pointwise_constant(level, df) / pointwise_constant(level) - 1
     below, above = (np.nan_to_num(end - middle, posinf=0, neginf=0) for end in (lower, upper))
     return lower + extra * below, upper + extra * above

@@ -159,6 +159,25 @@ def position_of_cause(frame: pd.DataFrame) -> int:
     return tables.locate(frame, tables.CAUSE, tables.CAUSE)
 
 
+def warn_of_unread_causes(frame: pd.DataFrame, unread: Iterable[int], ended: BoolArray) -> None:
+    """Warn where rows have `ended` for want of a flag, though a column gives them no cause."""
+    for k in unread:
+        cells = frame.iloc[ended, k].drop_duplicates().tolist()
+        none = [
+            cell
+            for cell in cells
+            if as_code(cell) in (0, "") or _suggests_censoring(cell) or tables.means_no_event(cell)
+        ]
+        if none:
+            label = frame.columns[k]
+            warn(
+                f"No `event` column was read, so every exit counts as an event, even where "
+                f"{label!r} is {listed(none[:3])}. If those rows are censored, give an `event` "
+                f"column; or code them as 0, and map `as_cohort(..., cause={label!r})`.",
+                EventCodingWarning,
+            )
+
+
 def sorted_causes(labels: Iterable[Any]) -> list[Any]:
     """Numbers in their order, then text, with one spelling of each."""
 

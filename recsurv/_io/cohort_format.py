@@ -8,10 +8,15 @@ import numpy as np
 from recsurv._io import durations, tables, values
 from recsurv._io.containers import as_frame, is_scalar
 from recsurv._io.dates.partial import keep_midpoints
-from recsurv._io.declared_rounding import USE_INTERVALS, take_midpoints, warn_of_mixed_steps
+from recsurv._io.declared_rounding import (
+    USE_INTERVALS,
+    take_midpoints,
+    warn_of_mixed_steps,
+)
 from recsurv._io.durations import NO_EXIT_REMEDY, ONGOING_REMEDY, Columns, incident_rows
 from recsurv._io.interval_rows import known_lifetimes, parse_intervals
 from recsurv._io.reader import CohortColumns, ReadOptions, read_table
+from recsurv._io.rounded_censoring import RoundedCensoring
 from recsurv._io.slips.layout import warn_if_ambiguous
 from recsurv._io.tables import as_cohort_frame
 from recsurv._sample.rows import ParsedCohort
@@ -53,6 +58,8 @@ class CohortFormat:
     weighted: bool = False  #: it was fitted with `sample_weight`
     causes: bool = False  #: it reads the column `cause`
     partial_likelihood: bool = False  #: it is a regression that takes exact rows alone
+    smooth: bool = False  #: its curve is smooth, so it matters when in an interval follow-up ended
+    censoring: RoundedCensoring | None = None  #: when that was, by the rows that it was fitted to
     #: During a fit to a subpopulation, the number of clusters in each of the survey's strata.
     whole_survey: Any = field(default=None, metadata={"stored": False})
 
@@ -68,13 +75,17 @@ class CohortFormat:
             kind = {"intervals": self.intervals, "length_biased": self.length_biased}
             warn_if_ambiguous(X, frame, table.columns, events, **kind)
         if self.intervals:
-            return parse_intervals(
+            cohort = parse_intervals(
                 table,
                 sample_weight,
                 length_biased=self.length_biased,
                 open_onsets=self.open_onsets,
                 onset_intervals=self.onset_intervals,
             )
+            censoring = self.censoring
+            if fitting and self.smooth:
+                censoring = RoundedCensoring.of(table.columns, cohort.total_weight)
+            return censoring.on_rows(table.columns, cohort) if censoring else cohort
         return parse_exact(
             table,
             sample_weight,

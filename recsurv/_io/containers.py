@@ -7,14 +7,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.io.stata import StataMissingValue
 from scipy import sparse
 
-from recsurv._utils.typing import IntArray, TableLike
+from recsurv._utils.typing import BoolArray, IntArray, TableLike
 from recsurv._utils.validation import warn
 from recsurv.exceptions import IndexAlignmentWarning
 
 #: NumPy's units of dates that stand for a period longer than a day.
 _PERIOD_UNITS = ("Y", "M")
+_SECONDS_IN_A_MONTH = 2_629_800  # the Julian mean, as for `unit`; NumPy would take the Gregorian
 #: The methods by which other libraries' tables become pandas' own.
 _CONVERTERS = ("to_pandas", "toPandas", "compute")
 
@@ -31,9 +33,9 @@ def library_of(data: object) -> str:
 def as_frame(data: TableLike) -> pd.DataFrame:
     """View the data as a frame, never to be written to. Unnamed columns get integer labels."""
     if isinstance(data, pd.DataFrame):
-        return data
+        return _in_usual_types(data)
     if isinstance(data, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
-        return pd.DataFrame({0: data})
+        return _in_usual_types(pd.DataFrame({0: data}))
     if library_of(data) == "polars":
         return _from_polars(data)
     if library_of(data) == "pyarrow":
@@ -63,7 +65,33 @@ def as_frame(data: TableLike) -> pd.DataFrame:
     if array.dtype.names:
         return pd.DataFrame({name: _column(array[name].ravel()) for name in array.dtype.names})
     columns = [array] if array.ndim == 1 else array.T
-    return pd.DataFrame({k: _column(column) for k, column in enumerate(columns)})
+    return _in_usual_types(pd.DataFrame({k: _column(column) for k, column in enumerate(columns)}))
+
+
+def _in_usual_types(frame: pd.DataFrame) -> pd.DataFrame:
+    """The same table, without the things that pandas can hold but cannot sort, count or repeat."""
+    usual = (
+        frame
+        if frame.flags.allows_duplicate_labels
+        else frame.set_flags(allows_duplicate_labels=True)
+    )
+    for k, kind in enumerate(frame.dtypes):
+        if str(kind) == "string_view[pyarrow]":
+            column = pd.Series(frame.iloc[:, k].tolist(), frame.index, object)
+        elif kind == np.object_ and (coded := _is_stata_missing(frame.iloc[:, k])).any():
+            column = frame.iloc[:, k].mask(coded).infer_objects()
+        else:
+            continue
+        usual = usual.copy(deep=False) if usual is frame else usual
+        usual.isetitem(k, column.array)
+    return usual
+
+
+def _is_stata_missing(column: pd.Series) -> BoolArray:
+    """`read_stata(convert_missing=True)` gives an object for each "." and ".a" to ".z"."""
+    if not pd.api.types.infer_dtype(column).startswith(("mixed", "unknown")):
+        return np.zeros(len(column), dtype=bool)
+    return np.array([isinstance(cell, StataMissingValue) for cell in column.array], dtype=bool)
 
 
 def has_columns(data: Any) -> bool:
@@ -115,6 +143,8 @@ def _as_records(rows: Any) -> list[Any]:
 
 def _from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
     def convert(values: Any) -> Any:
+        if isinstance(values, list) and values and all(type(x) is np.timedelta64 for x in values):
+            values = np.array(values)
         foreign = library_of(values) in ("numpy", "polars", "pyarrow") and np.ndim(values) == 1
         return as_frame(values).iloc[:, 0].array if foreign else values
 
@@ -123,7 +153,7 @@ def _from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
     if any(np.ndim(values) and not isinstance(values, pd.Series) for values in columns.values()):
         # pandas puts Series in one order by their labels, and leaves the other columns as they are.
         warn_if_misaligned(series, "Their common order may not be that of the other columns.")
-    return pd.DataFrame(columns)
+    return _in_usual_types(pd.DataFrame(columns))
 
 
 def _from_named_columns(data: Any) -> pd.DataFrame:
@@ -145,8 +175,15 @@ def _column(values: Any) -> pd.Series:
         return pd.Series(values.astype(str))
     if values.dtype.kind not in "mM":
         return pd.Series(values if values.dtype.isnative else values.astype(values.dtype.name))
-    column = pd.Series(values.astype(f"{values.dtype.kind}8[us]"))
     unit = np.datetime_data(values.dtype)[0]
+    if values.dtype.kind == "m" and unit in _PERIOD_UNITS:
+        values = values.astype("m8[M]").view("m8[s]") * _SECONDS_IN_A_MONTH
+    elif unit in ("generic", "ps", "fs", "as") and not np.isnat(values).all():
+        raise ValueError(
+            f"The type {values.dtype} has no unit that durations can be read in. Give plain "
+            "numbers, or a unit from years to nanoseconds."
+        )
+    column = pd.Series(values.astype(f"{values.dtype.kind}8[us]"))
     return (
         column.dt.to_period(unit) if values.dtype.kind == "M" and unit in _PERIOD_UNITS else column
     )
@@ -171,8 +208,7 @@ def _from_arrow(data: Any) -> pd.DataFrame:
 
 
 def _from_polars(data: Any) -> pd.DataFrame:
-    if hasattr(data, "collect"):
-        data = data.collect()
+    data = collected(data)
     if not hasattr(data, "columns"):
         return pd.DataFrame({0: _from_polars_column(data)})
     return pd.DataFrame({name: _from_polars_column(data[name]) for name in data.columns})
@@ -185,6 +221,11 @@ def _from_polars_column(series: Any) -> pd.Series:
     kind = series.dtype
     if kind.is_nested():
         return pd.Series(series.to_list(), dtype=object)
+    if str(kind) in ("Int128", "UInt128"):  # NumPy has none, so a value that needs it is a label
+        narrow = series.cast(polars.Int64, strict=False)
+        if narrow.null_count() > series.null_count():
+            return pd.Series(series.to_list(), dtype=object)
+        return _from_polars_column(narrow)
     if kind == polars.Enum:
         return pd.Series(pd.Categorical(series.to_list(), kind.categories.to_list(), ordered=True))
     if kind.is_integer() and series.null_count():
@@ -196,10 +237,19 @@ def _from_polars_column(series: Any) -> pd.Series:
     return column.astype("category") if kind == polars.Categorical else column
 
 
+def collected(data: Any) -> Any:
+    """Whatever reads a table twice calls this first, as a lazy one's rows may change places."""
+    return data.collect() if library_of(data) == "polars" and is_lazy(data) else data
+
+
+def is_lazy(data: Any) -> bool:
+    return hasattr(type(data), "collect")
+
+
 def materialized(data: Any) -> Any:
     """A container that `take_rows` can index: the caller's own where that is possible."""
     if library_of(data) == "polars":
-        return data.collect() if hasattr(data, "collect") else data
+        return collected(data)
     indexable = library_of(data) in ("pandas", "pyarrow", "builtins") or sparse.issparse(data)
     if indexable or isinstance(data, np.ndarray):
         return data
@@ -208,8 +258,10 @@ def materialized(data: Any) -> Any:
 
 def take_rows(data: Any, rows: IntArray) -> Any:
     """These rows, in the caller's own kind of container, which earlier steps may rely on."""
-    if isinstance(data, pd.DataFrame | pd.Series):
-        return data.iloc[rows].reset_index(drop=True)
+    if isinstance(data, pd.Series):
+        return take_rows(data.to_frame(), rows).iloc[:, 0].rename(data.name)
+    if isinstance(data, pd.DataFrame):
+        return as_frame(data).iloc[rows].reset_index(drop=True)
     if isinstance(data, dict) and not sparse.issparse(data):
         if any(isinstance(column, pd.Series) for column in data.values()):
             data = dict(as_frame(data).items())  # which pairs them by label
@@ -217,6 +269,9 @@ def take_rows(data: Any, rows: IntArray) -> Any:
     if isinstance(data, list | tuple | range):
         return [data[row] for row in rows]
     if library_of(data) == "pyarrow":
+        kinds = data.schema.types if hasattr(data, "schema") else [data.type]
+        if "string_view" in map(str, kinds):  # Arrow cannot take rows of those
+            return take_rows(as_frame(data), rows)
         return data.take(rows)
     if data is None or np.isscalar(data):
         return data
@@ -235,7 +290,16 @@ def with_column(data: Any, label: Any, values: np.ndarray) -> Any:
 
 
 def warn_if_misaligned(arguments: Mapping[str, Any], advice: str = _BY_POSITION) -> None:
-    """Warn of the first two arguments, by name, whose rows have the same labels in other orders."""
+    """Warn of the first two arguments, by name, whose rows may not be in the same order."""
+    lazy = next((name for name, data in arguments.items() if is_lazy(data)), None)
+    paired = (name for name, data in arguments.items() if name != lazy and _has_rows(data))
+    if lazy and (other := next(paired, None)):
+        warn(
+            f"{lazy} is a lazy table, whose rows are paired by position with those of {other}. "
+            "After a step such as `unique`, `group_by` or `join`, each run of a query gives "
+            "another order. Call `collect()` once, and take both from its result.",
+            IndexAlignmentWarning,
+        )
     indexes = {}
     for name, data in arguments.items():
         if isinstance(data, dict):
@@ -249,6 +313,12 @@ def warn_if_misaligned(arguments: Mapping[str, Any], advice: str = _BY_POSITION)
                 IndexAlignmentWarning,
             )
             return
+
+
+def _has_rows(data: Any) -> bool:
+    """Whether an argument has a value for each row, and is not one value or some columns' names."""
+    names = isinstance(data, list | tuple) and all(isinstance(name, str) for name in data)
+    return not (names or is_scalar(data))
 
 
 def unlabelled(data: Any) -> Any:
@@ -278,8 +348,7 @@ def to_polars(frame: pd.DataFrame, source: TableLike, rows: IntArray, own: Any) 
     import polars
 
     kept = {}
-    if isinstance(source, polars.DataFrame | polars.LazyFrame):
-        source = source.lazy().collect()
+    if isinstance(source, polars.DataFrame):
         kept = {name: source[name][rows] for name in source.columns if name not in own}
     return polars.DataFrame(
         {str(k): kept[k] if k in kept else _to_polars_column(column) for k, column in frame.items()}

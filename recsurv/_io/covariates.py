@@ -71,11 +71,10 @@ class Subjects(NamedTuple):
 
     covariates: FloatArray
     labels: pd.Index
-    indexed: bool = False  #: the labels are the caller's own, from pandas
+    source: Any = None  #: the caller's own `X`
 
     def warn_if_misaligned(self, argument: str, values: Any) -> None:
-        if self.indexed:
-            warn_if_misaligned({"`X`": pd.DataFrame(index=self.labels), f"`{argument}`": values})
+        warn_if_misaligned({"`X`": self.source, f"`{argument}`": values})
 
 
 def _input_names(estimator: Any) -> list[str]:
@@ -110,6 +109,16 @@ def coefficient_names(estimator: Any) -> np.ndarray:
 def coefficient_columns(estimator: Any) -> np.ndarray:
     """The column of `X` that each coefficient comes from."""
     return np.array([label for _, label, _ in _coefficients(estimator)], dtype=object)
+
+
+def column_importances(estimator: Any, coef: FloatArray) -> FloatArray:
+    """For each column of `X`, the range of its coefficients and 0."""
+    place = {label: k for k, label in enumerate(_input_names(estimator))}
+    column = [place[label] for label in coefficient_columns(estimator)]
+    highest, lowest = np.zeros((2, estimator.n_features_in_))
+    np.maximum.at(highest, column, coef)
+    np.minimum.at(lowest, column, coef)
+    return highest - lowest
 
 
 def reference_notes(estimator: Any) -> list[str]:
@@ -178,7 +187,7 @@ def read_subjects(
         covariates = mark_missing(estimator, covariates, columns, labels, fitting=fitting)
     if codes is not None:
         covariates = np.column_stack([covariates, codes])
-    return Subjects(covariates, labels, isinstance(X, pd.DataFrame))
+    return Subjects(covariates, labels, X)
 
 
 def _is_plain_matrix(X: TableLike) -> bool:

@@ -2,6 +2,7 @@
 
 The intervals of one step, rounded down, show all there is to know. Any other rounding also gets the
 column `midpoint_shift`, which says how far each recorded value lies below its interval's midpoint.
+A censored row's interval is open, so beside event flags the step is kept too, as `rounding_step`.
 """
 
 from collections.abc import Collection
@@ -9,7 +10,12 @@ from collections.abc import Collection
 import numpy as np
 
 from recsurv._io.durations import Columns, complete_durations, marked_incident
-from recsurv._io.tables import CALENDAR_BOUNDS, DURATIONS, INTERVAL_STEMS, MIDPOINT_SHIFT
+from recsurv._io.tables import (
+    CALENDAR_BOUNDS,
+    DURATIONS,
+    INTERVAL_STEMS,
+    MIDPOINT_SHIFT,
+)
 from recsurv._observation.rounding import PROPORTION_BELOW, off_lattice
 from recsurv._utils import thresholds
 from recsurv._utils.typing import BoolArray, FloatArray

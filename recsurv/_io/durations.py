@@ -21,7 +21,7 @@ _ON_CALENDAR = {
 # Relative differences: below the first two times are one, below the second they do not conflict
 # (single precision is off by that much).
 _ROUNDING_ERROR = 1e-10
-_AGREEMENT = 1e-6
+AGREEMENT = 1e-6
 
 _RECRUITMENT_COLUMNS = {"entry", "backward_lower", "forward", "forward_lower", "recruitment"}
 
@@ -38,7 +38,7 @@ NO_EXIT_REMEDY = (
 
 
 def _disagree(first: FloatArray, second: FloatArray) -> BoolArray:
-    return np.abs(first - second) > _AGREEMENT * np.maximum(np.abs(first), np.abs(second))
+    return np.abs(first - second) > AGREEMENT * np.maximum(np.abs(first), np.abs(second))
 
 
 def _fill(columns: Columns, role: str, derived: FloatArray) -> None:
@@ -199,7 +199,7 @@ def check_observed(
         checks.reject(np.isnan(columns["event"]) & ~no_exit, "`event` is missing")
         checks.reject((columns["event"] == 1) & no_exit, "The `time` of an event is missing")
     if {"time", "max_time"} <= columns.keys():
-        late = columns["time"] > columns["max_time"]
+        late = columns["time"] > columns["max_time"] * (1 + AGREEMENT)
         checks.reject(late, "`time` is past the right truncation (`max_time`, `cutoff`)")
     if no_exit.all() or not no_exit.any():
         return Ongoing(nobody, nobody, checks)

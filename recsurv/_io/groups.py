@@ -132,6 +132,7 @@ class _Labels:
             cells = [each.strip() or None if isinstance(each, str) else each for each in distinct]
             places, distinct = pd.factorize(pd.Series([*cells, None], dtype=object))
             codes = places[codes]
+            warn_of_twins(distinct.tolist(), name, role.removeprefix("sampling_"))
         missing = codes < 0
         remedy = "Every row needs one, even with a `sampling_weight` of 0. Fill it in."
         checks.reject(missing, f"{name} is missing", remedy, excusable=False)

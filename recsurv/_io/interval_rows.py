@@ -6,7 +6,13 @@ import numpy as np
 
 from recsurv._io import tables
 from recsurv._io.dates.partial import keep_intervals, keep_midpoints
-from recsurv._io.durations import Columns, incident_rows, marked_incident, records_recruitment
+from recsurv._io.durations import (
+    AGREEMENT,
+    Columns,
+    incident_rows,
+    marked_incident,
+    records_recruitment,
+)
 from recsurv._io.reader import CohortColumns
 from recsurv._sample.rows import ParsedCohort
 from recsurv._utils.typing import BoolArray, FloatArray
@@ -15,7 +21,6 @@ from recsurv.exceptions import EventCodingWarning
 
 #: Two rows, the lower and the upper ends. Both are NaN where nothing was recorded.
 Ranges = FloatArray
-_SLACK = 1e-9
 
 
 class _Spans(NamedTuple):
@@ -133,7 +138,7 @@ def _ranges(columns: Columns, role: str, checks: RowChecks) -> Ranges:
         return np.array([exact, exact])
     lower, upper = (columns.get(f"{stem}_{end}", unknown) for end in ("lower", "upper"))
     lower = np.where(np.isnan(lower) & np.isfinite(upper), -np.inf, lower)
-    slack = _SLACK * np.abs(exact)
+    slack = AGREEMENT * np.abs(exact)
     checks.reject(
         (exact < lower - slack) | (exact > upper + slack),
         f"`{role}` lies outside `{stem}_lower` and `{stem}_upper`",
@@ -225,7 +230,7 @@ def _reconciled(
     low = np.maximum(time[0], entry[0] + forward[0])
     high = np.minimum(time[1], entry[1] + forward[1])
     checks.reject(
-        (forward[1] < forward[0]) | np.where(point, low * (1 - _SLACK) > high, low >= high),
+        (forward[1] < forward[0]) | np.where(point, low * (1 - AGREEMENT) > high, low >= high),
         "The ranges of the durations contradict each other",
         "The exit must be able to follow the onset and the recruitment, and `time` to be the sum "
         "of `entry` and `forward`.",
@@ -237,4 +242,6 @@ def _reconciled(
 
 def _exceeds(ends: Ranges, bound: FloatArray) -> BoolArray:
     """Whether the whole range lies above the bound."""
-    return np.where(ends[0] == ends[1], ends[0] > bound + _SLACK * np.abs(bound), ends[0] >= bound)
+    return np.where(
+        ends[0] == ends[1], ends[0] > bound + AGREEMENT * np.abs(bound), ends[0] >= bound
+    )

@@ -15,6 +15,7 @@ from recsurv._io.codes import (
     codes_by_position,
     position_of_cause,
     read_event_codes,
+    warn_of_unread_causes,
     without_codes,
 )
 from recsurv._io.containers import warn_if_misaligned
@@ -49,7 +50,7 @@ from recsurv._io.slips.layout import (
     warn_of_lone_column,
 )
 from recsurv._io.slips.numbers import refuse_negative, warn_if_rescaled, warn_of_codes
-from recsurv._io.tables import warn_if_reversed, warn_of_unread_events
+from recsurv._io.tables import warn_if_reversed
 from recsurv._io.values import EVENT_REMEDY, UNITS, read_flags, read_weights
 from recsurv._observation.rounding import PROPORTION_BELOW
 from recsurv._sample.design import SINGLE_CLUSTER_RULES
@@ -192,6 +193,28 @@ class CohortColumns:
             self.checks.reject(self._flags != event, "`y` differs from `event`", remedy)
         return self._flags == 1
 
+    def warn_of_unread_events(self, *, passed_on: bool = False) -> None:
+        """Warn where exits count as events beside a column that says otherwise.
+
+        A `cause` that is `passed_on` may yet be read, by `AalenJohansen`.
+        """
+        frame, columns = self.frame, self.columns
+        if self._flagged or self.censored_by_cause:
+            return
+        tables.warn_of_unread_events(frame, self.positions)
+        unread = [
+            k
+            for k in tables.cause_columns(frame)
+            if k not in self.positions.values()
+            and not (passed_on and tables.tidy(frame.columns[k]) == tables.CAUSE)
+        ]
+        if unread:
+            exits = ("time", "forward", "exit", "time_upper", "forward_upper", "exit_upper")
+            ended = np.any(
+                [np.isfinite(columns[role]) for role in exits if role in columns], axis=0
+            )
+            warn_of_unread_causes(frame, unread, ended & self.events() & self.checks.counted)
+
     def to_cohort(self, sample_weight: Any, **known: Any) -> ParsedCohort:
         """Complete the durations that are `known` with what every estimator reads alike."""
         columns, checks, ones = self.columns, self.checks, np.ones(len(self.frame))
@@ -277,7 +300,7 @@ class CohortColumns:
             if role != "max_time" and not role.endswith("_upper"):
                 self.checks.reject(np.isinf(spans), f"{name} is infinite")
             self.columns[role] = spans
-        for role, column, name in self._given((tables.MIDPOINT_SHIFT,)):
+        for role, column, name in self._given((tables.MIDPOINT_SHIFT, tables.ROUNDING_STEP)):
             self.columns[role] = np.nan_to_num(
                 values.read_durations(column, name, self.checks, "days")
             )
@@ -403,6 +426,8 @@ class CohortColumns:
         )
         if direction != "down" or between_dates or not is_number(self.options.resolution):
             columns[tables.MIDPOINT_SHIFT] = shift
+        if "event" in columns and columns.keys() & {"forward_lower", "time_lower"}:
+            columns[tables.ROUNDING_STEP] = np.nan_to_num(step)
         if "max_time" in between_dates:  # the cutoff takes in its whole step
             columns["max_time"] = columns["max_time"] + step / 2
         given = set(self.positions)
@@ -463,12 +488,9 @@ def read_table(
         )
         if causes:
             positions[tables.CAUSE] = position_of_cause(frame)
-            table = CohortColumns(frame, positions, ReadOptions(), y=y)
-            if y is None and not table.censored_by_cause:
-                warn_of_unread_events(frame, positions)
-            return table
         if duration == "entry":  # follow-up has no bearing on a backward time
-            positions, y = {role: k for role, k in positions.items() if role != "event"}, None
-        elif y is None:
-            warn_of_unread_events(frame, positions)
-        return CohortColumns(frame, positions, ReadOptions(), y=y)
+            positions = {role: k for role, k in positions.items() if role != "event"}
+            return CohortColumns(frame, positions, ReadOptions())
+        table = CohortColumns(frame, positions, ReadOptions(), y=y)
+    table.warn_of_unread_events()
+    return table

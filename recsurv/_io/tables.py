@@ -25,12 +25,15 @@ WEIGHTS = ("frequency", "sampling_weight")
 FROM_MIDPOINTS = "from_midpoints"
 #: And this one beside rounding intervals, unless they are those of one step, rounded down.
 MIDPOINT_SHIFT = "midpoint_shift"
+#: And this one where times of censoring were rounded, which their open intervals do not show.
+ROUNDING_STEP = "rounding_step"
+_MADE = (FROM_MIDPOINTS, MIDPOINT_SHIFT, ROUNDING_STEP)
 DESIGN = ("sampling_cluster", "sampling_stratum")
 #: And this one beside a design, to carry its argument `single_cluster` with the rows.
 SINGLE_CLUSTER = "single_cluster_rule"
 #: The columns that hold labels, and not numbers.
 LABELS = (*DESIGN, SINGLE_CLUSTER)
-ROLES = (*SPANS, *CALENDAR, "event", "prevalent", *WEIGHTS, *LABELS, FROM_MIDPOINTS, MIDPOINT_SHIFT)
+ROLES = (*SPANS, *CALENDAR, "event", "prevalent", *WEIGHTS, *LABELS, *_MADE)
 #: Many tables carry such a column along, so it has no role by its name. Only `AalenJohansen` reads
 #: it, and `as_cohort` where it is mapped.
 CAUSE = "cause"
@@ -158,13 +161,13 @@ def _words(label: Hashable) -> list[str]:
     return [word.casefold() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", str(label))]
 
 
-def _means_no_event(label: Hashable) -> bool:
+def means_no_event(label: Hashable) -> bool:
     words = _words(label)
     return any(map(_NO_EVENT_WORD.fullmatch, words)) and not NEGATIONS.intersection(words)
 
 
 def _names_a_flag(label: Hashable) -> bool:
-    named = any(map(_EVENT_WORD.fullmatch, _words(label))) or _means_no_event(label)
+    named = any(map(_EVENT_WORD.fullmatch, _words(label))) or means_no_event(label)
     return named or tidy(label) in _SHORT_NAMES
 
 
@@ -186,7 +189,7 @@ def as_cohort_frame(
     (name, _), (flag, duration) = frame.columns, map(role_of, frame.columns)
     if any(label in reserved for label in frame.columns):
         return frame
-    if not (flag or any_flag) and duration and (_means_no_event(name) or not _names_a_flag(name)):
+    if not (flag or any_flag) and duration and (means_no_event(name) or not _names_a_flag(name)):
         if duration != "entry" and not _names_a_flag(name):
             _warn_of_unread([name])
         return frame
@@ -199,6 +202,11 @@ def warn_of_unread_events(frame: pd.DataFrame, positions: Mapping[str, int]) -> 
         return
     if likely := [k for k in likely_flags(frame) if k not in positions.values()]:
         _warn_of_unread(list(frame.columns[likely]))
+
+
+def cause_columns(frame: pd.DataFrame) -> list[int]:
+    """The positions of the columns that are named like "cause" or "cause_of_death"."""
+    return [k for k, label in enumerate(frame.columns) if CAUSE in _words(label)]
 
 
 def likely_flags(frame: pd.DataFrame) -> list[int]:
@@ -219,7 +227,7 @@ def _holds_flags(column: pd.Series) -> bool:
 
 
 def _warn_of_unread(labels: list[Hashable]) -> None:
-    codes = ", event_values=0" * _means_no_event(labels[0])
+    codes = ", event_values=0" * means_no_event(labels[0])
     warn(
         f"No `event` column was read, so every exit counts as an event, yet {listed(labels)} "
         f"looks like one. If it is, map it: `as_cohort(..., event={labels[0]!r}{codes})`.",
@@ -228,7 +236,7 @@ def _warn_of_unread(labels: list[Hashable]) -> None:
 
 
 def warn_if_reversed(label: Hashable, name: str) -> None:
-    if _means_no_event(label):
+    if means_no_event(label):
         warn(
             f"In {name}, 1 is read as an event, though its name suggests the reverse. Say which "
             "code means an event, with `event_values=0` or `event_values=1` in `as_cohort`.",

@@ -11,10 +11,17 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from recsurv._io import tables
-from recsurv._io.containers import as_frame, record_columns, to_polars
+from recsurv._io.containers import (
+    as_frame,
+    collected,
+    is_lazy,
+    record_columns,
+    to_polars,
+    warn_if_misaligned,
+)
 from recsurv._io.reader import CohortColumns, ReadOptions
 from recsurv._io.slips.layout import naming_layout_faults
-from recsurv._io.tables import as_cohort_frame, warn_of_unread_events
+from recsurv._io.tables import as_cohort_frame
 from recsurv._io.values import read_durations
 from recsurv._utils.docstrings import documented
 from recsurv._utils.state import VersionedEstimator
@@ -180,8 +187,8 @@ def _read(
             positions = {r: k for r, k in positions.items() if k != cause or r in options.mapping}
             positions[tables.CAUSE] = cause
         table = CohortColumns(frame, positions, options, date_orders)
-    if not (has_y or table.censored_by_cause):
-        warn_of_unread_events(frame, positions)
+    if not has_y:
+        table.warn_of_unread_events(passed_on=options.censor_at is None)
     table.ongoing.warn()
     return table
 
@@ -345,7 +352,9 @@ class CohortTransformer(TransformerMixin, VersionedEstimator, auto_wrap_output_k
         DataFrame
             The cohort, from pandas unless `set_output` asks for polars.
         """
-        table = self._fit(X, y, **fit_params)
+        if is_lazy(X):
+            warn_if_misaligned({"`X`": X, "`y`": y})
+        table = self._fit(X := collected(X), y, **fit_params)
         return self.transform(X) if self._passes_through(table.frame) else self._cohort(table, X)
 
     def transform(self, X: TableLike) -> TableLike:
@@ -362,7 +371,7 @@ class CohortTransformer(TransformerMixin, VersionedEstimator, auto_wrap_output_k
             The cohort, from pandas unless `set_output` asks for polars.
         """
         check_is_fitted(self)
-        X = [X] if np.isscalar(X) else X
+        X = [X] if np.isscalar(X) else collected(X)
         if not self._passes_through(frame := as_frame(X)):
             with once_in_a_search(self):
                 return self._cohort(_read(X, self.get_params(), self.date_orders_, has_y=True), X)

@@ -17,6 +17,7 @@ from recsurv.exceptions import CategoryWarning, TableLayoutWarning
 
 #: A terminal's colour codes, HTML tags, Markdown's bold, spaces and control characters.
 _STRAY = re.compile(r"\x1b\[[\d;]*m|</?[a-z][^<>]*>|&nbsp;|\*\*|[\s\x00-\x1f]")
+_BETWEEN_DIGITS = re.compile(r"(?<=\d)\s+(?=\d)")  # "1 12" is not "11 2"
 _DAY = 86_400e6
 #: Each unit in microseconds. Months and years are the Julian means.
 UNITS = {
@@ -176,7 +177,8 @@ def as_code(value: object) -> float | str:
 
 def warn_of_twins(labels: list[Any], name: str, kind: str) -> None:
     """Warn where two of the distinct `labels`, each one of this `kind`, look like one mistyped."""
-    spellings = [_STRAY.sub("", str(label).casefold()).rstrip(".") for label in labels]
+    apart = (_BETWEEN_DIGITS.sub("_", str(label).casefold()) for label in labels)
+    spellings = [_STRAY.sub("", label).rstrip(".") for label in apart]
     counts = Counter(spellings)
     if twins := [label for label, own in zip(labels, spellings, strict=True) if counts[own] > 1]:
         warn(

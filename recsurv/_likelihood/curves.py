@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from recsurv._likelihood.models.cure import CureMixture, SubjectDistribution, cu
 from recsurv._likelihood.models.families import Family
 from recsurv._likelihood.models.lifetime import INFINITE_HAZARD, Baseline
 from recsurv._likelihood.models.links import Accelerated, Proportional
-from recsurv._likelihood.models.regression import Regression
+from recsurv._likelihood.models.regression import CureRegression, Regression
 from recsurv._utils.arrays import ignore_float_errors
 from recsurv._utils.state import stored_as
 from recsurv._utils.typing import FloatArray, IntArray
@@ -45,7 +45,7 @@ class ModelCurves(Curves):
         return isinstance(self.model, CureMixture)
 
     def cure_angle(self, points: FloatArray) -> FloatArray:
-        return np.repeat(self.parameters[:, -1:], points.size, axis=1)
+        return self._each(lambda mixture, own, _: cast(CureMixture, mixture).angle(own)[0], points)
 
     def cure_fraction(self, points: FloatArray) -> FloatArray:
         """That of all lifetimes, whatever `start` is."""
@@ -193,6 +193,9 @@ class RegressionCurves(ModelCurves):
         cls, model: Regression, parameters: FloatArray, data_end: float, start: float
     ) -> "RegressionCurves":
         baseline, effects = model.split(parameters)
+        if isinstance(model, CureRegression):
+            cure = model.cure_effects(parameters)
+            return CureCurves(model.baseline, baseline, data_end, model, effects, cure, start=start)
         return cls(model.baseline, baseline, data_end, model, effects, start=start)
 
     @property
@@ -208,28 +211,50 @@ class RegressionCurves(ModelCurves):
         eta = self.linear_predictors(covariates)[0]
         return eta if self.regression.link == "hazard" else -eta
 
+    def _predictors(self, covariates: FloatArray) -> list[FloatArray]:
+        return [self.linear_predictors(covariates)]
+
     def of(self, covariates: FloatArray, subject: IntArray) -> ModelCurves:
         """Curves that take as many points as `subject` has, each for that row of `covariates`."""
-        eta = self.linear_predictors(covariates)
-        return _SubjectCurves(
-            self.model,
-            self.parameters,
-            self.data_end,
-            self.regression,
-            eta,
-            subject,
-            start=self.start,
-        )
+        own = self.regression, self._predictors(covariates), subject
+        return _SubjectCurves(self.model, self.parameters, self.data_end, *own, start=self.start)
+
+
+@stored_as("cure_curves")
+@dataclass(frozen=True)
+class CureCurves(RegressionCurves):
+    """Those of a regression in which the cure fraction has covariates too."""
+
+    regression: CureRegression
+    cure_effects: FloatArray
+
+    @property
+    def coefficients(self) -> FloatArray:
+        """Those of the uncured, then the logit's intercept and coefficients."""
+        parameters = np.hstack([self.parameters, self.effects, self.cure_effects])
+        of_cure = parameters @ self.regression.to_cure_coefficients.T
+        return np.hstack([super().coefficients, of_cure])
+
+    def _predictors(self, covariates: FloatArray) -> list[FloatArray]:
+        shifts = self.cure_effects @ self.regression.standardized(covariates).T
+        return [self.linear_predictors(covariates), shifts]
+
+    def risk_scores(self, covariates: FloatArray) -> FloatArray:
+        """Curves may cross, so this is their mean fall over the times at which events happen."""
+        uncured = ModelCurves(self.regression.baseline.baseline, self.parameters[:1, :-1], np.inf)
+        own = self.of(covariates, np.arange(len(covariates)))
+        times = uncured.quantile(np.arange(0.05, 1, 0.1))[0]
+        return -np.mean([own.survival(np.full(len(covariates), t))[0] for t in times], axis=0)
 
 
 @dataclass(frozen=True)
 class _SubjectCurves(ModelCurves):
     regression: Regression
-    eta: FloatArray  #: curves by subjects
+    predictors: list[FloatArray]  #: each is curves by subjects
     subject: IntArray
 
     def _distribution(self, row: int, part: slice) -> SubjectDistribution:
-        return self.regression.distribution(self.eta[row, self.subject[part]])
+        return self.regression.distribution(*(x[row, self.subject[part]] for x in self.predictors))
 
     def mean(self) -> FloatArray:
         return self.remaining_life(np.zeros(self.subject.size))

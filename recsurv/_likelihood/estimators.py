@@ -26,7 +26,7 @@ from recsurv._likelihood.fitting.spline_fit import (
     SplinePrior,
     check_smoothing,
     fit_penalized,
-    refuse_one_value,
+    refuse_for_spline,
     spline_notes,
 )
 from recsurv._likelihood.models.cure import family_of
@@ -156,7 +156,7 @@ class SplineSurvival(CurveEstimator):
 
     def _fit(self, cohort: ParsedCohort) -> FitResult:
         problem = LikelihoodProblem.of(self, cohort)
-        refuse_one_value(problem.sample)
+        refuse_for_spline(problem)
         prior = SplinePrior.from_sample(problem.sample, problem.observation.entry.growth)
         fitter = replace(fit_penalized(problem, prior.spline, prior), tail=self.tail)
         return problem.result(fitter, spline_notes(self, fitter), {})

@@ -6,11 +6,14 @@ from typing import Any
 
 import numpy as np
 from scipy.special import exprel
+from sklearn.utils.metaestimators import available_if
 
 from recsurv._base.estimator import assumption_notes, fit_result
 from recsurv._base.regressor import SurvivalRegressor
 from recsurv._intervals.fitter import FitResult
+from recsurv._io.covariates import coefficient_names
 from recsurv._likelihood.estimators import LIKELIHOOD_DOCS
+from recsurv._likelihood.fitting.diagnostics import warn_if_cure_varies
 from recsurv._likelihood.fitting.family_fit import (
     baseline_of,
     check_family_arguments,
@@ -30,18 +33,19 @@ from recsurv._likelihood.fitting.regression_pilot import (
 from recsurv._likelihood.fitting.spline_fit import (
     check_smoothing,
     fit_penalized,
-    refuse_one_value,
+    refuse_for_spline,
     spline_notes,
 )
 from recsurv._likelihood.models.cure import family_of
 from recsurv._likelihood.models.families import Family, is_spline
-from recsurv._likelihood.models.regression import Regression
+from recsurv._likelihood.models.regression import CureRegression, Regression
 from recsurv._report.residuals import warn_of_undefined
+from recsurv._report.tables import CoefficientRow
 from recsurv._sample.rows import ParsedCohort
 from recsurv._utils.arrays import ignore_float_errors, varies
 from recsurv._utils.docstrings import documented
-from recsurv._utils.typing import BoolArray, Distribution, FloatArray
-from recsurv._utils.validation import check_number, warn
+from recsurv._utils.typing import BoolArray, Distribution, FloatArray, TableLike
+from recsurv._utils.validation import check_number, is_word, warn
 from recsurv.exceptions import UndefinedResultWarning
 
 _DOCS = LIKELIHOOD_DOCS | {
@@ -60,8 +64,12 @@ _DOCS = LIKELIHOOD_DOCS | {
 
             $families
         $alpha
-        $cure
-            The fraction is the same for all subjects, and covariates act on the uncured.
+        cure : bool or "logistic", default=False
+            Whether to fit a proportion who never have the event, beside a family for the rest.
+            With True it is the same for all subjects, and covariates act on the uncured alone.
+            With "logistic" its logit is linear in the covariates too. Means and high quantiles are
+            then infinite. It needs follow-up until events have all but ceased, and cannot go with a
+            constant onset rate, which needs a finite mean.
         $sampling
         $observation_model
         $heaping
@@ -76,6 +84,11 @@ _DOCS = LIKELIHOOD_DOCS | {
             The covariates at which the baseline is reported. They are 0 if every subject's
             distribution is in the baseline's family and its parameters at 0 do not overflow.
             Otherwise they are the covariate means.
+        cure_intercept_ : float
+            With ``cure="logistic"``, the logit of the cure fraction at covariates of 0. The
+            attribute `cure_fraction_` is then that at the covariate means.
+        cure_coef_, cure_std_errors_ : ndarray of shape (n_coefficients,)
+            With ``cure="logistic"``, the log odds ratios of being cured, and their errors.
         $family_attributes
         $spline_attributes
         $fit_attributes
@@ -83,6 +96,11 @@ _DOCS = LIKELIHOOD_DOCS | {
     """,
 }
 
+_CURE_DIVERGES = (
+    "For some subjects the cure fraction may be 0 or 1, where a coefficient is infinite; or the "
+    "follow-up may be too short to tell the cured from the late. Set `alpha` above 0, remove a "
+    "column, or use `cure=True`."
+)
 _USE_PLOT_FIT = "`plot_fit` checks the model against any rows"
 
 
@@ -97,7 +115,7 @@ class LikelihoodRegressor(SurvivalRegressor):
         family: str = "weibull",
         *,
         alpha: float = 0.0,
-        cure: bool = False,
+        cure: bool | str = False,
         sampling: str = "conditional",
         onset_growth: float | str = 0.0,
         entry_distribution: Distribution = None,
@@ -132,7 +150,7 @@ class LikelihoodRegressor(SurvivalRegressor):
         return is_spline(self.family)
 
     def _check_arguments(self) -> None:
-        check_family_arguments(self, may_be_spline=True)
+        check_family_arguments(self, linear=True)
         check_number("alpha", self.alpha, 0, closed=True)
         check_smoothing(self.smoothing)
         if self._is_spline and self.estimate_error_scale:
@@ -149,10 +167,14 @@ class LikelihoodRegressor(SurvivalRegressor):
         separated = separated_columns(model, fitter.observation, fitter.sample)
         if separated.any():
             self.converged_, fitter = False, replace(fitter, covariance=np.nan * fitter.covariance)
-        effects = slice(model.baseline.size, model.size)
+        effects = slice(model.baseline.size, model.baseline.size + model.axes.shape[1])
         constant = ~varies(fitter.sample.covariates)
         covariance = fitter.covariance[effects, effects]
         self._record_coefficients(model.axes, fitter.parameters[effects], covariance, constant)
+        if isinstance(model, CureRegression):
+            self._record_cure_coefficients(model, fitter)
+        elif self.cure and self.converged_:
+            warn_if_cure_varies(fitter, fitter.sample.covariates, coefficient_names(self))
         parameters: dict[str, tuple[float, float, bool]] = {}
         if isinstance(family := family_of(model.baseline), Family):
             self.reference_, baseline, covariance = model.at_reference(*fitter.without_growth())
@@ -171,6 +193,8 @@ class LikelihoodRegressor(SurvivalRegressor):
             baseline="at the covariates' means" if self.reference_.any() else "at covariates of 0",
             variance=variance_assumption(problem.sample),
         )
+        if isinstance(model, CureRegression):
+            notes["cure"] = np.nan, "logistic; its fraction is at the covariates' means"
         cause = "" if self.converged_ else self._likely_cause(model, fitter, separated)
         return problem.result(fitter, notes, parameters, cause)
 
@@ -178,20 +202,59 @@ class LikelihoodRegressor(SurvivalRegressor):
         sample, alpha = problem.sample, float(self.alpha)
         if not self._is_spline:
             family = Family.named(self.family)
-            model = Regression.from_sample(sample, baseline_of(self), self._link, alpha)
+            kind = CureRegression if is_word(self.cure, "logistic") else Regression
+            model = kind.from_sample(sample, baseline_of(self), self._link, alpha)
             fitter, self.aic_ = fit_parametric(problem, family, model)
             return model, fitter
-        refuse_one_value(sample)
+        refuse_for_spline(problem)
         prior = RegressionPrior.from_sample(sample, problem.observation, self._link, alpha)
         fitter = fit_penalized(problem, prior.model, prior)
         self.converged_ = self.converged_ and not prior.diverges
         return prior.model, fitter
+
+    def _record_cure_coefficients(self, model: CureRegression, fitter: LikelihoodFitter) -> None:
+        matrix, own = model.to_cure_coefficients, slice(model.size)
+        coef = matrix @ fitter.parameters[own]
+        errors = np.sqrt(np.diag(matrix @ fitter.covariance[own, own] @ matrix.T))
+        self.cure_intercept_, self._cure_intercept_error = float(coef[0]), float(errors[0])
+        self.cure_coef_, self.cure_std_errors_ = coef[1:], np.where(model.used, errors[1:], np.nan)
+
+    def _coefficient_rows(self) -> list[CoefficientRow]:
+        rows = super()._coefficient_rows()
+        if not hasattr(self, "cure_coef_"):
+            return rows
+        intercept = CoefficientRow(
+            "cure: intercept", self.cure_intercept_, self._cure_intercept_error, "odds"
+        )
+        own = zip(rows, self.cure_coef_, self.cure_std_errors_, strict=True)
+        return [*rows, intercept] + [
+            row._replace(name=f"cure: {row.name}", coef=coef, std_error=error, ratio="odds")
+            for row, coef, error in own
+        ]
+
+    @available_if(lambda self: bool(self.cure))
+    def predict_cure_fraction(self, X: TableLike) -> FloatArray:
+        """Predict each subject's probability of never having the event. It needs `cure`.
+
+        Parameters
+        ----------
+        X : table or array-like of shape (n_subjects, n_features)
+            The covariates.
+
+        Returns
+        -------
+        ndarray of shape (n_subjects,)
+            The probability at onset, whatever `start` is.
+        """
+        return self._statistic("cure_fraction", X, 0.0, "")
 
     def _likely_cause(
         self, model: Regression, fitter: LikelihoodFitter, separated: BoolArray
     ) -> str:
         """Why the fit did not converge and what to do, where the data show it."""
         sample = fitter.sample
+        if isinstance(model, CureRegression):
+            return _CURE_DIVERGES
         if not separated.any():
             separated = divergent_columns(model, fitter.observation, sample)
         cause = self._divergence(separated, sample.count[sample.informative].sum())

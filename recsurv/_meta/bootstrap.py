@@ -1,6 +1,7 @@
 """The bootstrap of a whole pipeline or search, refitted on every resample."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,11 +17,12 @@ from recsurv._curves.base import Curves
 from recsurv._intervals.base import IntervalOptions
 from recsurv._intervals.bootstrap import BOOTSTRAPS, replicate, resample, values_of
 from recsurv._intervals.fitter import FitResult
-from recsurv._io.containers import as_frame, warn_if_misaligned
+from recsurv._io.containers import as_frame, collected, warn_if_misaligned
 from recsurv._meta.training_data import ReplicateWeights, TrainingData
 from recsurv._meta.wrappers import (
     final_step,
     fresh_clone,
+    is_search,
     refuse_frozen,
     require_one_estimator,
     steps_of,
@@ -146,6 +148,7 @@ def bootstrap(
     paired = {"`sample_weight`": sample_weight, "`groups`": groups}
     warn_if_misaligned({"`X`": X, "`y`": y, **paired, "`replicate_weights`": replicate_weights})
 
+    subjects = collected(subjects)
     data, published = TrainingData.gather(model, X, y, sample_weight, groups), None
     if replicate_weights is not None:
         if method not in ("auto", "normal"):
@@ -181,6 +184,7 @@ def bootstrap(
                 CoverageWarning,
             )
         center = values_of([result.curves, *less_biased], extremes)[0]
+        published = published.without_negatives()
         refit, counts = replace(refit, repeat=False), published.factors * data.count
         with about(""):
             replicates = replicate(refit, counts, published.scales, center, options)
@@ -228,23 +232,36 @@ class _Refit:
 
     def __call__(self, counts: FloatArray) -> FloatArray:
         values = np.full((len(counts), self.size * (1 + self.n_others)), np.nan)
-        # The fit to the data has raised its warnings once; resamples would only repeat them.
-        with config_context(**self.config), held_back():
-            for k, row in enumerate(counts):
-                data, rows = self.data.resampled(row, repeat=self.repeat)
-                try:
-                    model = _clone_with_folds(self.model, self.data, rows)
-                    result, estimands = fit_result(final_step(data.fit(model))), self.estimands
-                    if self.subjects is not None:  # each refit has its own columns and scales
-                        own = subjects_of(model, self.subjects).covariates
-                        estimands = [replace(each, covariates=own) for each in estimands]
-                    others = _less_biased_curves(result) if self.n_others else []
-                    fits = [result.curves, *others, *[result.curves] * self.n_others]
-                except ValueError:
-                    continue
-                if result.converged:
-                    values[k] = values_of(fits[: 1 + self.n_others], estimands)[0]
+        for k, row in enumerate(counts):
+            with suppress(ValueError):
+                values[k] = self._values(row)
         return values
+
+    def fault(self, counts: FloatArray) -> str:
+        """The first error among these resamples, if one of them raises any."""
+        try:
+            for row in counts:
+                self._values(row)
+        except ValueError as error:
+            return str(error)
+        return ""
+
+    def _values(self, counts: FloatArray) -> FloatArray:
+        # Weights that only the resampling made were requested by no step, so they cannot be routed.
+        routing = self.config["enable_metadata_routing"] and self.data.sample_weight is not None
+        # The fit to the data has raised its warnings once; resamples would only repeat them.
+        with config_context(**self.config | {"enable_metadata_routing": routing}), held_back():
+            data, rows = self.data.resampled(counts, repeat=self.repeat)
+            model = _clone_with_folds(self.model, self.data, rows)
+            result, estimands = fit_result(final_step(data.fit(model))), self.estimands
+            if not result.converged:
+                raise ValueError("The fit did not converge.")
+            if self.subjects is not None:  # each refit has its own columns and scales
+                own = subjects_of(model, self.subjects).covariates
+                estimands = [replace(each, covariates=own) for each in estimands]
+            others = _less_biased_curves(result) if self.n_others else []
+            fits = [result.curves, *others, *[result.curves] * self.n_others]
+            return values_of(fits[: 1 + self.n_others], estimands)[0]
 
 
 def _clone_with_folds(model: Any, data: TrainingData, rows: IntArray) -> Any:
@@ -253,7 +270,7 @@ def _clone_with_folds(model: Any, data: TrainingData, rows: IntArray) -> Any:
     A copy on each side of a split would reward a spike on it, and so too small a bandwidth.
     """
     model = fresh_clone(model, data.stratum_sizes)
-    for search in (step for step in steps_of(model) if hasattr(step, "cv")):
+    for search in filter(is_search, steps_of(model)):
         splitter, (X, y) = check_cv(search.cv), data.arguments
         takes_groups = "groups" in get_routing_for_object(splitter).consumes("split", ["groups"])
         if takes_groups and data.group is None:

@@ -9,7 +9,7 @@ from recsurv._base.estimator import BaseSurvivalEstimator, fit_result
 from recsurv._base.regressor import SurvivalRegressor
 from recsurv._base.requests import VALUES_AT_ONCE, check_size, evaluate, survival_given
 from recsurv._intervals.fitter import FitResult
-from recsurv._io.containers import as_frame, unlabelled, warn_if_misaligned
+from recsurv._io.containers import as_frame, collected, unlabelled, warn_if_misaligned
 from recsurv._meta.stratified import Stratified, by_group
 from recsurv._meta.wrappers import final_step, input_of_estimator
 from recsurv._utils.docstrings import documented
@@ -66,7 +66,11 @@ def predict_survival(model: Any, X: TableLike, times: Any, given: Any = None) ->
     warn_if_misaligned(
         {"`X`": X, "`given`": given, "`times`": times if np.ndim(times) == 2 else None}
     )
-    final, X, given = fitted_estimator(model), input_of_estimator(model, X), unlabelled(given)
+    final, X, given = (
+        fitted_estimator(model),
+        input_of_estimator(model, collected(X)),
+        unlabelled(given),
+    )
     if isinstance(final, SurvivalRegressor):
         return final.predict_survival(X, times, given)
     size, width = len(as_frame(X)), np.size(times)

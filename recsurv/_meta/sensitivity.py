@@ -14,7 +14,7 @@ from sklearn.model_selection import ParameterGrid
 from recsurv._base.estimator import fit_result
 from recsurv._base.requests import Request
 from recsurv._intervals.base import IntervalOptions
-from recsurv._io.containers import materialized
+from recsurv._io.containers import collected, is_lazy, materialized, warn_if_misaligned
 from recsurv._meta.wrappers import (
     final_step,
     fresh_clone,
@@ -139,10 +139,12 @@ def sensitivity(
     models = [fresh_clone(clone(model).set_params(**setting)) for setting in settings]
     if not isinstance(random_state, int | np.integer):  # every setting gets the same resamples
         random_state = int(seed_sequence(random_state).spawn(1)[0].generate_state(1)[0])
+    if any(map(is_lazy, (X, y, sample_weight))):  # the fits will not see that it was
+        warn_if_misaligned({"`X`": X, "`y`": y, "`sample_weight`": sample_weight})
     refit = _Refit(
         (materialized(X), materialized(y), sample_weight),
         request,
-        subjects,
+        collected(subjects),
         replace(options, n_jobs=1, random_state=random_state, progress=False),
         get_config(),
     )

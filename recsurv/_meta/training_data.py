@@ -19,13 +19,13 @@ from recsurv._io.containers import (
 )
 from recsurv._io.covariates import outcome_table
 from recsurv._io.groups import DesignLabels, as_column_names, read_groups
-from recsurv._io.values import read_sample_weight, read_weights
+from recsurv._io.values import as_floats, kind_of, read_numbers, read_sample_weight, read_weights
 from recsurv._meta.wrappers import cohort_positions, final_step, weight_argument
 from recsurv._sample.design import SurveyDesign
 from recsurv._sample.samplers import GroupSampler, RaoWuSampler, Sampler, SubjectSampler
 from recsurv._utils import thresholds
 from recsurv._utils.typing import FloatArray, IntArray
-from recsurv._utils.validation import RowChecks, warn
+from recsurv._utils.validation import RowChecks, held_back, warn
 from recsurv.exceptions import CoverageWarning, WeightWarning
 
 _SCALES = (
@@ -65,7 +65,8 @@ class TrainingData:
             else np.ones(len(frame))
             for role in tables.WEIGHTS
         )
-        design_labels = DesignLabels.read(frame, positions, lenient)
+        with held_back():
+            design_labels = DesignLabels.read(frame, positions, lenient)
         count, weight = np.where(lenient.valid, [count, weight], 0.0)
         if sample_weight is not None:
             sample_weight = read_sample_weight(sample_weight, RowChecks(frame.index))
@@ -161,13 +162,20 @@ class ReplicateWeights:
     def read(cls, weights: Any, scale: Any, data: TrainingData) -> "ReplicateWeights":
         table, used = _table_of(weights, data), data.count * data.weight > 0
         checks = RowChecks(table.index, excused=~used)
-        columns = [read_weights(c, f"The replicate weight {k!r}", checks) for k, c in table.items()]
+        columns = []
+        for label, column in table.items():
+            name = f"The replicate weight {label!r}"
+            flags = kind_of(column) == "flag"
+            columns.append(as_floats(column) if flags else read_numbers(column, name, checks))
+            checks.reject(np.isnan(columns[-1]), f"{name} is missing")
+            checks.reject(np.isinf(columns[-1]), f"{name} is infinite")
         factors = np.where(used, columns / np.where(used, data.weight, 1), 0.0)
         totals = factors @ (data.count * data.weight)
-        if not totals.all():
-            raise ValueError(f"The replicate weight {table.columns[totals == 0][0]!r} is all 0.")
+        if np.any(totals <= 0):
+            label = table.columns[totals <= 0][0]
+            raise ValueError(f"The replicate weight {label!r} is all 0, or negative in total.")
         factors *= data.count @ data.weight / totals.mean()
-        mean, weight = factors[:, used].mean(axis=0), data.weight[used]
+        mean, weight = np.abs(factors[:, used].mean(axis=0)), data.weight[used]
         if np.std(np.log(mean + 1e-9)) > 2 * np.std(np.log((mean + 1e-9) * weight)) + 1e-6:
             raise ValueError(
                 "The `replicate_weights` do not follow the `sampling_weight`, so they seem to be "
@@ -187,9 +195,22 @@ class ReplicateWeights:
             float(np.linalg.matrix_rank(self.factors @ self.factors.T, hermitian=True)) - 1, 1
         )
 
+    def without_negatives(self) -> "ReplicateWeights":
+        """No fit takes a negative weight, so such a replicate is drawn towards the full sample.
+
+        Its scale makes up for that, as in Fay's method (Judkins 1990).
+        """
+        lowest = np.minimum(self.factors.min(axis=1, keepdims=True), 0)
+        factors = (self.factors - lowest * self.factors.any(axis=0)) / (1 - lowest)
+        return ReplicateWeights(factors, self.scales * (1 - lowest[:, 0]) ** 2)
+
     @property
     def is_jackknife(self) -> bool:
-        return bool(self.scales.mean() > 0.4 and self.scales.size > 12)
+        """Fay's method may have as large a scale, but it moves every row by as much."""
+        if self.scales.mean() <= 0.4 or self.scales.size <= 12:
+            return False
+        moves = np.abs(self.factors[:, self.factors.any(axis=0)] - 1)
+        return bool(np.median(moves) < np.sqrt(np.mean(moves**2)) / 2)
 
 
 def _table_of(weights: Any, data: TrainingData) -> pd.DataFrame:
@@ -231,9 +252,12 @@ def _read_scales(scale: Any, factors: FloatArray) -> FloatArray:
     total = float(np.mean(scales @ (factors - 1) ** 2))
     if total < 1e-12:
         raise ValueError("The `replicate_weights` are all alike, so they give no variance.")
-    if not 1 / thresholds.DOUBTFUL_SCALE < total < thresholds.DOUBTFUL_SCALE:
-        implied = f"These weights vary as if it were about {scales.mean() / total:.2g}. {_SCALES}"
-        if scale is None:
-            raise ValueError(f"Give `replicate_scale`, since 1 / {size} does not suit. {implied}")
+    implied = f"These weights vary as if it were about {scales.mean() / total:.2g}. {_SCALES}"
+    far_off = not 1 / thresholds.DOUBTFUL_SCALE < total < thresholds.DOUBTFUL_SCALE
+    if far_off and scale is None:
+        raise ValueError(f"Give `replicate_scale`, since 1 / {size} does not suit. {implied}")
+    # 1 / R is for schemes that leave rows out. Fay's keeps a part of every row's weight.
+    keeps_all = factors.min() > thresholds.LEAST_FAY_FACTOR and total < 1
+    if far_off or (keeps_all and np.allclose(scales, 1 / size)):
         warn(f"Check `replicate_scale`. {implied}", WeightWarning)
     return scales

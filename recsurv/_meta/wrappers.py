@@ -17,13 +17,18 @@ from recsurv._utils.state import VersionedEstimator
 from recsurv._utils.typing import TableLike
 
 
+def is_search(model: Any) -> bool:
+    """An encoder or a selector may have a `cv` too, but it refits no winner."""
+    return all(hasattr(model, name) for name in ("estimator", "cv", "refit"))
+
+
 def steps_of(model: Any) -> list[Any]:
     """Everything that the data pass through, searches included, ending with the estimator."""
     if isinstance(model, Pipeline):
         return [inner for _, step in model.steps for inner in steps_of(step)]
     if isinstance(model, FrozenEstimator):
         return steps_of(model.estimator)
-    if all(hasattr(model, name) for name in ("estimator", "cv", "refit")):
+    if is_search(model):
         if not model.refit:
             raise ValueError("A search needs `refit=True`, or it keeps no fitted estimator.")
         return [model, *steps_of(getattr(model, "best_estimator_", model.estimator))]
@@ -61,7 +66,7 @@ def _weight_keyword(model: Any) -> str:
     if isinstance(model, Pipeline):
         name, last = model.steps[-1]
         return f"{name}__{_weight_keyword(last)}"
-    return _weight_keyword(model.estimator) if hasattr(model, "cv") else "sample_weight"
+    return _weight_keyword(model.estimator) if is_search(model) else "sample_weight"
 
 
 def final_step(model: Any) -> Any:

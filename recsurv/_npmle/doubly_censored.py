@@ -105,11 +105,9 @@ class DoublyCensoredNPMLE(IntervalEstimator):
             raise ValueError("`onset_distribution='estimate'` needs a `step`; leave it at 'auto'.")
         if _is_discrete(distribution) and not (is_word(step, "auto") or step == 1):
             raise ValueError("A discrete `onset_distribution` needs a `step` of 1 or 'auto'.")
-        if not (
-            distribution is None or is_word(distribution, "estimate") or _is_discrete(distribution)
-        ):
+        if not (distribution is None or is_word(distribution, "estimate")):
             example = "scipy.stats.norm(10, 3), or a discrete one, or 'estimate'"
-            check_distribution("onset_distribution", distribution, example)
+            check_distribution("onset_distribution", distribution, example, discrete=True)
 
     def _cohort_format(self) -> CohortFormat:
         return CohortFormat(

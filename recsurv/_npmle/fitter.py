@@ -50,7 +50,9 @@ class MassFitter(Fitter):
             left_over = upper > self.end * (1 + TIE_TOLERANCE)
             latest.append(np.where(left_over, np.inf, np.minimum(last, self.end)))
             earliest.append(np.where(left_over, np.inf, np.minimum(first, self.end)))
-        highest, lowest = (self._step_curves(fits, steps) for steps in (latest, earliest))
+        highest = lowest = self._step_curves(fits, latest)
+        if not all(map(np.array_equal, latest, earliest)):
+            lowest = self._step_curves(fits, earliest)
         return IntervalCurves(**fields_of(highest), earliest=lowest)
 
     def _step_curves(self, fits: Sequence[Masses | None], steps: list[FloatArray]) -> StepCurves:

@@ -149,7 +149,7 @@ class IntervalFitter(MassFitter):
     def solver(self) -> MassSolver:
         matrices = self._matrices()
         return lambda rows, whole: fit_masses(
-            matrices, rows, self.stopping, self.start, whole=whole
+            matrices, rows, self.stopping, self.start, whole=whole, near=self.masses
         )
 
     def fitted(self) -> Self:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import Any
 
 import numpy as np
 from scipy import optimize, special
@@ -21,6 +22,7 @@ from recsurv._npmle.masses import (
 )
 from recsurv._npmle.mixture.piecewise_linear import PiecewiseLinearMatrix
 from recsurv._npmle.scores import score_length_biased
+from recsurv._npmle.vardi import vardi_masses
 from recsurv._observation.model import (
     CANNOT_IDENTIFY,
     MAX_LOG_CHANGE,
@@ -34,7 +36,7 @@ from recsurv._observation.model import (
 from recsurv._product_limit.assumptions import warn_if_not_stationary
 from recsurv._sample.rows import ParsedCohort
 from recsurv._sample.sample import Sample, sort_and_merge
-from recsurv._utils.arrays import TIE_TOLERANCE, sums_from
+from recsurv._utils.arrays import TIE_TOLERANCE, sums_from, totals_by
 from recsurv._utils.docstrings import documented
 from recsurv._utils.newton import central_differences
 from recsurv._utils.state import stored_as
@@ -93,9 +95,28 @@ class LengthBiasedFitter(MassFitter):
 
     def _solver_at(self, growth: float) -> MassSolver:
         matrices = length_biased_matrices(self.sample, growth)
+        times, rank = np.unique(self.sample.time, return_inverse=True)
+        lengths = EntryDistribution(trend=-growth).probability(0.0, times)
+        prevalent = times[0] > 0 and not self.sample.incident.any()
+
+        def curve_alone(rows: Sample) -> Masses | None:
+            """All that a resample needs, by a faster method where that applies."""
+            events, censored = (
+                totals_by(rank, rows.total_weight * kind, times.size)
+                for kind in (rows.event, ~rows.event)
+            )
+            used = np.flatnonzero(events + censored)
+            mass = (
+                vardi_masses(events[used], censored[used], lengths[used]) if used.size > 1 else None
+            )
+            if mass is None:
+                return None
+            ends: Any = dict.fromkeys(("lower", "upper", "first", "last"), times[used[mass > 0]])
+            return replace(self.masses, **ends, mass=mass[mass > 0] / mass.sum(), converged=True)
 
         def fit(rows: Sample, whole: bool) -> Masses:
-            masses = fit_masses(matrices, rows, self.stopping)
+            masses = curve_alone(rows) if prevalent and not whole else None
+            masses = masses or fit_masses(matrices, rows, self.stopping)
             # The mass at a censored last time stands for that time or any later one.
             ended = rows.has_weight & rows.event & (rows.time >= masses.first[-1])
             if ended.any() or (self.tail == "efron" and not rows.incident.all()):

@@ -13,7 +13,7 @@ from recsurv._npmle.mixture.reduction import ReducedProblem
 from recsurv._npmle.mixture.solver import MixtureFit, maximize_by_column_generation, precise
 from recsurv._sample.sample import Sample
 from recsurv._utils import thresholds
-from recsurv._utils.arrays import TIE_TOLERANCE
+from recsurv._utils.arrays import TIE_TOLERANCE, totals_by
 from recsurv._utils.state import stored_as
 from recsurv._utils.typing import BoolArray, FloatArray, IntArray
 from recsurv._utils.validation import warn
@@ -97,10 +97,12 @@ def fit_masses(
     start: float = 0.0,
     *,
     whole: bool = True,
+    near: Masses | None = None,
 ) -> Masses:
     """Fit, given survival to `start`. Where there is no maximum, the masses are the limiting ones.
 
-    Unless `whole`, blocks that the curve does not need are left out of the likelihood.
+    Unless `whole`, blocks that the curve does not need are left out of the likelihood. The
+    search begins at the masses `near`, such as the sample's own for a resample, where those help.
     """
     a, b = matrices.a, matrices.b
     if not (present := sample.has_weight).all():
@@ -118,7 +120,14 @@ def fit_masses(
     fits, excluded_subjects, chosen = [], 0.0, None
     for block in reduction.blocks():
         counts = proportion[block.rows]
-        fits.append(stopping.maximize(block.a, block.b, counts, block.start(counts), _EM_STEPS))
+        begin, em_steps = None, 0
+        if near is not None and not block.boxes and not reduction.mirrored:
+            own = upper[block.columns]
+            places = np.minimum(np.searchsorted(own, near.upper), own.size - 1)
+            begin = totals_by(places, near.mass, own.size)
+        if begin is None or not block.a.dot(begin).min() > 0:
+            begin, em_steps = block.start(counts), _EM_STEPS
+        fits.append(stopping.maximize(block.a, block.b, counts, begin, em_steps))
         if chosen is not None:
             excluded_subjects += sample.count[block.rows].sum()
         elif fits[-1].weights[later[block.columns]].any():

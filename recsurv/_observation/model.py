@@ -225,6 +225,25 @@ def refuse_implausible(growth: float, backward: FloatArray, durations: FloatArra
         )
 
 
+def refuse_absurd(times: FloatArray, count: FloatArray, limit: float = 1e15) -> None:
+    """For a fit whose work grows with the range of the times, and might never end.
+
+    At the default `limit`, adding the median to the longest all but leaves it unchanged.
+    """
+    positive = (times > 0) & (times < np.inf)
+    longest, shortest = times.max(where=positive, initial=0), times.min(where=positive, initial=1)
+    if longest / limit <= shortest:
+        return
+    order = np.argsort(times := times[positive])
+    seen = np.cumsum(count[positive][order])
+    if longest / limit > (median := times[order[np.searchsorted(seen, seen[-1] / 2)]]):
+        raise ValueError(
+            f"A duration of {longest:g} is over {limit:g} times the median, {median:.3g}, which is "
+            "too wide a range to fit. If it stands for an unknown value, declare it: "
+            "`as_cohort(missing_values=)`. If it means 'never', censor it at the end of follow-up."
+        )
+
+
 def decline_too_fast(growth: float, why: str, remedy: str) -> ValueError:
     return ValueError(
         f"An `onset_growth` of {growth:.3g} is a decline too fast for {why}. Onsets were then so "

@@ -90,7 +90,12 @@ class RecurrencePairs:
         excess = float(mass @ by_forward)
         influence = mass / self.rows.count * (by_forward + by_backward - 2 * excess)
         variance = self.rows.covariance_of_totals(influence[:, np.newaxis]).item()
-        return Comparison(excess, float(np.sqrt(variance)) * (variance > 1e-24), ties)
+        if variance <= 1e-24:
+            # Every pair is in the same order. Under the null hypothesis each subject, or each
+            # cluster, is as likely to show the reverse, which makes this a sign test.
+            independent = min(self.rows.effective_size, self.rows.design_df + 1)
+            variance = excess**2 / independent * (abs(excess) > 1e-12 and independent > 1)
+        return Comparison(excess, float(np.sqrt(variance)), ties)
 
     @cached_property
     def _ranks(self) -> tuple[IntArray, IntArray, int]:
@@ -164,7 +169,7 @@ def stationarity_test(
     if not found.std_error > 0:
         raise ValueError(
             "The backward and forward times rank alike for every subject, so the statistic has no "
-            "variance. There are too few subjects, or the two kinds of time do not overlap."
+            "variance. There are too few subjects, or too few different times."
         )
     if subjects < thresholds.MIN_FOR_NORMALITY:
         warn(f"With {subjects:g} subjects the p-value is rough, and too small.", PValueWarning)
@@ -252,24 +257,51 @@ def missing_onset_test(
 
 
 def warn_if_not_stationary(rows: Rows) -> None:
-    """Test the prevalent rows, if all are exact; leaving some out could upset the symmetry.
+    """Test the prevalent rows. Leaving out those with gaps could upset the symmetry.
 
-    Rounding may move one time a step from the other, so the test must reject whichever way it did.
+    So the test must reject wherever in its interval each time lies, even if that is from 0 to
+    infinity, and whichever way any rounding moved one time from the other.
     """
     rows = rows.take(rows.has_weight & ~rows.incident)
-    if rows.size < thresholds.MIN_FOR_NORMALITY or not rows.exact.all():
+    if rows.size < thresholds.MIN_FOR_NORMALITY:
         return
-    pairs = RecurrencePairs(rows.entry, rows.time - rows.entry, rows)
-    step = detect_rounding(Sample.of_durations(rows.entry, True, rows)).step
-    shifted = (replace(pairs, backward=pairs.backward + shift) for shift in {-step, step})
-    found = np.array([each.compare().standardized for each in shifted])
+    if rows.has_intervals:
+        backward = np.array([rows.entry, rows.entry_upper])
+        upper = np.where(
+            rows.censored, np.maximum(rows.time, rows.entry_upper + rows.forward), rows.time_upper
+        )
+        lower = np.maximum(rows.forward, rows.time - rows.entry_upper)
+        forward = np.array([lower, np.minimum(rows.forward_upper, upper - rows.entry)])
+        forward = np.where(rows.censored & (rows.forward > 0), rows.forward, forward)
+    else:
+        backward, forward = np.array([[rows.entry] * 2, [rows.time - rows.entry] * 2])
+    known = np.isfinite(backward[1]) & np.isfinite(forward[1])
+    if not known.any():
+        return
+    exact = known & (backward[0] == backward[1])
+    step = 0.0
+    if exact.any():
+        step = detect_rounding(Sample.of_durations(backward[0, exact], True, rows.take(exact))).step
+    last = 2 * max(
+        np.max(ends, where=np.isfinite(ends), initial=step) for ends in (backward, forward)
+    )
+    (earliest, latest), (soonest, longest) = (
+        np.minimum([np.nan_to_num(low), np.nan_to_num(high, nan=last)], last)
+        for low, high in (backward, forward)
+    )
+    rows = replace(rows, event=~rows.censored)
     critical = for_student(stats.norm.isf(thresholds.TREND_LEVEL / 2), rows.design_df)
-    if found.min() > critical or found.max() < -critical:
+    at_least = RecurrencePairs(earliest - step, longest, rows).compare().standardized
+    at_most = at_least
+    if step or not rows.exact.all():
+        at_most = RecurrencePairs(latest + step, soonest, rows).compare().standardized
+    if at_least > critical or at_most < -critical:
         warn(
-            f"Backward times are too {'long' if found[0] > 0 else 'short'} beside the forward "
+            f"Backward times are too {'long' if at_least > 0 else 'short'} beside the forward "
             "times for a constant onset rate, so this curve is biased; see `stationarity_test`. "
-            "Allow for a trend with `onset_growth='estimate'`. KaplanMeier, and SplineSurvival "
-            "with `sampling='conditional'`, assume nothing of the rate.",
+            "Check that both are in one unit. Allow for a trend with `onset_growth='estimate'`. "
+            "KaplanMeier, and SplineSurvival with `sampling='conditional'`, assume nothing of the "
+            "rate.",
             StationarityWarning,
         )
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -94,18 +94,21 @@ def _wald_row(value: float, error: float, positive: bool, constant: float) -> _E
     return value, lower, upper, "Wald"
 
 
+class CoefficientRow(NamedTuple):
+    name: str
+    coef: float
+    std_error: float
+    ratio: str  #: what its exponential multiplies: "time", "hazard" or "odds"
+    left_out: str = ""  #: why it has no estimate, if it has none
+    reference: str = ""  #: a note of any level that it is compared with
+
+
 def coefficient_summary(
-    result: FitResult,
-    coef: FloatArray,
-    error: FloatArray,
-    options: IntervalOptions,
-    *,
-    names: np.ndarray,
-    link: str,
-    left_out: Sequence[str],
-    references: Sequence[str],
+    result: FitResult, rows: Sequence[CoefficientRow], options: IntervalOptions
 ) -> pd.DataFrame:
-    """A row for each covariate. `left_out` says why a column has no coefficient, if it has none."""
+    """The rows with their intervals, ratios and p-values."""
+    coef, error = np.array([(row.coef, row.std_error) for row in rows]).reshape(-1, 2).T
+    ratios = np.array([row.ratio for row in rows])
     if options.method == "auto" and result.converged:
         check_design(result.fitter.sample)
         margin = pointwise_constant(options.confidence_level, options.df) * error
@@ -114,7 +117,9 @@ def coefficient_summary(
         estimand = Coefficients("coef", np.arange(coef.size, dtype=float))
         bounds = interval_method(result, [estimand], options)(estimand)
         lower, upper, error = bounds.lower, bounds.upper, bounds.std_error
-    lower, upper, error = np.where([bool(why) for why in left_out], np.nan, [lower, upper, error])
+    lower, upper, error = np.where(
+        [bool(row.left_out) for row in rows], np.nan, [lower, upper, error]
+    )
     note = "penalised" * ("ridge penalty" in result.notes) if result.converged else "not converged"
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
         columns = {
@@ -122,13 +127,17 @@ def coefficient_summary(
             "std_error": error,
             "lower": lower,
             "upper": upper,
-            f"{link}_ratio": np.exp(coef),
+            **{
+                f"{kind}_ratio": np.where(ratios == kind, np.exp(coef), np.nan)
+                for kind in dict.fromkeys(ratios)
+            },
             "ratio_lower": np.exp(lower),
             "ratio_upper": np.exp(upper),
             "p_value": two_sided_pvalue(coef / error, options.df) if result.converged else np.nan,
             "note": [
-                ", ".join(filter(None, [reference, why or note]))
-                for reference, why in zip(references, left_out, strict=True)
+                ", ".join(filter(None, [row.reference, row.left_out or note])) for row in rows
             ],
         }
-    return pd.DataFrame(columns, pd.Index(names, name="feature"))
+    return pd.DataFrame(
+        columns, pd.Index(np.array([row.name for row in rows], dtype=object), name="feature")
+    )

@@ -1,11 +1,12 @@
-"""What a survey design refuses, and the warnings of held-out rows that were badly chosen."""
+"""What a design refuses; and checks for badly chosen folds, and for subjects split into rows."""
 
 import numpy as np
 from scipy import special
 
 from recsurv._sample.rows import Rows
+from recsurv._sample.sample import Sample
 from recsurv._utils import thresholds
-from recsurv._utils.arrays import order_of
+from recsurv._utils.arrays import order_of, ranked, totals_by
 from recsurv._utils.typing import FloatArray
 from recsurv._utils.validation import warn
 from recsurv.exceptions import CoverageWarning, CrossValidationWarning
@@ -98,3 +99,26 @@ def _lead(
     """The most by which the first distribution function lies above the second."""
     order = order_of(np.append(others, values * (1 + 1e-9)))  # in a tie, the second comes first
     return float(np.cumsum(np.append(-other_mass, mass)[order]).max())
+
+
+def follow_up_is_split(sample: Sample) -> bool:
+    """Whether rows enter just as others are censored, as the stretches of one subject do.
+
+    Among rounded times that happens by chance, but then entries meet events as often.
+    """
+    some = sample.entry[:: sample.entry.size // 1000 + 1]
+    if not np.any(sample.time.take(np.searchsorted(sample.time, some), mode="clip") == some):
+        return False
+    rows = sample.only(sample.exact)
+    times, place = ranked(np.append(rows.entry, rows.time))
+    entries = totals_by(place[: rows.time.size], rows.count * (rows.entry > 0), times.size)
+    censored, events = (
+        totals_by(place[rows.time.size :], rows.count * kind, times.size)
+        for kind in (~rows.event, rows.event)
+    )
+    met, late = np.minimum(entries, censored).sum(), entries.sum()
+    if met == late > max(censored.sum() / 2, 1):  # every late row continues another
+        return True
+    by_chance = np.minimum(entries, events * censored.sum() / max(events.sum(), 1)).sum()
+    few = min(thresholds.FEW_MEETINGS, max(late / 3, 2))
+    return bool(met > 3 * by_chance + max(few, late / 10))

@@ -47,6 +47,12 @@ class Rows:
     max_time: FloatArray = _ABSENT  #: right truncation of the lifetime itself
     followed: BoolArray = _ABSENT  #: something was recorded of the exit
 
+    # For a likelihood, where censoring was rounded. With this chance, follow-up ended in the exit's
+    # own interval: at one of two nodes, counted from its lower end. They are forward times, or else
+    # times since onset.
+    censoring_chance: FloatArray = _ABSENT
+    censoring_nodes: FloatArray = _ABSENT
+    censored_forward: BoolArray = _ABSENT
     # For the recurrence estimators, the declared rounding interval of which `time` is the midpoint.
     rounded_from: FloatArray = _ABSENT
     rounded_to: FloatArray = _ABSENT
@@ -162,12 +168,13 @@ class Rows:
     def design_df(self) -> float:
         """The degrees of freedom of a variance: clusters less strata, or infinite with no design.
 
-        A subpopulation that lies in fewer clusters than that has one less than their number.
+        Only those that hold some of a subpopulation count, as in R's `degf`.
         """
         if self.design is None:
             return np.inf
-        whole = np.maximum(self.design.sizes - 1, 0).sum()
-        return float(max(min(whole, self.design.copies[self.occupied_clusters].sum() - 1), 1))
+        occupied = self.occupied_clusters
+        strata = np.count_nonzero(np.bincount(self.design.stratum[occupied]))
+        return float(max(self.design.copies[occupied].sum() - strata, 1))
 
     def as_counts(self, subjects: FloatArray) -> np.ndarray:
         """Numbers of subjects as integers, unless frequencies are fractional."""
@@ -252,6 +259,7 @@ class ParsedCohort(Rows):
     #: The rows of weight 0 that lack their durations. They hold another row's, to keep their place.
     blank: BoolArray = _ABSENT
     causes: list[Any] = _ABSENT  #: the labels of the column `cause`
+    censoring: Any = None  #: the `RoundedCensoring` that gave the columns of that name
 
     def take(self, rows: BoolArray | IntArray | slice) -> Self:
         flags = {"late_incident": self.late_incident, "blank": self.blank}

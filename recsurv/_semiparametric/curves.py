@@ -14,7 +14,6 @@ from recsurv._utils.typing import FloatArray, IntArray
 
 _MAX_LOG_RATIO = 300.0  # the square of its exponential is still finite
 _VALUES_AT_ONCE = 200_000
-_DECILES = np.arange(0.05, 1, 0.1)
 
 
 @stored_as("cox_curves")
@@ -170,14 +169,8 @@ class CoxCurves(Curves):
         return 0 * self.ratios(points.size)[1] - 1
 
     def risk_scores(self, covariates: FloatArray) -> FloatArray:
-        """Higher for a shorter life: the log of the mean cumulative hazard over the event times."""
-        times, strata = np.quantile(self.knots, _DECILES), np.arange(len(self.centers))
-        if strata.size == 1:
-            return self.log_ratios(covariates)[1][0]
-        places = self.locate(np.repeat(strata, times.size), np.tile(times, strata.size))
-        levels = self.cumulative[0, places].reshape(strata.size, -1).mean(axis=1)
-        stratum, logs = self.log_ratios(covariates)
-        return logs[0] + np.log(np.maximum(levels, 1e-300))[stratum]
+        """Higher for a shorter life, within a stratum."""
+        return self.log_ratios(covariates)[1][0]
 
 
 class Baselines:

@@ -24,6 +24,8 @@ SMOOTH_COUNTS = 0.5
 #: A scale is doubted if it is this many times more or less than the weights imply. Calibration and
 #: strata that were certain to be sampled move the implied one, but by less.
 DOUBTFUL_SCALE = 2.0
+#: Ignoring a smaller factor than this moves a standard error by under 1%.
+LEAST_FAY_FACTOR = 0.01
 
 # UnitWarning: none.
 #: With fewer values, a least of 0 and a greatest of 1 may be chance.
@@ -62,6 +64,8 @@ MIN_TIED = 4
 
 # CovariateWarning: none.
 FEW_MEETINGS = 20
+#: The level, over all columns, at which one cure fraction for everyone is said to misfit.
+CURE_LEVEL = 0.001
 
 # CrossValidationWarning: none of 200 rows, and 0.3% of 2,000.
 #: The level of each two-sample Kolmogorov-Smirnov test. Five shuffled folds make 15 of them.

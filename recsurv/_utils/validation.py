@@ -88,15 +88,19 @@ def seed_sequence(random_state: Any) -> np.random.SeedSequence:
     return np.random.SeedSequence(random_state)
 
 
-def check_distribution(name: str, value: Any, example: str) -> None:
-    """Require one frozen continuous scipy distribution with valid parameters."""
-    if not isinstance(getattr(value, "dist", None), stats.rv_continuous):
+def check_distribution(name: str, value: Any, example: str, *, discrete: bool = False) -> None:
+    """Require one frozen scipy distribution with valid parameters. It may be `discrete`."""
+    kinds = stats.rv_continuous, *[stats.rv_discrete] * discrete
+    if not isinstance(getattr(value, "dist", None), kinds):
         raise ValueError(
             f"`{name}` must be a frozen continuous scipy.stats distribution, "
             f"such as {example}; got {value!r}."
         )
-    with np.errstate(all="ignore"):
-        median = value.median()
+    try:
+        with np.errstate(all="ignore"):
+            median = value.median()
+    except (TypeError, ValueError):  # text, or arrays of several lengths
+        median = np.nan
     if np.ndim(median) or not np.isfinite(median):
         raise ValueError(
             f"`{name}` must be a single distribution with valid parameters (a scale above 0); "

@@ -104,7 +104,7 @@ def make_staggered_study(
     n: int = 500,
     hazard: Callable[..., Any] | None = None,
     *,
-    accrual: float | Distribution = 1.0,
+    accrual: Distribution = 1.0,
     study_end: float = 2.0,
     entry: Distribution = None,
     random_state: Seed = None,

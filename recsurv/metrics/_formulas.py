@@ -7,9 +7,9 @@ import numpy as np
 
 from recsurv._base.requests import blocks_of
 from recsurv._product_limit.steps import censoring_survival
-from recsurv._sample.rows import Rows
+from recsurv._sample.rows import ParsedCohort, Rows
 from recsurv._sample.sample import sort_and_merge
-from recsurv._utils.arrays import TIE_TOLERANCE, run_starts
+from recsurv._utils.arrays import TIE_TOLERANCE, ranked, run_starts
 from recsurv._utils.typing import FloatArray, IntArray
 
 #: A subject is scored at a time only if it had this chance of being followed so far. A lower
@@ -50,6 +50,14 @@ def brier_scores(rows: Rows, times: FloatArray, survival: FloatArray) -> FloatAr
             errors += own.total_weight @ (squares * scored)
             weights += own.total_weight @ scored
     return np.divide(errors, weights, out=np.full(times.size, np.nan), where=weights > 0)
+
+
+def one_after_another(rows: ParsedCohort, stratum: FloatArray) -> ParsedCohort:
+    """The rows with ranks for times, so spaced that no two strata are ever at risk together."""
+    values, rank = ranked(np.append(rows.entry, rows.time))
+    entry, time = np.split(rank + 1.0, 2)
+    offset = stratum * (values.size + 1)
+    return replace(rows, entry=offset + entry * (rows.entry > 0), time=offset + time)
 
 
 def concordant_pairs(rows: Rows, predicted: FloatArray) -> tuple[float, float]:

@@ -16,20 +16,22 @@ from sklearn.utils.validation import check_is_fitted
 from recsurv._base.estimator import BaseSurvivalEstimator, fit_result, warn_if_scored_unweighted
 from recsurv._base.regressor import SurvivalRegressor
 from recsurv._io.cohort_format import CohortFormat, parse_exact
-from recsurv._io.containers import warn_if_misaligned
+from recsurv._io.containers import collected, warn_if_misaligned
 from recsurv._io.covariates import outcome_table
 from recsurv._io.reader import read_table
 from recsurv._io.tables import as_cohort_frame
 from recsurv._meta.prediction import fitted_estimator, predict_survival
 from recsurv._meta.stratified import Stratified
 from recsurv._meta.wrappers import final_step, input_of_estimator, subjects_of
+from recsurv._sample.checks import follow_up_is_split
 from recsurv._sample.rows import ParsedCohort, Rows
 from recsurv._sample.sample import drop_never_at_risk, sort_and_merge
 from recsurv._utils.arrays import merge_near_ties, snap, sort_with_order, weighted_quantile
 from recsurv._utils.docstrings import documented
 from recsurv._utils.typing import FloatArray, TableLike
-from recsurv._utils.validation import held_back, once_in_a_search
-from recsurv.metrics._formulas import brier_scores, concordant_pairs
+from recsurv._utils.validation import held_back, once_in_a_search, warn
+from recsurv.exceptions import TableLayoutWarning
+from recsurv.metrics._formulas import brier_scores, concordant_pairs, one_after_another
 
 _DEFAULT_TIMES = 50
 _NEEDS_BOTH_ENDS = (
@@ -129,10 +131,14 @@ def concordance_index(
             "Concordance compares subjects, so `model` must be a regression that predicts "
             "lifetimes. For one curve use `log_likelihood` or `integrated_brier_score`."
         )
-    rows = _held_out(model, X, y, sample_weight)
+    X, rows = _held_out(model, X, y, sample_weight)
     if isinstance(final := final_step(model), SurvivalRegressor):  # its medians may be infinite
         curves: Any = fit_result(final).curves
-        predicted = -curves.risk_scores(subjects_of(model, X).covariates)
+        covariates = subjects_of(model, X).covariates
+        predicted = -curves.risk_scores(covariates)
+        if getattr(final, "strata_", None) is not None:
+            _check_one_each(predicted, rows)
+            rows = one_after_another(rows, covariates[:, -1])
     else:
         predicted = np.ravel(model.predict(X))
     _check_one_each(predicted, rows)
@@ -173,7 +179,7 @@ def brier_score(
     >>> metrics.brier_score(model, test[["x0", "x1"]], test, times=[2, 4]).round(2)
     array([0.19, 0.14])
     """
-    rows = _held_out(model, X, y, sample_weight)
+    X, rows = _held_out(model, X, y, sample_weight)
     return _brier(model, X, rows, _read_times(model, times))
 
 
@@ -206,7 +212,7 @@ def integrated_brier_score(
     >>> round(metrics.integrated_brier_score(model, test[["x0", "x1"]], test), 2)
     0.13
     """
-    rows = _held_out(model, X, y, sample_weight)
+    X, rows = _held_out(model, X, y, sample_weight)
     if times is None:
         exits = sort_and_merge(rows)
         ends = weighted_quantile(exits.time, exits.mass, exits.count, np.array([0.1, 0.9]))
@@ -221,6 +227,14 @@ def integrated_brier_score(
 
 
 def _brier(model: Any, X: TableLike, rows: Rows, times: FloatArray) -> FloatArray:
+    if follow_up_is_split(sort_and_merge(rows)):
+        warn(
+            "Rows enter just as others are censored, as if one subject's follow-up were split "
+            "among them. The Brier score takes each row for a subject of its own, so it changes "
+            "with the splitting. Give each subject one row, or use `log_likelihood` or "
+            "`concordance_index`.",
+            TableLayoutWarning,
+        )
     with held_back():  # the held-out rows are the check on any extrapolation
         survival = predict_survival(model, X, times, given=np.where(rows.entry > 0, rows.entry, -1))
     _check_one_each(survival, rows)
@@ -248,10 +262,13 @@ def _read_times(model: Any, times: Any) -> FloatArray:
     return times
 
 
-def _held_out(model: Any, X: TableLike, y: Any, sample_weight: Any) -> ParsedCohort:
-    """The rows in their own order, read as the model would read them."""
+def _held_out(
+    model: Any, X: TableLike, y: Any, sample_weight: Any
+) -> tuple[TableLike, ParsedCohort]:
+    """`X` to predict from; and the rows in their own order, read as the model would read them."""
     cohort_format = _cohort_format(model)
     warn_if_misaligned({"`X`": X, "`y`": y, "`sample_weight`": sample_weight})
+    X = collected(X)
     if (reader := _reader_of(model)) is not None:
         with once_in_a_search(reader):
             warn_if_scored_unweighted(reader, sample_weight)
@@ -274,7 +291,7 @@ def _held_out(model: Any, X: TableLike, y: Any, sample_weight: Any) -> ParsedCoh
     rows = drop_never_at_risk(rows, rows.never_at_risk & rows.has_weight)
     if not rows.has_weight.any():
         raise ValueError("There is nothing to score: every row has zero weight or no time at risk.")
-    return rows
+    return X, rows
 
 
 def _check_one_each(predicted: FloatArray, rows: Rows) -> None:

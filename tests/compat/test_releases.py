@@ -58,6 +58,11 @@ def as_corrected(model, found, wanted):
     final, wanted = final_step(model), dict(wanted)
     final = getattr(final, "estimator", final)
     spline = is_spline(model)
+    if spline and "/summary/index" in wanted and "effective size" in wanted["/summary/index"]:
+        # With sampling weights, its sandwich is now the one that it has under a survey design.
+        for name in (name for name in wanted if name.endswith("/std_error")):
+            assert_allclose(found[name], wanted[name], rtol=0.02)
+            wanted[name] = found[name]
     if "/summary/note" in wanted:
         noted = found["/summary/note"] == "inside the first rounding interval"
         wanted["/summary/note"] = np.where(noted, found["/summary/note"], wanted["/summary/note"])

@@ -212,6 +212,7 @@ def test_resolution_gives_intervals():
         "time_lower": [4, 6],
         "time_upper": [6, np.inf],
         "event": [1, 0],
+        "rounding_step": [2, 2],
     }
 
 

@@ -1,7 +1,9 @@
 """Boosting: against the linear model where the two must agree, and against a known truth."""
 
 import pickle
+import subprocess
 import sys
+import textwrap
 from functools import cache
 
 import numpy as np
@@ -11,6 +13,7 @@ from cases import extrapolating
 from heaps import heaped
 from numpy.testing import assert_allclose, assert_array_equal
 from schemes import NORMAL, SCHEMES, misreported, prevalent, two_groups
+from scipy import stats
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.inspection import partial_dependence, permutation_importance
 from sklearn.model_selection import GridSearchCV
@@ -21,12 +24,15 @@ from yardstick import cross_section, error_of
 import recsurv
 from recsurv import AcceleratedFailureTime, BoostedSurvival, DataWarning, as_cohort
 from recsurv._base.estimator import fit_result
+from recsurv._io.covariates import MISSING
 from recsurv._likelihood.boosting.gradient_boosting import (
     OffsetRegression,
     held_out_shares,
     numbered,
 )
+from recsurv._likelihood.boosting.trees import TreeGrower
 from recsurv._likelihood.rows.objective import likelihood_of
+from recsurv.datasets import make_regression_cohort
 
 pytestmark = extrapolating
 #: Run to convergence, boosting on one flag is the linear model.
@@ -284,3 +290,69 @@ def test_without_lightgbm_fit_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "lightgbm", None)
     with pytest.raises(ImportError, match=r"pip install 'recsurv\[boost\]'"):
         BoostedSurvival().fit([[0], [1]], [1, 2])
+
+
+@pytest.mark.parametrize("codes", [(1, 2), (2019, 2020), (-2, -1), (0, 1, 2), (1, 2, 3)])
+def test_the_last_threshold_of_a_column_is_drawn(codes):
+    lifetimes = stats.weibull_min(2).ppf((np.arange(300) + 0.5) / 300)
+    scales = np.where(np.equal(codes, max(codes)), 3.3, 10)
+    model = BoostedSurvival().fit(
+        np.repeat(codes, 300)[:, np.newaxis], np.outer(scales, lifetimes).ravel()
+    )
+    assert_allclose(model.predict(np.c_[[*codes]]), scales * np.log(2) ** 0.5, rtol=0.06)
+
+
+def test_a_leaf_counts_subjects():
+    arm = stats.lognorm(0.3).ppf((np.arange(100) + 0.5) / 100)
+    X, y = np.repeat([[0], [1]], 100, axis=0), np.append(arm, 7.4 * arm)
+    assert_allclose(BoostedSurvival().fit(X, y).predict([[0], [1]]), [1, 7.4], rtol=0.1)
+    fixed = {"early_stopping": False, "n_estimators": 3}
+    trees = [
+        BoostedSurvival(min_samples_leaf=k, **fixed).fit(X, y).n_estimators_
+        for k in (100, 101, 10**30)
+    ]
+    assert trees == [3, 0, 0]
+    huge = BoostedSurvival(max_leaf_nodes=10**12, max_depth=10**12, **fixed).fit(X, y)
+    assert_allclose(huge.predict(X), BoostedSurvival(**fixed).fit(X, y).predict(X))
+
+
+def test_the_clusters_that_are_held_out_do_not_depend_on_the_rows_order():
+    cohort = make_regression_cohort(300, random_state=0).cohort.assign(
+        sampling_cluster=np.arange(300) // 10
+    )
+    scores = [
+        BoostedSurvival(n_iter_no_change=5).fit(rows[["x0", "x1"]], rows).validation_score_
+        for rows in (cohort, cohort[::-1], cohort.sort_values("time"))
+    ]
+    assert_allclose(scores[1:], [scores[0]] * 2)
+
+
+def test_a_rare_missing_value_is_not_read_as_zero():
+    """Were the bins made from 200,000 of the rows, most of these columns would show no NaN."""
+    covariates = np.tile(np.arange(600_000.0)[:, np.newaxis] % 3, 4)
+    covariates[np.arange(4), np.arange(4)] = MISSING
+    grower = TreeGrower(covariates, {"categorical_feature": [], "num_leaves": 8}, None)
+    grower.grow(lambda sums: (covariates[:, 0].clip(max=3) - 1, 1 + 0 * sums))
+    assert (
+        grower.first(1).booster.dump_model()["tree_info"][0]["tree_structure"]["missing_type"]
+        == "NaN"
+    )
+
+
+FORKED = """
+import joblib, recsurv
+cohort = recsurv.datasets.make_regression_cohort(200, random_state=0).cohort
+X = cohort[["x0", "x1"]]
+model = recsurv.BoostedSurvival(n_jobs=2, n_estimators=5, early_stopping=False).fit(X, cohort)
+with joblib.parallel_config("multiprocessing"):
+    print(model.confidence_interval(X[:1], n_resamples=30, n_jobs=2).n_failed)
+    print(len(joblib.Parallel(2)(joblib.delayed(model.predict)(X) for _ in range(2))))
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only there does multiprocessing fork")
+def test_forking_after_threads_does_not_deadlock(tmp_path):
+    script = tmp_path / "forked.py"
+    script.write_text(f'if __name__ == "__main__":{textwrap.indent(FORKED, "    ")}')
+    run = subprocess.run([sys.executable, script], capture_output=True, text=True, timeout=120)
+    assert run.stdout.split() == ["0", "2"], run.stderr

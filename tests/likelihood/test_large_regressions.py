@@ -5,9 +5,10 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from recsurv import ProportionalHazards
+from recsurv import AcceleratedFailureTime, ProportionalHazards, as_cohort
 from recsurv._base.estimator import fit_result
 from recsurv._likelihood.rows.regression import ProportionalLikelihood, RegressionLikelihood
+from recsurv.datasets import make_regression_cohort
 
 
 @pytest.mark.parametrize(
@@ -34,3 +35,12 @@ def test_the_lattice_gives_the_sum_over_the_rows(family, shape):
     scale = np.sqrt(np.abs(np.diag(slow.information)) + 1)  # a B-spline may lie where no row does
     assert_allclose(fast.gradient / scale, slow.gradient / scale, atol=1e-4)
     assert_allclose(*(own.information / np.outer(scale, scale) for own in (fast, slow)), atol=1e-4)
+
+
+def test_a_start_from_fewer_rows_leads_to_the_same_maximum(monkeypatch):
+    cohort = make_regression_cohort(800, random_state=0).cohort
+    X, y = cohort[["x0", "x1"]], as_cohort({"entry": cohort["entry"] * 4 // 1}, resolution=1)
+    wanted = AcceleratedFailureTime(sampling="stationary").fit(X, y).summary()
+    monkeypatch.setattr("recsurv._likelihood.fitting.family_fit._MANY_ROWS", 500)
+    found = AcceleratedFailureTime(sampling="stationary").fit(X, y).summary()
+    assert_allclose(found[["coef", "std_error"]], wanted[["coef", "std_error"]], rtol=1e-5)

@@ -12,14 +12,17 @@ import pytest
 import sklearn
 from cases import CASES
 from numpy.testing import assert_allclose
+from sklearn import config_context
+from sklearn.feature_selection import SelectFromModel
 from sklearn.frozen import FrozenEstimator
 from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, cross_val_score, cross_validate
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
 from recsurv import (
     AcceleratedFailureTime,
     CohortTransformer,
+    CoxRegression,
     DataWarning,
     ForwardRecurrenceSurvival,
     KaplanMeier,
@@ -89,6 +92,7 @@ def test_a_frozen_model_cannot_be_refitted():
     assert bootstrap(steps, X, COHORT, subjects=X[:1], **MEDIAN).std_error > 0
 
 
+@pytest.mark.filterwarnings("ignore:.* is a lazy table")
 @pytest.mark.parametrize("convert", [pa.table, lambda table: pl.DataFrame(table).lazy()])
 def test_bootstrap_takes_the_tables_that_fit_takes(convert):
     for cohort in (COHORT, COHORT.assign(frequency=COUNTS)):
@@ -186,3 +190,48 @@ def test_an_error_about_covariates_points_to_the_regressions(smoother):
     with pytest.raises(ValueError, match="negative") as error:
         smoother.model().fit(-cohort[[smoother.duration]])
     assert "regression" not in str(error.value)
+
+
+def test_bootstrap_leaves_the_folds_of_other_steps_alone():
+    class Step(StandardScaler):
+        def __init__(self, cv=3):
+            super().__init__()
+            self.cv = cv
+
+        def fit(self, X, y=None):
+            assert self.cv == 3
+            return super().fit(X)
+
+    model = make_pipeline(Step(), AcceleratedFailureTime())
+    assert bootstrap(model, X, COHORT, subjects=X[:1], **MEDIAN).n_failed == 0
+
+
+def test_bootstrap_under_metadata_routing():
+    model = make_pipeline(StandardScaler(), AcceleratedFailureTime())
+    clusters = np.arange(len(COHORT)) % 25
+    cohort = COHORT.assign(sampling_cluster=clusters, sampling_stratum=clusters % 2)
+    wanted = bootstrap(model, X, cohort, subjects=X[:1], **MEDIAN).replicates
+    with config_context(enable_metadata_routing=True):
+        assert_allclose(bootstrap(model, X, cohort, subjects=X[:1], **MEDIAN).replicates, wanted)
+
+
+def test_when_every_resample_fails_the_first_error_is_shown():
+    def distinct(rows):
+        if rows.duplicated().any():
+            raise ValueError("A row is repeated.")
+        return rows
+
+    with pytest.raises(ValueError, match="The first error was: A row is repeated"):
+        bootstrap(
+            make_pipeline(FunctionTransformer(distinct), ParametricSurvival()), COHORT, **MEDIAN
+        )
+
+
+def test_one_importance_for_each_column():
+    rng = np.random.default_rng(0)
+    table = X.assign(site=rng.integers(2, size=len(X)), kind=rng.choice(list("abc"), len(X)))
+    model = CoxRegression(strata="site").fit(table := table[["site", "kind", *X]], COHORT)
+    wanted = [0, np.ptp([0, *model.coef_[:2]]), *np.abs(model.coef_[2:])]
+    assert_allclose(model.feature_importances_, wanted)
+    selector = SelectFromModel(model, max_features=1, importance_getter="feature_importances_")
+    assert selector.fit(table, COHORT).get_support().argmax() == np.argmax(wanted)

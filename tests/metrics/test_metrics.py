@@ -17,6 +17,7 @@ from sklearn.pipeline import make_pipeline
 from recsurv import (
     AcceleratedFailureTime,
     CohortTransformer,
+    CoxRegression,
     DataWarning,
     ForwardRecurrenceSurvival,
     KaplanMeier,
@@ -175,3 +176,28 @@ def test_folds_share_out_the_events(shuffle):
         assert [cohort.event[test].sum() for test in tests] == [2] * 4
         assert sorted(np.concatenate(tests)) == list(range(40))
     assert len(list(folds.split(X, {"backward": cohort.time}))) == folds.get_n_splits() == 4
+
+
+def test_the_brier_score_tells_of_follow_up_that_is_split():
+    split = {
+        "entry": [0] * 4 + [1.5] * 3,
+        "time": [1, 1.5, 1.5, 1.5, 2, 3, 4],
+        "event": [1, 0, 0, 0, 1, 1, 1],
+    }
+    model = KaplanMeier().fit(split)
+    assert_allclose(metrics.brier_score(model, {"time": [1, 2, 3, 4]}, times=[2.5]), 0.25)
+    with pytest.warns(UserWarning, match="Give each subject one row"):
+        metrics.brier_score(model, split, times=[2.5])
+
+
+def test_concordance_compares_within_strata():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"x": rng.normal(size=200), "site": np.arange(200) % 2})
+    time = rng.exponential(30.0 ** X["site"])
+    y = pd.DataFrame({"entry": time * rng.random(200) * (X["x"] > 0), "time": time})
+    model = CoxRegression(strata="site").fit(X, y)
+    risk, site, entry = (np.asarray(own) for own in (X["x"] * model.coef_, X["site"], y["entry"]))
+    pairs = np.equal.outer(site, site) & np.less.outer(time, time) & np.greater.outer(time, entry)
+    wanted = np.greater.outer(risk, risk)[pairs].mean()
+    assert metrics.concordance_index(model, X, y) == pytest.approx(wanted)
+    assert wanted == pytest.approx(0.5, abs=0.07)

@@ -1,5 +1,7 @@
 """Vardi's estimator against cases by hand, his own EM algorithm and a known truth."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import plain_em
@@ -169,3 +171,27 @@ def test_flags_as_y_beside_rounded_times():
     cohort = as_cohort({"time": [1, 1, 2, 3]}, resolution=1)
     wanted = LengthBiasedNPMLE().fit([1.5, 1.5, 2.5, 3.5], [1, 0, 0, 1]).masses_
     assert_array_equal(LengthBiasedNPMLE().fit(cohort, [1, 0, 0, 1]).masses_, wanted)
+
+
+@pytest.mark.filterwarnings("ignore::recsurv.ReliabilityWarning")
+@pytest.mark.parametrize("growth", [0, 0.3, -0.1])
+@pytest.mark.parametrize(
+    ("n", "follow_up", "step"), [(8, 3, 0), (300, 0.3, 0), (3000, 5, 0), (300, 2, 0.5)]
+)
+def test_a_resample_has_the_curve_of_the_general_solver(n, follow_up, step, growth):
+    cohort = make_recurrence_times(n, censoring=stats.expon(scale=follow_up), random_state=0).cohort
+    time = np.ceil(cohort["time"] / step) * step if step else cohort["time"]
+    fitter = (
+        LengthBiasedNPMLE(onset_growth=growth)
+        .fit({"time": time, "event": cohort["event"]})
+        ._result.fitter
+    )
+    counts = (
+        np.random.default_rng(0).poisson(fitter.sample.count, (4, fitter.sample.count.size)) + 0.0
+    )
+    general = fitter.curves_from(
+        [fitter.solver()(replace(fitter.sample, count=k), True) for k in counts]
+    )
+    assert_allclose(
+        fitter.curves(counts).survival(time.values), general.survival(time.values), atol=1e-6
+    )

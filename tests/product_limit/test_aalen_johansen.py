@@ -167,7 +167,8 @@ def test_the_column_is_mapped_on_request_and_otherwise_only_carried_along():
         assert_array_equal(make_pipeline(step, AalenJohansen()).fit(rows).predict(TIMES), wanted)
     carried = as_cohort(COHORT.drop(columns="event"))
     assert "event" not in carried
-    assert KaplanMeier().fit(carried).summary().loc["censored", "estimate"] == 0
+    with pytest.warns(UserWarning, match="even where 'cause' is 0"):
+        assert KaplanMeier().fit(carried).summary().loc["censored", "estimate"] == 0
     ongoing = {"time": [1, np.nan, 9], "why": ["a", None, "b"], "id": [1, 2, 3]}
     model = AalenJohansen().fit(as_cohort(ongoing, cause="why", censor_at=5))
     assert_allclose(model.predict(4), [[1 / 3]])
@@ -304,3 +305,9 @@ def test_the_stacked_plot():
     )
     assert [text.get_text() for text in ax.get_legend().get_texts()] == ["3", "2", "1"]
     assert_array_equal(model.plot(cause=2).lines[0].get_ydata(), model.predict(times)[:, 1])
+
+
+def test_a_band_with_no_events_says_so():
+    model = AalenJohansen().fit({"time": [1, 2, 3], "cause": [0, 0, 0]})
+    with pytest.raises(ValueError, match="no events"):
+        model.confidence_band([1], cause=1)

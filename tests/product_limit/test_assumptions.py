@@ -12,9 +12,11 @@ from scipy import stats
 
 from recsurv import (
     DataWarning,
+    LengthBiasedNPMLE,
     ParametricSurvival,
     ReliabilityWarning,
     SplineSurvival,
+    as_cohort,
     logrank_test,
     missing_onset_test,
     stationarity_test,
@@ -114,7 +116,7 @@ def test_the_plots():
     [
         (stationarity_test, {"time": [1, 2]}, "both a backward and a forward"),
         (stationarity_test, {"forward": [1, 2]}, "both a backward and a forward"),
-        (stationarity_test, {"entry": [5, 6], "forward": [1, 2]}, "no variance"),
+        (stationarity_test, {"entry": [5, 5], "forward": [5, 5]}, "no variance"),
         (stationarity_test, {"entry": [1, 2], "time": [2, 3], "max_time": [4, 4]}, "truncation"),
         (missing_onset_test, {"forward": [1, 2]}, "missing for every"),
         (missing_onset_test, {"entry": [1, 2], "forward": [1, 2]}, "recorded for every"),
@@ -161,3 +163,24 @@ def test_a_stationary_fit_warns_of_unsteady_onsets(estimator):
     assert estimator().fit(cohort).converged_
     with pytest.warns(ReliabilityWarning, match="too short.*sampling='conditional'"):
         estimator(sampling="stationary").fit(cohort)
+
+
+@pytest.mark.parametrize("model", [LengthBiasedNPMLE(), ParametricSurvival(sampling="stationary")])
+@pytest.mark.parametrize("form", ["exact", "rounded", "some onsets missing", "reversed"])
+def test_times_that_do_not_overlap_breach_stationarity(model, form):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"entry": rng.uniform(20, 2000, 500), "forward": rng.uniform(1, 6, 500)})
+    assert stationarity_test(table).statistic == pytest.approx(500**0.5)  # the sign test
+    if form == "rounded":
+        table = as_cohort(table // 1, resolution=1)
+    elif form == "some onsets missing":
+        table = table.assign(time=table.sum(axis=1)).mask(
+            np.arange(500)[:, np.newaxis] < [50, 0, 0]
+        )
+        table = table.mask(np.arange(500)[:, np.newaxis] < [0, 50, 0])
+    elif form == "reversed":
+        table = table.set_axis(["forward", "entry"], axis=1)
+    with pytest.warns(UserWarning) as caught:
+        model.fit(table)
+    word = "short" if form == "reversed" else "long"
+    assert any(f"Backward times are too {word}" in str(each.message) for each in caught)

@@ -19,7 +19,7 @@ SPELLINGS = {
     "fractions": lambda codes: codes / 7,
     "dates": lambda codes: pd.to_datetime(codes, unit="D"),
     "tuples": lambda codes: codes.map(lambda code: (code // 2, code % 2)),
-    "mixed": lambda codes: codes.map(lambda code: code // 2 if code % 2 else str(code // 2)),
+    "mixed": lambda codes: codes.map(lambda code: code // 2 if code % 2 else f"psu {code // 2}"),
 }
 
 
@@ -110,3 +110,17 @@ def test_rows_with_weight_are_still_checked_in_their_own_places():
         KaplanMeier().fit(padded.assign(sampling_weight=0))
     with pytest.raises(ValueError, match="`single_cluster` needs"):
         as_cohort({"time": [1, 2]}, single_cluster="adjust")
+
+
+@pytest.mark.parametrize("role", DESIGN)
+@pytest.mark.parametrize("slip", [str.upper, lambda label: label.replace(" ", "  ")])
+def test_mistyped_labels_are_told_of(role, slip):
+    cohort = survey(prevalent=False)
+    labels = cohort[role].map("area {}".format)
+    cohort[role] = labels.mask(cohort.index % 3 == 0, labels.map(slip))
+    with pytest.warns(UserWarning, match=f"Each is a {role.removeprefix('sampling_')} of its own"):
+        as_cohort(cohort)
+
+
+def test_a_space_between_digits_is_no_slip():
+    assert len(as_cohort({"time": [1, 2], "sampling_cluster": ["1 12", "11 2"]})) == 2

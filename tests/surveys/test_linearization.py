@@ -79,9 +79,9 @@ def test_nsfg_as_in_r(read_data, rounding, survival, with_design, weights_only):
     model = ParametricSurvival(sampling="stationary")
     band = model.fit(cohort).confidence_band([12])
     assert_allclose([band.estimate[0], band.std_error[0]], [survival, with_design], rtol=1e-4)
-    assert band.critical_value == pytest.approx(stats.t.ppf(0.975, 84))
+    assert band.critical_value == pytest.approx(stats.t.ppf(0.975, 42))  # `degf` of the subset
     counts = model.summary().loc[["subjects", "clusters", "strata", "design df"], "estimate"]
-    assert counts.tolist() == [276, 168, 84, 84]
+    assert counts.tolist() == [276, 168, 84, 42]
     error = model.fit(cohort.drop(columns=DESIGN)).confidence_band([12]).std_error[0]
     assert error == pytest.approx(weights_only, rel=5e-3)  # R's has a factor n / (n - 1)
 
@@ -238,3 +238,15 @@ def test_few_degrees_of_freedom_warn_and_widen():
     assert band.upper - band.lower == pytest.approx(plain * 2.776445 / 1.959964)
     with pytest.raises(ValueError, match="All rows are in one `sampling_cluster`"):
         KaplanMeier().fit({"time": [1, 2, 3], "sampling_cluster": list("aaa")}).summary()
+
+
+def test_a_spline_with_a_cluster_for_each_row():
+    rng = np.random.default_rng(0)
+    cohort = pd.DataFrame(
+        {"entry": rng.gamma(1, size=300), "sampling_weight": rng.lognormal(0, 0.5, 300)}
+    )
+    apart, clustered = (
+        SplineSurvival(sampling="stationary").fit(rows).confidence_band([0.5, 2]).std_error
+        for rows in (cohort, cohort.assign(sampling_cluster=range(300)))
+    )
+    assert np.all((clustered >= apart) & (clustered <= apart * np.sqrt(300 / 299)))

@@ -210,3 +210,27 @@ def test_a_search_warns_of_split_clusters_and_survives_a_lost_pair():
     cross_validate(model, cohort, groups=groups, cv=GroupKFold(2), return_train_score=True)
     with pytest.warns(DataWarning, match="share a `sampling_cluster`"):
         cross_validate(model, cohort, cv=2)
+
+
+def half_samples(factor):
+    """Fay's replicates of 15 strata with two subjects each, and the standard error of a mean."""
+    time = np.random.default_rng(0).exponential(size=30)
+    signs = np.repeat(linalg.hadamard(16)[1:], 2, axis=0) * np.resize([1, -1], 30)[:, np.newaxis]
+    return {"time": time}, 1 + (1 - factor) * signs, np.hypot.reduce(time[::2] - time[1::2]) / 30
+
+
+@pytest.mark.parametrize("factor", [0.1, 0.25])
+def test_fays_method_needs_its_scale(factor):
+    cohort, weights, _ = half_samples(factor)
+    with pytest.warns(UserWarning, match=f"about {1 / 16 / (1 - factor) ** 2:.2g}"):
+        bootstrap(KaplanMeier(), cohort, statistic="mean", replicate_weights=weights)
+
+
+@pytest.mark.parametrize("factor", [0.7, 0, -0.5])
+def test_replicates_of_any_size_and_sign(factor):
+    cohort, weights, error = half_samples(factor)
+    replicates = {"replicate_weights": weights, "replicate_scale": 1 / 16 / (1 - factor) ** 2}
+    assert bootstrap(
+        KaplanMeier(), cohort, statistic="mean", **replicates
+    ).std_error == pytest.approx(error)
+    assert bootstrap(KaplanMeier(), cohort, statistic="median", **replicates).std_error > 0

@@ -27,7 +27,8 @@ from recsurv._utils.typing import FloatArray
 from recsurv._utils.validation import RowChecks, is_number, name_rows, warn
 from recsurv.exceptions import DateWarning, UnitWarning
 
-_YEAR, _MONTH, _DAY = r"(?:1[6-9]|2[01])\d\d", "(?:0[1-9]|1[0-2])", r"(?:0[1-9]|[12]\d|3[01])"
+_YEAR, _MONTH = r"(?:1[6-9]|2[01])\d\d", "(?:0[1-9]|1[0-2])"
+_DAY, _UNKNOWN = r"(?:[0-2]\d|3[01]|99)", "(?:00|99)"  # a day may be unknown
 #: How dates are packed in numbers: the format, the pattern of its text, and the number of
 #: distinct values that would all fit it by chance less than once in a thousand times.
 _PACKED = (
@@ -190,6 +191,10 @@ def _fit(numbers: FloatArray, date_format: str, pattern: str, least: int) -> boo
     width = len(datetime(2000, 1, 1).strftime(date_format))
     texts = [f"{number:.{decimals}f}" for number in numbers]
     fits = [len(text) >= width - 1 and re.fullmatch(pattern, text.zfill(width)) for text in texts]
+    if any(fits) and date_format in ("%Y%m%d", "%Y%m", "%d%m%Y", "%m%d%Y"):
+        # Round numbers look like dates with an unknown month, so those count only beside others.
+        lenient = pattern.replace(_MONTH, f"(?:{_MONTH}|{_UNKNOWN})")
+        fits = [re.fullmatch(lenient, text.zfill(width)) for text in texts]
     # Five digits are more often a spreadsheet's days, of which a short stretch can fit anything.
     if max(map(len, texts)) <= 5 and np.ptp(numbers) < 5000:
         return False

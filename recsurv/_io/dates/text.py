@@ -1,6 +1,7 @@
 """Dates that are written as text, in full or only to the year, quarter, month or week."""
 
 import re
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -19,11 +20,17 @@ _MONTH_NUMBERS = {"sept": 9} | {
     name[:length]: number for number, name in enumerate(_MONTHS.split(), 1) for length in (3, 9)
 }
 _YEAR = r"(?P<year>(?:1[6-9]|2[01])\d\d)"
+_UNKNOWN = "00|99"  # a day or a month, as registries and databases write it
 #: The spellings of partial dates, each with the number of months that it stands for.
 _PARTIAL = {
     rf"{_YEAR}(?:\.0)?(?P<part>)": 12,
     rf"{_YEAR}[-/ m](?P<part>\d\d?|[a-z]{{3,9}})": 1,
     rf"(?P<part>\d\d?(?=[-/. ])|[a-z]{{3,9}})[-/., ]*{_YEAR}": 1,
+    rf"{_YEAR}[-/.](?P<part>\d\d?)[-/.](?:{_UNKNOWN})": 1,
+    rf"(?:{_UNKNOWN})[-/.](?P<part>\d\d?)[-/.]{_YEAR}": 1,
+    rf"(?P<part>\d\d?)[-/.](?:{_UNKNOWN})[-/.]{_YEAR}": 1,
+    rf"{_YEAR}(?:[-/.](?:{_UNKNOWN})){{1,2}}(?P<part>)": 12,
+    rf"(?:(?:{_UNKNOWN})[-/.]){{1,2}}{_YEAR}(?P<part>)": 12,
     rf"{_YEAR}[-/ ]?q(?P<part>[1-4])": 3,
     rf"q(?P<part>[1-4])[-/ ]?{_YEAR}": 3,
 }
@@ -81,7 +88,8 @@ def _months_since_1970(months: FloatArray) -> FloatArray:
 
 def _partial_dates(text: pd.Series) -> Dates:
     first, length = np.full((2, len(text)), np.nan)
-    short = np.flatnonzero((text != "") & (text.str.len() < 16) & ~text.str.fullmatch(_ISO))
+    full = text.str.fullmatch(rf"(?!.*(?:{_UNKNOWN})$){_ISO}")
+    short = np.flatnonzero((text != "") & (text.str.len() < 16) & ~full)
     cells = text.iloc[short].str.casefold()
     for pattern, months in _PARTIAL.items() if short.size else ():
         fields = cells.str.extract(f"^{pattern}$")
@@ -180,6 +188,27 @@ def parse_dates(text: pd.Series, name: str, date_format: str) -> Dates:
 
 
 def _by_format(text: pd.Series, date_format: str) -> Dates:
+    """An unknown day, or an unknown day and month, may be written as 00 or 99."""
+    dates = _as_written(text, date_format)
+    fields = [field for field in ("%d", "%m") if field in date_format]
+    if not fields or not np.isnan(dates.start[text != ""]).any():
+        return dates
+    padded = text.where(text.str.contains("[1-8]"), "")  # zeros or nines alone are a missing date
+    if re.fullmatch("(?:%[Yymd])+", date_format):  # a number has lost its first zeros
+        padded = padded.str.zfill(len(date_format) + 2 * ("%Y" in date_format))
+        if text.str.len().max() < padded.str.len().max() - 1:
+            return dates  # no full date shows that only leading zeros are left out
+    padded = padded.where(np.isnan(dates.start) & padded.str.contains("[1-8]"), "")
+    formats, periods = [date_format], list[Dates]()
+    for field in fields:
+        formats = [own.replace(field, code) for own in formats for code in _UNKNOWN.split("|")]
+        periods += [_as_written(padded, own) for own in formats]
+    coarse = reduce(Dates.filled_from, periods)
+    # How short cells are read depends on the others, so the full dates are read again alone.
+    return _as_written(text.where(np.isnan(coarse.start), ""), date_format).filled_from(coarse)
+
+
+def _as_written(text: pd.Series, date_format: str) -> Dates:
     zoned = np.full(len(text), "%z" in date_format.lower())
     used = set(re.findall("%.", date_format))
     has_day = bool(used & {"%d", "%j", "%a", "%A", "%w", "%u", "%x", "%c"})
@@ -194,7 +223,8 @@ def _by_format(text: pd.Series, date_format: str) -> Dates:
         return Dates(start, start + _WEEK, zoned)
     months = np.nan_to_num(start).astype("datetime64[us]").astype("datetime64[M]").astype(np.int64)
     length = 1 if used & {"%m", "%b", "%B"} else 12
-    return Dates(start, _months_since_1970(months + length + 0 * start), zoned)
+    first, last = (_months_since_1970(months + k + 0 * start) for k in (0, length))
+    return Dates(first, last, zoned)
 
 
 def _parse_packed(text: pd.Series, date_format: str) -> FloatArray:

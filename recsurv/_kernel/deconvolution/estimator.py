@@ -18,6 +18,7 @@ from recsurv._observation.model import (
     ObservationModel,
     mark_reported_incident,
     read_reported_zeros,
+    refuse_absurd,
 )
 from recsurv._observation.rounding import detect_rounding
 from recsurv._product_limit.risk_sets import warn_if_collapsed
@@ -150,6 +151,7 @@ class DeconvolvedKDE(CurveEstimator):
             error_quantiles=ErrorQuantiles.of(self.error),
             late_onset=self.late_onset,
         )
+        refuse_absurd(cohort.time, cohort.count * (cohort.weight > 0))
         self.onset_window_: float | None = None
         fit = self._fit_fourier if self.method == "fourier" else self._fit_mixture
         return fit(cohort, read_reported_zeros(cohort, observation))

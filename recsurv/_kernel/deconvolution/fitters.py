@@ -180,6 +180,11 @@ class MixtureFitter(DeconvolutionFitter):
 @dataclass(frozen=True, kw_only=True)
 class FourierFitter(DeconvolutionFitter, SmoothingFitter):
     undersmoothing = 0.67  # the noise grows fast as the kernel narrows
+    caveat = (
+        "The Fourier method's intervals are too narrow. They leave out its bias, so they cover the "
+        "truth less often than their level says, and a simultaneous band seldom does. Use "
+        "`method='likelihood'` in DeconvolvedKDE for intervals to report."
+    )
 
     def automatic_bandwidth(self, steps: ProductLimit | None = None) -> float:
         jumps = self.jumps(steps or self.steps())

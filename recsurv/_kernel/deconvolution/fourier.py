@@ -19,6 +19,8 @@ _TABLE_POINTS = 2**14
 #: The most that any frequency's noise may be amplified. More would admit smaller bandwidths, whose
 #: estimates are mostly noise.
 _MAX_GAIN = 1e4
+#: In bandwidths. Past this, the table has under three points across the kernel.
+_MAX_ERROR_WIDTH = 200
 
 
 @stored_as("tabulated_kernel")
@@ -70,6 +72,12 @@ def deconvolution_kernel(
 ) -> tuple[TabulatedKernel, bool]:
     """Tabulate the kernel, and say whether it exists. If not, the division has a ridge."""
     error_width = (quantiles.quantile(0.9) - quantiles.quantile(0.1)) / bandwidth
+    if error_width > _MAX_ERROR_WIDTH:
+        raise ValueError(
+            f"A bandwidth of {bandwidth:g} is too small for the Fourier method, whose limit is "
+            f"{bandwidth * error_width / _MAX_ERROR_WIDTH:.3g}: 1/{_MAX_ERROR_WIDTH} of the range "
+            "between the error's 10% and 90% points. Check the unit of `bandwidth`."
+        )
     half_length = 32 * max(kernel.deviation, error_width / 2)
     step = 2 * half_length / _TABLE_POINTS
     t = 2 * np.pi * fft.rfftfreq(_TABLE_POINTS, step)

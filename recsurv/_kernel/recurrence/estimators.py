@@ -30,7 +30,12 @@ from recsurv._kernel.recurrence.grenander import GrenanderFitter
 from recsurv._kernel.recurrence.smoothed_jumps import SmoothedJumpsFitter
 from recsurv._kernel.recurrence.start_fitter import SplineStartFitter
 from recsurv._observation.heaping import read_steps
-from recsurv._observation.model import ObservationModel, read_growth, refuse_implausible
+from recsurv._observation.model import (
+    ObservationModel,
+    read_growth,
+    refuse_absurd,
+    refuse_implausible,
+)
 from recsurv._observation.rounding import ROUNDINGS, Rounding, recurrence_rounding
 from recsurv._product_limit.steps import (
     ProductLimit,
@@ -178,6 +183,8 @@ class RecurrenceSurvival(CurveEstimator):
         cohort.refuse_if_empty(needs_events=True)
         sample, growth = sort_and_merge(cohort), float(self.onset_growth)
         refuse_implausible(growth, sample.time[-1:] * (self._duration == "entry"), sample.time[-1:])
+        if growth:
+            refuse_absurd(sample.time, sample.count)
         heaps = read_steps(self.heaping)
         rounding = recurrence_rounding(sample, self.rounding, cohort.resolution, heaps)
 

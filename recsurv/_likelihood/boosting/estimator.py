@@ -21,6 +21,7 @@ from recsurv._likelihood.boosting.gradient_boosting import (
 )
 from recsurv._likelihood.boosting.trees import Trees, import_lightgbm
 from recsurv._likelihood.estimators import LIKELIHOOD_DOCS
+from recsurv._likelihood.fitting.diagnostics import warn_if_cure_varies
 from recsurv._likelihood.fitting.family_fit import (
     baseline_of,
     check_family_arguments,
@@ -76,19 +77,23 @@ class BoostedSurvival(SurvivalRegressor):
 
         $families
     n_estimators : int, default=1000
-        The number of rounds, each of which adds a tree. Early stopping may need fewer.
+        The number of rounds, each of which adds a tree if it finds a split.
+        Early stopping may need fewer.
     learning_rate : float, default=0.1
         The factor that shrinks each tree. A lower one needs more trees.
     max_leaf_nodes : int, default=4
-        The most leaves in a tree.
+        The most leaves in a tree, up to 131,072.
     max_depth : int, optional
         The most splits from a tree's root to a leaf. With 1, effects add up on the log scale.
+        `max_leaf_nodes` holds too, so a deeper tree needs more of those.
     min_samples_leaf : int, default=20
-        A leaf must hold as much information as this many average subjects.
+        The fewest subjects in a leaf, among those that the trees are grown on. They count by their
+        sampling weights. One with over 1 / `learning_rate` times the average information counts
+        for more.
     l2_regularization : float, default=300
         Each leaf is shrunk as if it held this many more subjects, who showed no effect.
     max_features : float, default=1
-        The proportion of the columns that each split chooses among.
+        The proportion of the columns that each split chooses among, but at least one.
     extra_trees : bool, default=True
         Whether a split tries one random threshold of each column, rather than all of them. That
         gives smoother effects, and False gives sharper steps.
@@ -260,8 +265,10 @@ class BoostedSurvival(SurvivalRegressor):
         if refit and held.any():
             grown, held = boosting.run(start, sample.covariates, sample.count, none), none
         last = self._fit_baseline(problem, grown.offsets, grown.parameters[: start.model.size])
+        if self.cure and self.converged_:
+            warn_if_cure_varies(last, sample.covariates, coefficient_names(self))
         self.n_estimators_ = grown.trees.size
-        self.feature_importances_ = grown.trees.importances(sample.covariates.shape[1])
+
         weights = sample.total_weight * (1 - held)
         record_fill_values(self, sample.covariates, coefficient_names(self), weights)
 
@@ -333,6 +340,11 @@ class BoostedSurvival(SurvivalRegressor):
 
     def _linear_predictor(self, covariates: FloatArray) -> FloatArray:
         return self._trees().predict(covariates)
+
+    @property
+    def feature_importances_(self) -> FloatArray:
+        """Each column's proportion of the gain from all splits, or zeros if there are no trees."""
+        return self._trees().importances(self.n_features_in_)
 
     @property
     def booster_(self) -> Any:

@@ -39,8 +39,9 @@ class BoostedFitter(LikelihoodFitter):
 
     has_formulas = False
     caveat = (
-        "These intervals show how the boosted fit varies from sample to sample, but not the bias "
-        "of its shrinkage, so they cover the truth less often than their level says."
+        "These intervals are too narrow. They show how the boosted fit varies from sample to "
+        "sample, but not the bias of its shrinkage, so they cover the truth less often than their "
+        "level says."
     )
 
     model: Regression

@@ -1,4 +1,4 @@
-"""Newton boosting of the log-likelihood, with early stopping on held-out subjects."""
+"""Gradient boosting of the log-likelihood, with early stopping on held-out subjects."""
 
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeVar, cast
@@ -14,6 +14,7 @@ from recsurv._likelihood.models.regression import Regression
 from recsurv._likelihood.rows.objective import lifetime_likelihood
 from recsurv._sample.rows import Rows
 from recsurv._sample.sample import Sample
+from recsurv._sample.samplers import cluster_ranks
 from recsurv._utils.arrays import ignore_float_errors
 from recsurv._utils.state import stored_as
 from recsurv._utils.typing import FloatArray
@@ -30,6 +31,7 @@ _MORE_ROUNDS = 30
 _LONGEST_STEP = 2.0
 #: A row of no more subjects is held out whole, since they may be a resample's copies of one.
 _FEW_COPIES = 5
+_MAX_LEAVES = 131_072  # LightGBM's own limit
 #: LightGBM's own least numbers of rows for a category, which here count subjects.
 _CATEGORY_COUNTS = {"min_data_per_group": 100, "cat_smooth": 10}
 
@@ -64,12 +66,15 @@ class BoostingObjective:
     """
 
     @ignore_float_errors
-    def __init__(self, start: LikelihoodFitter, training: FloatArray, validation: FloatArray):
+    def __init__(
+        self, start: LikelihoodFitter, training: FloatArray, validation: FloatArray, rate: float
+    ):
         sample, self._offsets = start.sample, np.zeros(training.size)
         self._model = replace(cast(OffsetRegression, start.model), offsets=self._offsets)
         self._likelihood = replace(start, model=self._model).whole_likelihood()
         self._solver, self.parameters = replace(start.solver, max_iter=1), start.parameters
         self._training, self._weights = training, training * sample.fitting_weight
+        self._subjects, self._rate = self._weights * training.sum() / self._weights.sum(), rate
         self._held = np.flatnonzero(validation)
         self._held_mass = validation[self._held] * sample.weight[self._held]
         self._held_mass /= self._held_mass.sum()
@@ -91,11 +96,14 @@ class BoostingObjective:
         first, second = slopes[1] * self._weights, np.minimum(slopes[2], 0) * self._weights
         scale = self._training.sum() / min(second.sum(), -1e-10)
         self._gradient, self._curvature = (scale * np.array([first, second])).astype(np.float32)
+        # LightGBM counts a leaf's rows by their Hessians, so it is given their subjects instead. A
+        # row whose curvature would make that step overshoot counts for as many as prevent it.
+        self._sizes = np.maximum(self._subjects, self._rate * self._curvature, dtype=np.float32)
 
     @ignore_float_errors
     def __call__(self, sums: FloatArray) -> tuple[FloatArray, FloatArray, float]:
-        """At these sums of the trees: the loss's gradient and curvature in each row, and the mean
-        held-out log-likelihood, or NaN.
+        """At these sums of the trees: the loss's gradient and the subjects in each row, and the
+        mean held-out log-likelihood, or NaN.
         """
         move = np.subtract(sums, self._offsets, dtype=np.float32)
         self._round += 1
@@ -109,7 +117,7 @@ class BoostingObjective:
         score = self._held_mass @ (value + held * (first + held * second / 2))
         move *= self._curvature
         move += self._gradient
-        return move, self._curvature, float(score) if held.size else np.nan
+        return move, self._sizes, float(score) if held.size else np.nan
 
 
 def held_out_shares(sample: Sample, fraction: float, rng: np.random.Generator) -> FloatArray:
@@ -118,7 +126,7 @@ def held_out_shares(sample: Sample, fraction: float, rng: np.random.Generator) -
     A cluster is held out whole, unless there are too few clusters to spare one.
     """
     if sample.design is not None and sample.design.has_clusters:
-        occupied = np.flatnonzero(sample.occupied_clusters)
+        occupied = np.argsort(cluster_ranks(sample))[: np.count_nonzero(sample.occupied_clusters)]
         if occupied.size * fraction >= 1 and np.all(sample.design.copies == 1):
             held = np.zeros(sample.occupied_clusters.size)
             held[rng.choice(occupied, int(occupied.size * fraction), replace=False)] = 1
@@ -159,7 +167,7 @@ class GradientBoosting:
 
         If any subject is there for validation, the trees are those of the best round.
         """
-        objective = BoostingObjective(start, training, validation)
+        objective = BoostingObjective(start, training, validation, self.settings["learning_rate"])
         grower = TreeGrower(covariates, self._settings_for(start.sample, objective), self.n_jobs)
         best, scores = (0, 0, np.zeros(len(covariates)), start.parameters), list[float]()
 
@@ -179,7 +187,20 @@ class GradientBoosting:
     def _settings_for(self, sample: Sample, objective: BoostingObjective) -> dict[str, Any]:
         """LightGBM's counts are of rows, of which a frequency table has few."""
         rows_each = min(sample.count.size / sample.size, 1)
-        least = _CATEGORY_COUNTS | {"min_data_in_leaf": self.settings["min_sum_hessian_in_leaf"]}
-        counts = {name: int(size * rows_each) for name, size in least.items()}
-        counts["min_data_per_group"] = max(counts["min_data_per_group"], 1)
-        return self.settings | counts | {"max_delta_step": _LONGEST_STEP / objective.leverage}
+        counts = {name: int(size * rows_each) for name, size in _CATEGORY_COUNTS.items()}
+        least = min(self.settings["min_sum_hessian_in_leaf"], sample.size + 1)
+        # It sets aside memory for every leaf, whether or not the rows can fill so many.
+        most = min(sample.count.size, int(sample.size // least), _MAX_LEAVES)
+        leaves = max(min(self.settings["num_leaves"], most), 2)
+        return (
+            self.settings
+            | counts
+            | {
+                "min_data_per_group": max(counts["min_data_per_group"], 1),
+                "min_data_in_leaf": 0,
+                "min_sum_hessian_in_leaf": least * (1 - 1e-6),  # for rounding error
+                "num_leaves": leaves,
+                "max_depth": min(self.settings["max_depth"], leaves),
+                "max_delta_step": _LONGEST_STEP / objective.leverage,
+            }
+        )

@@ -1,5 +1,6 @@
 """All that touches LightGBM: growing trees on given derivatives, and storing them as text."""
 
+import os
 from dataclasses import dataclass
 from functools import cached_property
 from types import ModuleType
@@ -9,9 +10,11 @@ import numpy as np
 from joblib import effective_n_jobs
 
 from recsurv._io.covariates import MISSING
+from recsurv._utils.arrays import extremes
 from recsurv._utils.state import stored_as
 from recsurv._utils.typing import FloatArray
 
+_IMPORTING_PROCESS = os.getpid()
 #: These make the trees the same on every run, and for any number of threads.
 _FIXED = {
     "objective": "none",
@@ -34,6 +37,11 @@ def import_lightgbm() -> ModuleType:
     return lightgbm
 
 
+def _threads(n_jobs: int | None) -> int:
+    """A forked process lacks its parent's OpenMP threads, and would wait for them for ever."""
+    return effective_n_jobs(n_jobs) if os.getpid() == _IMPORTING_PROCESS else 1
+
+
 def _with_nan(covariates: FloatArray) -> FloatArray:
     return np.where(covariates == MISSING, np.nan, covariates)
 
@@ -48,7 +56,10 @@ class Trees:
 
     @cached_property
     def booster(self) -> Any:
-        return import_lightgbm().Booster(model_str=self.text)
+        lightgbm = import_lightgbm()
+        # Reading a model takes no number of threads, but keeps that of LightGBM's last call.
+        lightgbm.Dataset(np.zeros((1, 1)), params=_FIXED | {"num_threads": 1}).construct()
+        return lightgbm.Booster(model_str=self.text)
 
     @property
     def size(self) -> int:
@@ -57,7 +68,7 @@ class Trees:
     def predict(self, covariates: FloatArray) -> FloatArray:
         if not self.text:
             return np.zeros(len(covariates))
-        threads = effective_n_jobs(self.n_jobs)
+        threads = _threads(self.n_jobs)
         return self.booster.predict(_with_nan(covariates), raw_score=True, num_threads=threads)
 
     def importances(self, n_features: int) -> FloatArray:
@@ -75,13 +86,29 @@ class TreeGrower:
 
     def __init__(self, covariates: FloatArray, settings: dict[str, Any], n_jobs: int | None):
         lightgbm, self._n_jobs = import_lightgbm(), n_jobs
-        settings = _FIXED | settings | {"num_threads": effective_n_jobs(n_jobs)}
-        categorical, labels = settings.pop("categorical_feature"), np.zeros(len(covariates))
+        # Bins from a sample of the rows would miss a rare level, and read a rare NaN as 0.
+        size = len(covariates) + 1
+        settings = (
+            _FIXED | settings | {"num_threads": _threads(n_jobs), "bin_construct_sample_cnt": size}
+        )
+        categorical, table = (
+            settings.pop("categorical_feature"),
+            np.vstack([covariates, covariates[0]]),
+        )
+        table[table == MISSING] = np.nan
+        # `extra_trees` never draws the threshold before a column's last bin. So that bin is given
+        # to one more row, which has no weight. Missing values already have a last bin of their own.
+        lowest, highest = extremes(table)
+        beyond = np.flatnonzero(
+            (lowest < highest) & ~np.isin(np.arange(lowest.size), np.asarray(categorical))
+        )
+        table[-1, beyond] = np.minimum(highest + (highest - lowest), np.finfo(float).max)[beyond]
         data = lightgbm.Dataset(
-            _with_nan(covariates), labels, categorical_feature=categorical, params=settings
+            table, np.zeros(size), categorical_feature=categorical, params=settings
         ).construct()
         self.can_split = any(data.feature_num_bin(k) > 1 for k in range(covariates.shape[1]))
         self._booster = lightgbm.Booster(settings, data) if self.can_split else None
+        self._derivatives = np.zeros((2, size), dtype=np.float32)
 
     @property
     def size(self) -> int:
@@ -90,9 +117,17 @@ class TreeGrower:
 
     def grow(self, derivatives: Any) -> None:
         """Add a tree. `derivatives` gives those of the loss, from the sums of the trees so far."""
+
+        def objective(sums: FloatArray, _: Any) -> Any:
+            first, second = self._derivatives
+            first[:-1], second[:-1] = derivatives(sums[:-1])
+            return first, second
+
         assert self._booster is not None
-        self._booster.update(fobj=lambda sums, _: derivatives(sums))
+        self._booster.update(fobj=objective)
 
     def first(self, size: int) -> Trees:
-        text = self._booster.model_to_string(size) if self._booster and size else ""
-        return Trees(text, self._n_jobs)
+        # LightGBM keeps a first tree even if it has no split.
+        if self._booster and size and self._booster.feature_importance(iteration=size).any():
+            return Trees(self._booster.model_to_string(size), self._n_jobs)
+        return Trees("", self._n_jobs)

@@ -1,23 +1,31 @@
 """Warnings that the rows contradict the observation model, or leave much of the curve unseen."""
 
+from typing import cast
+
 import numpy as np
+from scipy import stats
 
 from recsurv._curves.estimands import Estimand
 from recsurv._intervals.base import IntervalOptions
+from recsurv._intervals.critical_values import for_student
 from recsurv._intervals.delta import DeltaMethod
 from recsurv._kernel.recurrence.checks import warn_if_counts_rise, warn_if_density_rises
 from recsurv._likelihood.curves import ModelCurves
 from recsurv._likelihood.fitting.fitter import LikelihoodFitter
+from recsurv._likelihood.models.cure import cure_fraction
 from recsurv._likelihood.models.families import Family
+from recsurv._likelihood.models.regression import Regression
 from recsurv._likelihood.rows.heaped import answered_duration, answers_of
 from recsurv._observation.heaping import Heaping, warn_of_heaps
 from recsurv._observation.model import ObservationModel
 from recsurv._product_limit.assumptions import warn_if_not_stationary
 from recsurv._product_limit.steps import sample_jumps
+from recsurv._sample.checks import follow_up_is_split
 from recsurv._sample.sample import Sample
 from recsurv._utils import thresholds
-from recsurv._utils.arrays import TIE_TOLERANCE, ranked, totals_by
-from recsurv._utils.validation import warn
+from recsurv._utils.arrays import TIE_TOLERANCE, extremes, ignore_float_errors, varies
+from recsurv._utils.typing import FloatArray
+from recsurv._utils.validation import listed, warn
 from recsurv.exceptions import (
     CovariateWarning,
     IdentifiabilityWarning,
@@ -27,7 +35,7 @@ from recsurv.exceptions import (
 
 
 def warn_of_misfit(sample: Sample, observation: ObservationModel) -> None:
-    if sample.covariates is not None and _follow_up_is_split(sample):
+    if sample.covariates is not None and follow_up_is_split(sample):
         if not observation.conditional or observation.error is not None:
             warn(
                 "Many rows enter just as others are censored, as if there were several rows for "
@@ -58,25 +66,6 @@ def warn_of_misfit(sample: Sample, observation: ObservationModel) -> None:
             "conditioned on its exact entry. To use the entries too, set `sampling='stationary'`.",
             UnusedArgumentWarning,
         )
-
-
-def _follow_up_is_split(sample: Sample) -> bool:
-    """Whether entries meet censorings far more often than they meet events, as chance would."""
-    some = sample.entry[:: sample.entry.size // 1000 + 1]
-    if not np.any(sample.time.take(np.searchsorted(sample.time, some), mode="clip") == some):
-        return False
-    rows = sample.only(sample.exact)
-    times, place = ranked(np.append(rows.entry, rows.time))
-    entries = totals_by(place[: rows.time.size], rows.count * (rows.entry > 0), times.size)
-    censored, events = (
-        totals_by(place[rows.time.size :], rows.count * kind, times.size)
-        for kind in (~rows.event, rows.event)
-    )
-    if events.sum() < thresholds.FEW_MEETINGS:
-        return False
-    met = np.minimum(entries, censored).sum()
-    by_chance = np.minimum(entries, events * censored.sum() / events.sum()).sum()
-    return met > 3 * by_chance + max(thresholds.FEW_MEETINGS, entries.sum() / 10)
 
 
 def _warn_if_never_late(sample: Sample, observation: ObservationModel) -> None:
@@ -152,4 +141,33 @@ def warn_of_short_follow_up(fitter: LikelihoodFitter, family: Family) -> None:
             f"The fraction and its interval then rest on the tail of the {family.name} family. "
             "Compare families, and report the survival within the follow-up instead.",
             IdentifiabilityWarning,
+        )
+
+
+@ignore_float_errors
+def warn_if_cure_varies(
+    fitter: LikelihoodFitter, covariates: FloatArray, names: np.ndarray
+) -> None:
+    """Score tests that more are cured towards either end of each column, where the fit has one
+    fraction for all. Their variance ignores the other parameters, which makes them conservative.
+    """
+    rows, parameters = fitter.sample, fitter.parameters.copy()
+    angle = cast(Regression, fitter.model).baseline.size - 1
+    nobody = not cure_fraction(parameters[angle])
+    parameters[angle] = 1e-4 if nobody else np.arcsin(abs(np.sin(parameters[angle])))
+    scores = rows.weight * fitter.whole_likelihood().scores(parameters)[:, angle]
+    present = np.isfinite(covariates)
+    means = rows.mass @ np.where(present, covariates, 0) / (rows.mass @ present)
+    covariates = np.where(present, covariates, means)
+    # A fraction of 0 cannot fall at one end to make up for a rise at the other.
+    low, high = extremes(covariates) if nobody else (means, means)
+    tested = scores[:, np.newaxis] * np.hstack([covariates - low, high - covariates])
+    z = rows.count @ tested / np.sqrt(np.diag(rows.covariance_of_totals(tested)))
+    critical = for_student(stats.norm.isf(thresholds.CURE_LEVEL / z.size), rows.design_df)
+    if (found := np.any(z.reshape(2, -1) > critical, axis=0) & varies(covariates)).any():
+        warn(
+            f"The cure fraction seems to depend on {listed(names[found])}, but `cure=True` gives "
+            "everyone the same, which biases the curves and the effects. Use `cure='logistic'` in "
+            "AcceleratedFailureTime or ProportionalHazards.",
+            CovariateWarning,
         )

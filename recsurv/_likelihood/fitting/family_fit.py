@@ -5,16 +5,18 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from recsurv._intervals.fitter import SummaryNote
 from recsurv._likelihood.fitting.diagnostics import warn_of_short_follow_up
 from recsurv._likelihood.fitting.fitter import LikelihoodFitter, NewtonSolver, covariance_of
 from recsurv._likelihood.fitting.problem import LikelihoodProblem, check_likelihood_arguments
 from recsurv._likelihood.fitting.refusals import check_cure, refuse_heavy_family
-from recsurv._likelihood.models.cure import CureMixture, cure_fraction
+from recsurv._likelihood.models.cure import CureMixture, LogisticCure, cure_fraction
 from recsurv._likelihood.models.families import FAMILIES, Family, is_spline
 from recsurv._likelihood.models.lifetime import LifetimeModel
 from recsurv._likelihood.models.regression import Regression
+from recsurv._likelihood.rows.closed_form import ClosedFormRows
 from recsurv._likelihood.rows.log_likelihood import LogLikelihood
 from recsurv._likelihood.rows.objective import (
     ErrorScaleLikelihood,
@@ -24,17 +26,19 @@ from recsurv._likelihood.rows.objective import (
     rescaled,
     with_error_scale,
 )
+from recsurv._observation.model import ObservationModel
 from recsurv._sample.rows import Rows
 from recsurv._sample.sample import Sample
 from recsurv._utils import thresholds
 from recsurv._utils.arrays import gram
 from recsurv._utils.newton import OptimizeResult, Penalty
 from recsurv._utils.typing import FloatArray
-from recsurv._utils.validation import check_choice, check_flag, warn
+from recsurv._utils.validation import check_choice, check_flag, is_word, warn
 from recsurv.exceptions import IdentifiabilityWarning
 
 #: Less information than this along some direction means a ridge, and not a peak.
 _MIN_INFORMATION = 1e-5
+_MANY_ROWS = 8000
 _LOG_ERROR_SCALES = (-1.6, 0.7, 1.4)
 
 
@@ -58,6 +62,8 @@ def starting_values(family: Family, sample: Sample, growth: float) -> FloatArray
 
 def baseline_of(estimator: Any) -> Family | CureMixture:
     family = Family.named(estimator.family)
+    if is_word(estimator.cure, "logistic"):
+        return LogisticCure(family)
     return CureMixture(family) if estimator.cure else family
 
 
@@ -164,13 +170,13 @@ def fit_error_scale(
     return replace(held, n_iter=found.n_iter), likelihood
 
 
-def check_family_arguments(estimator: Any, *, may_be_spline: bool = False) -> None:
-    """Those of every estimator that takes a `family`."""
+def check_family_arguments(estimator: Any, *, linear: bool = False) -> None:
+    """Those of every estimator that takes a `family`. A `linear` regression has more choices."""
     check_likelihood_arguments(estimator)
-    if not (may_be_spline and is_spline(estimator.family)):
-        choices = (*FAMILIES, *["spline"] * may_be_spline)
+    if not (linear and is_spline(estimator.family)):
+        choices = (*FAMILIES, *["spline"] * linear)
         check_choice("family", Family.named(estimator.family).name, choices)
-    check_cure(estimator)
+    check_cure(estimator, may_be_logistic=linear)
     check_flag("estimate_error_scale", estimator.estimate_error_scale)
     if estimator.estimate_error_scale and estimator.error is None:
         raise ValueError(
@@ -209,6 +215,23 @@ def _refuse_for_family(problem: LikelihoodProblem, family: Family) -> None:
         )
 
 
+def _from_fewer_rows(
+    model: Regression,
+    observation: ObservationModel,
+    rows: Rows,
+    start: FloatArray,
+    solver: NewtonSolver,
+) -> FloatArray:
+    """A better start, where each row has integrals of its own. Those are then built only once."""
+    if rows.count.size < _MANY_ROWS:
+        return start
+    rows = rows.take(slice(None, None, 8))
+    start = _from_fewer_rows(model, observation, rows, start, solver)
+    likelihood = likelihood_of(model, observation, rows, start)
+    found = replace(solver, tol=1.0, max_iter=30).maximize(likelihood, start, ridge_of(model))
+    return found.parameters if found.converged else start
+
+
 def fit_parametric(
     problem: LikelihoodProblem, family: Family, model: LifetimeModel, near: FloatArray | None = None
 ) -> tuple[LikelihoodFitter, float]:
@@ -220,18 +243,28 @@ def fit_parametric(
     _refuse_for_family(problem, family)
     solver = problem.solver(max_step_of(model, sample))
     growth = problem.observation.entry.growth
-    starts = [] if near is None else [near]
+    starts, logistic = [] if near is None else [near], is_word(estimator.cure, "logistic")
     if estimator.cure:
         # The likelihood may have two peaks: most of the censored are cured, or merely late.
         ended = sample.informative & (sample.typical_time > 0)
         many = np.clip(0.8 * sample.mass[~sample.informative].sum(), 0.05, 0.95)
         pairs = (sample.only(ended) if ended.any() else sample, many), (sample, 0.03)
         starts += [
-            np.append(starting_values(family, rows, growth), np.arcsin(np.sqrt(c)))
+            np.append(
+                starting_values(family, rows, growth),
+                special.logit(c) if logistic else np.arcsin(np.sqrt(c)),
+            )
             for rows, c in pairs
         ]
     starts = starts or [starting_values(family, sample, growth)]
     start, *others = (problem.extended(np.pad(own, (0, model.size - own.size))) for own in starts)
+    observation = problem.observation
+    if isinstance(model, Regression) and (
+        observation.heaping or not ClosedFormRows.of(observation, sample).which.all()
+    ):
+        start, *others = (
+            _from_fewer_rows(model, observation, sample, own, solver) for own in (start, *others)
+        )
     likelihood = problem.likelihood(model, start)
     if isinstance(likelihood, GrowthLikelihood):
         # From a poor start, the search can run into a decline that the tail does not allow.
@@ -250,7 +283,7 @@ def fit_parametric(
         covariance = covariance_of(
             with_error_scale(likelihood, parameters), parameters, information, ridge
         )
-        if estimator.cure and not cure_fraction(parameters[k := family.size]):
+        if estimator.cure and not logistic and not cure_fraction(parameters[k := family.size]):
             covariance[k, k] = 1 / information[k, k]  # at 0 every row's score is 0, as is the meat
         # The likelihood was maximized at the effective size, and is reported at the real one.
         effect = np.trace(covariance @ information)
@@ -297,9 +330,12 @@ def record_parameters(
     with np.errstate(over="ignore", invalid="ignore"):
         values = np.where(positive, np.exp(forms @ parameters), forms @ parameters)
         slopes = np.where(positive, values, 1)
-        if estimator.cure:
-            angle = values[family.size]
-            values[family.size], slopes[family.size] = cure_fraction(angle), np.sin(2 * angle)
+        if isinstance(mixture := baseline_of(estimator), CureMixture):
+            angle, rate, _ = mixture.angle(values[: mixture.size])
+            values[family.size], slopes[family.size] = (
+                cure_fraction(angle),
+                rate * np.sin(2 * angle),
+            )
         jacobian = (forms * slopes[:, np.newaxis])[:, : len(covariance)]
         result = jacobian @ covariance @ jacobian.T
     if parameters.size > len(covariance):  # the likelihood is level in the error's scale

@@ -199,7 +199,7 @@ class LikelihoodFitter(Fitter):
     penalty: Penalty | None
     tail: str = "model"
     data_end: float = np.inf
-    meat: FloatArray | None = None  #: a spline's under a survey design, which serves every penalty
+    meat: FloatArray | None = None  #: a spline's in a survey, which serves every penalty
 
     @property
     def lifetime_parameters(self) -> FloatArray:

@@ -84,6 +84,7 @@ def check_likelihood_arguments(estimator: Any) -> None:
 def likelihood_format(estimator: Any) -> CohortFormat:
     return CohortFormat(
         intervals=True,
+        smooth=True,
         length_biased=_stated_observation(estimator).knows_onsets,
         onset_intervals=estimator.error is None,  # else the error says how uncertain onsets are
     )
@@ -187,8 +188,9 @@ class LikelihoodProblem:
             heaping, proportions = likelihood.fitted_heaping(fitter.lifetime_parameters)
             estimator.heaping_ = heaping.report(proportions)
             fitter = replace(fitter, observation=replace(fitter.observation, heaping=heaping))
-            likelihood = fitter.likelihood(sample)
-        by_row = likelihood.by_row(fitter.lifetime_parameters)
+            by_row = likelihood.by_row(fitter.lifetime_parameters, heaping)
+        else:
+            by_row = likelihood.by_row(fitter.lifetime_parameters)
         estimator.log_likelihood_ = float(sample.size * (sample.mass @ by_row))
         estimator.converged_, estimator.n_iter_ = found.converged, found.n_iter
         warn_of_misfit(sample, fitter.observation)

@@ -20,7 +20,7 @@ from recsurv._sample.rows import NO_EVENTS, ParsedCohort
 from recsurv._sample.sample import Sample
 from recsurv._utils.arrays import ignore_float_errors
 from recsurv._utils.typing import BoolArray
-from recsurv._utils.validation import check_flag
+from recsurv._utils.validation import is_word
 
 #: By the end of the integrals, the density of backward times must have fallen by the exponential
 #: of this. A fit that leaves it higher is held back by that end, and not by the data.
@@ -115,20 +115,28 @@ def refuse_infinite_population(fitter: LikelihoodFitter, converged: bool) -> Non
     raise decline_too_fast(growth, "the fitted tail", _LIGHTER_TAIL)
 
 
-def check_cure(estimator: Any) -> None:
-    check_flag("cure", estimator.cure)
+def check_cure(estimator: Any, *, may_be_logistic: bool) -> None:
+    if is_word(estimator.cure, "logistic"):
+        if not may_be_logistic:
+            raise ValueError(
+                "`cure='logistic'` needs coefficients, as in AcceleratedFailureTime and "
+                "ProportionalHazards. Here `cure` must be True or False."
+            )
+    elif not isinstance(estimator.cure, bool | np.bool_):
+        other = ", or 'logistic'" * may_be_logistic
+        raise ValueError(f"`cure` must be True or False{other}; got {estimator.cure!r}.")
     if not estimator.cure:
         return
     if is_spline(estimator.family):
         raise ValueError(
-            "`cure=True` needs a parametric family, since a spline's hazard can fall to nothing by "
+            "`cure` needs a parametric family, since a spline's hazard can fall to nothing by "
             "itself, and then no data tell the cured from the long-lived."
         )
     growth = read_growth(estimator.onset_growth)
     bounded = estimator.entry_distribution is not None or (growth is not None and growth > 0)
     if estimator.sampling == "stationary" and not bounded:
         raise ValueError(
-            "`cure=True` makes the mean lifetime infinite, and `sampling='stationary'` needs a "
+            "`cure` makes the mean lifetime infinite, and `sampling='stationary'` needs a "
             "finite mean: those who never have the event would pile up without end, until a "
             "cross-section held nobody else. Use `sampling='conditional'`. If onsets began at some "
             "date, give their `entry_distribution`; a known `onset_growth` above 0 will do too."

@@ -24,7 +24,9 @@ from recsurv._likelihood.fitting.fitter import (
 from recsurv._likelihood.fitting.problem import LikelihoodProblem
 from recsurv._likelihood.models.lifetime import LifetimeModel
 from recsurv._likelihood.models.spline import HazardSpline
+from recsurv._likelihood.rows.closed_form import ClosedFormRows
 from recsurv._likelihood.rows.log_likelihood import LogLikelihood
+from recsurv._observation.model import refuse_absurd
 from recsurv._sample.sample import Sample
 from recsurv._utils.arrays import gram, order_of, weighted_quantile
 from recsurv._utils.newton import OptimizeResult, Penalty
@@ -246,7 +248,7 @@ def fit_spline(
         return unfinished[1]
     weights = special.softmax(evidence)
     mean = weights @ fits
-    if sample.design is not None:
+    if not sample.is_simple_random:
         meat = meat_of(likelihood, mean)
     covariance = gram(fits - mean, weights) + sum(
         weights[k] * covariance_of(likelihood, fits[k], *own, meat) for k, own in finished.items()
@@ -272,11 +274,20 @@ def check_smoothing(smoothing: Any) -> None:
         raise ValueError(f"`smoothing` must be 'auto' or a positive number; got {smoothing!r}.")
 
 
-def refuse_one_value(sample: Sample) -> None:
+def refuse_for_spline(problem: LikelihoodProblem) -> None:
+    sample = problem.sample
     if sample.count.size == 1:
         raise ValueError(
             "All rows are equal: one sample value says nothing of the shape of a hazard."
         )
+    # The knots are even in log time. Rows that need no integral can afford more of them.
+    if (
+        ClosedFormRows.of(problem.observation, sample).which.all()
+        and problem.observation.conditional
+    ):
+        refuse_absurd(sample.typical_time, sample.count, 1e50)
+    else:
+        refuse_absurd(sample.typical_time, sample.count)
 
 
 def fit_penalized(

@@ -5,7 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from recsurv._likelihood.models.cure import CureMixture, SubjectDistribution, family_of
+from recsurv._likelihood.models.cure import (
+    CureMixture,
+    LogisticCure,
+    SubjectDistribution,
+    family_of,
+)
 from recsurv._likelihood.models.families import Family
 from recsurv._likelihood.models.lifetime import Baseline
 from recsurv._likelihood.models.links import LINKS
@@ -79,7 +84,7 @@ class Regression:
     def split(self, parameters: FloatArray) -> tuple[FloatArray, FloatArray]:
         """The baseline's parameters and the effects, along the last axis."""
         size = self.baseline.size
-        return parameters[..., :size], parameters[..., size : self.size]
+        return parameters[..., :size], parameters[..., size : size + self.axes.shape[1]]
 
     def standardized(self, covariates: FloatArray) -> FloatArray:
         return (covariates - self.center) @ self.axes
@@ -115,7 +120,7 @@ class Regression:
             return at_means
         origin = self.standardized(0 * self.center)
         slopes[:size, :size] += (origin @ effects) * jacobian
-        slopes[:size, baseline.size : self.size] = np.outer(shift, origin)
+        slopes[:size, baseline.size : baseline.size + effects.size] = np.outer(shift, origin)
         shift = np.pad(shift, (0, baseline.size - size))
         baseline, covariance = baseline + (origin @ effects) * shift, slopes @ covariance @ slopes.T
         forms = np.array([form for form, logged in family.definition.published.values() if logged])
@@ -127,6 +132,44 @@ class Regression:
     def max_step(self, sample: Rows) -> FloatArray:
         extent = np.abs(extremes(self.standardized(sample.covariates))).max(axis=0)
         return _LONGEST_MOVE / np.maximum(extent, 1.0)
+
+
+@stored_as("cure_regression")
+@dataclass(frozen=True)
+class CureRegression(Regression):
+    """The covariates also act on the logit of the cure fraction (Farewell 1982).
+
+    Those effects are its last parameters. The baseline ends with the logit at the covariate means.
+    """
+
+    baseline: LogisticCure
+
+    @property
+    def size(self) -> int:
+        return self.baseline.size + 2 * self.axes.shape[1]
+
+    @property
+    def ridge_root(self) -> FloatArray:
+        return linalg.block_diag(root := super().ridge_root, root)
+
+    def max_step(self, sample: Rows) -> FloatArray:
+        return np.tile(super().max_step(sample), 2)
+
+    def cure_effects(self, parameters: FloatArray) -> FloatArray:
+        return parameters[..., self.size - self.axes.shape[1] : self.size]
+
+    @property
+    def to_cure_coefficients(self) -> FloatArray:
+        """The matrix that takes the parameters to the logit's intercept and its coefficients."""
+        matrix = np.zeros((1 + self.center.size, self.size))
+        matrix[0, self.baseline.size - 1] = 1
+        self.cure_effects(matrix)[:] = np.vstack([-self.center @ self.axes, self.axes])
+        return matrix
+
+    def distribution(
+        self, eta: FloatArray | float, shift: FloatArray | float = 0.0
+    ) -> LogisticCure:
+        return replace(self.baseline, eta=eta, link=self.link, shift=shift)
 
 
 def _root_of(table: FloatArray) -> FloatArray:

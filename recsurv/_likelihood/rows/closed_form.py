@@ -41,6 +41,8 @@ class ClosedFormRows(NamedTuple):
     @classmethod
     def of(cls, observation: ObservationModel, rows: Rows) -> "ClosedFormRows":
         usable = ~rows.truncated & (observation.error is None)
+        if rows.censoring_chance is not None:
+            usable &= rows.censoring_chance == 0
         known = observation.entry.known
         stationary = ~rows.incident & (not observation.conditional and known is None)
         given, open_ = observation.conditions_on_entry(rows), np.isinf(rows.time_upper)

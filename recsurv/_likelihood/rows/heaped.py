@@ -14,6 +14,7 @@ from scipy import sparse
 from scipy.ndimage import gaussian_filter1d
 
 from recsurv._likelihood.models.lifetime import LifetimeModel
+from recsurv._likelihood.models.regression import Regression
 from recsurv._likelihood.rows.log_likelihood import LogLikelihood
 from recsurv._observation.heaping import Heaping
 from recsurv._observation.model import ObservationModel
@@ -161,6 +162,7 @@ class HeapedLikelihood(LogLikelihood):
         self._heaping = self._latest = heaping = observation.heaping
         self._terms = terms = _Terms.of(heaping, rows)
         self._starts = run_starts(terms.row)
+        self._last: tuple[tuple[FloatArray, ...], tuple[FloatArray, FloatArray]] | None = None
         plain = replace(observation, heaping=None)
         copies, self._copy = _moved_copies(rows, terms, _MOVED[heaping.duration])
         self._inner = build(plain, copies)
@@ -183,9 +185,22 @@ class HeapedLikelihood(LogLikelihood):
     def impossible(self) -> BoolArray:
         return self._by_row(self._factor) == 0
 
-    def _posterior(self, parameters: FloatArray, weights: FloatArray | None) -> _Posterior:
-        """With `weights`, the heaping is fitted to the rows at these parameters."""
-        return self._given_copies(self._inner.by_row(parameters), self._heaping, weights)
+    def _of_copies(self, parameters: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Their values and scores. The last are kept, since all that follows a fit needs them."""
+        asked = (
+            parameters,
+            self.model.offset(self._inner.rows.covariates)
+            if isinstance(self.model, Regression)
+            else 0,
+        )
+        if self._last is None or not all(map(np.array_equal, asked, self._last[0])):
+            values, scores = self._inner.values_and_scores(parameters)
+            self._last = tuple(map(np.copy, asked)), (values, np.nan_to_num(scores, copy=False))
+        return self._last[1]
+
+    def _posterior(self, parameters: FloatArray, weights: FloatArray) -> _Posterior:
+        """With the heaping fitted to the rows at these parameters."""
+        return self._given_copies(self._of_copies(parameters)[0], self._heaping, weights)
 
     def _given_copies(
         self, by_copy: FloatArray, heaping: Heaping, weights: FloatArray | None
@@ -207,7 +222,7 @@ class HeapedLikelihood(LogLikelihood):
         """Each row's gradient, the same with the heaping profiled out, and the information that
         is lost by knowing neither the steps nor their probabilities.
         """
-        terms, scores = self._terms, np.nan_to_num(self._inner.scores(parameters))
+        terms, scores = self._terms, self._of_copies(parameters)[1]
         places, shape = (terms.row, self._copy), (weights.size, len(scores))
         mixing = sparse.csr_matrix((found.proportions, places), shape)
         own = mixing @ scores
@@ -236,8 +251,10 @@ class HeapedLikelihood(LogLikelihood):
         return Derivatives.checked(value, known.gradient, known.information - lost)
 
     @ignore_float_errors
-    def by_row(self, parameters: FloatArray) -> FloatArray:
-        return self._posterior(parameters, None).by_row
+    def by_row(self, parameters: FloatArray, heaping: Heaping | None = None) -> FloatArray:
+        return self._given_copies(
+            self._inner.by_row(parameters), heaping or self._heaping, None
+        ).by_row
 
     @ignore_float_errors
     def scores(self, parameters: FloatArray) -> FloatArray:

@@ -68,7 +68,7 @@ class QuadratureIntegrator(OnsetIntegrator[Mesh, tuple[SumsBuilder, IntArray]]):
         first, kind = group_equal(*(getattr(sampled, f.name) for f in fields(sampled)[1:]), method)
         sampled = replace(sampled.take(first), owner=size + np.arange(first.size))
         regions, method = Regions.join([seen, sampled]), np.append(seen_method, method[first])
-        builder = SumsBuilder(method.size, grid)
+        builder = SumsBuilder(size + first.size, grid)
         for each in np.unique(method):
             self._add(builder, regions.take(method == each), _Integration(each))
         return builder, size + kind
@@ -101,8 +101,10 @@ class QuadratureIntegrator(OnsetIntegrator[Mesh, tuple[SumsBuilder, IntArray]]):
             (rows.time, np.minimum(rows.time_upper, rows.max_time)),
             1 / np.where(width > 0, width, 1),
         )
-        method = self._methods(rows, rows.onset_unknown, rows.total_only)
-        return _as_whole(regions, method, rows.event), method
+        if rows.censoring_chance is not None:
+            regions = _over_censoring(regions, rows)
+        method = self._methods(rows, rows.onset_unknown, rows.total_only)[regions.owner]
+        return _as_whole(regions, method, rows.event[regions.owner]), method
 
     def _sampled(self, rows: Rows) -> tuple[Regions, IntArray]:
         certain = rows.incident & ~rows.truncated
@@ -153,6 +155,35 @@ class QuadratureIntegrator(OnsetIntegrator[Mesh, tuple[SumsBuilder, IntArray]]):
         tilted = kernel * np.where(censored, *factors)
         before, after = (panels.integrals(k, chunk.owner.size) for k in (kernel, tilted))
         return tilted * (before / np.maximum(after, 1e-300))[panels.row, np.newaxis]
+
+
+def _over_censoring(regions: Regions, rows: Rows) -> Regions:
+    """Average each row's region over the time at which its follow-up ended, if that was rounded.
+
+    An event must come before that time. A censored row must enter before it, and outlast it.
+    """
+    chance = rows.censoring_chance
+    parts = [replace(regions, weight=regions.weight * (1 - chance)).take(chance < 1)]
+    own, rows = regions.take(chance > 0), rows.take(chance > 0)
+    on_forward, event = rows.censored_forward, rows.event
+    for node in rows.censoring_nodes.T:
+        forward, time = own.forward + node, np.maximum(own.time + node, own.entry)
+        parts.append(
+            replace(
+                own,
+                weight=own.weight * rows.censoring_chance / 2,
+                entry_upper=np.where(
+                    event | on_forward, own.entry_upper, np.minimum(own.entry_upper, time)
+                ),
+                forward=np.where(~event & on_forward, forward, own.forward),
+                forward_upper=np.where(event & on_forward, forward, own.forward_upper),
+                time=np.select([event, on_forward], [own.time, np.minimum(own.time, time)], time),
+                time_upper=np.where(
+                    event & ~on_forward, np.minimum(own.time_upper, time), own.time_upper
+                ),
+            )
+        )
+    return Regions.join(parts)
 
 
 def _as_whole(regions: Regions, method: IntArray, event: BoolArray) -> Regions:

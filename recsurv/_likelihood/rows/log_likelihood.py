@@ -32,6 +32,10 @@ class LogLikelihood(ABC):
     def scores(self, parameters: FloatArray) -> FloatArray:
         """The gradient of each row's log-likelihood."""
 
+    def values_and_scores(self, parameters: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Both, for a likelihood that can find them in one pass."""
+        return self.by_row(parameters), self.scores(parameters)
+
     def slopes(self, parameters: FloatArray) -> FloatArray:
         """Under a regression, three rows: each row's log-likelihood, and the first two derivatives
         of that in its own linear predictor.

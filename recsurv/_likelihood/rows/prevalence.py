@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from recsurv._likelihood.models.cure import SubjectDistribution
+from recsurv._likelihood.models.cure import LogisticCure, SubjectDistribution
 from recsurv._likelihood.models.jets import Jet, Slopes, mix, stack, sums_onward
 from recsurv._likelihood.models.lifetime import LifetimeDistribution, gauss_rule
 from recsurv._likelihood.rows.lattice import locate_in_cells, nodes_between, nodes_of, weights_at
@@ -64,6 +64,11 @@ def log_prevalence_by_subject(
 
     It is smooth in them, so it is worked out at a few, and interpolated.
     """
+    if isinstance(link, LogisticCure):  # for the cured, the integral is 1 / growth
+        scale = np.log(onsets.growth)
+        uncured = log_prevalence_by_subject(link.uncured, parameters[:-1], onsets)
+        jet = link.with_the_cured(parameters, replace(uncured, value=uncured.value + scale))
+        return replace(jet, value=jet.value - scale)
     eta, place = ranked(link.eta)
     spread = _SPREAD_UNDER_GROWTH if onsets.growth > 0 else _SPREAD_UNDER_DECLINE
     stretches = np.nan_to_num(np.ptp(eta) * link.leverage(parameters) / spread)

@@ -15,7 +15,7 @@ from scipy import sparse
 from recsurv._likelihood.models.cure import CureMixture, family_of
 from recsurv._likelihood.models.jets import Jet
 from recsurv._likelihood.models.links import hazard_ratio
-from recsurv._likelihood.models.regression import Regression
+from recsurv._likelihood.models.regression import CureRegression, Regression
 from recsurv._likelihood.rows.closed_form import ClosedFormRows
 from recsurv._likelihood.rows.integrator import QuadratureIntegrator
 from recsurv._likelihood.rows.lattice import LatticeTerms
@@ -35,6 +35,7 @@ _TERMS_AT_ONCE = 25_000
 _SPREAD_ON_A_MESH = 0.6
 
 _FACTORED_ROWS_AT_ONCE = 20_000
+_LOGIT_STEP = 1e-5
 
 
 class RegressionLikelihood(LogLikelihood):
@@ -48,6 +49,7 @@ class RegressionLikelihood(LogLikelihood):
         super().__init__(model, observation, rows)
         self._integrator = QuadratureIntegrator(observation)
         self._standardized = model.standardized(rows.covariates)
+        self._size = model.baseline.size + model.axes.shape[1]  # the parameters that jets cover
         self._impossible = np.zeros(rows.count.size, dtype=bool)
         self._kinds = kinds = ClosedFormRows.of(observation, rows)
         closed = kinds.which & ~(kinds.stationary & bool(observation.entry.trend))
@@ -110,15 +112,20 @@ class RegressionLikelihood(LogLikelihood):
             baseline,
         )
 
+    def _predictors(self, parameters: FloatArray, eta: FloatArray) -> list[FloatArray]:
+        """The arguments of the model's `distribution`, for every row."""
+        return [eta]
+
     def _jets(self, parameters: FloatArray) -> Iterator[tuple[IntArray, Jet]]:
         baseline, eta = self._split(parameters)
         if self._meshes and not self._meshes_are_adequate(baseline, eta):
             self._build(baseline, eta)
+        predictors = self._predictors(parameters, eta)
         blocks: list[RowFormulas | RowSums] = [*self._formulas, *self._blocks]
         for block in blocks:
             yield (
                 block.rows,
-                block.log_likelihoods(self.model, baseline, eta, self.observation.entry),
+                block.log_likelihoods(self.model, baseline, predictors, self.observation.entry),
             )
 
     @ignore_float_errors
@@ -135,13 +142,16 @@ class RegressionLikelihood(LogLikelihood):
             value[rows], first[rows], second[rows] = jet.value, jet.slopes.first, jet.slopes.second
         return result
 
-    @ignore_float_errors
     def scores(self, parameters: FloatArray) -> FloatArray:
-        gradients = np.empty((self.rows.count.size, parameters.size))
+        return self.values_and_scores(parameters)[1]
+
+    @ignore_float_errors
+    def values_and_scores(self, parameters: FloatArray) -> tuple[FloatArray, FloatArray]:
+        values, gradients = np.empty(size := self.rows.count.size), np.empty((size, self._size))
         for rows, jet in self._jets(parameters):
             by_effect = jet.slopes.first[:, np.newaxis] * self._standardized[rows]
-            gradients[rows] = np.hstack([jet.gradient, by_effect])
-        return gradients
+            values[rows], gradients[rows] = jet.value, np.hstack([jet.gradient, by_effect])
+        return values, gradients
 
     def derivatives(self, parameters: FloatArray, weights: FloatArray) -> Derivatives:
         """The last are kept, since a search under one penalty begins where another ended."""
@@ -152,7 +162,7 @@ class RegressionLikelihood(LogLikelihood):
 
     @ignore_float_errors
     def _derivatives(self, parameters: FloatArray, weights: FloatArray) -> Derivatives:
-        size = parameters.size
+        size = self._size
         value, gradient, hessian = 0.0, np.zeros(size), np.zeros((size, size))
         for rows, jet in self._jets(parameters):
             own, covariates = weights[rows], self._standardized.take(rows, axis=0)
@@ -180,10 +190,44 @@ class RegressionLikelihood(LogLikelihood):
         return np.sqrt((self.model.axes @ turn) ** 2 @ (1 / np.maximum(curvature, 1e-12)))
 
 
+class CureLikelihood(RegressionLikelihood):
+    """A row's cure effects act only through its logit, as the last of the baseline's parameters
+    does. So its derivatives in them are those in that parameter, times its covariates.
+    """
+
+    model: CureRegression
+
+    def _predictors(self, parameters: FloatArray, eta: FloatArray) -> list[FloatArray]:
+        return [eta, self._standardized @ self.model.cure_effects(parameters)]
+
+    def values_and_scores(self, parameters: FloatArray) -> tuple[FloatArray, FloatArray]:
+        values, own = super().values_and_scores(parameters)
+        return values, np.hstack([own, own[:, [self.model.baseline.size - 1]] * self._standardized])
+
+    @ignore_float_errors
+    def _derivatives(self, parameters: FloatArray, weights: FloatArray) -> Derivatives:
+        own, logit = super()._derivatives(parameters, weights), self.model.baseline.size - 1
+        if not np.isfinite(own.value):
+            return Derivatives(-np.inf, np.nan * parameters, np.nan * np.diag(parameters))
+        # A jet has second derivatives only in total, so each row's are differences of its scores.
+        step = _LOGIT_STEP * np.eye(parameters.size)[logit]
+        up, down = (
+            own[1] for own in map(super().values_and_scores, parameters + np.array([step, -step]))
+        )
+        first, second = (up + down)[:, logit] / 2, (up - down) / (2 * _LOGIT_STEP)
+        cross = -(second.T * weights) @ self._standardized
+        of_cure = -gram(self._standardized, weights * second[:, logit])
+        gradient = np.append(own.gradient, (weights * first) @ self._standardized)
+        information = np.block([[own.information, cross], [cross.T, of_cure]])
+        return Derivatives.checked(own.value, gradient, information)
+
+
 def regression_likelihood(
     model: Regression, observation: ObservationModel, rows: Rows, near: FloatArray
 ) -> RegressionLikelihood:
-    """The faster of the two that suits the model and its rows."""
+    """The fastest that suits the model and its rows."""
+    if isinstance(model, CureRegression):
+        return CureLikelihood(model, observation, rows, near)
     factors = model.link == "hazard" and not isinstance(model.baseline, CureMixture)
     if factors:
         kinds = ClosedFormRows.of(observation, rows)

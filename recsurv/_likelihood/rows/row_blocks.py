@@ -52,9 +52,13 @@ class RowFormulas:
         ]
 
     def log_likelihoods(
-        self, model: Regression, baseline: FloatArray, eta: FloatArray, onsets: EntryDistribution
+        self,
+        model: Regression,
+        baseline: FloatArray,
+        predictors: list[FloatArray],
+        onsets: EntryDistribution,
     ) -> Jet:
-        distribution = model.distribution(eta[self.rows])
+        distribution = model.distribution(*(own[self.rows] for own in predictors))
 
         def evaluate(method: str, log_times: FloatArray) -> Jet:
             return getattr(distribution, method)(baseline, log_times)
@@ -101,13 +105,17 @@ class RowSums:
         return [[ranked(end) for end in ends] for _, _, ends in self.kinds[:3]]
 
     def log_likelihoods(
-        self, model: Regression, baseline: FloatArray, eta: FloatArray, onsets: EntryDistribution
+        self,
+        model: Regression,
+        baseline: FloatArray,
+        predictors: list[FloatArray],
+        onsets: EntryDistribution,
     ) -> Jet:
-        jets, eta = [], np.repeat(eta[self.rows], 2)
+        jets, predictors = [], [np.repeat(own[self.rows], 2) for own in predictors]
         for kind, (owner, _, ends) in enumerate(self.kinds):
             if not ends.size:
                 continue
-            link = model.distribution(owner.each(eta))
+            link = model.distribution(*map(owner.each, predictors))
             if kind == 3 and onsets.trend:
                 jets.append(log_prevalence_by_subject(link, baseline, onsets))
                 continue

@@ -141,7 +141,7 @@ class Iterate:
 def working_set(w: FloatArray, gradient: FloatArray) -> IntArray:
     if w.size <= _ALL_COMPONENTS_UPTO:
         return np.arange(w.size)
-    padded = np.pad(gradient, 1, constant_values=-np.inf)
+    padded = np.concatenate([[-np.inf], gradient, [-np.inf]])
     peaks = (gradient > 0) & (gradient >= padded[:-2]) & (gradient >= padded[2:])
     if np.count_nonzero(peaks) > np.count_nonzero(w) + 10:  # a rough gradient
         return support_and_peaks(w, gradient)

@@ -7,6 +7,7 @@ in time and in memory. The sums run from the last column, which keeps a thin upp
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
+from itertools import pairwise
 from operator import iadd
 from typing import Self
 
@@ -152,9 +153,11 @@ class PiecewiseLinearMatrix(MixtureMatrix):
         parts = [part._differences() for _, part in self._in_parts()]
         return parts if self.times.size < 2.5 * _ROWS_AT_ONCE else [sparse.vstack(parts, "csr")]
 
-    @property
-    def _cuts(self) -> IntArray:
-        return np.cumsum([part.shape[0] for part in self._stored[:-1]], dtype=np.intp)
+    @cached_property
+    def _transposed(self) -> list[tuple[sparse.csc_array, slice]]:
+        """A view of each stored part, with its rows."""
+        cuts = pairwise(np.cumsum([0, *(part.shape[0] for part in self._stored)]))
+        return [(part.T, slice(*ends)) for part, ends in zip(self._stored, cuts, strict=True)]
 
     def dot(self, w: FloatArray) -> FloatArray:
         if self.sloping:
@@ -171,8 +174,7 @@ class PiecewiseLinearMatrix(MixtureMatrix):
     def spread(self, v: FloatArray) -> FloatArray:
         width = self.times.size
         if self.sloping:
-            pairs = zip(self._stored, np.split(v, self._cuts), strict=True)
-            terms = reduce(iadd, (part.T @ own for part, own in pairs))
+            terms = reduce(iadd, (part @ v[rows] for part, rows in self._transposed))
         else:
             v = v * self.middles
             terms = np.subtract(*(totals_by(edge, v, 2 * width + 1) for edge in self._edges))
