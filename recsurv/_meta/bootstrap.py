@@ -97,7 +97,8 @@ def bootstrap(
     replicate_weights : list of column names, or table of shape (n_rows, n_replicates), optional
         A survey's published replicate weights, each complete with the `sampling_weight`. They take
         the place of resamples and of any design. The interval is then the estimate plus or minus
-        Student's t times their standard error, so `method` must be "auto" or "normal".
+        Student's t times their standard error, so `method` must be "auto" or "normal". A replicate
+        with a negative weight is drawn towards the full sample, and its scale is raised to match.
     replicate_scale : float or array-like of shape (n_replicates,), optional
         The variance is the sum over R replicates of this times (replicate - estimate)^2. The
         default, 1 / R, suits a bootstrap or balanced repeated replication, and is refused if the

@@ -102,7 +102,8 @@ def concordance_index(
 
     This is Harrell's index, but each event is compared only with those at risk at its time, so a
     subject who entered later earns nothing for having outlived it. Like his, it depends on the
-    study's follow-up. It judges the order alone, and cannot see length bias.
+    study's follow-up. It judges the order alone, and cannot see length bias. For a `CoxRegression`
+    with `strata`, only pairs within a stratum count.
 
     Parameters
     ----------

@@ -57,7 +57,8 @@ class DeconvolvedKDE(CurveEstimator):
         error.
     $kernel
     method : {"likelihood", "fourier"}, default="likelihood"
-        The method of deconvolution, as described above.
+        The method of deconvolution, as described above. The intervals of "fourier" are too narrow,
+        and say so. Its bandwidth must be over 1/200 of the error's range from 10% to 90%.
     entry_distribution : frozen scipy.stats distribution, optional
         The known distribution of the time from onset to recruitment, before selection.
     sampling : {"auto", "stationary", "conditional"}, default="auto"
