@@ -202,7 +202,7 @@ def test_heaps_do_not_drive_the_bandwidth_to_zero(smoother):
 def test_an_outlier_under_a_compact_kernel_scores_finitely(smoother):
     grid = {"bandwidth": [2, 4] if smoother.predicts == "survival" else [0.5, 1, 2, 4]}
     search = GridSearchCV(
-        smoother.model(kernel="epanechnikov"), grid, cv=[(range(4), [4])], error_score="raise"
+        smoother.model(kernel="epanechnikov"), grid, cv=[([0, 1, 2, 3], [4])], error_score="raise"
     )
     assert np.isfinite(search.fit([1, 2, 3, 4, 30]).cv_results_["mean_test_score"]).all()
 

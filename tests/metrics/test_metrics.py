@@ -194,7 +194,7 @@ def test_concordance_compares_within_strata():
     rng = np.random.default_rng(0)
     X = pd.DataFrame({"x": rng.normal(size=200), "site": np.arange(200) % 2})
     time = rng.exponential(30.0 ** X["site"])
-    y = pd.DataFrame({"entry": time * rng.random(200) * (X["x"] > 0), "time": time})
+    y = pd.DataFrame({"entry": time * rng.random(200) * (X.index % 4 < 2), "time": time})
     model = CoxRegression(strata="site").fit(X, y)
     risk, site, entry = (np.asarray(own) for own in (X["x"] * model.coef_, X["site"], y["entry"]))
     pairs = np.equal.outer(site, site) & np.less.outer(time, time) & np.greater.outer(time, entry)

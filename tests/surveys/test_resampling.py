@@ -212,7 +212,7 @@ def test_a_search_warns_of_split_clusters_and_survives_a_lost_pair():
         cross_validate(model, cohort, cv=2)
 
 
-def half_samples(factor):
+def fay_replicates(factor):
     """Fay's replicates of 15 strata with two subjects each, and the standard error of a mean."""
     time = np.random.default_rng(0).exponential(size=30)
     signs = np.repeat(linalg.hadamard(16)[1:], 2, axis=0) * np.resize([1, -1], 30)[:, np.newaxis]
@@ -221,14 +221,14 @@ def half_samples(factor):
 
 @pytest.mark.parametrize("factor", [0.1, 0.25])
 def test_fays_method_needs_its_scale(factor):
-    cohort, weights, _ = half_samples(factor)
+    cohort, weights, _ = fay_replicates(factor)
     with pytest.warns(UserWarning, match=f"about {1 / 16 / (1 - factor) ** 2:.2g}"):
         bootstrap(KaplanMeier(), cohort, statistic="mean", replicate_weights=weights)
 
 
 @pytest.mark.parametrize("factor", [0.7, 0, -0.5])
 def test_replicates_of_any_size_and_sign(factor):
-    cohort, weights, error = half_samples(factor)
+    cohort, weights, error = fay_replicates(factor)
     replicates = {"replicate_weights": weights, "replicate_scale": 1 / 16 / (1 - factor) ** 2}
     assert bootstrap(
         KaplanMeier(), cohort, statistic="mean", **replicates
