@@ -11,6 +11,7 @@ from recsurv._io.dates.partial import keep_midpoints
 from recsurv._io.declared_rounding import (
     USE_INTERVALS,
     take_midpoints,
+    warn_of_derived_duration,
     warn_of_mixed_steps,
 )
 from recsurv._io.durations import NO_EXIT_REMEDY, ONGOING_REMEDY, Columns, incident_rows
@@ -84,6 +85,7 @@ class CohortFormat:
             )
             censoring = self.censoring
             if fitting and self.smooth:
+                warn_of_derived_duration(table.columns)
                 censoring = RoundedCensoring.of(table.columns, cohort.total_weight)
             return censoring.on_rows(table.columns, cohort) if censoring else cohort
         return parse_exact(

@@ -12,6 +12,7 @@ import numpy as np
 from recsurv._io.durations import Columns, complete_durations, marked_incident
 from recsurv._io.tables import (
     CALENDAR_BOUNDS,
+    DURATION_BOUNDS,
     DURATIONS,
     INTERVAL_STEMS,
     MIDPOINT_SHIFT,
@@ -85,6 +86,30 @@ def _reject_off_lattice(
             "coarser than the others, leave it out, and make that column periods: `dt.to_period`."
         )
     checks.reject(off, f"`{role}` is not a multiple of `resolution{one}`", remedy)
+
+
+def warn_of_derived_duration(columns: Columns) -> None:
+    """Three durations that were each rounded would not add up alike in every row."""
+    if not columns.keys() >= set(DURATION_BOUNDS) or columns.keys() & set(CALENDAR_BOUNDS):
+        return
+    lower, upper = (
+        np.array([columns[f"{stem}_{end}"] for stem in INTERVAL_STEMS.values()])
+        for end in ("lower", "upper")
+    )
+    rounded = np.all((lower > 0) & (lower < upper) & (upper < np.inf), axis=0)
+    width, upper = (upper - lower)[:, rounded], upper[:, rounded]
+    excess = (upper[0] + upper[1] - upper[2]) / width[0]
+    if (
+        excess.size >= thresholds.MIN_ROWS_THAT_ADD_UP
+        and np.allclose(width, width[0], atol=0)
+        and np.ptp(excess) < 1e-6
+    ):
+        warn(
+            "`entry`, `forward` and `time` add up in every row, so one was worked out from the "
+            "other two after rounding. Its interval is then too narrow, which biases the curve. "
+            "Give only the two that were recorded.",
+            RoundingWarning,
+        )
 
 
 def take_midpoints(

@@ -41,10 +41,10 @@ class RoundedCensoring:
         starts, cell = ranked(exits.start[kept])
         lost, left = (totals_by(cell, own[kept], starts.size) for own in (censored, weight))
         at_risk = sums_from(left)[:-1]
-        if not exits.forward and "backward_lower" in columns:
+        if "backward_lower" in columns:
             # Those who enter in an interval are there for half of it.
             entered = np.searchsorted(starts, np.nan_to_num(columns["backward_lower"][kept]))
-            late = weight[kept] * (columns["backward_upper"][kept] > 0)
+            late = (weight * (~exits.forward & (columns["backward_upper"] > 0)))[kept]
             entries = totals_by(entered, late, starts.size + 1)
             at_risk = at_risk - sums_from(entries)[1:-1] - entries[:-1] / 2
         # The two causes share the interval's hazard as they share its exits (Chiang 1968).
@@ -78,8 +78,8 @@ class RoundedCensoring:
         if (exits := _RoundedExits.of(columns)) is None:
             return rows
         chance = np.where(exits.censored, 1.0, np.interp(exits.start, self.starts, self.chances))
-        if not exits.forward:  # on average, half of the interval had passed when these entered it
-            chance[~exits.censored & (rows.entry_upper > exits.start)] /= 2
+        # On average, half of the interval had passed when those who entered in it did.
+        chance[~exits.forward & ~exits.censored & (rows.entry_upper > exits.start)] /= 2
         places = np.add.outer(_GAUSS_NODES, np.interp(exits.start, self.starts, self.centers))
         nodes = (exits.start + exits.width * places).T
         end, stop = self.end_of_study, exits.start + exits.width
@@ -88,11 +88,14 @@ class RoundedCensoring:
         )
         nodes[last], chance[last] = end, (exits.censored & (exits.recorded != end))[last]
         outlasts = last & ~exits.censored & (stop > end * (1 + 1e-9))
-        # A total has no follow-up of its own, and a truncated sample no censoring.
-        usable = (exits.width > 0) & ~rows.total_only & ~rows.truncated
+        # A length-biased total does not show how long it was followed, so its censoring is taken at
+        # the midpoint. A truncated sample has no censoring.
+        total = rows.onset_unknown & ~exits.forward & (exits.width > 0)
+        usable = (exits.width > 0) & ~total & ~rows.truncated
         used = usable & (chance > 0)
         return replace(
             rows,
+            time=np.where(total & exits.censored, exits.start + exits.width / 2, rows.time),
             time_upper=np.where(outlasts & usable, np.inf, rows.time_upper),
             forward_upper=np.where(outlasts & usable, np.inf, rows.forward_upper),
             censoring_chance=np.where(used, chance, 0.0),
@@ -103,7 +106,7 @@ class RoundedCensoring:
 
 
 class _RoundedExits(NamedTuple):
-    forward: bool  #: they are forward times, and not times since onset
+    forward: BoolArray  #: it is a forward time, and not a time since onset
     recorded: FloatArray  #: the time of a censoring, and the lower end of an event's interval
     censored: BoolArray
     start: FloatArray  #: of the interval that either kind stands for
@@ -112,11 +115,15 @@ class _RoundedExits(NamedTuple):
     @classmethod
     def of(cls, columns: Columns) -> "_RoundedExits | None":
         """None unless `as_cohort` rounded them. A date of censoring is at its midpoint already."""
-        stem = next((stem for stem in ("forward", "time") if f"{stem}_lower" in columns), None)
-        if stem is None or ROUNDING_STEP not in columns or columns.keys() & set(CALENDAR_BOUNDS):
+        if ROUNDING_STEP not in columns or columns.keys() & set(CALENDAR_BOUNDS):
             return None
-        lower, upper, step = (columns[x] for x in (f"{stem}_lower", f"{stem}_upper", ROUNDING_STEP))
+        step = columns[ROUNDING_STEP]
+        forward, time = (
+            [columns.get(f"{stem}_{end}", np.nan * step) for end in ("lower", "upper")]
+            for stem in ("forward", "time")
+        )
+        lower, upper = np.where(on_forward := ~np.isnan(forward[0]), forward, time)
         censored, middle = np.isinf(upper), lower + columns.get(MIDPOINT_SHIFT, step / 2)
         start = np.where(censored, np.maximum(middle - step / 2, 0), lower)
         width = (np.where(censored, middle + step / 2, upper) - start) * (step > 0)
-        return cls(stem == "forward", lower, censored, start, width)
+        return cls(on_forward, lower, censored, start, width)

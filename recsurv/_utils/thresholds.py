@@ -53,6 +53,8 @@ GUESS_MOVES = 0.02
 #: Zeros are incident cases once they outnumber every other entry by this factor. A smaller one
 #: would mistake the rounded entries of a steep curve for them, and a larger one miss small groups.
 EXCESS_OF_ZEROS = 3
+#: Three durations that are rounded apart add up alike in so many rows once in thousands of samples.
+MIN_ROWS_THAT_ADD_UP = 30
 SHIFT_WORTH_A_WARNING = 0.4  # standard errors; it lifts a level of 5% to 7%
 
 # HeapingWarning: none.

@@ -153,12 +153,20 @@ def test_noise_does_little_harm_and_a_constant_none():
 
 
 def test_the_result_rests_on_the_seed_and_not_on_threads_order_or_unit():
-    model, X, y = fitted()
-    wanted = model.predict(X)
-    assert_array_equal(BoostedSurvival(n_jobs=2).fit(X[::-1], y[::-1]).predict(X), wanted)
+    _, X, y = fitted()
+
+    def medians(rows, cohort, **arguments):  # few trees, as threads are slow on a busy machine
+        return (
+            BoostedSurvival(n_iter_no_change=3, learning_rate=1, **arguments)
+            .fit(rows, cohort)
+            .predict(X)
+        )
+
+    wanted = medians(X, y)
+    assert_array_equal(medians(X[::-1], y[::-1], n_jobs=2), wanted)
     days = y.assign(entry=64 * y["entry"], time=64 * y["time"])
-    assert_allclose(BoostedSurvival().fit(X, days).predict(X), 64 * wanted, rtol=1e-4)
-    assert not np.allclose(BoostedSurvival(random_state=1).fit(X, y).predict(X), wanted)
+    assert_allclose(medians(X, days), 64 * wanted, rtol=1e-4)
+    assert not np.allclose(medians(X, y, random_state=1), wanted)
 
 
 def test_a_small_frequency_table_is_its_subjects():

@@ -69,3 +69,27 @@ def test_the_likelihood_against_its_integrals():
     lost = integrate.quad(lifetime.sf, 0, 1)[0]
     assert_allclose(model.score_samples(cohort[:2]), np.log([seen, lost]), atol=1e-4)
     assert model.score(cohort) * 100 == pytest.approx(model.log_likelihood_)
+
+
+def test_incident_times_beside_prevalent_forward_times():
+    parts = [
+        whole_years(1.5, lambda rng, n: rng.uniform(0, 4, n), "down", kind)
+        for kind in (False, True)
+    ]
+    cohort = pd.concat(
+        [part.assign(prevalent=bool(k)) for k, part in enumerate(parts)], ignore_index=True
+    )
+    assert rs.ParametricSurvival().fit(cohort).predict(2) == pytest.approx(0.5, abs=0.01)
+
+
+def test_length_biased_totals_and_a_third_duration():
+    rng, scale = np.random.default_rng(0), 2 / np.log(2) ** (1 / 1.5)
+    time = stats.gengamma(1 + 1 / 1.5, 1.5, scale=scale).rvs(50_000, random_state=rng)
+    entry, limit = time * rng.random(time.size), rng.uniform(0, 3, time.size)
+    table = pd.DataFrame({"entry": entry, "time": np.minimum(time, entry + limit)}) // 1
+    table["event"] = time < entry + limit
+    model = rs.ParametricSurvival(sampling="stationary")
+    totals = rs.as_cohort(table.drop(columns="entry"), resolution=1)
+    assert model.fit(totals).predict(2) == pytest.approx(0.5, abs=0.01)
+    with pytest.warns(rs.DataWarning, match="only the two that were recorded"):
+        model.fit(rs.as_cohort(table.eval("forward = time - entry"), resolution=1))
