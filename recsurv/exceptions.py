@@ -147,6 +147,13 @@ class HeapingWarning(DataWarning):
     """
 
 
+class TopCodeWarning(DataWarning):
+    """The largest backward time seems to stand for every longer one too.
+
+    Declare it with `top_code` in `as_cohort`.
+    """
+
+
 class CrossValidationWarning(DataWarning):
     """The rows that are scored make a poor test of the rows that were fitted.
 

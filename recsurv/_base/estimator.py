@@ -28,10 +28,11 @@ from recsurv._curves.scores import mean_score
 from recsurv._intervals.fitter import FitResult, SummaryNote
 from recsurv._io.cohort_format import CohortFormat
 from recsurv._io.containers import record_columns
+from recsurv._io.schemes.snapshots import spread_exits
 from recsurv._io.slips.layout import pointing_to_regressions
-from recsurv._io.slips.numbers import warn_of_odd_values
+from recsurv._io.slips.numbers import warn_of_odd_values, warn_of_pile_at_top, warn_of_two_looks
 from recsurv._report.curve_plot import NO_RISK_SETS, plot_curve
-from recsurv._report.histogram import fit_histogram
+from recsurv._report.histogram import observed_and_implied
 from recsurv._report.plots.diagnostics import draw_fit
 from recsurv._report.results import (
     Band,
@@ -57,6 +58,8 @@ class BaseSurvivalEstimator(VersionedEstimator, ABC):
 
     _duration: ClassVar[str] = "time"  #: the cohort column that the estimator is about
     _predicts: ClassVar[str] = "survival"  #: its default curve
+    #: Whether events that are tied at the end of a period give that period's risk exactly.
+    _discrete_time: ClassVar[bool] = False
 
     _result: FitResult
     _whole_survey: Any = None  #: see `begin_afresh`
@@ -93,11 +96,15 @@ class BaseSurvivalEstimator(VersionedEstimator, ABC):
                 del self._whole_survey  # a later fit may be to any other rows
             cohort = self._read(X, y, sample_weight, reading, fitting=True)
             warn_of_odd_values(cohort)
+            if self._duration != "forward":
+                warn_of_pile_at_top(cohort, alone=self._duration == "entry")
+            if self._duration == "time" and (reading.intervals or not reading.length_biased):
+                warn_of_two_looks(cohort, discrete=self._discrete_time)
             weighted = cohort.has_sample_weight and bool(np.ptp(cohort.count[cohort.weight > 0]))
             cohort_format = replace(
                 cohort_format, dated=cohort.dated, weighted=weighted, censoring=cohort.censoring
             )
-            result = self._fit(cohort)
+            result = self._fit(cohort if cohort.exit_width is None else spread_exits(cohort))
             self._result = replace(result, cohort_format=cohort_format, predicts=self._predicts)
             if cohort.design is not None and cohort.design.fault and hasattr(self, "std_errors_"):
                 self._withhold_errors(cohort.design.fault)
@@ -120,7 +127,7 @@ class BaseSurvivalEstimator(VersionedEstimator, ABC):
             twin._whole_survey = self._whole_survey
         return twin
 
-    def plot_fit(self, ax: Any = None, **style: Any) -> Any:
+    def plot_fit(self, ax: Any = None, *, bins: Any = None, **style: Any) -> Any:
         """Draw the fitted rows' durations as a histogram, with the counts that the model implies.
 
         A row's duration is its lifetime, or failing that its backward or forward time. The model's
@@ -128,15 +135,20 @@ class BaseSurvivalEstimator(VersionedEstimator, ABC):
         that was fitted. So a poor fit shows as bars that stray from the line, and a heap that was
         not declared as one that stands above it. A row that is censored, or lies in an interval
         of several bins, is shared out among them as the model would have it, in a paler bar.
+        If the bins differ in width, the counts are per unit of time.
+
+        For current status, and for a snapshot under a likelihood, it draws the proportion that had
+        left by the look instead: by time since onset, or by the duration at the first look.
 
         Parameters
         ----------
         $ax
+        $bins
         $style
 
         $returns_axes
         """
-        return draw_fit(ax, fit_histogram(fit_result(self)), style)
+        return draw_fit(ax, observed_and_implied(fit_result(self), bins), style)
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_result")

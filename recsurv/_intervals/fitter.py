@@ -96,7 +96,8 @@ class Fitter(ABC):
     def entries(self) -> FloatArray:
         """The first time at which each row could have been seen to exit."""
         sample, observation = self.sample, self.observation
-        earliest = observation.entry.low * (not sample.incident.any())
+        first_onset = observation.entry.low * (not sample.incident.any())
+        earliest = np.maximum(sample.window[0] * ~sample.incident, first_onset)
         return np.maximum(sample.entry * observation.conditions_on_entry(sample), earliest)
 
     @cached_property
@@ -108,8 +109,8 @@ class Fitter(ABC):
         late = first > self.start and soon > min(
             thresholds.ENTRIES_AFTER_THE_FIRST, 0.99 * self.sample.size
         )
-        if not late:
-            return self.start
+        if not late or first == self.sample.window[0].min():
+            return first if late else self.start
         # The first value of a lattice may stand for any shorter one that was rounded.
         values = np.append(entries, self.sample.time)
         step = np.min(values, where=values > first * (1 + 1e-9), initial=np.inf) - first

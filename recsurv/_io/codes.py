@@ -38,7 +38,7 @@ def codes_by_position(
     if isinstance(missing_values, Mapping):
         found = tables.by_position(frame, positions, "missing_values", missing_values)
         return {position: as_list(codes) for position, codes in found.items()}
-    codes, timed = as_list(missing_values), (*tables.SPANS, *tables.CALENDAR)
+    codes, timed = as_list(missing_values), (*tables.SPANS, *tables.CALENDAR, *tables.SCHEME)
     found = {position: codes for role, position in positions.items() if role in timed}
     for role in positions.keys() & {"event", tables.CAUSE}:
         found[positions[role]] = [code for code in codes if as_code(code) not in (0, 1)]

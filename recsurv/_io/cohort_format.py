@@ -14,10 +14,18 @@ from recsurv._io.declared_rounding import (
     warn_of_derived_duration,
     warn_of_mixed_steps,
 )
-from recsurv._io.durations import NO_EXIT_REMEDY, ONGOING_REMEDY, Columns, incident_rows
+from recsurv._io.durations import (
+    NO_EXIT_REMEDY,
+    ONGOING_REMEDY,
+    SECOND_LOOK,
+    Columns,
+    incident_rows,
+)
 from recsurv._io.interval_rows import known_lifetimes, parse_intervals
 from recsurv._io.reader import CohortColumns, ReadOptions, read_table
 from recsurv._io.rounded_censoring import RoundedCensoring
+from recsurv._io.schemes.snapshots import take_life_table_entries, take_snapshot, time_between_looks
+from recsurv._io.schemes.windows import read_lone_flags
 from recsurv._io.slips.layout import warn_if_ambiguous
 from recsurv._io.tables import as_cohort_frame
 from recsurv._sample.rows import ParsedCohort
@@ -28,13 +36,13 @@ from recsurv._utils.validation import RowChecks
 _USE_A_LIKELIHOOD = (
     "A partial likelihood needs each row's entry, and its exit or censoring. ProportionalHazards "
     "and AcceleratedFailureTime take such rows; those with no onset or no follow-up need "
-    "`sampling='stationary'`."
+    f"`sampling='stationary'`. {SECOND_LOOK}"
 )
 
 _WHEN_ABSENT = {
     "time": "This estimator needs `time` (onset to exit), or `entry` and `forward`. For forward "
     "times alone use ForwardRecurrenceSurvival; for backward times, BackwardRecurrenceSurvival. "
-    "SplineSurvival takes either.",
+    f"SplineSurvival takes either. {SECOND_LOOK}",
     "forward": "This estimator needs `forward` (recruitment to exit), or `entry` and `time`. "
     "If your `time` runs from recruitment, pass it as `forward`.",
     "entry": "This estimator needs `backward` (onset to recruitment; also called `entry`). "
@@ -75,7 +83,16 @@ class CohortFormat:
             events = table.events() if table.has_event_flags else None
             kind = {"intervals": self.intervals, "length_biased": self.length_biased}
             warn_if_ambiguous(X, frame, table.columns, events, **kind)
+        takes_backward_times = self.duration == "entry" or (self.intervals and self.length_biased)
+        if takes_backward_times and (flags := table.lone_flags(y)) is not None:
+            read_lone_flags(table.columns, flags, table.checks.counted, tell=fitting)
         if self.intervals:
+            exact_entries = not (self.smooth or self.onset_intervals)  # Turnbull's estimator
+            if (
+                exact_entries
+                and time_between_looks(table.columns, table.checks.counted) is not None
+            ):
+                take_life_table_entries(table.columns, table.checks)
             cohort = parse_intervals(
                 table,
                 sample_weight,
@@ -145,6 +162,18 @@ class CohortFormat:
         return known_lifetimes(table) if self.intervals else lower_ends(table, self.duration)
 
 
+def _take_single_times(
+    table: CohortColumns, duration: str, instead: str = ""
+) -> tuple[float, FloatArray | None, dict[str, Any]]:
+    """As `take_midpoints`, and then any more columns that a snapshot's rows have."""
+    columns, checks = table.columns, table.checks
+    if not columns.keys() & {*tables.DURATION_BOUNDS, *tables.CALENDAR_BOUNDS}:
+        return 0.0, None, {}
+    if duration == "time" and (length := time_between_looks(columns, checks.counted)) is not None:
+        return 0.0, None, {"exit_width": take_snapshot(columns, length, checks, instead)}
+    return *take_midpoints(columns, duration, checks, instead), {}
+
+
 def parse_exact(
     table: CohortColumns,
     sample_weight: Any,
@@ -168,9 +197,7 @@ def parse_exact(
         table,
         f"This estimator cannot allow for it, and would favour short durations. {use_intervals}",
     )
-    resolution, ends = 0.0, None
-    if columns.keys() & {*tables.DURATION_BOUNDS, *tables.CALENDAR_BOUNDS}:
-        resolution, ends = take_midpoints(columns, duration, checks, instead)
+    resolution, ends, intervals = _take_single_times(table, duration, instead)
     incident = incident_rows(columns, size, length_biased=length_biased or duration != "time")
     if duration == "time":
         entry = columns["entry"] if "entry" in columns else np.where(incident, 0.0, np.nan)
@@ -188,12 +215,13 @@ def parse_exact(
     checks.reject(no_onset, "`entry` (backward) is missing", instead or _WHEN_ONSET_UNKNOWN)
     exits = [role for role in ("exit", "forward", "time") if role in table.positions]
     checks.reject(np.isnan(time), f"`{[*exits, duration][0]}` is missing", no_exit)
-    intervals = {}
     if ends is not None and duration == "time":
         count = columns.get("frequency", np.ones(size))
         warn_of_mixed_steps(ends[0], ends[1], count, resolution, use_intervals)
     elif ends is not None and resolution:
         intervals = {"rounded_from": ends[0], "rounded_to": ends[1]}
+    if duration == "entry":  # only a top code censors it
+        intervals["event"] = np.ones(size, dtype=bool) if ends is None else np.isfinite(ends[1])
     return table.to_cohort(
         sample_weight, time=time, entry=entry, incident=incident, resolution=resolution, **intervals
     )
@@ -213,7 +241,7 @@ def parse_with_gaps(
     if if_truncated:
         _refuse_truncation(table, if_truncated)
     columns, unknown = table.columns, np.full(size, np.nan)
-    take_midpoints(columns, "time", table.checks)
+    _take_single_times(table, "time")
     incident = incident_rows(columns, size, length_biased=False)
     if incident.all() and "entry" not in columns:
         columns["entry"] = np.zeros(size)

@@ -16,6 +16,7 @@ from recsurv._io.tables import (
     DURATIONS,
     INTERVAL_STEMS,
     MIDPOINT_SHIFT,
+    ROUNDING_STEP,
 )
 from recsurv._observation.rounding import PROPORTION_BELOW, off_lattice
 from recsurv._utils import thresholds
@@ -25,6 +26,11 @@ from recsurv.exceptions import RoundingWarning
 
 USE_INTERVALS = "Use SplineSurvival or ParametricSurvival; for a step curve, Turnbull."
 _USE_ONSET_INTERVALS = USE_INTERVALS.replace("Turnbull", "DoublyCensoredNPMLE")
+_NO_TOP_CODE = (
+    "This estimator needs each entry, and those are known only to be at least so long. "
+    "SplineSurvival, ParametricSurvival and the likelihood regressions take them under "
+    "`sampling='stationary'`, and BackwardRecurrenceSurvival takes the backward times alone."
+)
 #: Months and years differ in length, so the span between two is off a whole number by up to this.
 _UNEVEN_MONTHS = 0.1
 
@@ -137,12 +143,21 @@ def take_midpoints(
         return 0.0, None
 
     step, shift = _finest_step(np.hstack(list(bounds.values()))), columns.get(MIDPOINT_SHIFT)
+    # Intervals of follow-up that were given as such end at visits, which were not rounded.
+    at_visits = duration == "time" and shift is None and ROUNDING_STEP not in columns
     for role, (lower, upper) in bounds.items():
-        censored, given = np.isinf(upper) & (role != "entry"), columns.get(role, np.nan)
+        censored, given = np.isinf(upper), columns.get(role, np.nan)
         own = shift
+        if role == "entry" and duration != "entry":
+            checks.reject(censored & (lower > 0), "`entry` is at a `top_code`", _NO_TOP_CODE)
+        if role == "entry":  # a top code is at a known time, and an unknown onset is refused
+            checks.reject(
+                censored & (lower == 0), "`backward_upper` is infinite", instead or USE_INTERVALS
+            )
         if own is None:
             remedy = instead or USE_INTERVALS
             own = _shift_on_one_lattice(role, lower, upper, given, step, checks, remedy)
+        own = own * (role != "entry" and not (role == "forward" and at_visits))
         middle = np.where(censored, np.maximum(lower + own, 0), (lower + upper) / 2)
         columns[role] = np.where(np.isnan(lower), given, middle)
         if censored.any():
@@ -189,7 +204,7 @@ def _shift_on_one_lattice(
     rounded = np.abs(whole - step) <= 1e-6 * step
     rounded &= ~off_lattice(np.where(closed, upper - below, 0), divisor)
     checks.reject(
-        (width > 0) & ~rounded & (closed | (role == "entry")),
+        closed & ~rounded,
         f"`{stem}_lower` and `{stem}_upper` are not the rounding interval of one lattice",
         "This estimator takes exact, right-censored or rounded durations, but not general "
         f"intervals. {remedy} For answers in several units, give `as_cohort` a column as "

@@ -31,6 +31,10 @@ ONGOING_REMEDY = (
     "Subjects who are still ongoing need the date or time when they were last seen, since without "
     "them lifetimes look too short. Fill it in, or give one for all: `as_cohort(censor_at=)`."
 )
+AT_A_TOP_CODE = "It is known only to be at least so long, as at a `top_code`."
+SECOND_LOOK = (
+    "If `event` says who had left by a second look, give the time to it: `as_cohort(follow_up=)`."
+)
 NO_EXIT_REMEDY = (
     f"{ONGOING_REMEDY} Subjects who were never followed can be used by SplineSurvival with "
     "`sampling='stationary'`."

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
+from datetime import timedelta
 from numbers import Real
 from typing import Any
 
@@ -18,7 +19,7 @@ from recsurv._io.codes import (
     warn_of_unread_causes,
     without_codes,
 )
-from recsurv._io.containers import warn_if_misaligned
+from recsurv._io.containers import is_lazy, warn_if_misaligned
 from recsurv._io.dates.calendar import (
     Calendar,
     CalendarColumns,
@@ -42,6 +43,8 @@ from recsurv._io.durations import (
     role_to_censor,
 )
 from recsurv._io.groups import DesignLabels
+from recsurv._io.schemes.snapshots import add_follow_up, add_inspection
+from recsurv._io.schemes.windows import apply_top_code, check_window, window_of
 from recsurv._io.slips.layout import (
     naming_layout_faults,
     reject_blank_rows,
@@ -66,6 +69,7 @@ _MAY_BE_ONE_DATE = ("recruitment", "cutoff")
 class ReadOptions:
     mapping: Mapping[str, Hashable] = field(default_factory=dict)  #: from roles to columns
     single_dates: Mapping[str, Any] = field(default_factory=dict)  #: the same for every row
+    scheme: Mapping[str, Any] = field(default_factory=dict)  #: a column or a duration for each
     cause: Hashable = None
     single_cluster: str = "raise"
     event_values: Any = None
@@ -81,14 +85,31 @@ class ReadOptions:
     @classmethod
     def from_arguments(cls, arguments: Mapping[str, Any], frame: pd.DataFrame) -> "ReadOptions":
         """Only the `frame` can tell a column's name from a date."""
-        roles = (*tables.ROLES, "backward")
-        given = {role: arguments[role] for role in roles if arguments.get(role) is not None}
+        given, scheme = (
+            {role: arguments[role] for role in roles if arguments.get(role) is not None}
+            for roles in (tables.MAPPED, tables.SCHEME)
+        )
         dates = {
             role: given.pop(role)
             for role in _MAY_BE_ONE_DATE
             if role in given and is_single_date(frame, given[role])
         }
-        return cls(given, dates, **{k: v for k, v in arguments.items() if k not in roles})
+        rest = {k: v for k, v in arguments.items() if k not in (*tables.MAPPED, *tables.SCHEME)}
+        return cls(given, dates, scheme, **rest)
+
+    @property
+    def single_durations(self) -> dict[str, Any]:
+        """The parts of the scheme that are the same for every row."""
+        kinds = Real | timedelta | np.timedelta64
+        return {role: value for role, value in self.scheme.items() if isinstance(value, kinds)}
+
+    @property
+    def added_columns(self) -> dict[str, Hashable]:
+        """The roles that are mapped beside the others, whether those are read by name or not."""
+        added = {
+            role: own for role, own in self.scheme.items() if role not in self.single_durations
+        }
+        return added if self.cause is None else added | {tables.CAUSE: self.cause}
 
     def __post_init__(self) -> None:
         check_choice("on_invalid", self.on_invalid, ("raise", "drop"))
@@ -101,6 +122,11 @@ class ReadOptions:
             raise ValueError(f"`rounding={self.rounding!r}` needs its step, as `resolution`.")
         if isinstance(self.resolution, Real):
             check_number("resolution", self.resolution, 0)
+        if {"follow_up", "inspection"} <= self.scheme.keys():
+            raise ValueError(
+                "`follow_up` counts from recruitment to a second look, and `inspection` from onset "
+                "to the only one. Give one of them."
+            )
         formats = self.date_format.values() if isinstance(self.date_format, Mapping) else ()
         valid = isinstance(self.date_format, str | Mapping | None)
         if not (valid and all(isinstance(each, str) for each in formats)):
@@ -154,6 +180,7 @@ class CohortColumns:
         if positions.keys() & set(tables.DESIGN):
             self.design_labels = DesignLabels.read(self.frame, positions, self.checks)
         self._read_spans()
+        self._read_scheme()
         self._warn_of_codes()
         self._read_flags(first=date_orders is None)
         self._flags = None if y is None else self._read_y(y)
@@ -163,6 +190,8 @@ class CohortColumns:
         self._check_units(calendar)
         self._derive_durations(calendar)
         durations.complete_intervals(self.columns, self.checks)
+        if self.columns.keys() & set(tables.SCHEME):
+            self._apply_scheme(calendar)
         self.ongoing = self._check_observed()
         if self._causes is not None:
             self._causes.check(self.events(), self.checks, flagged=self._flagged)
@@ -193,6 +222,21 @@ class CohortColumns:
             self.checks.reject(self._flags != event, "`y` differs from `event`", remedy)
         return self._flags == 1
 
+    def lone_flags(self, y: Any) -> FloatArray | None:
+        """Any `event` or `y` in a table with no exits. A column of other codes gives NaN."""
+        if (position := tables.position_of(self.frame, "event")) is not None:
+            column = self.frame.iloc[:, position]
+        elif y is not None and not is_lazy(y) and np.shape(y) == (len(self.frame),):
+            column = values.one_per_row(y, "y", self.checks)
+        else:
+            return None
+        if has_exit(self.columns, len(self.frame)).any():
+            return None
+        try:
+            return None if column.isna().all() else read_flags(column, "", self.checks, "")
+        except ValueError:  # `y` may be the target of a later step
+            return None if position is None else np.full(len(column), np.nan)
+
     def warn_of_unread_events(self, *, passed_on: bool = False) -> None:
         """Warn where exits count as events beside a column that says otherwise.
 
@@ -222,6 +266,15 @@ class CohortColumns:
             known["event"] = self.events()
         if self._causes is not None:
             known |= self._causes.of_events(known["event"], checks.counted)
+        if columns.keys() & set(tables.WINDOW):
+            low, high = window_of(columns, ones.size)
+            checks.reject(
+                (windowed := (low > 0) | (high < np.inf)) & known["incident"],
+                "A window (`min_entry`, `max_entry`) has no backward time to bound",
+                "Give a delayed entry as `entry`, and right truncation as `max_time`.",
+            )
+            if np.any(windowed & checks.counted):
+                known |= {"min_entry": low, "max_entry": high}
         count = columns.get("frequency", ones)
         if sample_weight is not None:
             count = count * values.read_sample_weight(sample_weight, RowChecks(checks.index))
@@ -305,12 +358,49 @@ class CohortColumns:
                 values.read_durations(column, name, self.checks, "days")
             )
 
+    def _read_scheme(self) -> None:
+        for role, column, name in self._given(tables.SCHEME):
+            spans = values.read_durations(column, name, self.checks, self.options.unit or "days")
+            self._clocked += [role] * (values.kind_of(column) == "timedelta")
+            self.checks.reject(spans < 0, f"{name} is negative")
+            if role not in ("top_code", "max_entry"):
+                self.checks.reject(np.isinf(spans), f"{name} is infinite")
+            self.columns[role] = spans
+        for role, value in self.options.single_durations.items():
+            if isinstance(value, timedelta | np.timedelta64):
+                self._clocked.append(role)
+            span = self._read_one(value, role) if role in self._clocked else value
+            if not (span == np.inf and role in ("top_code", "max_entry")):
+                check_number(role, span, 0, closed=role == "min_entry")
+            self.columns[role] = np.full(len(self.frame), float(span))
+
+    def _read_one(self, value: Any, name: str) -> float:
+        cell, unit = pd.Series([value]), self.options.unit or "days"
+        return values.read_durations(cell, f"`{name}`", RowChecks(cell.index), unit).item()
+
+    def _apply_scheme(self, calendar: Mapping[str, Calendar]) -> None:
+        columns, checks, options = self.columns, self.checks, self.options
+        step = np.zeros(len(self.frame)) if options.resolution is None else self._read_resolution()
+        if "follow_up" in columns:
+            add_follow_up(columns, checks)
+        if "inspection" in columns:
+            add_inspection(columns, step, PROPORTION_BELOW[options.rounding], checks)
+        if columns.keys() & set(tables.WINDOW):
+            check_window(columns, checks)
+        if "top_code" in columns:
+            recorded = {*self.positions, *durations.between_dates(calendar)}
+            has_forward = bool(recorded & {"forward", "forward_lower"})
+            has_exits = bool(columns.keys() & set(durations.EXITS))
+            apply_top_code(columns, step, checks, has_exits=has_exits, has_forward=has_forward)
+
     def _warn_of_codes(self) -> None:
         valid, count = self.checks.counted, self.columns.get("frequency")
-        for role, _, name in self._given(tables.SPANS):
+        for role, _, name in self._given((*tables.SPANS, "inspection")):
             spans = (
                 self.columns[role] if valid.all() else np.where(valid, self.columns[role], np.nan)
             )
+            if role == "entry" and "top_code" in self.columns:  # 99 may be that code
+                spans = np.where(spans == self.columns["top_code"], np.nan, spans)
             warn_of_codes(spans, name, self.checks.index, count)
 
     def _read_flags(self, first: bool) -> None:
@@ -367,7 +457,8 @@ class CohortColumns:
         return calendar
 
     def _check_units(self, calendar: Mapping[str, Calendar]) -> None:
-        timed, unit = self.positions.keys() & {*tables.SPANS, *tables.CALENDAR}, self.options.unit
+        given, unit = {*self.positions, *self.options.scheme}, self.options.unit
+        timed = given & {*tables.SPANS, *tables.CALENDAR, *tables.SCHEME}
         bare = sorted(timed - set(self._clocked))
         if self._clocked and bare and unit is None:
             warn(
@@ -446,10 +537,9 @@ class CohortColumns:
         if role == "exit":
             end = self.columns.pop("censor_at")
         else:
-            cell, unit = pd.Series([self.options.censor_at]), self.options.unit or "days"
-            end = values.read_durations(cell, "`censor_at`", RowChecks(cell.index), unit)
+            end = np.array([self._read_one(given := self.options.censor_at, "censor_at")])
             if not 0 < end.item() < np.inf:
-                raise ValueError(f"`censor_at` must be a `{role}` above 0; got {cell.item()!r}.")
+                raise ValueError(f"`censor_at` must be a `{role}` above 0; got {given!r}.")
         censored = censor(self.columns, role, end, self.checks)
         if role in periods:
             periods[role] = np.where(censored, np.nan, np.minimum(periods[role], end))

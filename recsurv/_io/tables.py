@@ -20,6 +20,10 @@ DURATION_BOUNDS = tuple(f"{s}_{end}" for s in INTERVAL_STEMS.values() for end in
 CALENDAR_BOUNDS = ("onset_lower", "onset_upper", "exit_lower", "exit_upper")
 CALENDAR = ("onset", "recruitment", "exit", "cutoff", *CALENDAR_BOUNDS)
 SPANS = (*DURATIONS, *DURATION_BOUNDS, "max_time")
+WINDOW = ("min_entry", "max_entry")
+#: These arguments take a column or one number, and leave the other columns as they were read. Only
+#: those of the window are also names of columns: many tables carry a `follow_up` along.
+SCHEME = ("top_code", *WINDOW, "follow_up", "inspection")
 WEIGHTS = ("frequency", "sampling_weight")
 #: `as_cohort` makes this column beside the intervals of partial dates. No argument maps it.
 FROM_MIDPOINTS = "from_midpoints"
@@ -33,7 +37,9 @@ DESIGN = ("sampling_cluster", "sampling_stratum")
 SINGLE_CLUSTER = "single_cluster_rule"
 #: The columns that hold labels, and not numbers.
 LABELS = (*DESIGN, SINGLE_CLUSTER)
-ROLES = (*SPANS, *CALENDAR, "event", "prevalent", *WEIGHTS, *LABELS, *_MADE)
+ROLES = (*SPANS, *WINDOW, *CALENDAR, "event", "prevalent", *WEIGHTS, *LABELS, *_MADE)
+#: Once any of these arguments is given, no column is read by its name.
+MAPPED = (*(role for role in ROLES if role not in WINDOW), "backward")
 #: Many tables carry such a column along, so it has no role by its name. Only `AalenJohansen` reads
 #: it, and `as_cohort` where it is mapped.
 CAUSE = "cause"

@@ -51,6 +51,18 @@ _ARGUMENTS = """
         Such intervals on the calendar.
     max_time, cutoff : column name, optional
         Right truncation, as a duration or on the calendar. `cutoff` may be one date for all rows.
+    top_code : float or column name, optional
+        A backward time of this value or more is known only to be at least this, as in "36 months
+        or more". The backward times become interval columns.
+    min_entry, max_entry : float or column name, optional
+        Only a subject whose true backward time lay in this range could be in the sample. If answers
+        of up to 23 completed months were kept, `max_entry` is 24.
+    follow_up : float or column name, optional
+        The time to a second look, at which `event` says only whether each subject had left. It goes
+        with `entry` and no exit time, and becomes `forward_lower` and `forward_upper`.
+    inspection : float or column name, optional
+        Current status: the time since onset at which `event` says whether it had happened. It
+        becomes `time_lower` and `time_upper`.
     prevalent : column name, optional
         False marks the incident cases of a mixed cohort.
     frequency : column name, optional
@@ -115,6 +127,11 @@ def as_cohort(
     exit_upper: Hashable = None,
     max_time: Hashable = None,
     cutoff: Hashable = None,
+    top_code: Hashable = None,
+    min_entry: Hashable = None,
+    max_entry: Hashable = None,
+    follow_up: Hashable = None,
+    inspection: Hashable = None,
     prevalent: Hashable = None,
     frequency: Hashable = None,
     sampling_weight: Hashable = None,
@@ -135,7 +152,8 @@ def as_cohort(
 
     Each keyword from `entry` to `sampling_stratum` takes the name of the column that plays that
     role. With no such keyword, columns are read by their own names; with any, only the mapped
-    columns are read.
+    columns are read. Those from `top_code` to `inspection` may be one number instead, and leave the
+    other columns as they were read.
 
     Parameters
     ----------
@@ -176,16 +194,20 @@ def _read(
     *,
     has_y: bool,
 ) -> CohortColumns:
-    mapped = any(arguments.get(role) is not None for role in (*tables.ROLES, "backward"))
+    mapped = any(arguments.get(role) is not None for role in tables.MAPPED)
     frame = as_frame(data) if mapped else as_cohort_frame(data)
     options = ReadOptions.from_arguments(arguments, frame)
     with naming_layout_faults(frame):
         positions = tables.find_columns(frame, options.mapping)
         positions = {role: k for role, k in positions.items() if role not in options.single_dates}
-        if options.cause is not None:
-            cause = tables.locate(frame, tables.CAUSE, options.cause)
-            positions = {r: k for r, k in positions.items() if k != cause or r in options.mapping}
-            positions[tables.CAUSE] = cause
+        added = {r: tables.locate(frame, r, label) for r, label in options.added_columns.items()}
+        positions = added | {
+            role: k
+            for role, k in positions.items()
+            if role not in options.scheme and (k not in added.values() or role in options.mapping)
+        }
+        if options.scheme and tables.is_plain_column(frame) and not (mapped or added):
+            positions = {"entry": 0}  # the one duration that a top code or a window bears on
         table = CohortColumns(frame, positions, options, date_orders)
     if not has_y:
         table.warn_of_unread_events(passed_on=options.censor_at is None)
@@ -200,7 +222,8 @@ class CohortTransformer(TransformerMixin, VersionedEstimator, auto_wrap_output_k
 
     Each argument from `entry` to `sampling_stratum` takes the name of the column that plays that
     role. With no such argument, columns are read by their own names; with any, only the mapped
-    columns are read.
+    columns are read. Those from `top_code` to `inspection` may be one number instead, and leave the
+    other columns as they were read.
 
     `fit` learns whether each column of dates is day-first or month-first, so that a few rows
     that could be either are later read like the rest. A single plain column stays a plain column,
@@ -255,6 +278,11 @@ class CohortTransformer(TransformerMixin, VersionedEstimator, auto_wrap_output_k
         exit_upper: Hashable = None,
         max_time: Hashable = None,
         cutoff: Hashable = None,
+        top_code: Hashable = None,
+        min_entry: Hashable = None,
+        max_entry: Hashable = None,
+        follow_up: Hashable = None,
+        inspection: Hashable = None,
         prevalent: Hashable = None,
         frequency: Hashable = None,
         sampling_weight: Hashable = None,
@@ -292,6 +320,11 @@ class CohortTransformer(TransformerMixin, VersionedEstimator, auto_wrap_output_k
         self.exit_upper = exit_upper
         self.max_time = max_time
         self.cutoff = cutoff
+        self.top_code = top_code
+        self.min_entry = min_entry
+        self.max_entry = max_entry
+        self.follow_up = follow_up
+        self.inspection = inspection
         self.prevalent = prevalent
         self.frequency = frequency
         self.sampling_weight = sampling_weight
@@ -328,9 +361,13 @@ class CohortTransformer(TransformerMixin, VersionedEstimator, auto_wrap_output_k
             table = _read(X, self.get_params(), has_y=y is not None)
         if len(table.frame) == 0:
             raise ValueError("`X` has no rows: there is nothing to fit.")
-        if self.censor_at is not None and self._passes_through(table.frame):
-            raise ValueError("In a pipeline, `censor_at` needs a named column, such as `time`.")
         record_columns(self, table.frame.columns)
+        needs_names = [*table.options.scheme, *["censor_at"] * (self.censor_at is not None)]
+        if needs_names and self._passes_through(table.frame):
+            example = "entry" if table.options.scheme else "time"
+            raise ValueError(
+                f"In a pipeline, `{needs_names[0]}` needs a named column, such as `{example}`."
+            )
         self.date_orders_ = table.date_orders
         self._names_out = [str(label) for label in self._output(table).columns]
         return table

@@ -34,9 +34,9 @@ from recsurv._meta.wrappers import (
     weight_argument,
 )
 from recsurv._product_limit.aalen_johansen import AalenJohansen, widen_causes
-from recsurv._report.histogram import fit_histogram
+from recsurv._report.histogram import observed_and_implied
 from recsurv._report.plots.curves import axes_or_new, extend_legend, literal, style_of_each
-from recsurv._report.plots.diagnostics import draw_fit_of_group
+from recsurv._report.plots.diagnostics import draw_fit_of_group, on_one_scale
 from recsurv._report.results import Band, Interval
 from recsurv._sample.design import SurveyDesign
 from recsurv._sample.samplers import TableResamples
@@ -470,7 +470,7 @@ class Stratified(MetaEstimatorMixin, VersionedEstimator):
 
         return self._draw_each(ax, self._resampled_together(options, 0), draw)
 
-    def plot_fit(self, ax: Any = None, **style: Any) -> Any:
+    def plot_fit(self, ax: Any = None, *, bins: Any = None, **style: Any) -> Any:
         """Draw each group's observed counts as points, and those that its model implies as a line.
 
         For one group's histogram, use the `plot_fit` of its model in `estimators_`.
@@ -478,16 +478,15 @@ class Stratified(MetaEstimatorMixin, VersionedEstimator):
         Parameters
         ----------
         $ax
+        $bins
         **style : dict
             Properties of the lines. Each may be a dict with a value for each group.
 
         $returns_axes
         """
-
-        def draw(ax: Any, model: Any, own: dict[str, Any]) -> None:
-            draw_fit_of_group(ax, fit_histogram(fit_result(model)), own)
-
-        return self._draw_each(ax, style, draw)
+        by_group = self._each(lambda model: observed_and_implied(fit_result(model), bins))
+        fits = iter(on_one_scale(list(by_group.values())))
+        return self._draw_each(ax, style, lambda ax, _, own: draw_fit_of_group(ax, next(fits), own))
 
     def _draw_each(self, ax: Any, options: dict[str, Any], draw: Callable[..., Any]) -> Any:
         check_is_fitted(self)

@@ -9,7 +9,7 @@ import numpy as np
 from recsurv._curves.base import Curves
 from recsurv._curves.step import IntervalCurves
 from recsurv._intervals.fitter import DEFAULT_POINTS
-from recsurv._io.durations import ONGOING_REMEDY
+from recsurv._io.durations import AT_A_TOP_CODE, ONGOING_REMEDY, SECOND_LOOK
 from recsurv._npmle import joint
 from recsurv._npmle.fitter import MassFitter, MassSolver
 from recsurv._npmle.known_onsets import known_onsets, probability_between
@@ -115,11 +115,13 @@ def refuse_incomplete_rows(cohort: ParsedCohort, *, needs_exact_onsets: bool) ->
         "use LengthBiasedNPMLE or SplineSurvival.",
     )
     cohort.reject(cohort.onset_unknown, "`entry` (backward) is missing", remedy)
-    cohort.reject(np.isinf(cohort.entry_upper), "The backward time has no end", remedy)
+    cohort.reject(
+        np.isinf(cohort.entry_upper), "The backward time has no end", f"{AT_A_TOP_CODE} {remedy}"
+    )
     cohort.reject(
         ~cohort.followed,
         "There is a backward time but no follow-up",
-        f"{remedy} {ONGOING_REMEDY}" if cohort.followed.any() else remedy,
+        f"{remedy} {ONGOING_REMEDY if cohort.followed.any() else SECOND_LOOK}",
     )
     cohort.reject(
         cohort.uncertain_onset & needs_exact_onsets,

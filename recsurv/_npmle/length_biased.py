@@ -211,6 +211,7 @@ class LengthBiasedNPMLE(CurveEstimator):
         return CohortFormat(length_biased=True)
 
     def _fit(self, cohort: ParsedCohort) -> FitResult:
+        cohort.refuse_windows("LengthBiasedNPMLE cannot allow for that, and KaplanMeier need not.")
         observation = read_zero_entries(cohort, ObservationModel(conditional=False))
         cohort = mark_incident(cohort, observation)
         cohort.reject(

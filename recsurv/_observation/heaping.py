@@ -90,7 +90,7 @@ class Heaping:
         return best
 
     def answers(self, lower: FloatArray, upper: FloatArray) -> FloatArray:
-        return lower + self.proportion_below * (upper - lower)
+        return lower + self.proportion_below * np.where(np.isinf(upper), 0, upper - lower)
 
     def applies(self, lower: FloatArray, upper: FloatArray) -> BoolArray:
         """For each step, the answers whose own resolution is finer."""
@@ -105,11 +105,19 @@ class Heaping:
         """The ends of the range of true durations that each step turns into each answer.
 
         The range is empty if there is none. A step no coarser than an answer's own changes nothing.
+        An answer with no upper end is at a top code, and comes of all that is rounded to the code
+        or above. The code is above `lower` unless answers were rounded down.
         """
         answers, applies = self.answers(lower, upper), self.applies(lower, upper)
         half = self.steps[:, np.newaxis] / 2 * self.may_be_heaped(lower, upper)
+        steps = self.steps[:, np.newaxis]
+        to_code = (
+            np.ceil(lower / steps + (1e-6 if self.proportion_below else -1e-6)) - 0.5
+        ) * steps
         return (
-            np.vstack([lower, np.where(applies, answers - half, lower)]),
+            np.vstack(
+                [lower, np.select([applies, np.isinf(upper)], [answers - half, to_code], lower)]
+            ),
             np.vstack([upper, np.where(applies, answers + half, upper)]),
         )
 

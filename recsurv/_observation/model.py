@@ -11,6 +11,7 @@ from functools import cached_property
 from typing import Any, Generic, TypeVar
 
 import numpy as np
+from scipy import stats
 from scipy.special import expit, exprel
 
 from recsurv._observation.heaping import Heaping
@@ -38,12 +39,18 @@ CANNOT_IDENTIFY = (
     "number, from a register or other counts of onsets, or use `sensitivity` to see how the result "
     "moves over a range of it."
 )
+TWO_ONSET_RATES = (
+    "`onset_growth` and `entry_distribution` both say how onsets came about. Give one."
+)
 
 _AnyRows = TypeVar("_AnyRows", bound=Rows)
 
 
 def smooth_pieces(distribution: Distribution) -> FloatArray:
     """Quantiles between which a distribution is smooth, out to its ends or to 1e-12 of its mass."""
+    if isinstance(distribution.dist, stats.rv_histogram):  # SciPy has no public name for its edges
+        edges = distribution.dist._hbins
+        return np.interp(edges, edges[[0, -1]], distribution.support())
     tails = _TAIL_PROBABILITIES
     with np.errstate(all="ignore"):
         points = np.r_[
@@ -71,6 +78,8 @@ class EntryDistribution:
         """Check the argument `entry_distribution`, which may be None."""
         if known is None:
             return cls()
+        if isinstance(known, stats.rv_histogram):
+            known = known.freeze()
         check_distribution("entry_distribution", known, "scipy.stats.uniform(0, 5)")
         if not known.sf(0) > 0:
             raise ValueError("`entry_distribution` must give some probability to times above 0.")

@@ -126,10 +126,11 @@ def widen_recurrence_times(
     kinds = lone_recurrence_times(cohort, misreported=misreported)
     backward, forward = (kind & (cohort.time <= rounding.upto) for kind in kinds)
     lower, upper = rounding.interval(cohort.time)
+    coded = cohort.top_coded & ~cohort.followed & (cohort.time <= rounding.upto)
     return replace(
         cohort,
-        time=np.where(backward | forward, lower, cohort.time),
-        entry=np.where(backward, lower, cohort.entry),
+        time=np.where(backward | forward | coded, lower, cohort.time),
+        entry=np.where(backward | coded, lower, cohort.entry),
         entry_upper=np.where(backward, upper, cohort.entry_upper),
         forward=np.where(forward, lower, cohort.forward),
         forward_upper=np.where(forward, upper, cohort.forward_upper),
@@ -177,14 +178,16 @@ def _lattice_step(values: FloatArray, gaps: FloatArray) -> float:
     return float(values[-1] / np.round(multiples[-1]))
 
 
-def guess_direction(sample: Sample, step: float, heaping: FloatArray) -> str:
-    """Tell the direction of rounding from how many recurrence times are 0.
+def guess_direction(sample: Sample, step: float, heaping: FloatArray, first: float = 0.0) -> str:
+    """Tell the direction of rounding from how many recurrence times are 0, or at the `first` that
+    could be sampled.
 
     Their density is highest at 0. Rounding down puts a whole interval's count there, rounding to
     the nearest value half of one, and rounding up none. Heaping to these steps empties the next
     few values, so their rate of decay is then taken from whole steps.
     """
     values, count = _tally_events(sample)
+    values = np.maximum(values - first, 0)
     counts = np.bincount(np.minimum(np.round(values / step), 5).astype(int), count, minlength=6)
     if max(counts[0], counts[1]) < _MIN_TO_GUESS:
         return "nearest"
@@ -209,7 +212,8 @@ def recurrence_rounding(
     if resolution:  # intervals arrive as their midpoints
         direction = "nearest"
     elif direction == "auto":
-        direction = guess_direction(sample, rounding.step, heaping) if rounding.step else "none"
+        first, step = sample.window[0].min(), rounding.step
+        direction = guess_direction(sample, step, heaping, first) if step else "none"
     elif not rounding.step:
         raise ValueError(
             f"`rounding={direction!r}` needs times that are multiples of one step, and "
@@ -229,22 +233,23 @@ def rounding_behind_zeros(
     rows = cohort.only(alone & cohort.has_weight)
     if not rows.time.any():
         return Rounding()
-    sample, zeros = Sample.of_durations(rows.time, True, rows), rows.count[rows.time == 0].sum()
+    sample = Sample.of_durations(rows.time, True, rows)
     step = detect_rounding(sample).step
-    if zeros < 2:
+    first = float(np.min(rows.window[0] * ~rows.followed)) * bool(step)  # a window moves the zeros
+    if (zeros := rows.count[rows.time == first].sum()) < 2:
         _warn_if_rounded_up(sample, step)
         return Rounding()
     if not step:
         rounding = Rounding(float(sample.time[sample.time > 0][0]), "down", upto=0.0)
         how = f"They are read as lying below the next value, {rounding.step:.3g}"
     else:
-        down = guess_direction(sample, step, heaping) == "down"
+        down = guess_direction(sample, step, heaping, first) == "down"
         rounding = Rounding(step, "down" if down else "nearest")
         how = f"All are read as {rounding}"
     if not step or zeros >= thresholds.NOTABLE_PROPORTION * sample.size:
         warn(
-            f"{zeros:.0f} recurrence times are exactly 0. {how}, which is a guess that moves "
-            "the whole curve. Declare it with `as_cohort(..., resolution=, rounding=)`.",
+            f"{zeros:.0f} recurrence times are exactly {first:g}. {how}, which is a guess that "
+            "moves the whole curve. Declare it with `as_cohort(..., resolution=, rounding=)`.",
             RoundingWarning,
         )
     return rounding

@@ -263,7 +263,7 @@ def warn_if_not_stationary(rows: Rows) -> None:
     infinity, and whichever way any rounding moved one time from the other.
     """
     rows = rows.take(rows.has_weight & ~rows.incident)
-    if rows.size < thresholds.MIN_FOR_NORMALITY:
+    if rows.size < thresholds.MIN_FOR_NORMALITY or rows.windowed.any():
         return
     if rows.has_intervals:
         backward = np.array([rows.entry, rows.entry_upper])
@@ -338,4 +338,5 @@ def _warn_if_rounded_apart(backward: Sample, forward: Sample) -> None:
 def _read_prevalent(cohort: TableLike, y: Any, sample_weight: Any) -> ParsedCohort:
     reason = "It shortens the forward times, and this test cannot allow for that."
     rows = parse_with_gaps(cohort, y, sample_weight, if_truncated=reason)
+    rows.refuse_windows("This test cannot allow for that.")
     return mark_incident(rows, read_zero_entries(rows, ObservationModel(conditional=False)))

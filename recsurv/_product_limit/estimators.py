@@ -83,7 +83,7 @@ class StepFitter(Fitter):
 class StepEstimator(CurveEstimator):
     """What the estimators share, which is all but the form of their steps."""
 
-    _steps = True
+    _steps = _discrete_time = True
     _tabulates = "survival"  #: the curve of its event table
 
     def __init__(
@@ -241,6 +241,7 @@ class NelsonAalen(StepEstimator):
     array([0.25 , 0.917])
     """
 
+    _discrete_time = False
     _predicts = _tabulates = "cumulative_hazard"
 
     def __init__(

@@ -9,20 +9,18 @@ from scipy.ndimage import gaussian_filter1d
 from recsurv._curves.base import Curves
 from recsurv._intervals.fitter import FitResult
 from recsurv._observation.model import MAX_LOG_CHANGE, ObservationModel
-from recsurv._observation.rounding import off_lattice
-from recsurv._report.plots.diagnostics import Histogram
-from recsurv._utils.arrays import midpoints, order_of, proportions_between, ranked, totals_by
+from recsurv._report.bins import choose_bins, finest_width
+from recsurv._report.plots.diagnostics import Histogram, Proportions
+from recsurv._report.proportions import fit_proportions
+from recsurv._utils.arrays import midpoints, proportions_between, totals_by
 from recsurv._utils.typing import BoolArray, FloatArray, IntArray
+from recsurv._utils.validation import check_count
 
 LIFETIME, BACKWARD, FORWARD, LENGTH_BIASED = range(4)
 _LEVELS = (np.arange(21) + 0.5) / 21  # of the quantiles that stand for an error or an entry
 
 _NAMES = {LIFETIME: "Time since onset", BACKWARD: "Backward time", FORWARD: "Forward time"}
-#: The least and the usual proportion of the durations that ended. All would squeeze these into a
-#: corner.
-_SHOWN = np.array([0.8, 0.975])
-_MAX_BINS, _MAX_STEPS_SHOWN = 60, 120
-_CELLS_PER_BIN = 6
+_CELLS_PER_BIN, _CELLS_BEFORE_THE_BINS = 6, 60
 #: The rows whose own distributions are worked out; fewer if each needs an integral of its own.
 _MAX_ROWS, _MAX_ROWS_WITH_ERROR = 3000, 150
 
@@ -40,6 +38,7 @@ class RecordedDurations:
     entry: FloatArray
     forward: FloatArray
     truncation: FloatArray  #: on the lifetime, and on the forward time
+    window: FloatArray
     prevalent: BoolArray
     lost: BoolArray
     #: No recurrence time before this was fitted. It is the same in every row.
@@ -72,16 +71,28 @@ class RecordedDurations:
             upper = np.where(rows.event, upper, np.inf)
             entry, forward, truncation = (rows.entry,) * 2, (0 * lower, never), (never, never)
         covariates = np.empty((kind.size, 0)) if rows.covariates is None else rows.covariates
-        pairs = np.column_stack(entry), np.column_stack(forward), np.column_stack(truncation)
+        pairs: Any = map(np.column_stack, (entry, forward, truncation, rows.window))
         subjects = rows.mass * rows.size
         start = fitter.start * (result.cohort_format.duration != "time")
         start = upper.max(where=rows.event & (lower < start), initial=start)  # an interval's end
         flags = ~rows.incident, rows.censored
-        found = cls(kind, lower, upper, subjects, covariates, *pairs, *flags, 0 * subjects + start)
+        found = cls(
+            *(kind, lower, upper, subjects, covariates, *pairs, *flags, 0 * subjects + start)
+        )
         return found.take(lower >= start * (1 - 1e-9))
 
     def take(self, rows: Any) -> "RecordedDurations":
         return RecordedDurations(*(getattr(self, column.name)[rows] for column in fields(self)))
+
+    def bins(self, wanted: int | FloatArray | None) -> tuple[FloatArray, float]:
+        """Their edges for the durations that ended, and the width of the finest interval."""
+        ended = np.isfinite(self.upper)
+        rows = self.take(ended) if ended.any() else replace(self, upper=self.lower)
+        if not isinstance(wanted, np.ndarray):
+            first = np.maximum(self.start, self.window[:, 0] * (self.kind != FORWARD))
+            low = float(np.where(self.kind == LIFETIME, self.entry[:, 0], first).min())
+            wanted = choose_bins(rows.lower, rows.upper, rows.subjects, low, wanted)
+        return wanted, finest_width(rows.lower, rows.upper)
 
     def thinned(self, size: int) -> "RecordedDurations":
         """At most so many rows, evenly through the others, which they stand for."""
@@ -120,7 +131,7 @@ class RecordedDurations:
         if kind == FORWARD:
             known = onsets.known
             errors = np.zeros(1) if known is None else -np.maximum(known.ppf(_LEVELS), 0)
-        masses = np.zeros((self.kind.size, centers.size))
+        masses, (low, high) = np.zeros((self.kind.size, centers.size)), self.window.T[..., None]
         # Under a declining onset rate, a far tail would overflow and a level one never end.
         last = np.inf if curves.tail in ("model", "exponential") else curves.end
         seen = (onsets.trend <= 0) | ((centers < last) & (onsets.trend * centers < MAX_LOG_CHANGE))
@@ -128,18 +139,23 @@ class RecordedDurations:
         for error in errors:
             true = np.maximum(centers - error, 0) * seen
             if kind == BACKWARD or (kind == FORWARD and onsets.flat):
-                own = self._survival(curves, true) * np.diff(edges) * (centers > error)
-                masses += _within_mean(own * onsets.density(true) * seen, curves, edges)
+                masses += self._recurrence_masses(curves, observation, edges, error, seen)
                 continue
             # A step at 0 itself belongs to the first cell.
             survival = self._survival(curves, np.where(edges == error, -1e-300, edges - error))
             own = -np.diff(survival[:, :-1], append=0.0)
             if kind == FORWARD and onsets.trend:  # a lifetime is seen to end after any of its parts
-                sooner = np.minimum(edges[:, np.newaxis], true)
-                own = own * seen @ -np.diff(onsets.probability(0.0, true - sooner), axis=0).T
+                own = np.broadcast_to(own * seen, masses.shape).copy()
+                for window, rows in self._by_window():
+                    since = np.clip(true - edges[:, np.newaxis], *window)
+                    own[rows] = own[rows] @ -np.diff(onsets.probability(0.0, since), axis=0).T
             elif kind == LENGTH_BIASED:  # but a censoring says when recruitment could have been
-                caught = onsets.probability(0.0, np.minimum(true, max(curves.end, edges[1])))
-                own = own * np.where(self.lost[:, np.newaxis] & as_seen, 1, caught)
+                since = np.clip(np.minimum(true, max(curves.end, edges[1])), low, high)
+                own = own * np.where(
+                    self.lost[:, np.newaxis] & as_seen, 1, onsets.probability(low, since)
+                )
+            elif kind == FORWARD:  # each of the known onsets counts if it is in the window
+                own = own * ((low <= -error) & (-error <= high))
             elif kind == LIFETIME:  # a true onset precedes recruitment
                 possible = error <= np.maximum(self.entry[:, 1], errors[0])
                 own = own * (possible | ~self.prevalent)[:, np.newaxis]
@@ -148,6 +164,39 @@ class RecordedDurations:
         if as_seen:
             masses *= proportions_between(edges, self.lower, self.upper)
         return masses * self._onset_weights(edges, as_seen) if kind == LIFETIME else masses
+
+    def _by_window(self) -> list[tuple[FloatArray, BoolArray]]:
+        """The rows in a few classes, each with the window of its middle row."""
+        order, classes = np.lexsort(self.window.T), np.zeros(self.kind.size, dtype=int)
+        if np.any(self.window != self.window[0]):
+            classes[order] = np.arange(order.size) * _LEVELS.size // order.size
+        members = (classes == k for k in np.unique(classes))
+        return [(self.window[order[own[order]][own.sum() // 2]], own) for own in members]
+
+    def _recurrence_masses(
+        self,
+        curves: Curves,
+        observation: ObservationModel,
+        edges: FloatArray,
+        error: float,
+        seen: BoolArray,
+    ) -> FloatArray:
+        """Backward times have the density S p. If p is level, forward times have S(t + l) less
+        S(t + u), in the window (l, u).
+        """
+        centers, (low, high) = midpoints(edges), self.window.T
+        true = np.maximum(centers - error, 0) * seen
+        if self.kind[0] == FORWARD and np.any((low > 0) | (high < np.inf)):
+            masses = np.zeros((low.size, centers.size))
+            for (first, last), rows in self._by_window():
+                some = self.take(rows)
+                masses[rows] = some._survival(curves, true + first) - some._survival(
+                    curves, true + last
+                )
+            return masses * np.diff(edges)
+        own = self._survival(curves, true) * np.diff(edges) * (centers > error)
+        own = _within_mean(own * observation.entry.density(true) * seen, curves, edges)
+        return own * proportions_between(edges, low, high)
 
     def _onset_weights(self, edges: FloatArray, as_seen: bool) -> FloatArray:
         """For each lifetime, the part of the possible onsets with which the row could arise."""
@@ -175,13 +224,27 @@ def _within_mean(areas: FloatArray, curves: Curves, edges: FloatArray) -> FloatA
     return areas
 
 
-def fit_histogram(result: FitResult) -> Histogram:
+def observed_and_implied(result: FitResult, bins: Any) -> Histogram | Proportions:
+    """What `plot_fit` draws, under its argument `bins`."""
+    if np.ndim(bins):
+        bins = result.cohort_format.read_times(bins, "bins")
+        if bins.size < 2 or bins[0] < 0 or np.isinf(bins[-1]) or np.any(np.diff(bins) <= 0):
+            raise ValueError(
+                "The edges in `bins` must be two or more finite times, rising from 0 on."
+            )
+    elif bins is not None:
+        check_count("bins", bins, 1)
+    return fit_proportions(result, bins) or _fit_histogram(result, bins)
+
+
+def _fit_histogram(result: FitResult, wanted: int | FloatArray | None) -> Histogram:
     """A row that spans several bins is shared out among them as the fit would have it."""
     rows, observation = RecordedDurations.of(result), result.fitter.observation
-    bins, step = _bins(rows)
+    bins, step = rows.bins(wanted)
     size, curves = bins.size - 1, result.fitter.curves_from_onset(result.curves)
     edges = np.interp(np.arange(size * _CELLS_PER_BIN + 1) / _CELLS_PER_BIN, range(size + 1), bins)
-    edges = np.union1d(edges, np.append(0, edges[1] * 0.5 ** np.arange(1, 20)))
+    edges = np.union1d(edges, np.linspace(0, bins[0], _CELLS_BEFORE_THE_BINS))
+    edges = np.union1d(edges, edges[1] * 0.5 ** np.arange(1, 20))
     edges = np.append(edges, edges[-1] * np.geomspace(1.03, 1e4, 120))
     centers = midpoints(edges)
     slow = observation.error is not None and rows.covariates.size
@@ -195,7 +258,7 @@ def fit_histogram(result: FitResult) -> Histogram:
         some = some.thinned(_MAX_ROWS_WITH_ERROR if slow else _MAX_ROWS)
         return some.subjects @ some.distributions(curves, observation, edges, as_seen=as_seen)
 
-    slack = np.where(rows.upper > rows.lower, 1e-6 * (bins[1] - bins[0]), 0)
+    slack = np.where(rows.upper > rows.lower, 1e-6 * np.diff(bins).min(), 0)
     first = bin_of(rows.lower + slack)
     seen = first == bin_of(rows.upper - slack)
     observed = totals_by(first[seen], rows.subjects[seen], size + 1)
@@ -221,36 +284,3 @@ def fit_histogram(result: FitResult) -> Histogram:
         name if np.all(rows.kind == rows.kind[0]) else "Duration as recorded",
         float((observed[-1] + shared[-1]) / rows.subjects.sum()),
     )
-
-
-def _bins(rows: RecordedDurations) -> tuple[FloatArray, float]:
-    """Their edges, and the width of the finest rounding interval. They follow any lattice."""
-    ended = np.isfinite(rows.upper)
-    ended = ended if ended.any() else ~ended
-    lower, subjects = rows.lower[ended], rows.subjects[ended]
-    upper = np.where(np.isfinite(rows.upper[ended]), rows.upper[ended], lower)
-    typical = lower + np.minimum(upper - lower, np.median(upper - lower))
-    order = order_of(typical)
-    bulk, most = typical[
-        order[np.searchsorted(np.cumsum(subjects[order]), _SHOWN * subjects.sum())]
-    ]
-    low = float(np.where(rows.kind == LIFETIME, rows.entry[:, 0], rows.start).min())
-    high = max(float(most), low * 1.001) or float(upper.max()) or 1.0
-    wanted = int(np.clip(2.5 * subjects.sum() ** (1 / 3), 5, _MAX_BINS))
-
-    width = np.min(upper - lower, where=lower > 0, initial=high)
-    finest = (upper - lower <= width * (1 + 1e-6)) & (lower > 0)
-    values = ranked(lower[finest])[0]
-    step = float(width or np.diff(values, prepend=0).min(initial=high))
-    tied = values.size and subjects[finest].sum() > max(1.5 * values.size, subjects.sum() / 10)
-    if not tied or high - low > 1e5 * step or off_lattice(values - values[0], step).any():
-        return np.linspace(low, high * (1 + 1e-9), wanted + 1), float(width) * (width < high)
-    if bulk - low < _MAX_STEPS_SHOWN * step:  # heaps show only if each value has a bar
-        high = min(high, max(1.25 * bulk, low + _MAX_STEPS_SHOWN / 2 * step))
-    length = step * (
-        1 if bulk - low < _MAX_STEPS_SHOWN * step else np.ceil((high - low) / wanted / step)
-    )
-    origin = values[0] - step / 2 * (not width)
-    origin -= length * np.ceil((origin - low) / length - 1e-6)
-    edges = origin + length * np.arange((high - origin) // length + 2)
-    return np.maximum(edges, 0), float(width)

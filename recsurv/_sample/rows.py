@@ -47,6 +47,10 @@ class Rows:
     max_time: FloatArray = _ABSENT  #: right truncation of the lifetime itself
     followed: BoolArray = _ABSENT  #: something was recorded of the exit
 
+    # The window: only a subject whose true backward time lay in this range could be sampled.
+    min_entry: FloatArray = _ABSENT
+    max_entry: FloatArray = _ABSENT
+
     # For a likelihood, where censoring was rounded. With this chance, follow-up ended in the exit's
     # own interval: at one of two nodes, counted from its lower end. They are forward times, or else
     # times since onset.
@@ -190,6 +194,19 @@ class Rows:
         return self.time <= (start * (1 + TIE_TOLERANCE) if start > 0 else -np.inf)
 
     @property
+    def window(self) -> tuple[FloatArray, FloatArray]:
+        """The two ends of each row's, which are 0 and infinity if there is none."""
+        if self.min_entry is None:
+            return np.zeros(self.time.size), np.full(self.time.size, np.inf)
+        return self.min_entry, self.max_entry
+
+    @property
+    def windowed(self) -> BoolArray:
+        if self.min_entry is None:
+            return np.zeros(self.time.size, dtype=bool)
+        return (self.min_entry > 0) | (self.max_entry < np.inf)
+
+    @property
     def has_intervals(self) -> bool:
         return self.entry_upper is not None
 
@@ -210,6 +227,10 @@ class Rows:
     @property
     def onset_unknown(self) -> BoolArray:
         return (self.entry == 0) & np.isinf(self.entry_upper)
+
+    @property
+    def top_coded(self) -> BoolArray:
+        return (self.entry > 0) & np.isinf(self.entry_upper)
 
     @property
     def total_only(self) -> BoolArray:
@@ -258,17 +279,28 @@ class ParsedCohort(Rows):
     late_incident: BoolArray = _ABSENT
     #: The rows of weight 0 that lack their durations. They hold another row's, to keep their place.
     blank: BoolArray = _ABSENT
+    #: In a snapshot without intervals: the width of each exit's, of which `time` is the middle.
+    exit_width: FloatArray = _ABSENT
     causes: list[Any] = _ABSENT  #: the labels of the column `cause`
     censoring: Any = None  #: the `RoundedCensoring` that gave the columns of that name
 
     def take(self, rows: BoolArray | IntArray | slice) -> Self:
-        flags = {"late_incident": self.late_incident, "blank": self.blank}
-        selected: Any = {name: own[rows] for name, own in flags.items() if own is not None}
+        more = {name: getattr(self, name) for name in ("late_incident", "blank", "exit_width")}
+        selected: Any = {name: own[rows] for name, own in more.items() if own is not None}
         return replace(super().take(rows), index=self.index[rows], **selected)
 
     def reject(self, bad: BoolArray, fault: str, remedy: str = "") -> None:
         """Raise a `ValueError` that names the `bad` rows, if any has a sampling weight."""
         RowChecks(self.index, excused=self.weight == 0).reject(bad, fault, remedy)
+
+    def refuse_windows(self, reason: str) -> None:
+        """For a method that rests on the distribution of all backward times."""
+        self.reject(
+            self.windowed,
+            "There is a window (`min_entry`, `max_entry`)",
+            f"{reason} SplineSurvival, ParametricSurvival and the likelihood regressions can, and "
+            "for backward times alone so can BackwardRecurrenceSurvival.",
+        )
 
     def name_rows(self, rows: BoolArray) -> str:
         return name_rows(rows, self.index)

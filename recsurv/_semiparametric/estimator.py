@@ -146,6 +146,10 @@ class CoxRegression(SurvivalRegressor):
         read_threshold("start", self.start)
         check_stopping_rule(self.tol, self.max_iter)
 
+    @property
+    def _discrete_time(self) -> bool:  # type: ignore[override]
+        return self.ties == "efron"
+
     def _cohort_format(self) -> CohortFormat:
         return CohortFormat(partial_likelihood=True)
 

@@ -191,16 +191,21 @@ onset_growth_ : float
 $onset_growth
     It also tilts an onset within its interval, which is all that it does under conditional
     sampling.
-entry_distribution : frozen scipy.stats distribution, optional
-    The known distribution of the time from onset to recruitment, before selection. It
-    replaces the constant onset rate. Under conditional sampling it is used only for rows
-    whose onset is uncertain or unknown, or which have no follow-up.
+entry_distribution : frozen scipy.stats distribution or rv_histogram, optional
+    The known distribution of the time from onset to recruitment, before selection, such as a
+    histogram of the onsets in each past year. It replaces the constant onset rate. Under
+    conditional sampling it is used only for rows whose onset is uncertain or unknown, or which
+    have no follow-up.
 error : frozen scipy.stats distribution, optional
     The distribution of reported minus true duration. By default onsets are reported truly.
 error_model : {"classical", "berkson"}, default="classical"
     Whether the error is independent of the true onset or of the reported one. Under
     Berkson's model, `entry_distribution` is that of the reported times.
 $late_onset
+[bins]
+bins : int or array-like, optional
+    About how many bins to draw, or their edges. By default rounded times get one each, grouped
+    data keep their classes, and bins are narrower where the durations crowd.
 [sampling]
 sampling : {"conditional", "stationary"}, default="conditional"
     "conditional" conditions on each entry, and assumes nothing about the rate of onsets.

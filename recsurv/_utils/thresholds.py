@@ -55,7 +55,16 @@ GUESS_MOVES = 0.02
 EXCESS_OF_ZEROS = 3
 #: Three durations that are rounded apart add up alike in so many rows once in thousands of samples.
 MIN_ROWS_THAT_ADD_UP = 30
+#: Once this proportion leave between two looks, it matters when they did. It was set on
+#: `benchmarks/windows.py`.
+LEFT_BETWEEN_LOOKS = 0.4
 SHIFT_WORTH_A_WARNING = 0.4  # standard errors; it lifts a level of 5% to 7%
+
+# TopCodeWarning: none.
+#: The level of each comparison of the largest backward time with the values before it.
+PILE_LEVEL = 1e-4
+#: Fewer distinct entries are the groups of a design, and not a distribution.
+MIN_VALUES_BELOW_A_PILE = 4
 
 # HeapingWarning: none.
 #: A step must gain this much log-likelihood, make its multiples this many times as frequent as

@@ -151,7 +151,7 @@ class RowChecks:
         self.index = index
         self.valid, self.kept = np.ones((2, len(index)), dtype=bool)
         self.excused = ~self.valid if excused is None else excused
-        self._drop = drop
+        self.drops = drop
         self._faults: list[str] = []
         self._caution = ""
 
@@ -172,7 +172,7 @@ class RowChecks:
         if not bad.any():
             return
         found = f"{fault} in {name_rows(bad, self.index)}"
-        if not self._drop:
+        if not self.drops:
             raise ValueError(f"{found}. {remedy or DROP_REMEDY}")
         self._faults.append(found)
         if caution:

@@ -1,16 +1,25 @@
-"""Numbers that are valid but probably not meant: codes, scaled times, and weights as counts."""
+"""Numbers that are valid but probably not meant: codes, looks as exits, scaled times, weights."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import betainc
 
 from recsurv._io.values import DECLARE_MISSING, UNITS
+from recsurv._observation.rounding import off_lattice
 from recsurv._sample.rows import ParsedCohort
 from recsurv._utils import thresholds
+from recsurv._utils.arrays import ranked, totals_by
 from recsurv._utils.typing import BoolArray, FloatArray
 from recsurv._utils.validation import DROP_REMEDY, RowChecks, name_rows, warn
-from recsurv.exceptions import MissingCodeWarning, UnitWarning, WeightWarning
+from recsurv.exceptions import (
+    MissingCodeWarning,
+    RoundingWarning,
+    TopCodeWarning,
+    UnitWarning,
+    WeightWarning,
+)
 
 _NINES = [10.0**digits - 1 for digits in range(2, 10)]
 #: The codes that a codebook uses together, with the commonest last.
@@ -175,6 +184,83 @@ def warn_of_odd_values(cohort: ParsedCohort) -> None:
             f"{below:g}; see {cohort.name_rows(time >= above)}. It is used as it stands. If it is "
             "a code for a missing value, declare it: `as_cohort(missing_values=)`.",
             MissingCodeWarning,
+        )
+
+
+def warn_of_pile_at_top(cohort: ParsedCohort, *, alone: bool) -> None:
+    """Backward times grow rarer, so their largest value is no more frequent than those before it.
+
+    If it is a heap, another as high lies in the upper half. If `alone`, they are the `time`.
+    """
+    lower = upper = cohort.time if alone else cohort.entry
+    if cohort.has_intervals:
+        upper = cohort.entry_upper
+    elif alone:
+        upper = np.where(cohort.event, lower, np.inf)
+    counted = cohort.has_weight & (lower > 0)
+    top = np.max(lower, where=counted, initial=0)
+    at_top = counted & (lower == top)
+    pile, width = cohort.count[at_top].sum(), np.max(upper[at_top] - top, initial=0)
+    if pile < thresholds.MIN_TIED or np.isinf(width):
+        return
+    alike = counted & np.isclose(upper - lower, width, atol=0)
+    values, place = ranked(lower[alike])
+    if (
+        values.size < thresholds.MIN_VALUES_BELOW_A_PILE + 1
+        or detached_codes(lower, cohort.count).any()
+    ):
+        return
+    count, gaps = totals_by(place, cohort.count[alike], values.size), np.diff(values)
+    step = 1.5 * gaps.min()
+    # Each value's excess over its neighbours on any lattice, of which the last has one.
+    before, after = (np.where(gaps < step, own, 0) for own in (count[:-1], count[1:]))
+    excess = count[1:-1] - (before[:-1] + after[1:]) / 2
+    heap = np.max(excess, where=values[1:-1] >= top / 2, initial=0)
+    if pile - before[-1] <= thresholds.HEAP_RATIO * heap:
+        return
+    for span in (1, 3):
+        near = count[:-1][values[:-1] > top - (span + 0.5) * gaps.min()].sum()
+        plain = pile > thresholds.HEAP_RATIO * near / span
+        if plain and betainc(pile, near + 1, 1 / (span + 1)) < thresholds.PILE_LEVEL:
+            warn(
+                "The backward times pile up at their largest value, in "
+                f"{cohort.name_rows(at_top)}. If that stands for any time so long or longer, the "
+                "curve is biased. Declare it with `as_cohort(..., top_code=)`.",
+                TopCodeWarning,
+            )
+            return
+
+
+def warn_of_two_looks(cohort: ParsedCohort, *, discrete: bool) -> None:
+    """Warn where all events come equally long after their entries, and so do all censorings.
+
+    That is right if the events' intervals run from the entry to the censorings, or for an estimator
+    in `discrete` time if entries are whole periods.
+    """
+    ends = [np.flatnonzero(cohort.has_weight & own) for own in (cohort.event, cohort.censored)]
+    if (
+        cohort.exit_width is not None
+        or min(cohort.count[own].sum() for own in ends) < thresholds.MIN_TIED
+    ):
+        return
+    for own in (*(own[:20] for own in ends), *ends):  # a glance at a few settles most tables
+        if not np.ptp(cohort.time[own] - cohort.entry[own]) <= 1e-6 * cohort.time[own].max():
+            return
+    if np.unique(cohort.entry[ends[0]]).size < thresholds.MIN_VALUES_BELOW_A_PILE:
+        return
+    event, censored = (cohort.time[own[0]] - cohort.entry[own[0]] for own in ends)
+    if cohort.has_intervals:
+        latest = cohort.time_upper[ends[0][0]] - cohort.entry_upper[ends[0][0]]
+        right = event == 0 and np.isclose(latest, censored, atol=0)
+    else:
+        tied = discrete and censored > 0 and np.isclose(event, censored, atol=0)
+        right = tied and not off_lattice(cohort.entry[cohort.has_weight], censored).any()
+    if not right and censored >= event * (1 - 1e-6):
+        warn(
+            "Every exit comes equally long after its entry, as if a second look showed only who "
+            "had left. They left some time before it, so this coding biases the risk. Give `entry` "
+            "and `event` alone, and the time between the looks as `as_cohort(..., follow_up=)`.",
+            RoundingWarning,
         )
 
 

@@ -59,7 +59,7 @@ class DeconvolvedKDE(CurveEstimator):
     method : {"likelihood", "fourier"}, default="likelihood"
         The method of deconvolution, as described above. The intervals of "fourier" are too narrow,
         and say so. Its bandwidth must be over 1/200 of the error's range from 10% to 90%.
-    entry_distribution : frozen scipy.stats distribution, optional
+    entry_distribution : frozen scipy.stats distribution or rv_histogram, optional
         The known distribution of the time from onset to recruitment, before selection.
     sampling : {"auto", "stationary", "conditional"}, default="auto"
         "stationary" takes the onset rate to be constant, or as `entry_distribution` says.
@@ -145,6 +145,7 @@ class DeconvolvedKDE(CurveEstimator):
         check_distribution("error", self.error, "scipy.stats.norm(scale=0.5)")
 
     def _fit(self, cohort: ParsedCohort) -> FitResult:
+        cohort.refuse_windows("DeconvolvedKDE cannot allow for that. With no `error`,")
         observation = ObservationModel(
             conditional=self.sampling == "conditional" or self.method == "fourier",
             entry=EntryDistribution.of(self.entry_distribution),

@@ -2,6 +2,7 @@
 
 An outcome is an exit in one cell, an exit in one interval that spans several cells, or a censoring
 at one edge. Exits in intervals are shared out among the cells in proportion to a fitted density.
+A top-coded backward time is an exit in an interval, which ends where its window does.
 """
 
 from dataclasses import dataclass
@@ -10,7 +11,9 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from recsurv._kernel.recurrence.selection import Windows, onset_weights
 from recsurv._observation.heaping import Heaping
+from recsurv._observation.model import EntryDistribution
 from recsurv._sample.sample import Sample
 from recsurv._utils.arrays import group_equal, midpoints, proportions_between, sums_from
 from recsurv._utils.typing import BoolArray, FloatArray, IntArray
@@ -39,7 +42,7 @@ def _linear_tally(
 
 
 def ranges_of_rows(
-    sample: Sample, lower: FloatArray, upper: FloatArray, step: float
+    sample: Sample, lower: FloatArray, upper: FloatArray, step: float, *, top_coded: bool
 ) -> tuple[FloatArray, FloatArray]:
     """Where each exit or censoring lies, from the rounding intervals and their least `step`."""
     time, lost = sample.time, ~sample.event
@@ -49,6 +52,8 @@ def ranges_of_rows(
         later = np.cumsum(sample.mass * (time > 0))
         row = min(np.searchsorted(later, sample.mass[zero].sum() * (1 - 1e-9)), time.size - 1)
         upper = np.where(zero, time[row], upper)
+    if top_coded:
+        return lower, np.where(lost, np.inf, upper)
     if not lost.any() or not np.any(upper[lost] > lower[lost]):
         return lower, upper
     recorded = time
@@ -62,6 +67,14 @@ def ranges_of_rows(
     return np.where(last, recorded, lower), np.where(last, recorded, upper)
 
 
+def _sources_of(
+    heaping: Heaping | None, lower: FloatArray, upper: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    if heaping is None:
+        return lower[np.newaxis], upper[np.newaxis]
+    return heaping.sources(lower, upper)
+
+
 @dataclass(frozen=True)
 class BinnedTimes:
     edges: FloatArray
@@ -73,6 +86,9 @@ class BinnedTimes:
     heapable: FloatArray
     #: The probability in each cell of no heaping, and then of each step.
     steps: FloatArray
+    #: If not all times were as likely to be sampled: from counts of the rows to those of each class
+    #: of windows, and for each class, the weight of each cell in its population.
+    populations: tuple[sparse.csr_matrix, FloatArray] | None = None
 
     @classmethod
     def of(
@@ -82,8 +98,9 @@ class BinnedTimes:
         upper: FloatArray,
         edges: FloatArray,
         heaping: Heaping | None,
+        onsets: EntryDistribution | None = None,
     ) -> "BinnedTimes":
-        """Each row ends between `lower` and `upper`.
+        """Each row ends between `lower` and `upper`. Any windows are used if `onsets` are given.
 
         As in a life table, half of a censoring goes to each of those. Placed in between, it would
         seem to say when in their interval the exits came.
@@ -95,15 +112,21 @@ class BinnedTimes:
         if heaping is not None:
             wide |= sample.event & heaping.may_be_heaped(lower, upper).any(axis=0)
         first: IntArray = np.empty(0, dtype=np.intp)
-        kind = first
+        kind, keys = first, [lower[wide], upper[wide]]
+        if onsets is not None:  # an answer whose window cuts its sources is an outcome of its own
+            windows, (low, high) = Windows.of(sample, edges), _sources_of(heaping, *keys)
+            cut = (windows.low[wide] > low.min(axis=0)) | (windows.high[wide] < high.max(axis=0))
+            keys.append(np.where(cut, windows.kind[wide], -1))
         if wide.any():
-            first, kind = group_equal(lower[wide], upper[wide])
+            first, kind = group_equal(*keys)
         ends = lower[wide][first], upper[wide][first]
 
         # A narrow interval is shared evenly with the next cell, as far as it reaches into that.
         column = np.searchsorted(edges[1:-1], lower, "right")
         reach = upper - edges[1:].take(column)
-        proportion = np.divide(reach, upper - lower, out=np.zeros_like(reach), where=reach > 0)
+        proportion = np.divide(
+            reach, upper - lower, out=np.zeros_like(reach), where=(reach > 0) & ~wide
+        )
         column[wide], proportion[wide] = centers.size + kind, 0.0
         shape = middle.size, centers.size + len(first) + edges.size
         lost, weight = np.flatnonzero(~sample.event), sample.fitting_weight
@@ -118,11 +141,18 @@ class BinnedTimes:
             column[halved] += shape[1] - edges.size
             tally += _linear_tally(column, proportion, sample.fitting_weight - weight, shape)
 
-        low, high = (end[np.newaxis] for end in ends) if heaping is None else heaping.sources(*ends)
+        low, high = _sources_of(heaping, *ends)
         heapable = np.empty((0, len(first))) if heaping is None else heaping.may_be_heaped(*ends)
         steps = np.ones((1, centers.size)) if heaping is None else heaping.probabilities(centers)
-        overlaps = proportions_between(edges, low, high)
-        return cls(edges, tally, overlaps, heapable.astype(float), steps)
+        if onsets is None:
+            return cls(
+                edges, tally, proportions_between(edges, low, high), heapable.astype(float), steps
+            )
+        least, most = windows.means(wide, kind)
+        overlaps = onset_weights(onsets, edges, np.maximum(low, least), np.minimum(high, most))
+        cover = onset_weights(onsets, edges, *windows.means(slice(None), windows.kind))
+        populations = windows.tally(sample.fitting_weight), cover
+        return cls(edges, tally, overlaps, heapable.astype(float), steps, populations)
 
     @property
     def centers(self) -> FloatArray:
@@ -137,6 +167,15 @@ class BinnedTimes:
         cells = self.edges.size - 1
         return np.split(counts, [cells, cells + self.overlaps.shape[1]], axis=-1)
 
+    def signed_counts(self, counts: FloatArray) -> FloatArray:
+        """From rows of the rows' counts: those of the outcomes that `occur`, and then the negatives
+        of those of the populations, by whose sizes the likelihood is divided.
+        """
+        outcomes = counts @ self.tally
+        if self.populations is None:
+            return np.hstack([outcomes[:, self.occur], -outcomes.sum(axis=1, keepdims=True)])
+        return np.hstack([outcomes[:, self.occur], -(counts @ self.populations[0])])
+
     def cell_masses(self, density: FloatArray) -> FloatArray:
         return midpoints(density) * np.diff(self.edges)
 
@@ -150,10 +189,18 @@ class BinnedTimes:
         inside, later = masses[:, : self.centers.size], sums_from(masses)[:, : self.edges.size]
         return np.hstack([inside * self.steps[0], inside @ self._sources.T, later])[:, self.occur]
 
-    def exits(self, counts: FloatArray, masses: FloatArray) -> FloatArray:
-        """The expected number of exits in each cell, given the counts of the outcomes."""
-        exact, answers, _ = self.split(counts)
-        return exact + masses * (answers / (masses @ self._sources.T + 1e-300) @ self._sources)
+    def exits_and_exposure(
+        self, counts: FloatArray, masses: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """From rows of the rows' counts, the exits that are seen or shared out in each cell; and
+        the factor by which a cell's mass gives the number that is expected there.
+        """
+        exact, answers, lost = self.split(outcomes := counts @ self.tally)
+        exits = exact + masses * (answers / (masses @ self._sources.T + 1e-300) @ self._sources)
+        if self.populations is None:
+            return exits, _uncensored(lost, exits) * outcomes.sum(axis=1, keepdims=True)
+        tally, cover = self.populations
+        return exits, (counts @ tally) / (masses @ cover.T + 1e-300) @ cover
 
     def heaping_log_likelihood(
         self, heaping: Heaping, counts: FloatArray, masses: FloatArray, parameters: FloatArray
@@ -173,17 +220,17 @@ class BinnedTimes:
 
     def dispersion(self, counts: FloatArray, density: FloatArray) -> float:
         """Pearson's statistic per cell for one sample and its density, on the square root scale."""
-        counts, masses = counts[np.newaxis], self.cell_masses(density)
-        exits = self.exits(counts, masses)
-        expected = counts.sum() * masses * self.uncensored(counts, exits)
+        masses = self.cell_masses(density)
+        exits, exposure = self.exits_and_exposure(counts[np.newaxis], masses)
+        expected = masses * exposure
         filled = expected > _MIN_EXPECTED
         squares = 4 * (np.sqrt(exits[filled] + 0.25) - np.sqrt(expected[filled] + 0.25)) ** 2
         return float(squares.sum() / (squares.size + _CELLS_FOR_CHANCE))
 
-    def uncensored(self, counts: FloatArray, exits: FloatArray) -> FloatArray:
-        """Kaplan and Meier's estimate of the probability of being followed through each cell."""
-        lost = self.split(counts)[2]
-        if not lost[:, :-1].any():
-            return np.ones_like(exits)
-        at_risk = sums_from(exits)[:, :-1] + sums_from(lost)[:, :-2]
-        return np.cumprod(1 - lost[:, :-1] / np.maximum(at_risk, 1e-300), axis=1, dtype=float)
+
+def _uncensored(lost: FloatArray, exits: FloatArray) -> FloatArray:
+    """Kaplan and Meier's estimate of the probability of being followed through each cell."""
+    if not lost[:, :-1].any():
+        return np.ones_like(exits)
+    at_risk = sums_from(exits)[:, :-1] + sums_from(lost)[:, :-2]
+    return np.cumprod(1 - lost[:, :-1] / np.maximum(at_risk, 1e-300), axis=1, dtype=float)

@@ -99,7 +99,8 @@ def check_growth(fitter: RecurrenceFitter, jumps: Jumps, mean: float) -> None:
     """
     if (growth := fitter.growth) is None or (growth.rate < 0) != growth.forward:
         return
-    sample = fitter.sample
+    if (sample := fitter.sample).window[0].max() > fitter.origin:
+        return
     rows = np.searchsorted(sample.time, jumps.times)
     earliest = fitter.rounding_intervals()[0][rows] - fitter.origin
     excess = np.max(1 - np.cumsum(jumps.mass) - np.exp(-abs(growth.rate) * earliest))
@@ -121,11 +122,12 @@ def warn_if_guess_matters(
     """Rounding down leaves the most at 0, so plainly fewer there settle the direction."""
     sample, rounding = fitter.sample, fitter.observation.rounding
     exits = sample.mass * sample.event
-    zeros, ones = (exits[np.round(sample.time / rounding.step) == k].sum() for k in (0, 1))
+    steps = np.round((sample.time - (first := sample.window[0].min())) / rounding.step)
+    zeros, ones = (exits[steps == k].sum() for k in (0, 1))
     plain = ones - zeros > 2 * np.sqrt((zeros + ones) / sample.effective_size)
     if (
         plain
-        or fitter.origin
+        or fitter.origin > first
         or rounding.direction == "up"
         or zeros + ones < thresholds.GUESS_MOVES
     ):
@@ -168,7 +170,7 @@ def warn_of_misfit(fitter: RecurrenceFitter, jumps: Jumps, whole: Sample) -> Non
     if not has_start and sample.rounded_from is not None:
         remedy = "The default `boundary` uses the intervals."
         warn_of_mixed_steps(sample.rounded_from, sample.rounded_to, sample.count, step, remedy)
-    if fitter.growth is not None:  # the density may then rise
+    if not fitter.observation.entry.flat or sample.window[0].max() > fitter.origin:  # it may rise
         return
     # Heaps, and the midpoints of several steps, give no plain distribution function.
     plain = heaping is None and not np.any(sample.event & (upper - lower > 1.5 * step))

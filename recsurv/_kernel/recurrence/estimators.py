@@ -27,10 +27,13 @@ from recsurv._kernel.recurrence.checks import (
 )
 from recsurv._kernel.recurrence.fitter import CensoringSurvival, RecurrenceFitter, rows_after
 from recsurv._kernel.recurrence.grenander import GrenanderFitter
+from recsurv._kernel.recurrence.selection import refuse_unsampled
 from recsurv._kernel.recurrence.smoothed_jumps import SmoothedJumpsFitter
 from recsurv._kernel.recurrence.start_fitter import SplineStartFitter
 from recsurv._observation.heaping import read_steps
 from recsurv._observation.model import (
+    TWO_ONSET_RATES,
+    EntryDistribution,
     ObservationModel,
     read_growth,
     refuse_absurd,
@@ -46,8 +49,9 @@ from recsurv._product_limit.steps import (
 from recsurv._sample.rows import ParsedCohort
 from recsurv._sample.sample import Sample, sort_and_merge
 from recsurv._utils.docstrings import documented
+from recsurv._utils.typing import Distribution
 from recsurv._utils.validation import check_choice, check_flag, check_number, read_threshold, warn
-from recsurv.exceptions import UnusedArgumentWarning
+from recsurv.exceptions import DelayedEntryWarning, UnusedArgumentWarning
 
 _DOCS = {
     "shape": """
@@ -90,7 +94,7 @@ _DOCS = {
             the data leave the curve open there. "grenander" keeps shorter times that are exact,
             since it is consistent only inside their range.
         tail : {"exponential", "gill", "efron"}, default="exponential"
-            The curve past the end of any follow-up: falling so as to keep the mean, level, or 0.
+            The curve past the end of the data: falling so as to keep the mean, level, or 0.
     """,
     "attributes": """
         $bandwidth_
@@ -99,8 +103,8 @@ _DOCS = {
         $heaping_
         $onset_growth_
         mean_ : float
-            The mean lifetime, of those who outlast any `start`. At a constant onset rate it is
-            known whatever the tail: without `start`, it is 1 / g(0).
+            The mean lifetime, of those who outlast any `start`. At a constant onset rate, and
+            with no `max_entry`, it is known whatever the tail: without `start`, it is 1 / g(0).
         median_ : float
             The median lifetime.
         $columns_in_
@@ -111,8 +115,9 @@ _DOCS = {
 class RecurrenceSurvival(CurveEstimator):
     """What the forward and backward estimators share, which is all but the column they read."""
 
-    #: A backward time is never censored, so that estimator has no such argument.
-    end_correction = False
+    # Each estimator has just one of these as an argument.
+    end_correction = True
+    entry_distribution: Distribution = None
 
     def __init__(
         self,
@@ -148,8 +153,7 @@ class RecurrenceSurvival(CurveEstimator):
     @property
     def _has_spline_start(self) -> bool:
         """The start can use neither a known slope nor an end that is left uncorrected."""
-        corrects_end = self.end_correction or self._duration == "entry"
-        return self.boundary == "auto" and self.slope is None and bool(corrects_end)
+        return self.boundary == "auto" and self.slope is None and bool(self.end_correction)
 
     def _check_arguments(self) -> None:
         check_kernel_arguments(self.bandwidth, self.kernel, self.tail)
@@ -173,14 +177,45 @@ class RecurrenceSurvival(CurveEstimator):
                     "`slope` is used only with `boundary` 'auto', 'log-linear' or 'transform'.",
                     UnusedArgumentWarning,
                 )
-        if read_steps(self.heaping).size and not self._has_spline_start:
+        if read_steps(self.heaping).size:
+            self._require_default_method("`heaping`")
+        if EntryDistribution.of(self.entry_distribution).known is not None:
+            self._require_default_method("`entry_distribution`")
+            if self.onset_growth:
+                raise ValueError(TWO_ONSET_RATES)
+
+    def _require_default_method(self, what: str) -> None:
+        if not self._has_spline_start:
             raise ValueError(
-                "`heaping` needs the default method: leave `boundary`, `slope` and any "
+                f"{what} needs the default method: leave `boundary`, `slope` and any "
                 "`end_correction` at their defaults."
             )
 
+    def _check_windows(self, cohort: ParsedCohort) -> None:
+        """Every method can begin at one `min_entry`, but only the default can do more."""
+        if self._duration == "forward":
+            cohort.refuse_windows("ForwardRecurrenceSurvival cannot allow for that.")
+        low, high = (own[cohort.has_weight] for own in cohort.window)
+        if np.ptp(low) or np.isfinite(high).any():
+            self._require_default_method("A `max_entry`, or a `min_entry` that varies,")
+        first = max(low.min(), EntryDistribution.of(self.entry_distribution).low)
+        if first > read_threshold("start", self.start):
+            warn(
+                f"No backward time under {first:g} could be sampled (`min_entry`, "
+                "`entry_distribution`), so this curve is conditional on lasting that long: it is "
+                f"S(t) / S({first:g}). To accept that, set `start={first:g}`. ParametricSurvival "
+                "can extrapolate a family back to 0.",
+                DelayedEntryWarning,
+            )
+
     def _fit(self, cohort: ParsedCohort) -> FitResult:
+        cohort.refuse_if_empty(needs_events=False)
+        if self._duration == "entry" and not cohort.event[cohort.has_weight].any():
+            raise ValueError(
+                "Every backward time is at its `top_code`, so there is nothing to fit."
+            )
         cohort.refuse_if_empty(needs_events=True)
+        self._check_windows(cohort)
         sample, growth = sort_and_merge(cohort), float(self.onset_growth)
         refuse_implausible(growth, sample.time[-1:] * (self._duration == "entry"), sample.time[-1:])
         if growth:
@@ -189,6 +224,9 @@ class RecurrenceSurvival(CurveEstimator):
         rounding = recurrence_rounding(sample, self.rounding, cohort.resolution, heaps)
 
         fitter, steps = self._fitter(sample, rounding)
+        if fitter.is_selected:
+            ends = fitter.rounding.intervals_of(cohort)
+            refuse_unsampled(cohort, fitter.known_onsets, *ends, heaps)
         self.heaping_ = None
         if heaps.size and isinstance(fitter, SplineStartFitter):
             fitter, self.heaping_ = fitter.with_fitted_heaping(heaps)
@@ -217,6 +255,8 @@ class RecurrenceSurvival(CurveEstimator):
         if fitter.rounding.step > fitter.bandwidth / 20:  # no finer step is visible
             notes["rounding"] = (rounding.step, self.rounding_)
         notes |= heaping_notes(self.heaping_) | growth_note(growth)
+        kinds = {"top-coded": ~sample.event & fitter.top_coded, "in a window": sample.windowed}
+        notes |= {name: (sample.count[own].sum(), "") for name, own in kinds.items() if own.any()}
         notes |= assumption_notes(sample, sampling=fitter.observation.describe_sampling(sample))
         if growth and np.isinf(curves.data_end) and curves.values[0, -1] > NEGLIGIBLE_TAIL_MASS:
             curves = replace(curves, data_end=curves.end)
@@ -226,12 +266,14 @@ class RecurrenceSurvival(CurveEstimator):
         """The method that the arguments name, on the rows that it uses; and their steps."""
         by_default = self.boundary not in TEXTBOOK_BOUNDARIES
         unround = rounding.direction != "none" and (self.rounding != "auto" or by_default)
-        start, origin = read_threshold("start", self.start), 0.0
-        if start:
+        onsets = EntryDistribution.of(self.entry_distribution)
+        start = origin = first = max(float(sample.window[0].min()), onsets.low)
+        if (given := read_threshold("start", self.start)) > first:
             ends = (rounding if unround else Rounding()).intervals_of(sample)
-            later, origin = rows_after(sample, *ends, start, read_steps(self.heaping))
+            later, origin = rows_after(sample, *ends, start := given, read_steps(self.heaping))
             # Grenander's estimate from exact times is consistent only inside their range.
-            sample, origin = (sample, 0.0) if self._steps and not unround else (later, origin)
+            whole = self._steps and not unround
+            sample, origin = (sample, first) if whole else (later, max(origin, first))
         if sample.time[0] == sample.time[-1]:
             raise ValueError(
                 f"All times{' after `start`' * bool(start)} are equal ({sample.time[0]:g}): one "
@@ -239,10 +281,10 @@ class RecurrenceSurvival(CurveEstimator):
             )
         steps = product_limit(sample, sample.count[np.newaxis])
         times, levels = censoring_survival(sample)
-        observation = ObservationModel(conditional=False, rounding=rounding)
+        onsets = replace(onsets, trend=0.0 - float(self.onset_growth))
         shared: dict[str, Any] = {
             "sample": sample,
-            "observation": observation.with_growth(float(self.onset_growth)),
+            "observation": ObservationModel(conditional=False, entry=onsets, rounding=rounding),
             "forward": self._duration == "forward",
             "start": start,
             "origin": origin,
@@ -251,6 +293,7 @@ class RecurrenceSurvival(CurveEstimator):
             "monotone": bool(self.monotone),
             "censoring": CensoringSurvival(times[levels > 0], levels[levels > 0]),
             "unround": unround,
+            "top_coded": self._duration == "entry" and not sample.event.all(),
         }
         if self._steps:
             return GrenanderFitter(**shared), steps
@@ -350,14 +393,21 @@ class BackwardRecurrenceSurvival(RecurrenceSurvival):
 
     If onsets occur at a constant rate, the time from onset to the survey has density
     g(t) = S(t) / mean, so S = g / g(0). The fit reads the column `backward` (or `entry`), and
-    `predict` gives S, the probability that a spell lasts beyond t. A backward time is never
-    censored, so event flags are not read. Survey answers are usually rounded; give `rounding` if
-    you know how.
+    `predict` gives S, the probability that a spell lasts beyond t. Survey answers are usually
+    rounded; give `rounding` if you know how.
+
+    Declare a `top_code` or a window (`min_entry`, `max_entry`) in `as_cohort`. The data then end
+    there, and after a `min_entry` above 0 the curve is conditional on lasting that long. Event
+    flags can only mark a top code, and draw a warning.
 
     Parameters
     ----------
     $shape
     $at_zero
+    entry_distribution : frozen scipy.stats distribution or rv_histogram, optional
+        The known distribution of the time from onset to the survey, among all who had an onset,
+        such as a histogram of a fleet's deliveries in each past year. It replaces the constant
+        onset rate.
 
     Attributes
     ----------
@@ -384,3 +434,34 @@ class BackwardRecurrenceSurvival(RecurrenceSurvival):
     """
 
     _duration = "entry"
+
+    def __init__(
+        self,
+        *,
+        bandwidth: float | str = "auto",
+        kernel: str = "gaussian",
+        boundary: str = "auto",
+        monotone: bool = True,
+        slope: float | None = None,
+        A: float = 1.0,
+        rounding: str = "auto",
+        heaping: Sequence[float] | None = None,
+        onset_growth: float = 0.0,
+        start: float | None = None,
+        tail: str = "exponential",
+        entry_distribution: Distribution = None,
+    ) -> None:
+        super().__init__(
+            bandwidth=bandwidth,
+            kernel=kernel,
+            boundary=boundary,
+            monotone=monotone,
+            slope=slope,
+            A=A,
+            rounding=rounding,
+            heaping=heaping,
+            onset_growth=onset_growth,
+            start=start,
+            tail=tail,
+        )
+        self.entry_distribution = entry_distribution

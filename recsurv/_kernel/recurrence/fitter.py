@@ -17,7 +17,9 @@ from recsurv._curves.grid import GridCurves
 from recsurv._curves.scores import HasDensity
 from recsurv._kernel.boundary import KernelSmooth
 from recsurv._kernel.fitter import KernelFitter
+from recsurv._kernel.recurrence.selection import KnownOnsetsDistribution, proportion_sampled
 from recsurv._observation.heaping import Heaping
+from recsurv._observation.model import EntryDistribution
 from recsurv._observation.rounding import Rounding
 from recsurv._product_limit.steps import Jumps, ProductLimit, sample_jumps
 from recsurv._sample.rows import Rows
@@ -165,6 +167,17 @@ class RecurrenceFitter(KernelFitter):
     forward: bool = False  #: it matters only under a changing onset rate
     #: The sample has no time before this. It is `start`, or earlier if an interval spans that.
     origin: float = 0.0
+    top_coded: bool = False  #: some backward times are censored, at the start of their intervals
+
+    @property
+    def known_onsets(self) -> EntryDistribution:
+        """Their distribution, apart from any `growth`."""
+        return replace(self.observation.entry, trend=0.0)
+
+    @property
+    def is_selected(self) -> bool:
+        """Whether windows or known onsets make some backward times likelier to be sampled."""
+        return self.sample.min_entry is not None or self.observation.entry.known is not None
 
     @property
     def growth(self) -> OnsetGrowth | None:
@@ -205,7 +218,10 @@ class RecurrenceFitter(KernelFitter):
         return make_decreasing(density, self._exposure(knots)) if wanted else density
 
     def _exposure(self, knots: FloatArray) -> FloatArray:
-        return trapezoid_weights(knots) * self.censoring.at(knots)
+        exposure = trapezoid_weights(knots) * self.censoring.at(knots)
+        if self.is_selected:
+            return exposure * proportion_sampled(self.sample, self.known_onsets, knots)
+        return exposure
 
     def curves_of_density(
         self,
@@ -266,11 +282,23 @@ class RecurrenceFitter(KernelFitter):
                 widths, np.where(rows.event, rows.rounded_to - rows.rounded_from, 0)
             )
         time = np.where(rows.event, rounding.midpoints(rows.time), rows.time)
-        rows = replace(rows, time=np.maximum(time, self.start), entry=rows.entry + self.start)
+        low, high = rows.window
+        entry = np.maximum(low, self.start)
+        rows = replace(rows, time=np.clip(time, entry, np.maximum(high, entry)), entry=entry)
         distribution: HasDensity = RecurrenceDistribution(curves)
         if self.growth is not None:
             distribution = GrowingRecurrenceDistribution(curves, self.growth)
+        elif self.observation.entry.known is not None:
+            distribution = KnownOnsetsDistribution(curves, self.observation.entry)
         scores = self.held_out.exact(distribution, rows, curves.data_end, widths)
+        if (cut := np.isfinite(high)).any():
+
+            def log_within(times: FloatArray) -> FloatArray:
+                """Of those who are past these times, the proportion in their windows."""
+                later, beyond = (distribution.survival(own[cut]) for own in (times, high))
+                return np.log(np.fmax(1 - beyond / np.fmax(later, 1e-300), self.held_out.floor))
+
+            scores[:, cut] += log_within(rows.time) * ~rows.event[cut] - log_within(entry)
         return np.where(time < self.start, 0.0, scores)
 
 

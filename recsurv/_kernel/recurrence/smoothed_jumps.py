@@ -52,6 +52,8 @@ class SmoothedJumpsFitter(RecurrenceFitter, SmoothingFitter):
         sample, textbook = self.sample, self.boundary in TEXTBOOK_BOUNDARIES
         if not (sample.ends_censored if textbook else self.follow_up_ran_out):
             return np.inf
+        if self.top_coded and sample.ends_censored:
+            return float(self.rounding_intervals()[0][-1])
         half_step = self.rounding.step / 2
         last_event = self.rounding.midpoints(sample.time[sample.event][-1:]) + half_step
         return max(float(sample.time[-1]), last_event.item())

@@ -24,7 +24,7 @@ from recsurv._kernel.recurrence.fitter import (
 )
 from recsurv._observation.heaping import Heaping
 from recsurv._product_limit.steps import ProductLimit
-from recsurv._utils.arrays import midpoints
+from recsurv._utils.arrays import midpoints, order_of
 from recsurv._utils.state import stored_as
 from recsurv._utils.typing import FloatArray
 
@@ -45,6 +45,9 @@ _CELLS_PER_DEVIATION, _MAX_CELLS = 4, 4000
 #: much more, or a heavy tail would be ruled out for what it does where there are no data.
 _TAIL_FACTOR, _TAIL_LOG_CHANGE = 20.0, 4.0
 _STRAY_PROPORTION = 0.03  # more of the sample than this is a mode, however far off it lies
+#: The windows reach as far as all but this proportion of them. If that is this many times the last
+#: time, they are taken to have cut nothing off.
+_WIDEST_WINDOWS, _BEYOND_THE_DATA = 0.1, 2.0
 _MAX_HEAPING_PASSES = 4
 _SETTLED = 0.1  # the squared move of a heaping's parameters, in standard errors
 
@@ -71,10 +74,9 @@ class SplineStartFitter(RecurrenceFitter):
         # The start: the posterior mean of S, as a density of recurrence times.
         start = self._density(edges, binned, self.posterior.mean(edges, self._changes(counts)))
 
-        # In each cell: the exits, and how many of the subjects would still be followed.
-        outcomes, masses = counts @ binned.tally, binned.cell_masses(start)
-        exits = binned.exits(outcomes, masses)
-        followed = binned.uncensored(outcomes, exits) * outcomes.sum(axis=1, keepdims=True)
+        # In each cell: the exits, and how many of the subjects could have been seen to exit there.
+        masses = binned.cell_masses(start)
+        exits, followed = binned.exits_and_exposure(counts, masses)
 
         # The kernel's ratio of the observed exits to those that the start expects.
         knots, atoms = self._stretched(binned.edges), self._stretched(binned.centers)
@@ -82,12 +84,13 @@ class SplineStartFitter(RecurrenceFitter):
         sums = kernel_sums(knots, atoms, both, self.bandwidth, self.kernel)[0]
         peak = self.kernel.pdf(np.zeros(1)) / self.bandwidth
         observed, expected = np.split(sums + _PRIOR_EXITS * peak, 2)
-        density = self.made_monotone(binned.edges, start * observed / expected)
+        density, seen = start * observed / expected, binned.edges <= self._data_end
+        density[:, seen] = self.made_monotone(binned.edges[seen], density[:, seen])
 
         # S = g / g(0), where g expects as many exits as there were.
         masses = binned.cell_masses(density)
         totals = masses.sum(axis=1), exits.sum(axis=1), np.sum(masses * followed, axis=1)
-        density, mass_left = scaled_to_exits(density, *totals, self._data_end)
+        density, mass_left = scaled_to_exits(density, *totals, self._cells_end)
         fall = min(_FIRST_FALL, _FIRST_FALL_BY_ROOT_N / np.sqrt(self.sample.effective_size))
         return self._tabulated(binned.edges, density, mass_left, 1 - fall)
 
@@ -95,9 +98,13 @@ class SplineStartFitter(RecurrenceFitter):
         (edges, binned), posterior, design = self._cells, self.posterior, self.sample.design
         if design is not None and design.has_clusters:
             # One design effect serves all cells, though clusters move the broad shape far more.
-            own, influence = self._outcomes[binned.occur], posterior.influence[:-1]
-            by_cluster = (self.sample.cluster_counts.T @ binned.tally)[:, binned.occur]
-            posterior = posterior.widened(by_cluster @ (influence - own @ influence / own.sum()))
+            clusters, own = self.sample.cluster_counts.T, self._signed_counts[0]
+            above, below = np.split(posterior.influence, [np.count_nonzero(binned.occur)])
+            moves = (clusters @ binned.tally)[:, binned.occur] @ above
+            sizes = (clusters @ self.sample.fitting_weight)[:, np.newaxis]
+            populations = sizes if binned.populations is None else clusters @ binned.populations[0]
+            mean = own @ posterior.influence / sizes.sum()
+            posterior = posterior.widened(moves - populations @ below - sizes * mean)
         density = self._density(edges, binned, posterior.drawn(edges))
         mass_left = np.maximum(1 - binned.cell_masses(density).sum(axis=1), 0)
         return self._tabulated(binned.edges, density, mass_left, 1 - 1e-4)
@@ -114,21 +121,25 @@ class SplineStartFitter(RecurrenceFitter):
         (edges, binned), design_effect = self._cells, self.sample.design_effect
         # A row for each edge: what S there adds to the mass of the recurrence times in each cell.
         densities = recurrence_density(edges, np.eye(edges.size), self.growth)
-        masses, counts = midpoints(densities) * np.diff(edges), self._outcomes
+        masses = midpoints(densities) * np.diff(edges)
         total, strays = masses.sum(axis=1), -np.diff(1 / (1 + (edges - edges[0]) / self.median))
+        strays = np.outer(total, strays * STRAY_SUBJECTS / max(self._outcomes.sum(), 1))
+        if binned.populations is not None:
+            total = binned.populations[1] @ (masses + strays).T
         masses[:, -1] = 0  # only a stray time can lie in the last cell
-        masses += np.outer(total, strays * STRAY_SUBJECTS / max(counts.sum(), 1))
+        masses += strays
         fit = partial(
             fit_posterior,
             self._prior,
             edges,
             np.vstack([binned.probabilities(masses).T, total]) / self.median,
-            np.append(counts[binned.occur], -counts.sum()),
+            self._signed_counts[0],
             least_hazard=max(-self.observation.entry.growth, 0),
         )
         posterior = fit(design_effect)
         # Counts that scatter more than chance allows, as heaps do, must not be followed as closely.
-        dispersion = binned.dispersion(counts, self._density(edges, binned, posterior.mean(edges)))
+        density = self._density(edges, binned, posterior.mean(edges))
+        dispersion = binned.dispersion(self.sample.count, density)
         return fit(dispersion) if dispersion > design_effect else posterior
 
     def with_fitted_heaping(self, steps: FloatArray) -> tuple[Self, dict[float, float]]:
@@ -153,31 +164,60 @@ class SplineStartFitter(RecurrenceFitter):
     def _outcomes(self) -> FloatArray:
         return self.sample.count @ self._cells[1].tally
 
+    @cached_property
+    def _signed_counts(self) -> FloatArray:
+        return self._cells[1].signed_counts(self.sample.count[np.newaxis])
+
     def _changes(self, counts: FloatArray) -> FloatArray:
-        """How each resample differs in the outcomes that occur. Their total is held fixed."""
-        binned = self._cells[1]
-        own, outcomes = self._outcomes[binned.occur], (counts @ binned.tally)[:, binned.occur]
-        changes = outcomes * (own.sum() / outcomes.sum(axis=1, keepdims=True)) - own
-        return np.pad(changes, ((0, 0), (0, 1)))
+        """How each resample differs in its signed counts. Its size is held fixed."""
+        own, others = self._signed_counts, self._cells[1].signed_counts(counts)
+        return others * (np.abs(own).sum() / np.abs(others).sum(axis=1, keepdims=True)) - own
 
     @cached_property
     def _ranges(self) -> tuple[FloatArray, FloatArray]:
         step = self.observation.rounding.step
-        lower, upper = ranges_of_rows(self.sample, *self.rounding_intervals(), step)
-        return np.maximum(lower, self.origin), upper
+        ends = self.rounding_intervals()
+        lower, upper = ranges_of_rows(self.sample, *ends, step, top_coded=self.top_coded)
+        return lower if self.is_selected else np.maximum(lower, self.origin), upper
 
     @cached_property
-    def _last(self) -> float:
+    def _last_seen(self) -> float:
         """The last time, but for any stray ones that lie beyond the tail of all the rest."""
-        upper, heaping = self._ranges[1], self.observation.heaping
+        (lower, upper), heaping = self._ranges, self.observation.heaping
+        upper = np.where(np.isinf(upper), lower, upper)
         late = upper[np.cumsum(self.sample.mass) > 1 - _STRAY_PROPORTION] - self.origin
         gaps = np.flatnonzero(late[1:] > _TAIL_FACTOR * np.maximum(late[:-1], self.median))
         last = float(upper[: upper.size - late.size + gaps[0] + 1 if gaps.size else None].max())
         return last if heaping is None or self.follow_up_ran_out else last + heaping.steps[-1] / 2
 
+    @cached_property
+    def _truncated_at(self) -> float:
+        """The time past which hardly anybody could be sampled; infinite if there is none."""
+        if not self.is_selected:
+            return np.inf
+        sample, onsets = self.sample, self.known_onsets
+        limits = np.minimum(sample.window[1], onsets.high)
+        order, last = order_of(limits), min(self._last_seen, limits.max())
+        reach = limits[order[np.searchsorted(np.cumsum(sample.mass[order]), 1 - _WIDEST_WINDOWS)]]
+        near = reach - self.origin < _BEYOND_THE_DATA * (last - self.origin)
+        if near and not self.follow_up_ran_out:
+            return float(max(last, reach))
+        # A top code leaves the mean known, unless the times behind it were cut short too.
+        short = self.follow_up_ran_out and reach < np.inf
+        return float(last) if short or onsets.known is not None else np.inf
+
+    @property
+    def _last(self) -> float:
+        return self._truncated_at if self._truncated_at < np.inf else self._last_seen
+
     @property
     def _data_end(self) -> float:
-        return self._last if self.follow_up_ran_out else np.inf
+        return self._last if self.follow_up_ran_out else self._truncated_at
+
+    @property
+    def _cells_end(self) -> float:
+        """Censored times are followed no further. One behind a top code is in some later cell."""
+        return np.inf if self.top_coded or self.is_selected else self._data_end
 
     @cached_property
     def _prior(self) -> HazardPrior:
@@ -188,9 +228,12 @@ class SplineStartFitter(RecurrenceFitter):
 
     def _binned(self, edges: FloatArray) -> tuple[FloatArray, BinnedTimes]:
         """The edges, and the rows in those of their cells in which an exit could be seen."""
-        seen = edges[edges <= self._data_end]
-        lower, upper = (np.minimum(ends, seen[-1]) for ends in self._ranges)
-        return edges, BinnedTimes.of(self.sample, lower, upper, seen, self.observation.heaping)
+        seen, sample = edges[edges <= self._cells_end], self.sample
+        lower, upper = (np.where(np.isinf(x), x, np.minimum(x, seen[-1])) for x in self._ranges)
+        if self.top_coded:
+            sample = replace(sample, event=np.ones_like(sample.event))
+        heaping, onsets = self.observation.heaping, self.known_onsets if self.is_selected else None
+        return edges, BinnedTimes.of(sample, lower, upper, seen, heaping, onsets)
 
     @cached_property
     def _cells(self) -> tuple[FloatArray, BinnedTimes]:
@@ -227,12 +270,17 @@ class SplineStartFitter(RecurrenceFitter):
         self, edges: FloatArray, density: FloatArray, mass_left: FloatArray, level: float
     ) -> GridCurves:
         """Knots begin where the start has fallen to this `level`, and end where it is all but 0."""
-        own, end = self.posterior.mean(edges)[0], self._data_end
+        end = self._data_end
+        if (seen := np.count_nonzero(edges <= end)) < edges.size:
+            mass_left = midpoints(density[:, seen - 1 :]) @ np.diff(edges[seen - 1 :])
+            edges, density = edges[:seen], density[:, :seen]
+        own = self.posterior.mean(edges)[0]
         kept = (own < level) | (edges > self.origin + self.median / 10)
         kept &= np.append(True, (own[:-1] > 1e-12) | (edges[:-1] < self._last))
         if self.observation.entry.growth > 0 and not self.forward:
             kept &= edges <= self._last  # growth hides the lifetimes that are longer still
         kept[0] = kept[: np.flatnonzero(kept)[-1] + 1][-4:] = True
-        return self.curves_of_density(
+        curves = self.curves_of_density(
             edges[kept], density[:, kept], mass_left, end, cut_off=end < np.inf, exact_area=True
         )
+        return replace(curves, known_mean=None) if self._truncated_at < np.inf else curves

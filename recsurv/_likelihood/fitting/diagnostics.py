@@ -83,7 +83,7 @@ def _warn_if_never_late(sample: Sample, observation: ObservationModel) -> None:
 
 
 def _warn_if_recurrence_times_rise(sample: Sample, heaping: Heaping | None) -> None:
-    if not sample.recurrence_only.all() or sample.truncated.any():
+    if not sample.recurrence_only.all() or sample.truncated.any() or sample.window[0].any():
         return
     upper = np.where(sample.followed, sample.forward_upper, sample.entry_upper)
     ended = np.isfinite(upper)

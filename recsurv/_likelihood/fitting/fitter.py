@@ -12,7 +12,7 @@ from recsurv._intervals.base import IntervalMethod, IntervalOptions
 from recsurv._intervals.delta import DeltaMethod
 from recsurv._intervals.fitter import Fitter
 from recsurv._intervals.flexible_hazard import FlexibleDeltaMethod
-from recsurv._io.durations import ONGOING_REMEDY
+from recsurv._io.durations import AT_A_TOP_CODE, ONGOING_REMEDY, SECOND_LOOK
 from recsurv._likelihood.curves import ModelCurves, RegressionCurves
 from recsurv._likelihood.models.lifetime import Baseline, LifetimeModel
 from recsurv._likelihood.models.regression import Regression
@@ -147,11 +147,15 @@ def _refuse_unusable(rows: ParsedCohort, observation: ObservationModel) -> None:
             f"{_SET_SAMPLING} If they are incident cases, mark them with `prevalent`.",
         )
         rows.reject(rows.onset_unknown, "`entry` (backward) is missing", _SET_SAMPLING)
-        rows.reject(np.isinf(rows.entry_upper), "The backward time has no end", _SET_SAMPLING)
+        rows.reject(
+            np.isinf(rows.entry_upper),
+            "The backward time has no end",
+            f"{AT_A_TOP_CODE} {_SET_SAMPLING}",
+        )
         rows.reject(
             ~rows.incident & ~rows.followed,
             "There is a backward time but no follow-up",
-            f"{_SET_SAMPLING} {ONGOING_REMEDY}" if rows.followed.any() else _SET_SAMPLING,
+            f"{_SET_SAMPLING} {ONGOING_REMEDY if rows.followed.any() else SECOND_LOOK}",
         )
     rows.reject(
         rows.late_incident & ~observation.conditions_on_entry(rows),
@@ -166,6 +170,12 @@ def _refuse_unusable(rows: ParsedCohort, observation: ObservationModel) -> None:
     )
     if observation.error is None:
         return
+    rows.reject(
+        rows.windowed,
+        "A window (`min_entry`, `max_entry`) stands beside an `error`",
+        "It is then unclear whether the true or the reported times had to lie in it. The "
+        "likelihood estimators take either one without the other.",
+    )
     remedy = "Give `entry`, or remove `error`."
     rows.reject(
         rows.incident & (rows.entry_upper > 0),

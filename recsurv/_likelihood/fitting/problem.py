@@ -23,6 +23,7 @@ from recsurv._likelihood.fitting.diagnostics import warn_of_misfit
 from recsurv._likelihood.fitting.fitter import LikelihoodFitter, NewtonSolver, usable_rows
 from recsurv._likelihood.fitting.refusals import (
     refuse_ambiguous_totals,
+    refuse_endless_cure,
     refuse_if_uninformative,
     refuse_infinite_population,
     refuse_unidentified,
@@ -33,6 +34,7 @@ from recsurv._likelihood.rows.log_likelihood import LogLikelihood
 from recsurv._likelihood.rows.objective import likelihood_of
 from recsurv._observation.heaping import read_steps
 from recsurv._observation.model import (
+    TWO_ONSET_RATES,
     EntryDistribution,
     ObservationModel,
     read_growth,
@@ -71,9 +73,7 @@ def check_likelihood_arguments(estimator: Any) -> None:
     if read_growth(estimator.onset_growth) == 0:
         return
     if estimator.entry_distribution is not None:
-        raise ValueError(
-            "`onset_growth` and `entry_distribution` both say how onsets came about. Give one."
-        )
+        raise ValueError(TWO_ONSET_RATES)
     if estimator.error is not None and estimator.error_model == "berkson":
         raise ValueError(
             "Berkson's error starts from the reported onsets, so `onset_growth` does not apply. "
@@ -112,6 +112,7 @@ class LikelihoodProblem:
 
     @classmethod
     def of(cls, estimator: Any, cohort: ParsedCohort) -> "LikelihoodProblem":
+        refuse_endless_cure(estimator, cohort)
         observation = read_zero_entries(cohort, _stated_observation(estimator))
         cohort, misreported = usable_rows(cohort, observation), observation.error is not None
         cohort.refuse_if_empty(needs_events=False)
@@ -151,7 +152,9 @@ class LikelihoodProblem:
                 likelihood_of(model, observation, cohort, start).impossible & cohort.has_weight,
                 "No true durations could give the recorded ones",
                 "Check any `error`, which is reported minus true duration in the unit of the data, "
-                "and any `entry_distribution`. A length-biased `time` cannot be 0.",
+                "and any `entry_distribution`. A length-biased `time` cannot be 0. A window "
+                "(`min_entry`, `max_entry`) bounds the true times: after answers of up to 23 "
+                "completed months, `max_entry` is 24.",
             )
         if (censoring := incident_censoring(self.sample, observation)) is None:
             return likelihood
@@ -258,6 +261,7 @@ def _kinds(sample: Sample) -> dict[str, float]:
         "no follow-up": ~sample.followed,
         "in intervals": np.any([(low < high) & np.isfinite(high) for low, high in ranges], axis=0),
         "right-truncated": sample.truncated,
+        "in a window": sample.windowed & ~sample.incident,
     }
     return {name: float(sample.count[rows].sum()) for name, rows in kinds.items() if rows.any()}
 

@@ -64,6 +64,11 @@ def _modelled(sample: Sample, observation: ObservationModel) -> BoolArray:
     return ~sample.incident & ~observation.conditions_on_entry(sample)
 
 
+def _unbounded(sample: Sample, observation: ObservationModel) -> BoolArray:
+    """Those of them whose population has no limit on its backward times, and so may be infinite."""
+    return _modelled(sample, observation) & np.isinf(sample.window[1])
+
+
 def refuse_unidentified(sample: Sample, observation: ObservationModel) -> None:
     """Prevalent cases show the rate and the lifetimes together, and exits must tell them apart."""
     if observation.conditional:
@@ -78,7 +83,7 @@ def refuse_unidentified(sample: Sample, observation: ObservationModel) -> None:
 
 
 def refuse_heavy_family(family: Family, sample: Sample, observation: ObservationModel) -> None:
-    declines = observation.entry.growth < 0 and _modelled(sample, observation).any()
+    declines = observation.entry.growth < 0 and _unbounded(sample, observation).any()
     if declines and family.definition.hazard_vanishes:
         why = f"the {family.name} family, whose hazard falls to 0 in the tail"
         raise decline_too_fast(observation.entry.growth, why, _LIGHTER_TAIL)
@@ -88,7 +93,7 @@ def refuse_heavy_family(family: Family, sample: Sample, observation: Observation
 def refuse_infinite_population(fitter: LikelihoodFitter, converged: bool) -> None:
     """Check the fitted tail, in a regression that of the longest-lived subject."""
     observation, sample, model = fitter.observation, fitter.sample, fitter.model
-    growth, modelled = observation.entry.growth, _modelled(sample, observation)
+    growth, modelled = observation.entry.growth, _unbounded(sample, observation)
     if observation.growth_unit and not converged:  # the search may have stopped just short of it
         growth -= 3 * GrowthLikelihood.step / observation.growth_unit
     if growth >= 0 or not modelled.any():
@@ -132,12 +137,17 @@ def check_cure(estimator: Any, *, may_be_logistic: bool) -> None:
             "`cure` needs a parametric family, since a spline's hazard can fall to nothing by "
             "itself, and then no data tell the cured from the long-lived."
         )
+
+
+def refuse_endless_cure(estimator: Any, cohort: ParsedCohort) -> None:
     growth = read_growth(estimator.onset_growth)
     bounded = estimator.entry_distribution is not None or (growth is not None and growth > 0)
-    if estimator.sampling == "stationary" and not bounded:
+    bounded = bounded or bool(np.all(cohort.window[1][cohort.has_weight] < np.inf))
+    if getattr(estimator, "cure", False) and estimator.sampling == "stationary" and not bounded:
         raise ValueError(
             "`cure` makes the mean lifetime infinite, and `sampling='stationary'` needs a "
             "finite mean: those who never have the event would pile up without end, until a "
             "cross-section held nobody else. Use `sampling='conditional'`. If onsets began at some "
-            "date, give their `entry_distribution`; a known `onset_growth` above 0 will do too."
+            "date, give their `entry_distribution`; a `max_entry`, or a known `onset_growth` above "
+            "0, will do too."
         )

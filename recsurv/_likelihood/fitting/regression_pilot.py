@@ -10,7 +10,8 @@ from recsurv._likelihood.fitting.fitter import NewtonSolver
 from recsurv._likelihood.fitting.spline_fit import FLAT_PRIOR_ROOT, SlopePrior, SplinePrior
 from recsurv._likelihood.models.families import Family
 from recsurv._likelihood.models.regression import Regression
-from recsurv._likelihood.rows.regression import RegressionLikelihood, regression_likelihood
+from recsurv._likelihood.rows.objective import regression_likelihood
+from recsurv._likelihood.rows.regression import RegressionLikelihood
 from recsurv._observation.model import ObservationModel
 from recsurv._sample.sample import Sample
 from recsurv._utils.newton import OptimizeResult, Penalty

@@ -244,6 +244,16 @@ def stack(jets: Sequence[Jet]) -> Jet:
     )
 
 
+def interpolate(jet: Jet, matrix: sparse.csr_matrix) -> Jet:
+    """matrix @ jet: weighted sums of the logarithms themselves."""
+    return Jet(
+        matrix @ jet.value,
+        lambda: matrix @ jet.gradient,
+        lambda weights: jet.curvature(matrix.T @ weights),
+        lambda: Slopes(*(matrix @ part for part in jet.slopes)),
+    )
+
+
 def mix(jet: Jet, matrix: sparse.csr_matrix) -> Jet:
     """log(matrix @ exp(jet)). Every row of the matrix has an entry, and some may be negative."""
     starts, lengths = matrix.indptr[:-1], np.diff(matrix.indptr)

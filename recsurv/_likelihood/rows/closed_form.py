@@ -46,6 +46,7 @@ class ClosedFormRows(NamedTuple):
         known = observation.entry.known
         stationary = ~rows.incident & (not observation.conditional and known is None)
         given, open_ = observation.conditions_on_entry(rows), np.isinf(rows.time_upper)
+        usable &= given | ~rows.windowed
         timed = usable & (rows.entry == rows.entry_upper) & (open_ | (rows.time == rows.time_upper))
         timed &= given | stationary | (rows.incident & (rows.entry == 0))
         forward = usable & stationary & rows.onset_unknown & open_ & (rows.time == rows.forward)

@@ -40,6 +40,7 @@ _MOVED = {
     "forward": ("forward", "forward_upper", "time", "time_upper"),
     "time": ("time", "time_upper"),
 }
+_PIECES_BELOW_A_TOP_CODE = 6
 _POINTS_PER_DEVIATION, _MAX_POINTS = 6, 20_000
 
 
@@ -93,6 +94,7 @@ class _Terms:
     row: IntArray
     step: IntArray
     shift: FloatArray
+    length: FloatArray  #: if above 0, the moved backward time's interval is cut to this
     factor: FloatArray
     place: IntArray  #: among the distinct `times`
     times: FloatArray
@@ -105,10 +107,20 @@ class _Terms:
         heapable = heaping.may_be_heaped(lower, upper) & answered
         # An exact time has a density, which is nothing beside the probability of a heap.
         unheaped = np.vstack([(width > 0) | ~heapable.any(axis=0), ~heaping.applies(lower, upper)])
-        step, row = np.nonzero(unheaped | ~answered)
+        top = rows.top_coded & (heaping.duration == "entry" and heaping.marginal is None)
+        step, row = np.nonzero((unheaped | ~answered) & ~top)
         parts: list[tuple[Any, ...]] = [
-            (row, step, 0.0, 0.5, middle[row] + side * width[row] / 4, False) for side in (-1, 1)
+            (row, step, 0, 0, 0.5, middle[row] + side * width[row] / 4, False) for side in (-1, 1)
         ]
+        # Past the last of these times, any step gives a top-coded answer. Before it, only some do.
+        row, sources = np.flatnonzero(top), heaping.sources(lower[top], rows.entry_upper[top])[0]
+        last = sources.max(axis=0)
+        for k, first in enumerate(sources):
+            parts.append((row, k, last - lower[row], 0, 1, last, False))
+            own, piece = first < last, (last - first) / _PIECES_BELOW_A_TOP_CODE
+            for start in first + piece * np.arange(_PIECES_BELOW_A_TOP_CODE)[:, np.newaxis]:
+                shift, time = (start - lower[row])[own], (start + piece / 2)[own]
+                parts.append((row[own], k, shift, piece[own], 1, time, False))
         for k, size in enumerate(heaping.steps):
             own = np.flatnonzero(heapable[k])
             pieces = np.round(size / np.maximum(width[own], size / _MAX_COPIES)).astype(int)
@@ -116,11 +128,14 @@ class _Terms:
             order = successive(pieces)
             time = heaping.answers(lower, upper)[row] - size / 2 + (order + 0.5) * piece
             factor = piece / np.where(width[row] > 0, width[row], 1)
-            parts.append((row, k + 1, time - middle[row], factor, time, True))
+            parts.append((row, k + 1, time - middle[row], 0, factor, time, True))
         columns = np.hstack([np.array(np.broadcast_arrays(*part)) for part in parts])
-        row, step, shift, factor, time, heaped = columns[:, np.argsort(columns[0], kind="stable")]
+        row, step, *moves, time, heaped = columns[:, np.argsort(columns[0], kind="stable")]
         times, place = ranked(time)
-        return cls(row.astype(int), step.astype(int), shift, factor, place, times, heaped == 1)
+        shift, length, factor = moves
+        return cls(
+            row.astype(int), step.astype(int), shift, length, factor, place, times, heaped == 1
+        )
 
     def probabilities(self, heaping: Heaping, parameters: FloatArray | None = None) -> FloatArray:
         return heaping.probabilities(self.times, parameters)[..., self.step, self.place]
@@ -284,9 +299,11 @@ class HeapedLikelihood(LogLikelihood):
 
 def _moved_copies(rows: Rows, terms: _Terms, moved: tuple[str, ...]) -> tuple[Rows, IntArray]:
     """The distinct rows that the terms need, and each term's place among them."""
-    first, kind = group_equal(terms.row, terms.shift)
+    first, kind = group_equal(terms.row, terms.shift, terms.length)
     columns: Any = {name: column[terms.row[first]] for name, column in rows.columns.items()}
     columns |= {name: np.maximum(columns[name] + terms.shift[first], 0) for name in moved}
+    length = terms.length[first]
+    columns["entry_upper"] = np.where(length > 0, columns["entry"] + length, columns["entry_upper"])
     columns["weight"] = columns["count"] = np.ones(first.size)
     first, merged = group_equal(*(key for c in columns.values() for key in np.atleast_2d(c.T)))
     return Rows(**columns).take(first), merged[kind]

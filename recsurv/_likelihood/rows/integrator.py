@@ -12,6 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
+from recsurv._io.durations import AGREEMENT
 from recsurv._likelihood.models.jets import Jet
 from recsurv._likelihood.models.lifetime import Baseline
 from recsurv._likelihood.rows.log_likelihood import SumOfLogs
@@ -101,6 +102,7 @@ class QuadratureIntegrator(OnsetIntegrator[Mesh, tuple[SumsBuilder, IntArray]]):
             (rows.time, np.minimum(rows.time_upper, rows.max_time)),
             1 / np.where(width > 0, width, 1),
         )
+        regions = _within_windows(regions, rows)
         if rows.censoring_chance is not None:
             regions = _over_censoring(regions, rows)
         method = self._methods(rows, rows.onset_unknown, rows.total_only)[regions.owner]
@@ -119,6 +121,7 @@ class QuadratureIntegrator(OnsetIntegrator[Mesh, tuple[SumsBuilder, IntArray]]):
             (0.0, rows.max_time),
             1 / np.where(width > 0, width, 1),
         )
+        regions = _within_windows(regions, rows)
         method = self._methods(rows, ~own, rows.total_only & rows.truncated)
         method[certain] = _Integration.UNIFORM
         return _as_whole(regions, method, np.ones_like(own)), method
@@ -155,6 +158,23 @@ class QuadratureIntegrator(OnsetIntegrator[Mesh, tuple[SumsBuilder, IntArray]]):
         tilted = kernel * np.where(censored, *factors)
         before, after = (panels.integrals(k, chunk.owner.size) for k in (kernel, tilted))
         return tilted * (before / np.maximum(after, 1e-300))[panels.row, np.newaxis]
+
+
+def _within_windows(regions: Regions, rows: Rows) -> Regions:
+    """Cut each row's region to its window. One that lies outside gets no weight."""
+    if rows.min_entry is None:
+        return regions
+    whole = rows.incident | (regions.entry == regions.entry_upper)
+    low = np.maximum(regions.entry, rows.min_entry)
+    high = np.minimum(regions.entry_upper, rows.max_entry)
+    inside = rows.incident | np.where(whole, low <= high * (1 + AGREEMENT), low < high)
+    cut = inside & ~whole
+    return replace(
+        regions,
+        entry=np.where(cut, low, regions.entry),
+        entry_upper=np.where(cut, high, regions.entry_upper),
+        weight=regions.weight * inside,
+    )
 
 
 def _over_censoring(regions: Regions, rows: Rows) -> Regions:

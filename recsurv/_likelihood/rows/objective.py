@@ -7,13 +7,19 @@ from typing import ClassVar, cast
 
 import numpy as np
 
+from recsurv._likelihood.models.cure import CureMixture
 from recsurv._likelihood.models.lifetime import Baseline, LifetimeModel
-from recsurv._likelihood.models.regression import Regression
-from recsurv._likelihood.rows.closed_form import ClosedFormLikelihood
+from recsurv._likelihood.models.regression import CureRegression, Regression
+from recsurv._likelihood.rows.closed_form import ClosedFormLikelihood, ClosedFormRows
 from recsurv._likelihood.rows.heaped import HeapedLikelihood
 from recsurv._likelihood.rows.integrator import QuadratureLikelihood
+from recsurv._likelihood.rows.interpolated import InterpolatedLikelihood, few_outcomes
 from recsurv._likelihood.rows.log_likelihood import LogLikelihood
-from recsurv._likelihood.rows.regression import regression_likelihood
+from recsurv._likelihood.rows.regression import (
+    CureLikelihood,
+    ProportionalLikelihood,
+    RegressionLikelihood,
+)
 from recsurv._observation.model import ObservationModel
 from recsurv._sample.rows import Rows
 from recsurv._utils.arrays import ignore_float_errors
@@ -41,6 +47,21 @@ def likelihood_of(
         return closed_form
     quadrature = QuadratureLikelihood(baseline, observation, rows, ~closed_form.which, near)
     return _Sum(closed_form, quadrature) if closed_form.which.any() else quadrature
+
+
+def regression_likelihood(
+    model: Regression, observation: ObservationModel, rows: Rows, near: FloatArray
+) -> RegressionLikelihood:
+    """The fastest that suits the model and its rows."""
+    if isinstance(model, CureRegression):
+        return CureLikelihood(model, observation, rows, near)
+    kinds = ClosedFormRows.of(observation, rows)
+    if not kinds.which.all() and (outcomes := few_outcomes(model, observation, rows)):
+        return InterpolatedLikelihood(model, observation, rows, near, outcomes)
+    factors = model.link == "hazard" and not isinstance(model.baseline, CureMixture)
+    if factors and kinds.which.any() and not kinds.stationary.any():
+        return ProportionalLikelihood(model, observation, rows, near)
+    return RegressionLikelihood(model, observation, rows, near)
 
 
 class _Sum(LogLikelihood):

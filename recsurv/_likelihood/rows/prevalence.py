@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from recsurv._likelihood.models.cure import LogisticCure, SubjectDistribution
-from recsurv._likelihood.models.jets import Jet, Slopes, mix, stack, sums_onward
+from recsurv._likelihood.models.jets import Jet, interpolate, mix, stack, sums_onward
 from recsurv._likelihood.models.lifetime import LifetimeDistribution, gauss_rule
 from recsurv._likelihood.rows.lattice import locate_in_cells, nodes_between, nodes_of, weights_at
 from recsurv._likelihood.rows.regions import Mesh
@@ -87,12 +87,7 @@ def log_prevalence_by_subject(
     starts = np.arange(0, weights.size + 1, weights.shape[1])
     columns = np.arange(nodes.size).reshape(nodes.shape)[cell].ravel()
     between = sparse.csr_matrix((weights.ravel(), columns, starts), (eta.size, nodes.size))
-    return Jet(
-        between @ jet.value,
-        lambda: between @ jet.gradient,
-        lambda weights: jet.curvature(between.T @ weights),
-        lambda: Slopes(*(between @ part for part in jet.slopes)),
-    ).take(place)
+    return interpolate(jet, between).take(place)
 
 
 def _exactly(

@@ -12,7 +12,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import sparse
 
-from recsurv._likelihood.models.cure import CureMixture, family_of
+from recsurv._likelihood.models.cure import family_of
 from recsurv._likelihood.models.jets import Jet
 from recsurv._likelihood.models.links import hazard_ratio
 from recsurv._likelihood.models.regression import CureRegression, Regression
@@ -50,12 +50,16 @@ class RegressionLikelihood(LogLikelihood):
         self._integrator = QuadratureIntegrator(observation)
         self._standardized = model.standardized(rows.covariates)
         self._size = model.baseline.size + model.axes.shape[1]  # the parameters that jets cover
+        self._last: tuple[tuple[FloatArray, ...], Derivatives] | None = None
+        self._prepare(near)
+
+    def _prepare(self, near: FloatArray) -> None:
+        observation, rows = self.observation, self.rows
         self._impossible = np.zeros(rows.count.size, dtype=bool)
         self._kinds = kinds = ClosedFormRows.of(observation, rows)
         closed = kinds.which & ~(kinds.stationary & bool(observation.entry.trend))
         self._formulas = RowFormulas.of(rows, kinds, closed)
         self._others = np.flatnonzero(~closed)
-        self._last: tuple[tuple[FloatArray, ...], Derivatives] | None = None
         self._meshes: list[tuple[IntArray, FloatArray]] = []
         self._blocks: list[RowSums] = []
         if self._others.size:
@@ -117,11 +121,17 @@ class RegressionLikelihood(LogLikelihood):
         return [eta]
 
     def _jets(self, parameters: FloatArray) -> Iterator[tuple[IntArray, Jet]]:
+        return self._jets_of(self._formulas, parameters)
+
+    def _jets_of(
+        self, formulas: list[RowFormulas], parameters: FloatArray
+    ) -> Iterator[tuple[IntArray, Jet]]:
+        """Those of these `formulas`, and of all the rows that have none."""
         baseline, eta = self._split(parameters)
         if self._meshes and not self._meshes_are_adequate(baseline, eta):
             self._build(baseline, eta)
         predictors = self._predictors(parameters, eta)
-        blocks: list[RowFormulas | RowSums] = [*self._formulas, *self._blocks]
+        blocks: list[RowFormulas | RowSums] = [*formulas, *self._blocks]
         for block in blocks:
             yield (
                 block.rows,
@@ -160,11 +170,14 @@ class RegressionLikelihood(LogLikelihood):
             self._last = tuple(map(np.copy, asked)), self._derivatives(parameters, weights)
         return self._last[1]
 
-    @ignore_float_errors
     def _derivatives(self, parameters: FloatArray, weights: FloatArray) -> Derivatives:
+        return self._total(self._jets(parameters), weights)
+
+    @ignore_float_errors
+    def _total(self, jets: Iterator[tuple[IntArray, Jet]], weights: FloatArray) -> Derivatives:
         size = self._size
         value, gradient, hessian = 0.0, np.zeros(size), np.zeros((size, size))
-        for rows, jet in self._jets(parameters):
+        for rows, jet in jets:
             own, covariates = weights[rows], self._standardized.take(rows, axis=0)
             value += float(own @ jet.value)
             if not np.isfinite(value):
@@ -222,22 +235,8 @@ class CureLikelihood(RegressionLikelihood):
         return Derivatives.checked(own.value, gradient, information)
 
 
-def regression_likelihood(
-    model: Regression, observation: ObservationModel, rows: Rows, near: FloatArray
-) -> RegressionLikelihood:
-    """The fastest that suits the model and its rows."""
-    if isinstance(model, CureRegression):
-        return CureLikelihood(model, observation, rows, near)
-    factors = model.link == "hazard" and not isinstance(model.baseline, CureMixture)
-    if factors:
-        kinds = ClosedFormRows.of(observation, rows)
-        factors = bool(kinds.which.all() and kinds.event.any() and not kinds.stationary.any())
-    kind = ProportionalLikelihood if factors else RegressionLikelihood
-    return kind(model, observation, rows, near)
-
-
 class ProportionalLikelihood(RegressionLikelihood):
-    """Only the totals use the lattice. Each row's own value and score are exact."""
+    """Only the totals of the rows in closed form use the lattice. Each row's own value is exact."""
 
     def __init__(
         self, model: Regression, observation: ObservationModel, rows: Rows, near: FloatArray
@@ -265,7 +264,8 @@ class ProportionalLikelihood(RegressionLikelihood):
         if not np.array_equal(self._weights, weights):
             terms = LatticeTerms.split(1, self._kinds.event, self.rows.time)
             self._weights = weights.copy()
-            self._events = np.hstack([own.on_nodes(weights) for own in terms])
+            none = np.zeros((2, int(not terms)))  # a node of no weight stands in for no events
+            self._events = np.hstack([none, *(own.on_nodes(weights) for own in terms)])
         event_nodes, at_events = self._events
         hazard = family_of(self.model.baseline).hazard_jet(baseline, event_nodes)
         survival = self.model.baseline.log_survival(baseline, nodes)
@@ -285,4 +285,7 @@ class ProportionalLikelihood(RegressionLikelihood):
         of_baseline = hazard.curvature(at_events) + survival.curvature(at_risk)
         cross = survival.gradient.T @ tilted
         hessian = np.block([[of_baseline, cross], [cross.T, -information]])
-        return Derivatives.checked(float(value), gradient, -hessian)
+        others = self._total(self._jets_of([], parameters), weights)
+        return Derivatives.checked(
+            float(value) + others.value, gradient + others.gradient, others.information - hessian
+        )

@@ -20,6 +20,55 @@ class Histogram(NamedTuple):
     expected: FloatArray
     duration: str  #: its name
     outside: float  #: the proportion of the subjects that lie in no bin
+    per_unit: bool = False  #: the counts have been divided by the widths of their bins
+
+    @property
+    def is_uneven(self) -> bool:
+        widths = np.diff(self.edges)
+        return not np.allclose(widths, widths[0], rtol=1e-4, atol=0)
+
+    def per_unit_of_time(self) -> "Histogram":
+        """In a wider bin a count would stand higher for that alone."""
+        observed, shared, expected = np.array(self[1:4]) / np.diff(self.edges)
+        return self._replace(observed=observed, shared=shared, expected=expected, per_unit=True)
+
+
+class Proportions(NamedTuple):
+    """For groups of rows by their times, the proportion that had left by one look."""
+
+    times: FloatArray
+    observed: FloatArray
+    expected: FloatArray
+    sizes: FloatArray  #: the effective numbers of subjects
+    labels: tuple[str, str]
+
+    @property
+    def errors(self) -> FloatArray:
+        """The way down and up to the ends of Wilson's 95% interval, for independent subjects."""
+        p, k = self.observed, 1.96**2 / self.sizes
+        center, half = (p + k / 2) / (1 + k), np.sqrt(k * p * (1 - p) + k**2 / 4) / (1 + k)
+        return np.maximum([p - center + half, center + half - p], 0)
+
+
+def _draw_implied(ax: Any, proportions: Proportions, style: dict[str, Any]) -> Any:
+    style = line_style(style, label="Implied by the model")
+    (line,) = ax.plot(proportions.times, proportions.expected, **style)
+    ax.set_xlabel(ax.get_xlabel() or proportions.labels[0])
+    ax.set_ylabel(ax.get_ylabel() or proportions.labels[1])
+    ax.update_datalim([(0, 0)], updatex=False)
+    return line
+
+
+def _draw_proportions(ax: Any, proportions: Proportions, style: dict[str, Any]) -> Any:
+    before, (times, observed), points = list(ax.lines), proportions[:2], []
+    drawn = [own.lines[0].get_ydata() for own in ax.containers if hasattr(own, "has_yerr")]
+    if not any(np.array_equal(own, observed) for own in drawn):
+        marks = {"fmt": "o", "color": "0.35", "markersize": 3.5, "elinewidth": 1}
+        points.append(ax.errorbar(times, observed, proportions.errors, label="Observed", **marks))
+    _draw_implied(ax, proportions, style)
+    ax.autoscale_view()
+    extend_legend(ax, before, key=points, frameon=False)
+    return ax
 
 
 def _draw_expected(ax: Any, histogram: Histogram, style: dict[str, Any]) -> Any:
@@ -27,16 +76,21 @@ def _draw_expected(ax: Any, histogram: Histogram, style: dict[str, Any]) -> Any:
     (line,) = ax.plot(
         histogram.edges, np.append(histogram.expected, histogram.expected[-1]), **style
     )
-    ax.set_ylabel(ax.get_ylabel() or "Subjects")
+    ax.set_ylabel(ax.get_ylabel() or "Subjects" + " per unit of time" * histogram.per_unit)
     ax.update_datalim([(0, 0)], updatex=False)
     return line
 
 
-def draw_fit(ax: Any, histogram: Histogram, style: dict[str, Any]) -> Any:
-    """Bars under a line. Another model of the same rows adds its line alone."""
+def draw_fit(ax: Any, histogram: Histogram | Proportions, style: dict[str, Any]) -> Any:
+    """Bars or points, and a line. Another model of the same rows adds its line alone."""
+    if isinstance(histogram, Proportions):
+        return _draw_proportions(axes_or_new(ax), histogram, style)
+    histogram = histogram.per_unit_of_time() if histogram.is_uneven else histogram
     ax, edges = axes_or_new(ax), histogram.edges
     before, bars = list(ax.lines), []
-    drawn = [bar.datavalues for bar in ax.containers if bar.get_label() == "Observed"]
+    drawn = [
+        getattr(bar, "datavalues", ()) for bar in ax.containers if bar.get_label() == "Observed"
+    ]
     if not any(
         len(each) == len(edges) - 1 and np.allclose(each, histogram.observed) for each in drawn
     ):
@@ -57,8 +111,18 @@ def draw_fit(ax: Any, histogram: Histogram, style: dict[str, Any]) -> Any:
     return ax
 
 
-def draw_fit_of_group(ax: Any, histogram: Histogram, style: dict[str, Any]) -> None:
+def on_one_scale(fits: list[Histogram | Proportions]) -> list[Histogram | Proportions]:
+    if not any(isinstance(own, Histogram) and own.is_uneven for own in fits):
+        return fits
+    return [own.per_unit_of_time() if isinstance(own, Histogram) else own for own in fits]
+
+
+def draw_fit_of_group(ax: Any, histogram: Histogram | Proportions, style: dict[str, Any]) -> None:
     """Bars would hide each other, so the observed counts are points in the line's color."""
+    if isinstance(histogram, Proportions):
+        color = _draw_implied(ax, histogram, style).get_color()
+        ax.plot(histogram.times, histogram.observed, "o", color=color, markersize=3)
+        return
     color, edges = _draw_expected(ax, histogram, style).get_color(), histogram.edges
     counts = histogram.observed + histogram.shared
     ax.plot((edges[:-1] + edges[1:]) / 2, counts, "o", color=color, markersize=3)

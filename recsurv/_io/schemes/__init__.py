@@ -1,0 +1,1 @@
+"""Surveys as they were collected: top codes, windows, two looks, and current status."""
