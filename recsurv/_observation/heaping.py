@@ -250,7 +250,9 @@ def _forward_selection(count: FloatArray) -> tuple[float, list[int]]:
     A multiple is compared with its two neighbours. On a smooth curve it has a third of the three's
     answers, or fewer. Each takes the proportion of the coarsest step that divides it.
     """
-    count = np.append(count, 0)
+    # A window may cut the counts off at either end, so the neighbour within stands for both.
+    count, first = np.append(count, count[-2]), int(np.argmax(count > 0))
+    count[max(first - 1, 0)] = count[first + 1]
     value, own, around = np.arange(3, count.size - 1), count[3:-1], count[2:-2] + count[4:]
 
     def gain_of(steps: list[int]) -> float:

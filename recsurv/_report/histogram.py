@@ -71,14 +71,22 @@ class RecordedDurations:
             upper = np.where(rows.event, upper, np.inf)
             entry, forward, truncation = (rows.entry,) * 2, (0 * lower, never), (never, never)
         covariates = np.empty((kind.size, 0)) if rows.covariates is None else rows.covariates
-        pairs: Any = map(np.column_stack, (entry, forward, truncation, rows.window))
+        pairs = map(np.column_stack, (entry, forward, truncation, rows.window))
         subjects = rows.mass * rows.size
         start = fitter.start * (result.cohort_format.duration != "time")
         start = upper.max(where=rows.event & (lower < start), initial=start)  # an interval's end
         flags = ~rows.incident, rows.censored
-        found = cls(
-            *(kind, lower, upper, subjects, covariates, *pairs, *flags, 0 * subjects + start)
+        columns: Any = (
+            kind,
+            lower,
+            upper,
+            subjects,
+            covariates,
+            *pairs,
+            *flags,
+            0 * subjects + start,
         )
+        found = cls(*columns)
         return found.take(lower >= start * (1 - 1e-9))
 
     def take(self, rows: Any) -> "RecordedDurations":

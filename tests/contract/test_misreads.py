@@ -103,7 +103,7 @@ def test_labels_that_do_not_contradict_the_positions_are_left_in_peace():
 
 def coded(cohort, duration="time"):
     cohort = cohort.drop(columns="forward" if duration != "forward" else "time", errors="ignore")
-    cohort = cohort.drop(columns="time") if duration == "entry" else cohort
+    cohort = cohort.drop(columns=["time", "event"]) if duration == "entry" else cohort
     return cohort.assign(**{duration: cohort[duration].mask(cohort.index < 3, 99.0)})
 
 

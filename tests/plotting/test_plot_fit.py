@@ -92,3 +92,66 @@ def test_groups(ax):
     rs.Stratified(rs.ParametricSurvival(), "arm").fit(cohort).plot_fit(ax)
     assert [text.get_text() for text in ax.get_legend().get_texts()] == ["a", "b"]
     assert_allclose([line.get_ydata().sum() for line in ax.lines], [100, 100, 200, 200], rtol=0.07)
+
+
+def test_bins_by_number_and_by_their_edges():
+    entry = stats.expon(scale=12).ppf((np.arange(1000) + 0.5) / 1000)
+    model, axes = rs.BackwardRecurrenceSurvival().fit(entry), Figure().subplots(3)
+    assert drawn(model.plot_fit(axes[0], bins=7))[1].size == 7
+    edges, observed, expected = drawn(model.plot_fit(axes[1], bins=[1, 2, 6, 24]))
+    assert_allclose(observed, np.histogram(entry, edges)[0] / [1, 4, 18])
+    assert_allclose(expected, observed, rtol=0.02)
+    assert axes[1].get_ylabel() == "Subjects per unit of time"
+    for bins in 0, [3], [2, 1], "auto":
+        with pytest.raises(ValueError, match="`bins`"):
+            model.plot_fit(axes[2], bins=bins)
+
+
+def test_a_long_tail_does_not_hide_the_first_year(ax):
+    entry = stats.gengamma(1 / 0.4, 0.4, scale=3).ppf((np.arange(300) + 0.5) / 300)
+    edges = drawn(rs.ParametricSurvival(sampling="stationary").fit({"entry": entry}).plot_fit(ax))[
+        0
+    ]
+    assert np.count_nonzero(edges < 12) >= 3
+
+
+def test_grouped_data_keep_their_classes(ax):
+    weeks = {"backward_lower": [0, 5, 15, 27], "backward_upper": [5, 15, 27, np.inf]}
+    model = rs.ParametricSurvival(sampling="stationary").fit(
+        weeks | {"frequency": [50, 60, 36, 40]}
+    )
+    edges, observed, _ = drawn(model.plot_fit(ax))
+    assert_allclose(edges, [0, 5, 15, 27])
+    assert_allclose(observed, [10, 6, 3])
+
+
+@unreliable
+@pytest.mark.parametrize("growth", [0, 0.1])
+@pytest.mark.parametrize("column", ["entry", "forward", "time"])
+def test_the_line_allows_for_each_window(column, growth, ax):
+    cohort = make_recurrence_times(5000, onset_growth=growth, random_state=0).cohort
+    cohort = cohort.assign(min_entry=0.5, max_entry=np.tile([1.5, 4], 2500))
+    cohort = cohort.query("min_entry < entry < max_entry")[[column, "min_entry", "max_entry"]]
+    model = rs.ParametricSurvival("gamma", sampling="stationary", onset_growth=growth)
+    assert misfit(model.fit(cohort).plot_fit(ax)) < 1.6
+
+
+def test_current_status_is_drawn_as_proportions(ax):
+    table = {"age": [1, 1, 2, 2, 4, 4], "event": [1, 0] * 3, "frequency": [2, 8, 5, 5, 7, 3]}
+    cohort = rs.as_cohort(table, inspection="age")
+    model = rs.ParametricSurvival("exponential").fit(cohort)
+    model.plot_fit(rs.Turnbull().fit(cohort).plot_fit(ax))
+    (points,) = ax.containers
+    assert_allclose(points.lines[0].get_data(), [[1, 2, 4], [0.2, 0.5, 0.7]])
+    assert_allclose(ax.lines[-1].get_ydata(), model.distribution_.cdf([1, 2, 4]))
+
+
+def test_a_snapshot_is_drawn_as_risks_by_tenure():
+    table = {"entry": np.repeat(np.arange(6), 40), "event": np.tile(np.arange(40) < 10, 6)}
+    cohort = rs.as_cohort(table, follow_up=1, resolution=1).assign(arm=[0, 1] * 120)
+    axes = Figure().subplots(2)
+    rs.ProportionalHazards().fit(cohort[["arm"]], cohort).plot_fit(axes[0], bins=[0, 2, 5])
+    rs.Stratified(rs.ParametricSurvival(), "arm").fit(cohort).plot_fit(axes[1])
+    assert_allclose(axes[0].lines[0].get_xdata(), [1, 3.5])
+    for line in [*axes[0].lines, *axes[1].lines]:
+        assert_allclose(line.get_ydata(), 0.25, atol=1e-4)

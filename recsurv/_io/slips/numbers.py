@@ -190,7 +190,7 @@ def warn_of_odd_values(cohort: ParsedCohort) -> None:
 def warn_of_pile_at_top(cohort: ParsedCohort, *, alone: bool) -> None:
     """Backward times grow rarer, so their largest value is no more frequent than those before it.
 
-    If it is a heap, another as high lies in the upper half. If `alone`, they are the `time`.
+    If it is a heap, another as high comes shortly before it. If `alone`, they are the `time`.
     """
     lower = upper = cohort.time if alone else cohort.entry
     if cohort.has_intervals:
@@ -215,7 +215,8 @@ def warn_of_pile_at_top(cohort: ParsedCohort, *, alone: bool) -> None:
     # Each value's excess over its neighbours on any lattice, of which the last has one.
     before, after = (np.where(gaps < step, own, 0) for own in (count[:-1], count[1:]))
     excess = count[1:-1] - (before[:-1] + after[1:]) / 2
-    heap = np.max(excess, where=values[1:-1] >= top / 2, initial=0)
+    excess = excess[values[1:-1] >= top / 2]
+    heap = excess[excess > excess.max(initial=0) / 4][-2:].max(initial=0)  # of the last two
     if pile - before[-1] <= thresholds.HEAP_RATIO * heap:
         return
     for span in (1, 3):

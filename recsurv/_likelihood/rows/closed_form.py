@@ -23,6 +23,8 @@ from recsurv._utils.typing import BoolArray, FloatArray
 
 _Formula = Callable[[LifetimeDistribution, FloatArray, FloatArray], Jet]
 _TIMES_AT_ONCE = 10_000
+#: A lattice would lose the digits of the hazard between two times that are closer than this ratio.
+_NEARLY_ALL = 0.9999
 
 
 class ClosedFormRows(NamedTuple):
@@ -37,6 +39,8 @@ class ClosedFormRows(NamedTuple):
     lost: BoolArray  #: a censored one
     delayed: BoolArray  #: conditioned on having lasted until its entry
     stationary: BoolArray  #: divided by the size of the prevalent population
+    #: Gone between an exact entry and one look. It is no term of a sum, so not among `which`.
+    left: BoolArray
 
     @classmethod
     def of(cls, observation: ObservationModel, rows: Rows) -> "ClosedFormRows":
@@ -54,7 +58,14 @@ class ClosedFormRows(NamedTuple):
         lost = forward & np.isinf(rows.forward_upper)
         delayed = timed & given & (rows.entry > 0)
         stationary &= timed | ended | lost
-        return cls(timed & ~open_, timed & open_, ended, lost, delayed, stationary)
+        left = (
+            usable
+            & ~open_
+            & (rows.time == rows.entry_upper)
+            & (rows.time < _NEARLY_ALL * rows.time_upper)
+        )
+        left &= (rows.entry == rows.entry_upper) & (given | (rows.incident & (rows.entry == 0)))
+        return cls(timed & ~open_, timed & open_, ended, lost, delayed, stationary, left)
 
     @property
     def which(self) -> BoolArray:
@@ -91,7 +102,7 @@ class ClosedFormLikelihood(SumOfLogs):
     def __init__(self, model: Baseline, observation: ObservationModel, rows: Rows) -> None:
         super().__init__(model, observation, rows)
         kinds, onsets = ClosedFormRows.of(observation, rows), observation.entry
-        event, censored, ended, lost, delayed, stationary = kinds
+        event, censored, ended, lost, delayed, stationary, _ = kinds
         self.which = kinds.which
         self._terms: dict[_Formula, list[LatticeTerms]] = {}
         self._add(_log_density, 1, event, rows.time)

@@ -27,6 +27,7 @@ from recsurv._utils.typing import BoolArray, FloatArray, IntArray
 _FLAT = EntryDistribution()
 
 _ROWS_AT_ONCE = 10_000
+_FROM_A_LATE_START = 1 + np.append(0, 2.0 ** np.arange(-30, 30))
 
 
 class _Integration(IntEnum):
@@ -68,7 +69,11 @@ class QuadratureIntegrator(OnsetIntegrator[Mesh, tuple[SumsBuilder, IntArray]]):
         sampled, method = self._sampled(rows)
         first, kind = group_equal(*(getattr(sampled, f.name) for f in fields(sampled)[1:]), method)
         sampled = replace(sampled.take(first), owner=size + np.arange(first.size))
-        regions, method = Regions.join([seen, sampled]), np.append(seen_method, method[first])
+        method = method[first]
+        if rows.min_entry is not None and grid.safe:
+            sampled = _cut_past_the_mesh(sampled, grid)
+        method = np.append(seen_method, method[sampled.owner - size])
+        regions = Regions.join([seen, sampled])
         builder = SumsBuilder(size + first.size, grid)
         for each in np.unique(method):
             self._add(builder, regions.take(method == each), _Integration(each))
@@ -175,6 +180,19 @@ def _within_windows(regions: Regions, rows: Rows) -> Regions:
         entry_upper=np.where(cut, high, regions.entry_upper),
         weight=regions.weight * inside,
     )
+
+
+def _cut_past_the_mesh(regions: Regions, mesh: Mesh) -> Regions:
+    """A window may open where hardly anybody survives, and the mesh has all but ended.
+
+    Its integral would then come out too small, and a search would take that for a better fit.
+    """
+    late = (regions.entry >= mesh.safe) & (regions.entry < regions.entry_upper)
+    pieces = regions.take(np.repeat(np.flatnonzero(late), _FROM_A_LATE_START.size - 1))
+    ends = np.outer(regions.entry[late], _FROM_A_LATE_START)
+    low, high = (np.minimum(own.ravel(), pieces.entry_upper) for own in (ends[:, :-1], ends[:, 1:]))
+    pieces = replace(pieces, entry=low, entry_upper=high).take(low < high)
+    return Regions.join([regions.take(~late), pieces])
 
 
 def _over_censoring(regions: Regions, rows: Rows) -> Regions:

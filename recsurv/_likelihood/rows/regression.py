@@ -2,7 +2,8 @@
 
 Under proportional hazards, on rows with an exact entry and exit, it factors. A row's log-likelihood
 is event * (eta + log h(time)) - exp(eta) (H(time) - H(entry)). The baseline enters only through h
-and H, so a step of the search evaluates it on a lattice, whatever the rows.
+and H, so a step of the search evaluates it on a lattice, whatever the rows. With u for that last
+term, taken up to the look, one who left between the entry and a look has log(1 - exp(-u)).
 """
 
 from collections.abc import Iterator
@@ -59,7 +60,7 @@ class RegressionLikelihood(LogLikelihood):
         self._kinds = kinds = ClosedFormRows.of(observation, rows)
         closed = kinds.which & ~(kinds.stationary & bool(observation.entry.trend))
         self._formulas = RowFormulas.of(rows, kinds, closed)
-        self._others = np.flatnonzero(~closed)
+        self._others = np.flatnonzero(~closed & ~kinds.left)
         self._meshes: list[tuple[IntArray, FloatArray]] = []
         self._blocks: list[RowSums] = []
         if self._others.size:
@@ -250,7 +251,8 @@ class ProportionalLikelihood(RegressionLikelihood):
         from each row's entry to its exit.
         """
         terms = LatticeTerms.split(1, self._kinds.which, self.rows.time)
-        terms += LatticeTerms.split(-1, self._kinds.delayed, self.rows.entry)
+        terms += LatticeTerms.split(1, self._kinds.left, self.rows.time_upper)
+        terms += LatticeTerms.split(-1, self._kinds.delayed | self._kinds.left, self.rows.entry)
         nodes, size = np.concatenate([own.nodes for own in terms]), self.rows.count.size
         step = max(_FACTORED_ROWS_AT_ONCE, 2 * nodes.size)
         runs = [slice(start, min(start + step, size)) for start in range(0, size, step)]
@@ -271,12 +273,20 @@ class ProportionalLikelihood(RegressionLikelihood):
         survival = self.model.baseline.log_survival(baseline, nodes)
         value, score = at_events @ hazard.value, np.zeros(effects.size)
         at_risk, tilted = np.zeros(nodes.size), np.zeros((nodes.size, effects.size))
-        information = np.zeros((effects.size, effects.size))
+        information, of_leavers = np.zeros((effects.size,) * 2), np.zeros((parameters.size,) * 2)
         for run, spells in runs:
             covariates, observed = self._standardized[run], weights[run] * self._kinds.event[run]
-            risk = weights[run] * hazard_ratio(eta := covariates @ effects)
-            expected = -risk * (spells @ survival.value)
-            value += observed @ eta - expected.sum()
+            ratio, fall = hazard_ratio(eta := covariates @ effects), -(spells @ survival.value)
+            risk, left = weights[run] * ratio, np.flatnonzero(self._kinds.left[run])
+            value += observed @ eta - np.delete(risk * fall, left).sum()
+            if left.size:  # their slope in u is the odds of staying, where the others' is -1
+                u, own = ratio[left] * fall[left], weights[run][left]
+                value += own @ np.log(-np.expm1(-u))
+                risk[left] *= -(odds := 1 / np.expm1(u))
+                by_baseline = -ratio[left, np.newaxis] * (spells[left] @ survival.gradient)
+                slopes = np.hstack([by_baseline, u[:, np.newaxis] * covariates[left]])
+                of_leavers += gram(slopes, own * odds * (1 + odds))
+            expected = risk * fall
             score += (observed - expected) @ covariates
             information += gram(covariates, expected)
             at_risk += risk @ spells
@@ -284,7 +294,7 @@ class ProportionalLikelihood(RegressionLikelihood):
         gradient = np.append(at_events @ hazard.gradient + at_risk @ survival.gradient, score)
         of_baseline = hazard.curvature(at_events) + survival.curvature(at_risk)
         cross = survival.gradient.T @ tilted
-        hessian = np.block([[of_baseline, cross], [cross.T, -information]])
+        hessian = np.block([[of_baseline, cross], [cross.T, -information]]) - of_leavers
         others = self._total(self._jets_of([], parameters), weights)
         return Derivatives.checked(
             float(value) + others.value, gradient + others.gradient, others.information - hessian

@@ -19,7 +19,8 @@ from recsurv._utils.typing import BoolArray, FloatArray, IntArray
 
 _ROWS_AT_ONCE = 12_000  # so that a block stays in the cache
 
-#: A method of the rows' distribution, and the log times at which it is taken.
+#: A method of the rows' distribution, and the log times at which it is taken. With two rows of
+#: those, it is the difference between them.
 _Term = tuple[str, FloatArray]
 
 
@@ -44,12 +45,16 @@ class RowFormulas:
             "log_area_after": (kinds.stationary, np.zeros(which.size)),
             "": (~kinds.delayed & ~kinds.stationary, rows.entry),
         }
-        return [
+        formulas = [
             cls(own, (seen, np.log(rows.time[own])), (given, np.log(at[own])) if given else None)
             for seen, above in numerators.items()
             for given, (below, at) in denominators.items()
             for own in _in_blocks(np.flatnonzero(above & below & which))
         ]
+        for own in _in_blocks(np.flatnonzero(kinds.left)):
+            ends = np.log([rows.entry[own], rows.time_upper[own]])
+            formulas.append(cls(own, ("log_survival", ends), ("log_survival", ends[0])))
+        return formulas
 
     def log_likelihoods(
         self,
@@ -61,7 +66,10 @@ class RowFormulas:
         distribution = model.distribution(*(own[self.rows] for own in predictors))
 
         def evaluate(method: str, log_times: FloatArray) -> Jet:
-            return getattr(distribution, method)(baseline, log_times)
+            jets = [
+                getattr(distribution, method)(baseline, own) for own in np.atleast_2d(log_times)
+            ]
+            return difference(*jets) if len(jets) == 2 else jets[0]
 
         seen = evaluate(*self.seen)
         return seen if self.sampled is None else quotient(seen, evaluate(*self.sampled))
