@@ -12,6 +12,7 @@ validation:
 nav:
   - Getting started: index.md
   - User guide:
+      - designs.md
       - cohorts.md
       - rounding.md
       - estimators.md

@@ -58,7 +58,16 @@ def test_the_dementia_workflow(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(
     "name",
-    ["forward", "backward", "lynden_bell", "deconvolved", "outbreak", "transplant", "gammopathy"],
+    [
+        "forward",
+        "backward",
+        "lynden_bell",
+        "deconvolved",
+        "outbreak",
+        "transplant",
+        "gammopathy",
+        "churn",
+    ],
 )
 def test_an_example_prints_what_the_manual_shows(name, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

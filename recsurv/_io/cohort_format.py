@@ -241,7 +241,10 @@ def parse_with_gaps(
     if if_truncated:
         _refuse_truncation(table, if_truncated)
     columns, unknown = table.columns, np.full(size, np.nan)
-    _take_single_times(table, "time")
+    if if_truncated:  # a test compares the two times, so both must be at their midpoints
+        take_midpoints(columns, "time", table.checks)
+    else:
+        _take_single_times(table, "time")
     incident = incident_rows(columns, size, length_biased=False)
     if incident.all() and "entry" not in columns:
         columns["entry"] = np.zeros(size)

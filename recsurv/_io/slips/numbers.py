@@ -217,7 +217,7 @@ def warn_of_pile_at_top(cohort: ParsedCohort, *, alone: bool) -> None:
     excess = count[1:-1] - (before[:-1] + after[1:]) / 2
     excess = excess[values[1:-1] >= top / 2]
     heap = excess[excess > excess.max(initial=0) / 4][-2:].max(initial=0)  # of the last two
-    if pile - before[-1] <= thresholds.HEAP_RATIO * heap:
+    if pile <= max(before[-1] + thresholds.HEAP_RATIO * heap, thresholds.HEAP_RATIO * before[-1]):
         return
     for span in (1, 3):
         near = count[:-1][values[:-1] > top - (span + 0.5) * gaps.min()].sum()
