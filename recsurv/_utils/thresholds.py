@@ -57,7 +57,7 @@ EXCESS_OF_ZEROS = 3
 MIN_ROWS_THAT_ADD_UP = 30
 #: Once this proportion leave between two looks, it matters when they did. It was set on
 #: `benchmarks/windows.py`.
-LEFT_BETWEEN_LOOKS = 0.4
+LEFT_BETWEEN_LOOKS = 0.3
 SHIFT_WORTH_A_WARNING = 0.4  # standard errors; it lifts a level of 5% to 7%
 
 # TopCodeWarning: none.

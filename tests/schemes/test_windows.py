@@ -66,7 +66,10 @@ def test_a_cut_sample_gives_the_curve(model, cut):
 @pytest.mark.parametrize("cut", ["top code", "both"])
 def test_with_growth(model, cut):
     cohort = CUTS[cut](stats.expon(scale=1 / (1 / 12 + 0.03)).ppf(LEVELS))
-    assert_allclose(survival(model, cohort, onset_growth=0.03), TRUTH, atol=tolerance(model))
+    model, atol = clone(model).set_params(onset_growth=0.03).fit(cohort), tolerance(model)
+    assert_allclose(model.predict(TIMES), TRUTH, atol=atol)
+    with pytest.warns(TailWarning):
+        assert model.predict(36).item() == pytest.approx(np.exp(-3), abs=0.01)
 
 
 @each_model

@@ -242,6 +242,8 @@ class RecurrenceFitter(KernelFitter):
         rate = density[:, -1] / np.maximum(mass_left, density[:, -1] * self.bandwidth / 10 + 1e-300)
         if self.growth is not None:
             survival = self._survival_under(self.growth, knots, density, mass_left)
+            if not self.forward:  # the density falls by the growth as well as by the hazard
+                rate = np.maximum(rate - self.growth.rate, 0.01 / knots[-1])
             # With no end of follow-up, growth may still leave long lifetimes unseen.
             ends: Any = {"tail_rate": rate if cut_off else None, "data_end": data_end}
             return GridCurves.through(knots, survival, tail=self.tail, **ends).after(self.start)
