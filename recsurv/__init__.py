@@ -14,9 +14,13 @@ from recsurv._likelihood.estimators import ParametricSurvival, SplineSurvival
 from recsurv._likelihood.regressors import AcceleratedFailureTime, ProportionalHazards
 from recsurv._meta.bootstrap import bootstrap
 from recsurv._meta.features import SurvivalFeatures
+from recsurv._meta.incidence import incidence
+from recsurv._meta.logrank import logrank_test
+from recsurv._meta.model_checks import compare_models, goodness_of_fit_test
 from recsurv._meta.prediction import predict_survival
 from recsurv._meta.proportionality import proportional_hazards_test
 from recsurv._meta.sensitivity import sensitivity
+from recsurv._meta.standardization.estimator import Standardized
 from recsurv._meta.stratified import Stratified
 from recsurv._npmle.doubly_censored import DoublyCensoredNPMLE
 from recsurv._npmle.length_biased import LengthBiasedNPMLE
@@ -25,8 +29,12 @@ from recsurv._product_limit.aalen_johansen import AalenJohansen
 from recsurv._product_limit.assumptions import missing_onset_test, stationarity_test
 from recsurv._product_limit.estimators import KaplanMeier, NelsonAalen
 from recsurv._product_limit.independence import independence_test
-from recsurv._product_limit.logrank import logrank_test
-from recsurv._report.hypothesis_tests import IndependenceResult, LogRankResult, StationarityResult
+from recsurv._report.hypothesis_tests import (
+    GoodnessOfFitResult,
+    IndependenceResult,
+    LogRankResult,
+    StationarityResult,
+)
 from recsurv._report.plots.lifelines import plot_lifelines
 from recsurv._report.results import Band, Interval
 from recsurv._report.sensitivity import SensitivityResult
@@ -50,6 +58,7 @@ __all__ = [
     "DoublyCensoredNPMLE",
     "ExtrapolationWarning",
     "ForwardRecurrenceSurvival",
+    "GoodnessOfFitResult",
     "IndependenceResult",
     "Interval",
     "KaplanMeier",
@@ -63,14 +72,18 @@ __all__ = [
     "ReliabilityWarning",
     "SensitivityResult",
     "SplineSurvival",
+    "Standardized",
     "StationarityResult",
     "Stratified",
     "SurvivalFeatures",
     "Turnbull",
     "as_cohort",
     "bootstrap",
+    "compare_models",
     "datasets",
     "exceptions",
+    "goodness_of_fit_test",
+    "incidence",
     "independence_test",
     "logrank_test",
     "metrics",

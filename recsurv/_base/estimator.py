@@ -44,7 +44,7 @@ from recsurv._report.results import (
 from recsurv._report.tables import curve_summary
 from recsurv._sample.checks import warn_if_clusters_are_split, warn_if_fold_differs
 from recsurv._sample.rows import ParsedCohort
-from recsurv._sample.sample import Sample, total_at_risk
+from recsurv._sample.sample import Sample, proportion_past, total_at_risk
 from recsurv._utils.docstrings import documented
 from recsurv._utils.state import VersionedEstimator
 from recsurv._utils.typing import DataFrame, FloatArray, Seed, TableLike
@@ -105,6 +105,10 @@ class BaseSurvivalEstimator(VersionedEstimator, ABC):
                 cohort_format, dated=cohort.dated, weighted=weighted, censoring=cohort.censoring
             )
             result = self._fit(cohort if cohort.exit_width is None else spread_exits(cohort))
+            if start := result.fitter.start:
+                rounding = result.fitter.observation.rounding
+                ends = None if self._duration == "time" else rounding.intervals_of(cohort)
+                result = replace(result, past_start=proportion_past(cohort, start, ends))
             self._result = replace(result, cohort_format=cohort_format, predicts=self._predicts)
             if cohort.design is not None and cohort.design.fault and hasattr(self, "std_errors_"):
                 self._withhold_errors(cohort.design.fault)
@@ -155,9 +159,16 @@ class BaseSurvivalEstimator(VersionedEstimator, ABC):
 
 
 def fit_result(estimator: BaseSurvivalEstimator) -> FitResult:
-    """What a fitted estimator holds. A wrapper may use only this and the next two."""
+    """What a fitted estimator holds. A wrapper may use only this and the next three."""
     check_is_fitted(estimator)
     return estimator._result
+
+
+def read_rows(
+    estimator: BaseSurvivalEstimator, X: TableLike, y: Any, sample_weight: Any
+) -> ParsedCohort:
+    """Any rows, with any covariates, as the fitted model reads them."""
+    return estimator._read(X, y, sample_weight, fit_result(estimator).cohort_format, fitting=False)
 
 
 def begin_afresh(estimator: VersionedEstimator, whole_survey: Any, in_a_fold: bool) -> None:
@@ -178,7 +189,7 @@ def score_rows(
     result = fit_result(estimator)
     fitter = result.fitter
     with once_in_a_search(estimator):
-        cohort = estimator._read(X, y, sample_weight, result.cohort_format, fitting=False)
+        cohort = read_rows(estimator, X, y, sample_weight)
         if mean and estimator._told is not None:  # a clone, so the rows are likely a fold
             warn_if_scored_unweighted(estimator, sample_weight)
             warn_if_clusters_are_split(fitter.sample, cohort)
@@ -620,6 +631,19 @@ class CurveEstimator(BaseSurvivalEstimator):
         tags.estimator_type = "density_estimator"
         tags.input_tags.positive_only = True
         return tags
+
+
+class FittedCurve(CurveEstimator):
+    """The methods of an estimator, on a curve that was fitted elsewhere."""
+
+    def __init__(self, result: FitResult) -> None:
+        self._result = result
+
+    def _check_arguments(self) -> None:
+        raise NotImplementedError
+
+    def _fit(self, cohort: ParsedCohort) -> FitResult:
+        raise NotImplementedError
 
 
 def forget_fit(model: Any) -> None:

@@ -10,13 +10,14 @@ from sklearn.base import RegressorMixin
 from sklearn.utils import Tags
 from sklearn.utils.metaestimators import available_if
 
-from recsurv._base.estimator import BaseSurvivalEstimator, fit_result, score_rows
+from recsurv._base.estimator import BaseSurvivalEstimator, fit_result, read_rows, score_rows
 from recsurv._base.requests import band_estimand, evaluate, statistic_estimand
 from recsurv._curves.scores import mean_score
 from recsurv._intervals.base import BOOTSTRAP_METHODS
 from recsurv._io.cohort_format import CohortFormat
 from recsurv._io.containers import unlabelled, warn_if_misaligned
 from recsurv._io.covariates import (
+    coefficient_columns,
     coefficient_names,
     column_importances,
     outcome_table,
@@ -42,7 +43,13 @@ from recsurv._report.results import (
     confidence_band,
     confidence_interval,
 )
-from recsurv._report.tables import CoefficientRow, coefficient_summary, fit_summary
+from recsurv._report.tables import (
+    CoefficientRow,
+    coefficient_summary,
+    covariance_table,
+    fit_summary,
+    wald_tests,
+)
 from recsurv._sample.rows import ParsedCohort
 from recsurv._utils.docstrings import documented
 from recsurv._utils.typing import BoolArray, DataFrame, FloatArray, Seed, TableLike
@@ -83,6 +90,7 @@ class SurvivalRegressor(RegressorMixin, BaseSurvivalEstimator):
     alpha: float
     coef_: FloatArray
     std_errors_: FloatArray
+    covariance_: FloatArray
     _left_out: list[str]  #: for each column, why it has no coefficient; empty if it has one
 
     def _read(
@@ -155,6 +163,7 @@ class SurvivalRegressor(RegressorMixin, BaseSurvivalEstimator):
             self.std_errors_,
             self._left_out,
             reference_notes(self),
+            coefficient_columns(self),
         )
         return [
             CoefficientRow(name, coef, error, self._link, *notes)
@@ -555,6 +564,45 @@ class SurvivalRegressor(RegressorMixin, BaseSurvivalEstimator):
         )
         return coefficient_summary(result, self._coefficient_rows(), options)
 
+    def _coefficient_covariance(self) -> FloatArray:
+        """In the order of `_coefficient_rows`."""
+        return self.covariance_
+
+    @available_if(_is_linear)
+    def cov_params(self) -> DataFrame:
+        """Tabulate the covariance matrix of the coefficients, under their names.
+
+        Returns
+        -------
+        DataFrame
+            A row and a column for each row of `summary`. Those of a column that has no coefficient
+            are NaN. `covariance_` is the same as an array, without those of a cure fraction.
+        """
+        fit_result(self)
+        return covariance_table(self._coefficient_rows(), self._coefficient_covariance())
+
+    @available_if(_is_linear)
+    def wald_test(self, terms: Any = None) -> DataFrame:
+        """Test whether covariates have any effect, with all of a category's levels at once.
+
+        The covariance is the model's own, so it follows any weights or survey design. Under a
+        design the p-value is from the F distribution. With ``cure="logistic"``, a covariate's
+        effect on the cure fraction is tested along with that on the uncured.
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            Columns of `X`, or names of coefficients, to test together. By default each column is
+            tested alone.
+
+        Returns
+        -------
+        DataFrame
+            The chi-square `statistic`, its `df` and its `pvalue`, with a row for each test.
+        """
+        result = fit_result(self)
+        return wald_tests(result, self._coefficient_rows(), self._coefficient_covariance(), terms)
+
     def fit_summary(self, *, confidence_level: float = 0.95) -> DataFrame:
         """Tabulate the counts, the baseline's parameters, and the assumptions of the fit.
 
@@ -609,9 +657,7 @@ class SurvivalRegressor(RegressorMixin, BaseSurvivalEstimator):
             ratio, lower, upper = np.exp(table.loc[drawn, ["coef", "lower", "upper"]].to_numpy().T)
         kinds = " or ".join(dict.fromkeys(row.ratio for row in rows)).capitalize()
         label = f"{kinds} ratio, with {100 * confidence_level:g}% confidence interval"
-        names = [
-            row.name + f" ({row.reference})" * bool(row.reference) for row in compress(rows, drawn)
-        ]
+        names = [row.label for row in compress(rows, drawn)]
         return draw_ratios(ax, names, ratio, lower, upper, label, style)
 
     def __sklearn_tags__(self) -> Tags:
@@ -619,10 +665,3 @@ class SurvivalRegressor(RegressorMixin, BaseSurvivalEstimator):
         tags.input_tags.sparse = tags.target_tags.positive_only = True
         tags.regressor_tags.poor_score = True  # scikit-learn's checks take a score for an R squared
         return tags
-
-
-def read_rows(
-    model: SurvivalRegressor, X: TableLike, y: TableLike, sample_weight: Any
-) -> ParsedCohort:
-    """Any rows with their covariates, as the fitted model reads them."""
-    return model._read(X, y, sample_weight, fit_result(model).cohort_format, fitting=False)

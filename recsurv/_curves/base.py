@@ -32,6 +32,8 @@ class Curves(ABC):
     data_end: float
     #: The means, where the data give them whatever the tail.
     known_mean: FloatArray | None = None
+    #: The growth of the onset rate, where it was estimated along with each curve.
+    growth: FloatArray | None = None
     steps: ClassVar[bool] = False
 
     @property
@@ -94,6 +96,7 @@ class KnottedCurves(Curves):
     tail_rate: FloatArray
     data_end: float
     known_mean: FloatArray | None = None
+    growth: FloatArray | None = None
 
     @abstractmethod
     def _crossing(self, reached: IntArray, level: FloatArray) -> FloatArray:

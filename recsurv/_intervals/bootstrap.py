@@ -43,6 +43,7 @@ class Replicates:
     # For a survey's replicate weights, the variance is the sum of scales * (values - center)^2.
     scales: Any = None
     center: Any = None
+    fitted: Any = None  #: which of all the resamples these are
 
     def columns(self, which: slice) -> "Replicates":
         arrays = {name: getattr(self, name) for name in ("values", "inner_errors", "center")}
@@ -119,19 +120,20 @@ def resample(
     results = run_all(tasks, options.n_jobs, threads=threads)
     batches = with_progress(results, sizes, options.progress, "Bootstrap", "resample")
     values, errors = np.empty((2, 0, 0))
-    for (own, own_errors), rows in zip(batches, parts, strict=True):
+    for (own, of_inner), rows in zip(batches, parts, strict=True):
         if rows.start == 0:  # the replicates may be large, so they are never held twice
             values, errors = (
                 np.empty((k, own.shape[1])) for k in (len(numbers), len(numbers) * bool(inner))
             )
-        values[rows.start : rows.stop], errors[rows.start : rows.stop] = own, own_errors
+        values[rows.start : rows.stop], errors[rows.start : rows.stop] = own, of_inner
     fitted = _fitted(
         values + errors if inner else values,
         measure,
         lambda: resamples.counts(0, parts[0], inner),
     )
     kept = slice(None) if fitted.all() else fitted
-    return Replicates(values[kept], errors[kept] if inner else None, int(np.count_nonzero(~fitted)))
+    own_errors = errors[kept] if inner else None
+    return Replicates(values[kept], own_errors, int(np.count_nonzero(~fitted)), fitted=fitted)
 
 
 def replicate(

@@ -42,18 +42,36 @@ def wald_pvalue(statistic: float, df: int, design_df: float) -> float:
     return float(special.fdtrc(df, left, statistic * left / (design_df * df)))
 
 
-def largest_error_constant(directions: FloatArray, level: float) -> float:
-    """The quantile of the largest of some standard normal errors, in size.
-
-    Each column holds one's loadings on independent errors. The quantile is simulated from a fixed
-    seed, so that a formula gives one answer.
+def weighted_chi_square_pvalue(statistic: float, weights: FloatArray, design_df: float) -> float:
+    """That of a weighted sum of squared normal variables, from the chi-square with its first three
+    moments (Pearson 1959). Under a design the weights are uncertain, so it is from an F.
     """
-    if directions.shape[1] < 2:
-        return pointwise_constant(level)
+    first, second, third = (np.sum(weights**k) for k in (1, 2, 3))
+    df, scale = second**3 / third**2, third / second
+    chi_square = max((statistic - first) / scale + df, 0)
+    if np.isinf(design_df):
+        return float(special.chdtrc(df, chi_square))
+    return float(special.fdtrc(df, df * design_df, chi_square / df))
+
+
+def largest_errors(directions: FloatArray) -> FloatArray:
+    """Draws of the largest of some standard normal errors, in size.
+
+    Each column holds one's loadings on independent errors. The seed is fixed, so that a formula
+    gives one answer.
+    """
+    if len(directions) > max(directions.shape[1], _MAX_POINTS_COMPARED):  # fewer will do as well
+        variances, axes = linalg.eigh(directions.T @ directions)
+        directions = (axes * np.sqrt(np.maximum(variances, 0))).T
     draws = np.random.default_rng(0).standard_normal((_DRAWS, len(directions)))
     parts = np.array_split(directions, directions.shape[1] // _MAX_POINTS_COMPARED + 1, axis=1)
-    largest = np.max([np.abs(draws @ part).max(axis=1) for part in parts], axis=0)
-    return max(pointwise_constant(level), float(np.quantile(largest, level)))
+    return np.max([np.abs(draws @ part).max(axis=1) for part in parts], axis=0)
+
+
+def largest_error_constant(directions: FloatArray, level: float) -> float:
+    if directions.shape[1] < 2:
+        return pointwise_constant(level)
+    return max(pointwise_constant(level), float(np.quantile(largest_errors(directions), level)))
 
 
 def equal_precision_constant(v_lower: float, v_upper: float, level: float) -> float:

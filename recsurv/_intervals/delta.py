@@ -77,7 +77,7 @@ class DeltaMethod:
         steps = _STEP * np.vstack([0 * self.parameters, axes.T, -axes.T])
         return self.curves_at(self.parameters + steps), np.sqrt(np.maximum(variances, 0)) / _STEP
 
-    def _linearized(self, estimand: Estimand) -> tuple[FloatArray, FloatArray, BoolArray]:
+    def linearized(self, estimand: Estimand) -> tuple[FloatArray, FloatArray, BoolArray]:
         """The estimate, the effect on it of each axis's error, and where all these are finite."""
         curves, deviations = self._neighbours
         values = estimand(curves)
@@ -86,6 +86,10 @@ class DeltaMethod:
         with np.errstate(invalid="ignore"):
             effects = np.where(finite, (up - down) / 2 * deviations[:, np.newaxis], 0.0)
         return estimate, effects, finite
+
+    def shared_effects(self, estimand: Estimand) -> FloatArray:
+        """The effects alone, of errors that are the same for any curve from these parameters."""
+        return self.linearized(estimand)[1]
 
     def __call__(self, estimand: Estimand) -> ConfidenceBounds:
         if estimand.name == "cure_fraction":
@@ -108,7 +112,7 @@ class DeltaMethod:
     def _symmetric(self, estimand: Estimand) -> ConfidenceBounds:
         by_hazard = estimand.name in ("survival", "cumulative_hazard")
         measured = replace(estimand, name="cumulative_hazard") if by_hazard else estimand
-        estimate, effects, finite = self._linearized(measured)
+        estimate, effects, finite = self.linearized(measured)
         error = np.hypot.reduce(effects, axis=0, initial=0.0)
         constant = self.options.critical_value(effects[:, error > 0] / error[error > 0])
 
@@ -133,7 +137,7 @@ class DeltaMethod:
         # An infinite mean or hazard is no certainty, but the delta method cannot bound it.
         lower, upper = np.where(finite, lower, 0.0), np.where(finite, upper, np.inf)
         if estimand.name in ("mean", "remaining_life"):  # nor can it see one nearby
-            heaviness, effects, _ = self._linearized(replace(estimand, name="tail_heaviness"))
+            heaviness, effects, _ = self.linearized(replace(estimand, name="tail_heaviness"))
             upper[heaviness + constant * np.hypot.reduce(effects, axis=0) >= 0] = np.inf
             if self._neighbours[0].has_cure:
                 lower[self._of_cure_fraction(estimand).lower > 0] = np.inf
@@ -144,7 +148,7 @@ class DeltaMethod:
 
     def _of_cure_fraction(self, estimand: Estimand) -> ConfidenceBounds:
         """On the arcsine scale, which has an upper bound even for an estimate of 0."""
-        angle, effects, _ = self._linearized(replace(estimand, name="cure_angle"))
+        angle, effects, _ = self.linearized(replace(estimand, name="cure_angle"))
         angle = np.arcsin(np.abs(np.sin(angle)))
         error = np.hypot.reduce(effects, axis=0, initial=0.0)
         margin = self.options.critical_value(effects[:, :1]) * error

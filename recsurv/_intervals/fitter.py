@@ -12,7 +12,7 @@ from recsurv._curves.base import Curves
 from recsurv._curves.estimands import Estimand
 from recsurv._intervals.base import IntervalMethod, IntervalOptions
 from recsurv._io.cohort_format import CohortFormat
-from recsurv._observation.model import ObservationModel
+from recsurv._observation.model import EntryDistribution, ObservationModel
 from recsurv._sample.rows import ParsedCohort
 from recsurv._sample.sample import Sample
 from recsurv._utils import thresholds
@@ -73,6 +73,10 @@ class Fitter(ABC):
         """The intervals that need no resampling. It is called only if `has_formulas`."""
         raise NotImplementedError
 
+    def linearized(self) -> "Fitter":
+        """A faster fitter, whose resamples show how errors are correlated, but not their size."""
+        return self
+
     def undersmoothed(self) -> Self | None:
         """A fitter with less smoothing bias, whose bounds the default bootstrap also holds."""
         return None
@@ -88,6 +92,12 @@ class Fitter(ABC):
     def curves_from_onset(self, curves: Curves) -> Curves:
         """The fitted curves, less any `start` that left no row out of the fit."""
         return curves
+
+    def onsets(self, curves: Curves, row: int) -> EntryDistribution:
+        """Those that go with one of the curves, which may have estimated its own growth."""
+        if curves.growth is None or np.isnan(curves.growth[row]):
+            return self.observation.entry
+        return EntryDistribution(trend=-float(curves.growth[row]))
 
     def rounding_intervals(self) -> tuple[FloatArray, FloatArray]:
         """The two ends of each row's `time`, which are equal unless the fit uses its interval."""
@@ -171,9 +181,11 @@ class FitResult:
     converged: bool = True
     #: By name, each parameter's estimate, its standard error, and whether it must be positive.
     parameters: dict[str, tuple[float, float, bool]] = field(default_factory=dict)
-    # The base estimator fills in these two.
+    # The base estimator fills in the rest.
     cohort_format: CohortFormat = field(default_factory=CohortFormat)
     predicts: str = "survival"
+    #: Of the prevalent cases, the proportion that has lasted to `start`, and its standard error.
+    past_start: tuple[float, float] = (np.nan, np.nan)
 
     @property
     def steps(self) -> bool:

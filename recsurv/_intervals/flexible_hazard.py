@@ -100,7 +100,7 @@ class FlexibleDeltaMethod(DeltaMethod):
         times = fit.quantile(-np.expm1(-_LEVELS_SPANNED))[0]
         times = np.append(0.0, times[np.isfinite(times)])
         times = np.unique(np.append(times, times[-1] * _FACTORS_BEYOND))
-        cumulative, effects, finite = self._linearized(Estimand("cumulative_hazard", times))
+        cumulative, effects, finite = self.linearized(Estimand("cumulative_hazard", times))
         return times[finite], cumulative[finite], effects[:, finite]
 
     def _sharpened(

@@ -32,6 +32,7 @@ class ModelCurves(Curves):
     parameters: FloatArray  #: one row per curve; NaN for a fit that failed
     data_end: float
     start: float = field(default=0.0, kw_only=True)  #: the curves are given survival to this time
+    growth: FloatArray | None = field(default=None, kw_only=True)
 
     tail = "model"
     knots = np.array([0.0, np.inf])

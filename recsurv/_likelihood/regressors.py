@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy.special import exprel
@@ -218,6 +218,17 @@ class LikelihoodRegressor(SurvivalRegressor):
         errors = np.sqrt(np.diag(matrix @ fitter.covariance[own, own] @ matrix.T))
         self.cure_intercept_, self._cure_intercept_error = float(coef[0]), float(errors[0])
         self.cure_coef_, self.cure_std_errors_ = coef[1:], np.where(model.used, errors[1:], np.nan)
+
+    def _coefficient_covariance(self) -> FloatArray:
+        fitter = cast(LikelihoodFitter, fit_result(self).fitter)
+        if not isinstance(model := fitter.model, CureRegression):
+            return self.covariance_
+        matrix = np.vstack(
+            [model.axes @ model.split(np.eye(model.size))[1].T, model.to_cure_coefficients]
+        )
+        errors = np.array([row.std_error for row in self._coefficient_rows()])
+        covariance = matrix @ fitter.covariance[: model.size, : model.size] @ matrix.T
+        return covariance + 0 * np.outer(errors, errors)
 
     def _coefficient_rows(self) -> list[CoefficientRow]:
         rows = super()._coefficient_rows()

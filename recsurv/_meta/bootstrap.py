@@ -7,26 +7,28 @@ from typing import Any
 
 import numpy as np
 from sklearn import config_context, get_config
-from sklearn.base import clone, is_regressor
+from sklearn.base import clone
 from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import get_routing_for_object
 
-from recsurv._base.estimator import fit_result
 from recsurv._base.requests import Request
 from recsurv._curves.base import Curves
+from recsurv._curves.estimands import Estimand
 from recsurv._intervals.base import IntervalOptions
 from recsurv._intervals.bootstrap import BOOTSTRAPS, replicate, resample, values_of
 from recsurv._intervals.fitter import FitResult
 from recsurv._io.containers import as_frame, collected, warn_if_misaligned
+from recsurv._meta.group_curves import about_group, results_of
 from recsurv._meta.training_data import ReplicateWeights, TrainingData
 from recsurv._meta.wrappers import (
-    final_step,
+    all_steps_of,
     fresh_clone,
     is_search,
     refuse_frozen,
-    require_one_estimator,
+    require_estimator,
     steps_of,
     subjects_of,
+    takes_subjects,
 )
 from recsurv._report.results import Band, Interval, confidence_band, confidence_interval
 from recsurv._sample.checks import check_design, warn_of_few_degrees_of_freedom
@@ -64,7 +66,7 @@ def bootstrap(
     n_jobs: int | None = None,
     random_state: Seed = None,
     progress: bool | str = "auto",
-) -> Band | Interval:
+) -> Any:
     """Bootstrap an estimator, pipeline or search, refitting all of it on each resample.
 
     An estimator's own `confidence_band` holds the bandwidth fixed. This repeats every step,
@@ -74,7 +76,8 @@ def bootstrap(
     Parameters
     ----------
     model : estimator, Pipeline or search
-        It must end in a recsurv estimator that is not frozen. It is cloned, and need not be fitted.
+        It must end in a recsurv estimator, `Stratified` or `Standardized` that is not frozen. It is
+        cloned, and need not be fitted.
     X : table or array-like
         What the model's `fit` takes: a cohort, or a regression's covariates. A row with a
         frequency is resampled as that many subjects.
@@ -116,8 +119,9 @@ def bootstrap(
 
     Returns
     -------
-    Band or Interval
-        Its `replicates` hold the value from each resample that could be fitted.
+    Band, Interval or dict
+        Its `replicates` hold the value from each resample that could be fitted. For `Stratified`
+        and `Standardized` there is one for each group, and all come from the same resamples.
 
     See Also
     --------
@@ -138,8 +142,8 @@ def bootstrap(
     )
     options.check(has_formulas=False, steps=False)
     request = Request(times, curve, statistic, p, tau, given, cause)
-    require_one_estimator(model)
-    if is_regressor(final_step(model)) == (subjects is None):
+    require_estimator(model)
+    if takes_subjects(model) == (subjects is None):
         raise ValueError(
             "`subjects` goes with a regression, which needs it: the rows, with the columns of "
             "`X`, to give intervals for. For the coefficients, use `summary(method='percentile')`."
@@ -160,39 +164,66 @@ def bootstrap(
     elif replicate_scale is not None:
         raise ValueError("`replicate_scale` goes with `replicate_weights`.")
     whole = data.fit(_clone_with_folds(model, data, np.arange(data.count.size)))
-    result = fit_result(final_step(whole))
-    _refuse_unseen_columns(result, data, needs_design=published is None)
-    if result.fitter.caveat:
-        warn(result.fitter.caveat, CoverageWarning)
-    estimand = request.estimand(result, None if subjects is None else subjects_of(whole, subjects))
-    less_biased = _less_biased_curves(result) if BOOTSTRAPS[method].allows_for_bias else []
-    extremes = estimand.extremes(result.curves)
-    refit = _Refit(clone(model), data, extremes, get_config(), subjects, len(less_biased))
+    own_subjects = None if subjects is None else subjects_of(whole, subjects)
+    results, estimands, others, centers = results_of(whole), {}, {}, {}
+    for label, result in results.items():
+        with about_group(whole, label):
+            _refuse_unseen_columns(result, data, needs_design=published is None)
+            if result.fitter.caveat:
+                warn(result.fitter.caveat, CoverageWarning)
+            estimands[label] = request.estimand(result, own_subjects)
+            _check_variance(result, estimands[label], published)
+        less_biased = _less_biased_curves(result) if BOOTSTRAPS[method].allows_for_bias else []
+        extremes = estimands[label].extremes(result.curves)
+        others[label] = extremes, len(less_biased)
+        centers[label] = values_of([result.curves, *less_biased], extremes)[0]
+    center = np.concatenate(list(centers.values()))
+    # A search inside a wrapper makes its own folds, and must not part the copies of a row.
+    repeat = published is None and not any(
+        map(is_search, all_steps_of(model)[len(steps_of(model)) :])
+    )
+    refit = _Refit(clone(model), data, others, center.size, get_config(), subjects, repeat)
+    with about(""):  # which restores the warnings' state, whatever worker threads do to it
+        if published is None:
+            design = result.fitter.sample.design
+            sampler = data.sampler(design.single_cluster if design else "raise")
+            resamples = Resamples(sampler, seed_sequence(random_state))
+            replicates = resample(refit, resamples, center.size, _REFITS_PER_BATCH, options)
+        else:
+            options = replace(options, n_resamples=published.scales.size, df=published.df)
+            positive = published.without_negatives()
+            counts = positive.factors * data.count
+            replicates = replicate(refit, counts, positive.scales, center, options)
+
+    answers: dict[Any, Band | Interval] = {}
+    stop = 0
+    for label, result in results.items():
+        columns = replicates.columns(slice(stop, stop := stop + centers[label].size))
+        own = options if published else replace(options, df=result.fitter.sample.design_df)
+        found = BOOTSTRAPS[method](result, estimands[label].pieces(kind), columns, own)
+        with about_group(whole, label):
+            if statistic is None:
+                answers[label] = confidence_band(result, estimands[label], own, found)
+            else:
+                answers[label] = confidence_interval(
+                    result, estimands[label], own, statistic, found
+                )
+    return answers.get(None, answers)
+
+
+def _check_variance(
+    result: FitResult, estimand: Estimand, published: ReplicateWeights | None
+) -> None:
     if published is None:
-        check_design(sample := result.fitter.sample)
-        options = replace(options, df=sample.design_df)
-        sampler = data.sampler(sample.design.single_cluster if sample.design else "raise")
-        resamples = Resamples(sampler, seed_sequence(random_state))
-        with about(""):  # which restores the warnings' state, whatever worker threads do to it
-            replicates = resample(refit, resamples, refit.size, _REFITS_PER_BATCH, options)
-    else:
-        options = replace(options, n_resamples=published.scales.size, df=published.df)
-        warn_of_few_degrees_of_freedom(options.df)
-        if published.is_jackknife and result.steps and estimand.name == "quantile":
-            warn(
-                "A jackknife's variance of a step curve's quantile is inconsistent. Read its "
-                "bounds from the band of the survival curve, or use a smooth estimator.",
-                CoverageWarning,
-            )
-        center = values_of([result.curves, *less_biased], extremes)[0]
-        published = published.without_negatives()
-        refit, counts = replace(refit, repeat=False), published.factors * data.count
-        with about(""):
-            replicates = replicate(refit, counts, published.scales, center, options)
-    found = BOOTSTRAPS[method](result, estimand.pieces(kind), replicates, options)
-    if statistic is None:
-        return confidence_band(result, estimand, options, found)
-    return confidence_interval(result, estimand, options, statistic, found)
+        check_design(result.fitter.sample)
+        return
+    warn_of_few_degrees_of_freedom(published.df)
+    if published.is_jackknife and result.steps and estimand.name == "quantile":
+        warn(
+            "A jackknife's variance of a step curve's quantile is inconsistent. Read its "
+            "bounds from the band of the survival curve, or use a smooth estimator.",
+            CoverageWarning,
+        )
 
 
 def _refuse_unseen_columns(result: FitResult, data: TrainingData, *, needs_design: bool) -> None:
@@ -221,18 +252,15 @@ class _Refit:
 
     model: Any
     data: TrainingData
-    estimands: list[Any]
+    #: By group, its estimands, and the fits with less bias on which they are also measured.
+    wanted: dict[Any, tuple[list[Any], int]]
+    size: int
     config: dict[str, Any]
-    subjects: TableLike = None
-    n_others: int = 0  #: the fits with less bias on which each refit is also measured
-    repeat: bool = True  #: whether the counts come from drawing rows
-
-    @property
-    def size(self) -> int:
-        return sum(estimand.points.size for estimand in self.estimands)
+    subjects: TableLike
+    repeat: bool  #: whether a row is written once for each time that it was drawn
 
     def __call__(self, counts: FloatArray) -> FloatArray:
-        values = np.full((len(counts), self.size * (1 + self.n_others)), np.nan)
+        values = np.full((len(counts), self.size), np.nan)
         for k, row in enumerate(counts):
             with suppress(ValueError):
                 values[k] = self._values(row)
@@ -254,15 +282,19 @@ class _Refit:
         with config_context(**self.config | {"enable_metadata_routing": routing}), held_back():
             data, rows = self.data.resampled(counts, repeat=self.repeat)
             model = _clone_with_folds(self.model, self.data, rows)
-            result, estimands = fit_result(final_step(data.fit(model))), self.estimands
-            if not result.converged:
-                raise ValueError("The fit did not converge.")
-            if self.subjects is not None:  # each refit has its own columns and scales
-                own = subjects_of(model, self.subjects).covariates
-                estimands = [replace(each, covariates=own) for each in estimands]
-            others = _less_biased_curves(result) if self.n_others else []
-            fits = [result.curves, *others, *[result.curves] * self.n_others]
-            return values_of(fits[: 1 + self.n_others], estimands)[0]
+            results, values = results_of(data.fit(model)), []
+            for label, (estimands, n_others) in self.wanted.items():
+                if (result := results.get(label)) is None:
+                    raise ValueError(f"Nobody in the group {label!r} was drawn.")
+                if not result.converged:
+                    raise ValueError("The fit did not converge.")
+                if self.subjects is not None:  # each refit has its own columns and scales
+                    own = subjects_of(model, self.subjects).covariates
+                    estimands = [replace(each, covariates=own) for each in estimands]
+                others = _less_biased_curves(result) if n_others else []
+                fits = [result.curves, *others, *[result.curves] * n_others]
+                values.append(values_of(fits[: 1 + n_others], estimands)[0])
+            return np.concatenate(values)
 
 
 def _clone_with_folds(model: Any, data: TrainingData, rows: IntArray) -> Any:

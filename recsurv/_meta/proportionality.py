@@ -5,8 +5,7 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from recsurv._base.estimator import fit_result
-from recsurv._base.regressor import read_rows
+from recsurv._base.estimator import fit_result, read_rows
 from recsurv._intervals.critical_values import wald_pvalue
 from recsurv._io.covariates import coefficient_columns
 from recsurv._meta.wrappers import final_step, input_of_estimator

@@ -8,27 +8,31 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from sklearn import config_context, get_config
-from sklearn.base import clone, is_regressor
+from sklearn.base import clone
 from sklearn.model_selection import ParameterGrid
 
-from recsurv._base.estimator import fit_result
 from recsurv._base.requests import Request
 from recsurv._intervals.base import IntervalOptions
+from recsurv._intervals.fitter import FitResult
 from recsurv._io.containers import collected, is_lazy, materialized, warn_if_misaligned
+from recsurv._meta.contrasts import SCALES
+from recsurv._meta.group_curves import about_group, group_names, results_of
 from recsurv._meta.wrappers import (
     final_step,
     fresh_clone,
     refuse_frozen,
-    require_one_estimator,
+    require_estimator,
     subjects_of,
+    takes_subjects,
     weight_argument,
 )
 from recsurv._report.results import checked_options, confidence_band, confidence_interval
 from recsurv._report.sensitivity import SensitivityResult
 from recsurv._utils.docstrings import documented
 from recsurv._utils.parallel import run_all, with_progress
+from recsurv._utils.state import fields_of
 from recsurv._utils.typing import Seed, TableLike
-from recsurv._utils.validation import about, held_back, is_number, seed_sequence, warn
+from recsurv._utils.validation import about, check_choice, held_back, is_number, seed_sequence, warn
 from recsurv.exceptions import FailedFitWarning
 
 _VALUES = ["estimate", "lower", "upper"]
@@ -50,6 +54,8 @@ def sensitivity(
     given: Any = None,
     cause: Any = None,
     subjects: TableLike = None,
+    scale: str | None = None,
+    reference: Any = None,
     sample_weight: Any = None,
     confidence_level: float = 0.95,
     method: str = "auto",
@@ -67,7 +73,8 @@ def sensitivity(
     Parameters
     ----------
     model : estimator, Pipeline or search
-        It must end in a recsurv estimator that is not frozen. It is cloned, and need not be fitted.
+        It must end in a recsurv estimator, `Stratified` or `Standardized` that is not frozen. It is
+        cloned, and need not be fitted.
     X : table or array-like
         What the model's `fit` takes: a cohort, or a regression's covariates.
     y : table or array-like, optional
@@ -87,6 +94,11 @@ def sensitivity(
     subjects : table, optional
         For a regression, the rows to give results for, with the columns of `X`. Without them, the
         results are its coefficients.
+    scale : {"difference", "ratio"}, optional
+        For `Stratified` and `Standardized`, give the groups' `contrast` in the place of their own
+        results.
+    reference : label, optional
+        With `scale`, the group that the others are compared with. By default it is the first.
     $sample_weight
     $confidence_level
     $method
@@ -119,14 +131,18 @@ def sensitivity(
     options = IntervalOptions(confidence_level, method, n_resamples, n_jobs, random_state, progress)
     options.check(has_formulas=True, steps=False)
     request = Request(times, curve, statistic, p, tau, given, cause)
-    require_one_estimator(model)
+    require_estimator(model)
     refuse_frozen(model, "model", "every setting would give the same answer")
     asks = any(each is not None for each in (times, curve, statistic, given, cause))
-    if (subjects is not None) != is_regressor(final_step(model)) and (asks or subjects is not None):
+    if (subjects is not None) != takes_subjects(model) and (asks or subjects is not None):
         raise ValueError(
             "`subjects` goes with a regression, whose curves and statistics need it: the rows, "
             "with the columns of `X`, to give them for. With none of those, it gives coefficients."
         )
+    if (scale, reference) != (None, None):
+        if not hasattr(final_step(model), "contrast"):
+            raise ValueError("`scale` and `reference` go with `Stratified` and `Standardized`.")
+        check_choice("scale", scale := scale or "difference", SCALES)
     try:
         settings = list(ParameterGrid(vary))
     except (TypeError, ValueError) as error:
@@ -145,6 +161,7 @@ def sensitivity(
         (materialized(X), materialized(y), sample_weight),
         request,
         collected(subjects),
+        {} if scale is None else {"scale": scale, "reference": reference},
         replace(options, n_jobs=1, random_state=random_state, progress=False),
         get_config(),
     )
@@ -187,6 +204,7 @@ class _Refit:
     data: tuple[Any, Any, Any]
     request: Request
     subjects: TableLike
+    compared: dict[str, Any]  #: the arguments of any contrast
     options: IntervalOptions
     config: dict[str, Any]
 
@@ -202,10 +220,28 @@ class _Refit:
     def _measured(self, model: Any) -> tuple[pd.DataFrame, str, bool]:
         estimator, given = final_step(model), asdict(self.options)
         del given["kind"], given["df"]
-        if self.subjects is None and is_regressor(estimator):
+        if self.subjects is None and takes_subjects(estimator):
             table = estimator.summary(**given).rename(columns={"coef": "estimate"})
             return table[_VALUES].reset_index(), "coefficient", False
-        result = fit_result(estimator)
+        results = results_of(estimator)
+        if self.compared:
+            table = estimator.contrast(**fields_of(self.request), **self.compared, **given)
+            what = self.request.statistic or self.request.curve or "curves"
+            steps = "time" in table.index.names and all(own.steps for own in results.values())
+            return table[_VALUES].reset_index(), f"{self.compared['scale']} of {what}", steps
+        tables = {}
+        for label, result in results.items():
+            with about_group(estimator, label):
+                tables[label], quantity, steps = self._of_curve(model, result, given)
+        table, names = pd.concat(tables.values(), ignore_index=True), group_names(estimator)
+        if names and names != [None]:
+            labels = pd.Index(list(tables)).repeat([len(own) for own in tables.values()])
+            table = pd.concat([labels.set_names(names).to_frame(index=False), table], axis=1)
+        return table, quantity, steps
+
+    def _of_curve(
+        self, model: Any, result: FitResult, given: dict[str, Any]
+    ) -> tuple[pd.DataFrame, str, bool]:
         options = checked_options(result, *given.values())
         subjects = None if self.subjects is None else subjects_of(model, self.subjects)
         estimand, statistic = self.request.estimand(result, subjects), self.request.statistic

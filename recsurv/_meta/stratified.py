@@ -2,11 +2,10 @@
 
 from collections.abc import Callable, Hashable, Iterator
 from itertools import cycle
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from sklearn.base import MetaEstimatorMixin
 from sklearn.utils import Tags
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
@@ -15,7 +14,6 @@ from recsurv._base.estimator import (
     CurveEstimator,
     fit_result,
     forget_fit,
-    names_that_do_not_warn,
     score_rows,
 )
 from recsurv._curves.scores import mean_score
@@ -24,6 +22,7 @@ from recsurv._io.containers import as_frame, record_columns, warn_if_misaligned
 from recsurv._io.groups import Groups, as_column_names, groups_in_columns
 from recsurv._io.tables import DESIGN
 from recsurv._io.values import one_per_row, read_sample_weight, zero_weight_rows
+from recsurv._meta.group_curves import BY_TIME, GroupCurves, estimator_has
 from recsurv._meta.training_data import TrainingData
 from recsurv._meta.wrappers import (
     cohort_positions,
@@ -35,48 +34,29 @@ from recsurv._meta.wrappers import (
 )
 from recsurv._product_limit.aalen_johansen import AalenJohansen, widen_causes
 from recsurv._report.histogram import observed_and_implied
-from recsurv._report.plots.curves import axes_or_new, extend_legend, literal, style_of_each
+from recsurv._report.plots.curves import literal
 from recsurv._report.plots.diagnostics import draw_fit_of_group, on_one_scale
-from recsurv._report.results import Band, Interval
-from recsurv._sample.design import SurveyDesign
-from recsurv._sample.samplers import TableResamples
 from recsurv._utils.docstrings import documented
-from recsurv._utils.state import VersionedEstimator
-from recsurv._utils.typing import FloatArray, IntArray, Seed, TableLike
+from recsurv._utils.typing import FloatArray, IntArray, TableLike
 from recsurv._utils.validation import (
     RowChecks,
-    about,
-    check_seed,
     listed,
     name_rows,
     once_in_a_search,
-    seed_sequence,
     warn,
 )
 from recsurv.exceptions import UndefinedResultWarning
 
-T = TypeVar("T")
-
-_DOCS = {
+_DOCS = BY_TIME | {
     "grouped": """
         X : table
             A cohort with the columns that `by` names.
-    """,
-    "by_time": """
-        Returns
-        -------
-        DataFrame
-            A row for each value given, and a column for each group.
     """,
     "by_cause": """
         Returns
         -------
         DataFrame
             A row for each value given, and a column for each group and cause.
-    """,
-    "options": """
-        **options : dict
-            Passed to the estimator's own method, such as `confidence_level` and `random_state`.
     """,
 }
 
@@ -85,18 +65,13 @@ def _has_causes(model: "Stratified") -> bool:
     return isinstance(final_step(model.estimator), AalenJohansen)
 
 
-def _estimator_has(method: str) -> Callable[["Stratified"], bool]:
-    """It raises the estimator's own `AttributeError`, which says what to use instead."""
-    return lambda model: bool(getattr(final_step(model.estimator), method))
-
-
 @documented(**_DOCS)
-class Stratified(MetaEstimatorMixin, VersionedEstimator):
+class Stratified(GroupCurves):
     """Fit an estimator to each group apart, and show the groups side by side.
 
     `predict` and `score` take cohort rows, and use the curve of each row's own group. The other
     methods are those of the estimator, answered for every group: a DataFrame with a column for
-    each, or a dict of bands or intervals.
+    each, or a dict of bands or intervals. `contrast` compares them.
 
     Under a survey design each group is a subpopulation, and keeps all the clusters and strata. A
     group whose rows all have a `sampling_weight` of 0 is not fitted. A bootstrap resamples the
@@ -125,6 +100,7 @@ class Stratified(MetaEstimatorMixin, VersionedEstimator):
     See Also
     --------
     logrank_test : Test whether the groups differ.
+    Standardized : The groups' curves, adjusted for covariates.
 
     Examples
     --------
@@ -133,8 +109,6 @@ class Stratified(MetaEstimatorMixin, VersionedEstimator):
     >>> Stratified(KaplanMeier(), by="arm").fit(cohort).median_.to_dict()
     {'A': 2.0, 'B': 6.0}
     """
-
-    _design: SurveyDesign | None = None  #: the whole table's
 
     def __init__(self, estimator: Any, by: Hashable | list[Hashable]) -> None:
         self.estimator = estimator
@@ -188,40 +162,14 @@ class Stratified(MetaEstimatorMixin, VersionedEstimator):
         record_columns(self, frame.columns)
         return self
 
-    def _about(self, label: Any, told: set[str] | None = None) -> Any:
-        return about(f"In the group with {', '.join(map(str, self._names))} = {label!r}", told)
+    def _curves(self) -> dict[Any, CurveEstimator]:
+        return {label: final_step(model) for label, model in self.estimators_.items()}
 
-    def _resampled_together(self, options: dict[str, Any], seed: Seed = None) -> dict[str, Any]:
-        """The options, with one set of resamples of the whole table in the place of their seed."""
-        check_is_fitted(self)
-        check_seed(seed := options.get("random_state", seed))
-        samples = [fit_result(final_step(own)).fitter.sample for own in self.estimators_.values()]
-        return options | {
-            "random_state": TableResamples(samples, seed_sequence(seed), self._design)
-        }
-
-    def _each(self, ask: Callable[[Any], T]) -> dict[Any, T]:
-        check_is_fitted(self)
-        answers = {}
-        for label, model in self.estimators_.items():
-            with self._about(label):
-                answers[label] = ask(final_step(model))
-        return answers
-
-    def _index(self) -> pd.Index:
-        return pd.Index(self.groups_).set_names(self._names)
-
-    def _table(self, method: str, name: str, at: Any, **more: Any) -> pd.DataFrame:
-        """A row for each value of `at`, and a column for each group."""
-        answers = self._each(lambda model: getattr(model, method)(at, **more))
-        points = as_frame([at] if np.ndim(at) == 0 else at).iloc[:, 0]
-        values, columns = np.column_stack(list(answers.values())), self._index()
-        if np.ndim(next(iter(answers.values()))) == 2:
-            levels = columns.repeat(self.causes_.size).to_frame(index=False)
-            levels.insert(levels.shape[1], "cause", np.tile(self.causes_, len(answers)), True)
-            columns = pd.MultiIndex.from_frame(levels)
-        index = pd.Index(points, name=name)
-        return pd.DataFrame(values, index.repeat(len(values) // max(len(index), 1)), columns)
+    def _draw(self, ax: Any, model: Any, style: dict[str, Any]) -> None:
+        if _has_causes(self) and style.get("cause") is None and style.get("curve") is None:
+            _draw_causes(ax, model, style)
+        else:
+            model.plot(ax, **style)
 
     def predict(self, X: TableLike) -> FloatArray:
         """Evaluate the curve of each row's group at that row's duration.
@@ -269,54 +217,6 @@ class Stratified(MetaEstimatorMixin, VersionedEstimator):
         with once_in_a_search(self):
             return mean_score(*by_group(self, score_rows, X, y, sample_weight, outside_as=0.0))
 
-    def predict_survival(self, times: Any, given: Any = None) -> pd.DataFrame:
-        """Evaluate each group's survival function.
-
-        Parameters
-        ----------
-        $times
-        given : float or array-like of shape (n_times,), optional
-            A time that has been survived to. The result is then P(T > t | T > given).
-
-        $by_time
-        """
-        return self._table("predict_survival", "time", times, given=given)
-
-    def predict_cumulative_hazard(self, times: Any) -> pd.DataFrame:
-        """Evaluate each group's cumulative hazard.
-
-        Parameters
-        ----------
-        $times
-
-        $by_time
-        """
-        return self._table("predict_cumulative_hazard", "time", times)
-
-    @available_if(_estimator_has("predict_density"))
-    def predict_density(self, times: Any) -> pd.DataFrame:
-        """Evaluate each group's density, if the curves are smooth.
-
-        Parameters
-        ----------
-        $times
-
-        $by_time
-        """
-        return self._table("predict_density", "time", times)
-
-    @available_if(_estimator_has("predict_hazard"))
-    def predict_hazard(self, times: Any) -> pd.DataFrame:
-        """Evaluate each group's hazard, if the curves are smooth.
-
-        Parameters
-        ----------
-        $times
-
-        $by_time
-        """
-        return self._table("predict_hazard", "time", times)
-
     @available_if(_has_causes)
     def predict_cumulative_incidence(self, times: Any) -> pd.DataFrame:
         """Evaluate each group's cumulative incidence of each cause, for `AalenJohansen`.
@@ -341,7 +241,7 @@ class Stratified(MetaEstimatorMixin, VersionedEstimator):
         """
         return self._table("time_lost", "tau", [tau] if np.ndim(tau) == 0 else tau)
 
-    @available_if(_estimator_has("at_risk"))
+    @available_if(estimator_has("at_risk"))
     def at_risk(self, times: Any) -> pd.DataFrame:
         """Count each group's subjects with entry < t <= time.
 
@@ -352,123 +252,6 @@ class Stratified(MetaEstimatorMixin, VersionedEstimator):
         $by_time
         """
         return self._table("at_risk", "time", times)
-
-    def quantile(self, p: Any, given: Any = None) -> pd.DataFrame:
-        """Find the first time at which each group's S(t) <= 1 - p.
-
-        Parameters
-        ----------
-        $p
-        $quantile_given
-
-        $by_time
-        """
-        return self._table("quantile", "p", p, given=given)
-
-    def restricted_mean(self, tau: Any) -> pd.DataFrame:
-        """Compute each group's mean of min(T, tau).
-
-        Parameters
-        ----------
-        $tau
-
-        $by_time
-        """
-        return self._table("restricted_mean", "tau", tau)
-
-    def remaining_life(self, at: Any) -> pd.DataFrame:
-        """Compute each group's mean of T - at given T > at.
-
-        Parameters
-        ----------
-        $at
-
-        $by_time
-        """
-        return self._table("remaining_life", "at", at)
-
-    @property
-    def mean_(self) -> pd.Series:
-        """Each group's mean lifetime."""
-        return pd.Series(list(self._each(lambda model: model.mean_).values()), self._index())
-
-    @property
-    def median_(self) -> pd.Series:
-        """Each group's median lifetime."""
-        return pd.Series(list(self._each(lambda model: model.median_).values()), self._index())
-
-    def confidence_band(self, times: Any = None, **options: Any) -> dict[Any, Band]:
-        """Compute each group's confidence band. The level holds for each group separately.
-
-        Parameters
-        ----------
-        times : array-like, optional
-            Times since onset. By default they span each group's data.
-        $options
-
-        Returns
-        -------
-        dict
-            The `Band` for each label.
-        """
-        options = self._resampled_together(options)
-        return self._each(lambda model: model.confidence_band(times, **options))
-
-    def confidence_interval(self, statistic: str, **options: Any) -> dict[Any, Interval]:
-        """Compute each group's confidence interval for a mean or a quantile.
-
-        Parameters
-        ----------
-        $statistic
-        $options
-
-        Returns
-        -------
-        dict
-            The `Interval` for each label.
-        """
-        options = self._resampled_together(options)
-        return self._each(lambda model: model.confidence_interval(statistic, **options))
-
-    def summary(self, times: Any = (), **options: Any) -> pd.DataFrame:
-        """Tabulate the groups' summaries together.
-
-        Parameters
-        ----------
-        times : array-like, optional
-            Times since onset at which to give the survival, beside the mean and the quartiles.
-        $options
-
-        Returns
-        -------
-        DataFrame
-            The estimator's own summaries, indexed by group and then by `quantity`.
-        """
-        options = self._resampled_together(options, 0)
-        summaries = self._each(lambda model: model.summary(times, **options))
-        return pd.concat(summaries, names=[*self._names, "quantity"])
-
-    def plot(self, ax: Any = None, **options: Any) -> Any:
-        """Draw every group on the same axes, with a legend.
-
-        Parameters
-        ----------
-        $ax
-        **options : dict
-            Passed to the estimator's own `plot`. A style such as `color`, `linestyle` or `label`
-            may be a dict with a value for each group. For `AalenJohansen` with no `cause`, each
-            cause gets a style of line, and there are no bands unless they are asked for.
-
-        $returns_axes
-        """
-
-        def draw(ax: Any, model: Any, own: dict[str, Any]) -> None:
-            if _has_causes(self) and own.get("cause") is None and own.get("curve") is None:
-                _draw_causes(ax, model, own)
-            else:
-                model.plot(ax, **own)
-
-        return self._draw_each(ax, self._resampled_together(options, 0), draw)
 
     def plot_fit(self, ax: Any = None, *, bins: Any = None, **style: Any) -> Any:
         """Draw each group's observed counts as points, and those that its model implies as a line.
@@ -487,17 +270,6 @@ class Stratified(MetaEstimatorMixin, VersionedEstimator):
         by_group = self._each(lambda model: observed_and_implied(fit_result(model), bins))
         fits = iter(on_one_scale(list(by_group.values())))
         return self._draw_each(ax, style, lambda ax, _, own: draw_fit_of_group(ax, next(fits), own))
-
-    def _draw_each(self, ax: Any, options: dict[str, Any], draw: Callable[..., Any]) -> Any:
-        check_is_fitted(self)
-        styles, ax = iter(style_of_each(self.groups_, options)), axes_or_new(ax)
-        before = list(ax.lines)
-        self._each(lambda model: draw(ax, model, next(styles)))
-        extend_legend(ax, before, ", ".join(map(str, self._names)), frameon=False)
-        return ax
-
-    def __dir__(self) -> list[str]:
-        return names_that_do_not_warn(self, super().__dir__)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

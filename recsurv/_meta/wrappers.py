@@ -9,6 +9,7 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
 from recsurv._base.estimator import BaseSurvivalEstimator, begin_afresh
+from recsurv._base.regressor import SurvivalRegressor
 from recsurv._io import tables
 from recsurv._io.covariates import Subjects, read_subjects
 from recsurv._io.reader import ReadOptions
@@ -35,6 +36,12 @@ def steps_of(model: Any) -> list[Any]:
     return [model]
 
 
+def all_steps_of(model: Any) -> list[Any]:
+    """The same, and then the steps inside a last one that gives a curve for each group."""
+    steps = steps_of(model)
+    return steps + (all_steps_of(steps[-1].estimator) if hasattr(steps[-1], "contrast") else [])
+
+
 def input_of_estimator(model: Any, X: TableLike) -> TableLike:
     """What the last step of a fitted model receives when the model is given `X`."""
     for step in steps_of(model)[:-1]:
@@ -45,7 +52,7 @@ def input_of_estimator(model: Any, X: TableLike) -> TableLike:
 
 def cohort_positions(model: Any, frame: pd.DataFrame) -> dict[str, int]:
     """The columns that the model will read, by role: as its first reader maps them, or by name."""
-    readers = (step for step in steps_of(model) if isinstance(step, CohortTransformer))
+    readers = (step for step in all_steps_of(model) if isinstance(step, CohortTransformer))
     mapping = next((ReadOptions.from_arguments(s.get_params(), frame).mapping for s in readers), {})
     if not mapping:
         named = ((role, tables.position_of(frame, role)) for role in tables.ROLES)
@@ -102,8 +109,10 @@ def subjects_of(model: Any, X: TableLike) -> Subjects:
     return subjects._replace(labels=X.index) if isinstance(X, pd.DataFrame) else subjects
 
 
-def require_one_estimator(model: Any) -> None:
-    if not isinstance(last := final_step(model), BaseSurvivalEstimator):
-        raise ValueError(
-            f"`model` must end in a recsurv estimator of one curve, but ends in {last!r}."
-        )
+def require_estimator(model: Any) -> None:
+    if not isinstance(last := all_steps_of(model)[-1], BaseSurvivalEstimator):
+        raise ValueError(f"`model` must end in a recsurv estimator, but ends in {last!r}.")
+
+
+def takes_subjects(model: Any) -> bool:
+    return isinstance(final_step(model), SurvivalRegressor)

@@ -53,6 +53,9 @@ class MassFitter(Fitter):
         highest = lowest = self._step_curves(fits, latest)
         if not all(map(np.array_equal, latest, earliest)):
             lowest = self._step_curves(fits, earliest)
+        if self.observation.growth_unit:
+            growth = np.array([np.nan if fit is None else fit.growth for fit in fits])
+            highest, lowest = (replace(own, growth=growth) for own in (highest, lowest))
         return IntervalCurves(**fields_of(highest), earliest=lowest)
 
     def _step_curves(self, fits: Sequence[Masses | None], steps: list[FloatArray]) -> StepCurves:

@@ -86,7 +86,7 @@ class LengthBiasedFitter(MassFitter):
             found = estimate_growth(self.profile(rows), rows, growth)
             if np.isnan(found):
                 return replace(self.masses, converged=False)
-            return self._solver_at(found)(rows, whole)
+            return replace(self._solver_at(found)(rows, whole), growth=found)
 
         return fit
 

@@ -83,6 +83,7 @@ class Masses:
     #: The subjects who could be sampled only at lifetimes that get no mass, or next to none.
     excluded_subjects: float
     mirrored: bool  #: all truncation is on the right
+    growth: float = np.nan  #: that of the onset rate, if a resample estimated its own
     straddles: bool = False  #: the first mass could as well lie before the start
 
     def with_last_left_over(self) -> "Masses":

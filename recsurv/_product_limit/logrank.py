@@ -1,6 +1,6 @@
 """The weighted log-rank test."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,14 +9,12 @@ from scipy import linalg, stats
 
 from recsurv._intervals.base import IntervalOptions
 from recsurv._intervals.critical_values import wald_pvalue
-from recsurv._io.cohort_format import CohortFormat
-from recsurv._io.containers import unlabelled
-from recsurv._io.groups import cohort_with_groups, read_groups, without_groups
 from recsurv._io.slips.numbers import warn_of_odd_values
 from recsurv._product_limit.rank_sums import (
     NO_VARIANCE,
     RankSums,
     Weighting,
+    fixed_scores_pvalue,
     permutation_pvalue,
     rank_sums,
     refuse_unexchangeable,
@@ -29,15 +27,12 @@ from recsurv._sample.checks import check_design
 from recsurv._sample.rows import ParsedCohort, Rows
 from recsurv._sample.sample import rows_at_risk, sort_and_merge
 from recsurv._utils import thresholds
-from recsurv._utils.docstrings import documented
-from recsurv._utils.typing import IntArray, Seed, TableLike
-from recsurv._utils.validation import check_choice, check_number, held_back, read_threshold, warn
+from recsurv._utils.typing import FloatArray, IntArray, Seed
+from recsurv._utils.validation import check_choice, check_number, held_back, warn
 from recsurv.exceptions import PValueWarning, RiskSetWarning
 
 WEIGHTINGS = ("logrank", "gehan-wilcoxon", "tarone-ware", "peto-peto", "fleming-harrington")
 
-MAX_GROUPS = 1000
-MAX_ROWS_TIMES_GROUPS = 50_000_000
 _SHORT_NAMES = {
     "log-rank": "logrank",
     "gehan": "gehan-wilcoxon",
@@ -70,86 +65,6 @@ WEIGHTING_DOCS = {
 }
 
 
-@documented(**WEIGHTING_DOCS)
-def logrank_test(
-    cohort: TableLike,
-    groups: Any,
-    weights: str = "logrank",
-    strata: Any = None,
-    *,
-    p: float | None = None,
-    q: float | None = None,
-    start: float | None = None,
-    method: str = "asymptotic",
-    n_resamples: int = 9999,
-    random_state: Seed = 0,
-    y: Any = None,
-    sample_weight: Any = None,
-) -> LogRankResult:
-    """Test whether two or more groups have the same hazard, under delayed entry and censoring.
-
-    The variance is the hypergeometric one, or a robust one if sampling weights differ. Under a
-    survey design it follows the clusters and strata, and the p-value is from the F distribution.
-
-    Parameters
-    ----------
-    cohort : table or array-like
-        A cohort with `time`, and any `entry` and `event` (see `as_cohort`).
-    groups : column name, list of names, or array-like
-        The groups to compare. Labels given as an array are matched to rows by position.
-    $weights
-    strata : column name, list of names, or array-like, optional
-        Groups are compared only within each stratum.
-    $powers
-    start : float, optional
-        Compare the hazards from this time on.
-    $test_method
-    $y
-    $sample_weight
-
-    Returns
-    -------
-    LogRankResult
-        The `statistic` and `pvalue`, with each group's observed and expected events.
-
-    See Also
-    --------
-    Stratified : Fit a curve to each group.
-    ProportionalHazards : Estimate the hazard ratio.
-
-    Examples
-    --------
-    >>> from recsurv import logrank_test
-    >>> cohort = {"entry": [0, 0, 0, 2, 2, 4], "time": [1, 3, 5, 4, 6, 7], "arm": list("AAABBB")}
-    >>> result = logrank_test(cohort, "arm", method="permutation")
-    >>> round(result.statistic, 3), round(result.pvalue, 1)
-    (1.0, 0.2)
-    """
-    weighting, start = read_weighting(weights, p, q), read_threshold("start", start)
-    permutations = read_permutations(method, n_resamples, random_state)
-    grouping = {"groups": groups, "strata": strata}
-    frame = cohort_with_groups(cohort, grouping, y=y, sample_weight=sample_weight)
-    compared, layers = read_groups(frame, groups, "groups"), read_groups(frame, strata, "strata")
-    size = len(compared.labels)
-    if size < 2:
-        raise ValueError(f"`groups` must hold two or more groups; all are {compared.labels[0]!r}.")
-    if size > MAX_GROUPS or size * len(frame) > MAX_ROWS_TIMES_GROUPS:
-        raise ValueError(
-            f"{size:,} groups of {len(frame):,} rows are over the limit of {MAX_GROUPS:,} groups "
-            f"and {MAX_ROWS_TIMES_GROUPS:,} groups times rows. Is `groups` a measurement or an id?"
-        )
-
-    table = without_groups(compared, layers)
-    y = unlabelled(y)
-    sample_weight = unlabelled(sample_weight)
-    rows = CohortFormat().parse(table, y, sample_weight, fitting=True)
-    # A group of rows that all have a sampling weight of 0 lies outside the subpopulation.
-    present = np.bincount(compared.codes, rows.weight) > 0
-    labels = [label for label, own in zip(compared.labels, present, strict=True) if own]
-    group = np.maximum(np.cumsum(present) - 1, 0)[compared.codes]
-    return compare_hazards(rows, group, labels, weighting, layers.members(), permutations, start)
-
-
 def compare_hazards(
     cohort: ParsedCohort,
     group: IntArray,
@@ -158,10 +73,14 @@ def compare_hazards(
     strata: Sequence[IntArray],
     permutations: IntervalOptions | None,
     start: float = 0.0,
+    scores: Callable[..., tuple[RankSums, FloatArray]] | None = None,
 ) -> LogRankResult:
-    """`group` holds each row's position in `labels`, and `strata` the rows of each stratum."""
+    """`group` holds each row's position in `labels`, and `strata` the rows of each stratum.
+
+    Rows that have no risk sets need `scores`, which gives the sums and each row's own score.
+    """
     warn_of_odd_values(cohort)
-    rows = rows_at_risk(cohort, start)
+    rows = cohort if scores else rows_at_risk(cohort, start)
     used, size = rows.has_weight, len(labels)
     relative = rows.weight / rows.weight[used].max()
     rows = replace(rows, weight=relative / np.average(relative[used], weights=rows.count[used]))
@@ -169,14 +88,20 @@ def compare_hazards(
         refuse_unexchangeable(rows.only(used))
     check_design(rows)
     strata = [members[used[members]] for members in strata]
-    sums = _summed(rows, group, size, weighting, strata)
+    if scores:
+        sums, own_scores = scores(rows, group, size, weighting, strata)
+    else:
+        sums = _summed(rows, group, size, weighting, strata)
     if rows.design_df < size - 1:
         raise ValueError(
             f"The survey design has {rows.design_df:g} degrees of freedom, too few to compare "
             f"{size} groups. Merge some groups."
         )
     statistic, df = _chi_square(sums)
-    if permutations is not None:
+    if permutations is not None and scores:
+        warn_of_unequal_entries(rows, group, strata)
+        pvalue = fixed_scores_pvalue(own_scores, rows, group, strata, permutations)
+    elif permutations is not None:
         _warn_unless_exchangeable(rows, group, size, strata)
         parts = [(rows.take(own), group[own]) for own in strata if rows.event[own].any()]
         pvalue = permutation_pvalue(statistic, parts, size, weighting, permutations)

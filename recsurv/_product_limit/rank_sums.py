@@ -195,3 +195,33 @@ def permutation_pvalue(
         permuted = np.einsum("pi,pij,pj->p", score, inverse, score)
         as_large += int(np.count_nonzero(permuted >= statistic * (1 - 1e-9) - 1e-12))
     return (as_large + 1) / (options.n_resamples + 1)
+
+
+def fixed_scores_pvalue(
+    scores: FloatArray,
+    rows: Rows,
+    group: IntArray,
+    strata: Sequence[IntArray],
+    options: IntervalOptions,
+) -> float:
+    """The same for a test that adds up, in each group, a score that each subject keeps."""
+    size, parts = group.max() + 1, []
+    observed, covariance = np.zeros(size), np.zeros((size, size))
+    for members in (np.repeat(own, rows.count[own].astype(int)) for own in strata if own.size):
+        own, sizes = (
+            scores[members] - scores[members].mean(),
+            np.bincount(group[members], None, size),
+        )
+        observed += totals_by(group[members], own, size)
+        spread = own @ own / max(own.size - 1, 1)
+        covariance += spread * (np.diag(sizes) - np.outer(sizes, sizes) / own.size)
+        parts.append((np.sort(own), np.repeat(np.eye(size), sizes, axis=0)))
+    inverse = np.linalg.pinv(covariance, NO_VARIANCE, hermitian=True)
+    rng, as_large = np.random.default_rng(seed_sequence(options.random_state).spawn(1)[0]), 0
+    batch = max(_VALUES_PER_BATCH // int(rows.size), 1)
+    for done in range(0, options.n_resamples, batch):
+        repeats = min(batch, options.n_resamples - done), 1
+        totals = sum(rng.permuted(np.tile(own, repeats), axis=1) @ labels for own, labels in parts)
+        permuted = np.sum(totals @ inverse * totals, axis=1)
+        as_large += int(np.count_nonzero(permuted >= observed @ inverse @ observed - 1e-9))
+    return (as_large + 1) / (options.n_resamples + 1)

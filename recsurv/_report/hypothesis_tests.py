@@ -175,3 +175,36 @@ class IndependenceResult:
     tau: float
     std_error: float
     subjects: float
+
+
+@dataclass(frozen=True)
+class GoodnessOfFitResult:
+    """The result of a test that a parametric model fits its rows.
+
+    `goodness_of_fit_test` returns one.
+
+    Parameters
+    ----------
+    statistic : float
+        Anderson and Darling's distance between the rows and the model, summed over the kinds of
+        duration that the rows have.
+    pvalue : float
+        The probability of one as large if the model is right, allowing for its being fitted.
+    subjects : float
+        The number of subjects used.
+
+    See Also
+    --------
+    goodness_of_fit_test : Test whether a parametric model fits.
+
+    Examples
+    --------
+    >>> from recsurv import ParametricSurvival, goodness_of_fit_test
+    >>> times = range(1, 41)
+    >>> goodness_of_fit_test(ParametricSurvival().fit(times), times).subjects
+    40.0
+    """
+
+    statistic: float
+    pvalue: float
+    subjects: float

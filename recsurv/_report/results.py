@@ -154,7 +154,7 @@ def draw_band(band: Band, ax: Any, style: dict[str, Any]) -> Any:
 class Interval:
     """A statistic with its confidence interval.
 
-    Every estimator's `confidence_interval` returns one, and so does `bootstrap`.
+    Every estimator's `confidence_interval` returns one, and so do `bootstrap` and `incidence`.
 
     Parameters
     ----------
@@ -162,8 +162,9 @@ class Interval:
         The statistic, the two ends of its interval, and its standard error. The upper end is
         infinite where the data cannot rule out that a quantile lies past their end. From a
         regression each is an array, with a value for each subject.
-    statistic : {"mean", "median", "quantile", "restricted_mean", "time_lost", "cure_fraction"}
-        What was estimated.
+    statistic : str
+        What was estimated: "mean", "median", "quantile", "restricted_mean", "time_lost",
+        "cure_fraction" or "incidence".
     $how
     replicates : ndarray of shape (n_resamples - n_failed,)
         The statistic from each resample. From a regression, there is a column for each subject.

@@ -70,8 +70,9 @@ class SensitivityResult:
         Returns
         -------
         DataFrame
-            A column for each varied argument, with a distribution as text; any `subject`, `time` or
-            `feature`; `estimate`, `lower` and `upper`; and a `note` of why a setting has none.
+            A column for each varied argument, with a distribution as text; any group, `subject`,
+            `time` or `feature`; `estimate`, `lower` and `upper`; and a `note` of why a setting has
+            none.
         """
         return self.table.copy()
 
@@ -130,6 +131,10 @@ def draw_sensitivity(
     x = x or next((name for name in moving if _is_numeric(table[name])), moving[0])
     others = [name for name in keys if name != x and texts[name].nunique() > 1]
     labels = texts[others].agg(", ".join, axis=1) if others else pd.Series("", table.index)
+    what = CURVE_LABELS.get(quantity, _title(quantity).capitalize())
+    if "time" in keys and "time" not in (x, *others):
+        what += f" at time {texts['time'].iloc[0]}"
+    ax.set_ylabel(ax.get_ylabel() or what)
     places, ticks = pd.factorize(texts[x])
     before, lines = list(ax.lines), table.groupby(labels, sort=False)
     for k, (label, rows) in enumerate(lines):
@@ -153,11 +158,7 @@ def draw_sensitivity(
         ax.set_xticks(range(len(ticks)), list(ticks))
         ax.set_xlim(-0.5, len(ticks) - 0.5)
 
-    what = CURVE_LABELS.get(quantity, _title(quantity).capitalize())
-    if "time" in keys and "time" not in (x, *others):
-        what += f" at time {texts['time'].iloc[0]}"
     ax.set_xlabel(ax.get_xlabel() or _title(x).capitalize())
-    ax.set_ylabel(ax.get_ylabel() or what)
     if others and len(lines) <= _MAX_IN_A_LEGEND:
         extend_legend(ax, before, ", ".join(map(_title, others)), frameon=False)
     return ax

@@ -10,11 +10,13 @@ import pandas as pd
 from recsurv._curves.estimands import CauseEstimand, Coefficients, Estimand
 from recsurv._curves.step import IncidenceCurves
 from recsurv._intervals.base import TRANSFORMS, IntervalOptions
-from recsurv._intervals.critical_values import pointwise_constant, two_sided_pvalue
+from recsurv._intervals.critical_values import pointwise_constant, two_sided_pvalue, wald_pvalue
 from recsurv._intervals.fitter import FitResult
 from recsurv._report.results import interval_method
 from recsurv._sample.checks import check_design
 from recsurv._utils.typing import FloatArray
+from recsurv._utils.validation import check_choice, listed, warn
+from recsurv.exceptions import UndefinedResultWarning
 
 #: An estimate, the two ends of its confidence interval, and a note.
 _EstimateRow = tuple[float, float, float, str]
@@ -59,10 +61,11 @@ def fit_summary(
 ) -> pd.DataFrame:
     """The sample's counts, then any parameters, then the `estimates`, then the fit's notes."""
     sample = result.fitter.sample
+    followed = result.cohort_format.duration != "entry"  # a backward time has no end to count
     counts = {
         "subjects": sample.size,
-        "events": sample.count[sample.event].sum(),
-        "censored": sample.count[sample.censored].sum(),
+        "events": sample.count[sample.event].sum() * followed,
+        "censored": sample.count[sample.censored].sum() * followed,
     }
     if sample.has_sampling_weights:
         counts["effective size"] = sample.effective_size
@@ -101,6 +104,53 @@ class CoefficientRow(NamedTuple):
     ratio: str  #: what its exponential multiplies: "time", "hazard" or "odds"
     left_out: str = ""  #: why it has no estimate, if it has none
     reference: str = ""  #: a note of any level that it is compared with
+    column: str = ""  #: that of `X`
+
+    @property
+    def label(self) -> str:
+        """For a figure. A level that has its column's name, or is True, needs no more words."""
+        term, _, level = self.name.rpartition(f"{self.column}=")
+        if self.reference and level in (self.column, "True"):
+            return f"{term}{self.column}" + f" ({self.reference})" * (level != "True")
+        return self.name + f" ({self.reference})" * bool(self.reference)
+
+
+def covariance_table(rows: Sequence[CoefficientRow], covariance: FloatArray) -> pd.DataFrame:
+    names = pd.Index([row.name for row in rows], dtype=object, name="feature")
+    return pd.DataFrame(covariance, names, names, copy=True)
+
+
+def wald_tests(
+    result: FitResult, rows: Sequence[CoefficientRow], covariance: FloatArray, terms: Any
+) -> pd.DataFrame:
+    if not result.converged:
+        raise ValueError("The fit did not converge, so it has no coefficients to test.")
+    check_design(sample := result.fitter.sample)
+    columns = list(dict.fromkeys(row.column for row in rows if row.column))
+    tests = {column: [column] for column in columns}
+    if terms is not None:
+        known = dict.fromkeys([*columns, *(row.name for row in rows)])
+        terms = [terms] if isinstance(terms, str) or not np.iterable(terms) else list(terms)
+        for term in terms or [terms]:
+            check_choice("terms", term, known)
+        tests = {", ".join(terms): terms}
+    coef, found = np.array([row.coef for row in rows]), []
+    for names in tests.values():
+        own = [k for k, row in enumerate(rows) if {row.name, row.column} & set(names)]
+        own = [k for k in own if not rows[k].left_out]
+        errors = np.sqrt(np.diag(covariance)[own])
+        z, correlation = coef[own] / errors, covariance[np.ix_(own, own)] / np.outer(errors, errors)
+        testable = 0 < len(own) <= sample.design_df and np.isfinite(correlation).all()
+        statistic = z @ np.linalg.solve(correlation, z) if testable else np.nan
+        found.append((statistic, len(own), wald_pvalue(statistic, len(own), sample.design_df)))
+    table = pd.DataFrame(found, pd.Index(tests, name="feature"), ["statistic", "df", "pvalue"])
+    if (untested := table["statistic"].isna()).any():
+        warn(
+            f"The test of {listed(table.index[untested])} is NaN. It has no coefficient, or more "
+            "than the survey design has degrees of freedom.",
+            UndefinedResultWarning,
+        )
+    return table
 
 
 def coefficient_summary(

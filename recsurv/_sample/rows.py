@@ -154,8 +154,14 @@ class Rows:
         """
         if self.design is None:
             return (influences.T * self.count) @ influences
-        deviations = self.design.deviations(self.cluster_counts.T @ influences)
+        deviations = self.deviations_of_totals(influences)
         return deviations.T @ deviations
+
+    def deviations_of_totals(self, influences: FloatArray) -> FloatArray:
+        """A matrix D such that D'D is that covariance."""
+        if self.design is None:
+            return influences * np.sqrt(self.count)[:, np.newaxis]
+        return self.design.deviations(self.cluster_counts.T @ influences)
 
     def covariance_weights(self, influences: FloatArray) -> FloatArray:
         """Times any other influences, these give the covariances with their total."""

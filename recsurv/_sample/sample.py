@@ -127,8 +127,13 @@ def _keys(columns: Mapping[str, np.ndarray]) -> list[np.ndarray]:
 _Merged = tuple[Sample, IntArray, IntArray]
 
 
+def distinct_rows(rows: Rows) -> tuple[IntArray, IntArray]:
+    """One row of each kind, and each row's kind."""
+    return group_equal(*_keys(rows.columns))
+
+
 def _merge_intervals(rows: Sample) -> _Merged:
-    first, kind = group_equal(*_keys(rows.columns))
+    first, kind = distinct_rows(rows)
     weight, count = rows.weight[first], totals_by(kind, rows.count, first.size)
     sample = replace(rows.take(first), weight=weight / weight.max(), count=count)
     # Only a design asks which rows were merged. Otherwise the first of each stands for them.
@@ -239,6 +244,31 @@ def sum_over_spells(first: IntArray, stop: IntArray, values: FloatArray, size: i
     """At each of `size` times, the sum of the values of the rows then at risk."""
     changes = np.bincount(stop, values, size + 1) - np.bincount(first, values, size + 1)
     return sums_from(changes[np.newaxis, 1:].astype(float))[0, :-1]
+
+
+def proportion_past(
+    rows: Rows, start: float, ends: tuple[FloatArray, FloatArray] | None
+) -> tuple[float, float]:
+    """That of the prevalent cases whose recurrence time reaches `start`, and its standard error.
+
+    Those times lie between these `ends`, or else are the entries. Both are NaN if the rows cannot
+    show it.
+    """
+    weight = rows.weight * ~rows.incident
+    lower, upper = ends or (rows.entry, rows.entry_upper if rows.has_intervals else rows.entry)
+    unknown = np.isnan(lower) | (np.isinf(upper) & (lower < start) & (ends is None))
+    if not (total := rows.count @ weight) or np.any(weight * (unknown | rows.windowed)):
+        return np.nan, np.nan
+    with np.errstate(all="ignore"):
+        before = np.nan_to_num((start * (1 - TIE_TOLERANCE) - lower) / (upper - lower)).clip(0, 1)
+    ended, early = before * (rows.event | (ends is None)), np.flatnonzero(before * weight)
+    early = early[np.lexsort([ended[early] == 0, lower[early]])]
+    # Kaplan and Meier's product, in which a row whose interval holds `start` has partly ended.
+    leaving = (rows.count * weight * before)[early]
+    at_risk = total - np.cumsum(leaving) + leaving
+    proportion = float(np.prod(1 - leaving * (ended[early] > 0) / at_risk))
+    influences = weight * (1 - ended - proportion) / total
+    return proportion, float(np.sqrt(rows.covariance_of_totals(influences[:, np.newaxis]).item()))
 
 
 def drop_never_at_risk(cohort: ParsedCohort, never: BoolArray) -> ParsedCohort:

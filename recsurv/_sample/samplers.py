@@ -183,6 +183,10 @@ class TableResamples:
             sampler = RaoWuSampler.of(sample.design, sample.cluster_counts, [_row_keys(sample)])
         return Resamples(sampler, _child(self.seed, k) if len(self.samples) > 1 else self.seed)
 
+    @property
+    def shares_clusters(self) -> bool:
+        return self._of_clusters is not None
+
     @cached_property
     def _of_clusters(self) -> RaoWuSampler | None:
         """None unless every sample's clusters are the table's. A pipeline may have changed them."""

@@ -6,8 +6,14 @@ from typing import Any, cast
 
 import numpy as np
 
-from recsurv._base.estimator import assumption_notes, fit_result, start_note, warn_of_no_convergence
-from recsurv._base.regressor import SurvivalRegressor, read_rows
+from recsurv._base.estimator import (
+    assumption_notes,
+    fit_result,
+    read_rows,
+    start_note,
+    warn_of_no_convergence,
+)
+from recsurv._base.regressor import SurvivalRegressor
 from recsurv._intervals.critical_values import wald_pvalue
 from recsurv._intervals.fitter import FitResult, SummaryNote
 from recsurv._io.cohort_format import CohortFormat

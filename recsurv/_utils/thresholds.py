@@ -132,6 +132,10 @@ ZEROS_TO_MISS = 7.0  # with this many expected, none turn up once in a thousand 
 FEW_DEGREES_OF_FREEDOM = 10
 #: With fewer groups than this, a 95% percentile interval of a mean covers under 90%.
 FEW_GROUPS = 10
+#: Under the weights of a standardized curve, the sample's effective size may fall to this
+#: proportion. Below it, intervals cover too seldom; see `benchmarks/comparisons.py`.
+UNEVEN_WEIGHTS = 0.2
+FEW_WEIGHTS = 500  # an effective size above this is not that of a few rows, whatever its proportion
 
 # PValueWarning: none.
 #: The chi-square rejects too often if some group expects fewer events than this times the root of

@@ -81,9 +81,10 @@ class BoostedFitter(LikelihoodFitter):
             found = self.solver.maximize(last.whole_likelihood(), grown.parameters, counts=resample)
             fitted[row] = found.parameters if found.converged else np.nan
             trees.append(grown.trees)
-        return replace(self.curves_at(fitted), trees=trees[0], more_trees=tuple(trees[1:]))
+        curves = cast(BoostedCurves, self.curves_at(fitted))
+        return replace(curves, trees=trees[0], more_trees=tuple(trees[1:]))
 
-    def curves_at(self, parameters: FloatArray) -> BoostedCurves:
+    def _lifetime_curves(self, parameters: FloatArray) -> BoostedCurves:
         baseline, effects = self.model.split(parameters)
         own = self.model.baseline, baseline, self.data_end, self.model, effects, self.trees
         return BoostedCurves(*own, start=self.start)

@@ -1,6 +1,7 @@
 """Maximizing a log-likelihood over its rows, and the fit with every choice settled."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self, cast
 
 import numpy as np
@@ -30,7 +31,7 @@ from recsurv._utils.newton import (
     Penalty,
     newton_maximize,
 )
-from recsurv._utils.state import stored_as
+from recsurv._utils.state import fields_of, stored_as
 from recsurv._utils.typing import FloatArray
 from recsurv._utils.validation import warn
 from recsurv.exceptions import CoverageWarning
@@ -48,6 +49,7 @@ _TABLE_POINTS = np.union1d(np.linspace(0, 1, 401), np.geomspace(1e-9, 1, 400, en
 #: the default intervals, but widens them. It was set on `benchmarks/smooth_coverage.py`.
 _UNDERSMOOTHING = 0.08
 _POINTS_FOR_EACH_SUBJECT = 100
+_PART_OF_A_STEP = 0.01
 
 
 @stored_as("solver")
@@ -240,7 +242,15 @@ class LikelihoodFitter(Fitter):
                 fitted[row] = found.parameters
         return self.curves_at(fitted)
 
+    def linearized(self) -> "LikelihoodFitter":
+        return _OneStepFitter(**fields_of(self))
+
     def curves_at(self, parameters: FloatArray) -> Curves:
+        curves: Any = self._lifetime_curves(parameters)
+        unit = self.observation.growth_unit
+        return replace(curves, growth=parameters[:, self.model.size] / unit) if unit else curves
+
+    def _lifetime_curves(self, parameters: FloatArray) -> Curves:
         if isinstance(self.model, Regression):
             return RegressionCurves.at(self.model, parameters, self.data_end, self.start)
         own = parameters[:, : self.model.size]
@@ -259,17 +269,21 @@ class LikelihoodFitter(Fitter):
     def curves_from_onset(self, curves: Curves) -> Curves:
         return replace(self, start=0.0, tail="model").curves_at(self.parameters[np.newaxis])
 
-    def log_likelihoods(self, curves: Curves, rows: ParsedCohort) -> FloatArray:
+    def as_fitted(self, rows: ParsedCohort) -> ParsedCohort:
+        """Any rows, read as the sample's were."""
         rounding, misreported = self.observation.rounding, self.observation.error is not None
-        rows = widen_recurrence_times(
+        return widen_recurrence_times(
             usable_rows(rows, self.observation), rounding, misreported=misreported
         )
-        scores = self.likelihood(rows).by_row(self.lifetime_parameters)
+
+    def log_likelihoods(self, curves: Curves, rows: ParsedCohort) -> FloatArray:
+        scores = self.likelihood(self.as_fitted(rows)).by_row(self.lifetime_parameters)
         return np.fmin(np.fmax(scores, MIN_SCORE), -MIN_SCORE)[np.newaxis]
 
     def delta_method(self, options: IntervalOptions) -> DeltaMethod:
-        size, baseline = self.model.size, getattr(self.model, "baseline", self.model)
-        fit = self.curves_at, self.lifetime_parameters, self.covariance[:size, :size], options
+        size = self.model.size + bool(self.observation.growth_unit)
+        fit = self.curves_at, self.parameters[:size], self.covariance[:size, :size], options
+        baseline = getattr(self.model, "baseline", self.model)
         if not isinstance(baseline, HazardSpline) or options.method != "auto":
             return DeltaMethod(*fit)
         return FlexibleDeltaMethod(*fit, bool(self.sample.mass @ self.sample.recurrence_only < 0.5))
@@ -305,3 +319,23 @@ class LikelihoodFitter(Fitter):
         if not isinstance(self.model, Regression):
             return super().default_times(curves, curve)
         return np.linspace(*self.default_range(curves, curve), _POINTS_FOR_EACH_SUBJECT)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _OneStepFitter(LikelihoodFitter):
+    """A resample takes a small part of Newton's first step from the fit."""
+
+    vectorized = True
+
+    @cached_property
+    def _influences(self) -> FloatArray:
+        likelihood, weight = self.whole_likelihood(), self.sample.fitting_weight
+        found = likelihood.derivatives(self.parameters, self.sample.count * weight)
+        if self.penalty is not None:
+            found = self.penalty.over(self.parameters.size).applied(found, self.parameters)
+        scores = likelihood.scores(self.parameters)
+        scores = (scores - self.sample.mass @ scores) * weight[:, np.newaxis]
+        return scores @ np.linalg.inv(found.information).astype(float)
+
+    def curves(self, counts: FloatArray) -> Curves:
+        return self.curves_at(self.parameters + _PART_OF_A_STEP * counts @ self._influences)

@@ -19,6 +19,7 @@ CURVE_LABELS = {
 
 #: A band stretches the axis to at most this many times the top of its curve.
 _BAND_IN_VIEW = 3.0
+_DRAWSTYLES = {True: "steps-post", False: "default"}
 _PROPORTIONS = np.arange(1, 100) / 100
 
 _AMOUNTS = r"[^$\\]*(\$\d[^$\\]*)+"
@@ -54,7 +55,7 @@ def draw_curve(
 ) -> Any:
     """Draw on `ax`, or on a new figure, label the axes that have no label yet; return the line."""
     ax, order = axes_or_new(ax), np.argsort(times, kind="stable")
-    style = line_style(style, drawstyle="steps-post" if steps else "default")
+    style = line_style(style, drawstyle=_DRAWSTYLES[steps])
     (line,) = ax.plot(times[order], estimate[order], **style)
     # A cropped scale exaggerates a fall. This widens the automatic limits and leaves set ones.
     ax.update_datalim([(0, 0), (0, 1 if curve == "survival" else 0)], updatex=False)
@@ -111,6 +112,44 @@ def add_at_risk_row(line: Any, count: Callable[[FloatArray], FloatArray], start:
     AtRiskTable.under(line.axes).add_row(line, count, start)
 
 
+def draw_contrasts(
+    ax: Any, table: Any, title: str, ratio: bool, steps: bool, style: dict[str, Any]
+) -> Any:
+    """A line for each group and any cause, which the table's index holds before the time."""
+    ax, keys = axes_or_new(ax), table.index.droplevel(-1)
+    before, labels = list(ax.lines), list(keys.unique())
+    ax.axhline(float(ratio), color="0.6", linewidth=0.8, zorder=0)
+    for label, own in zip(labels, style_of_each(labels, style), strict=True):
+        rows = table[[key == label for key in keys]].sort_index(level=-1)
+        times, own = rows.index.get_level_values(-1), line_style(own, drawstyle=_DRAWSTYLES[steps])
+        (line,) = ax.plot(times, rows["estimate"], **own)
+        ends = {"step": "post" if steps else None, "color": line.get_color(), "linewidth": 0}
+        ax.fill_between(times, rows["lower"], rows["upper"], alpha=0.2, **ends)
+    if ratio:  # a band may run to any height where a curve is near 0
+        ax.set_yscale("log")
+        logs = np.log(table[["estimate", "lower", "upper"]].where(lambda x: (x > 0) & (x < np.inf)))
+        reach = logs["estimate"].abs().max() + np.log(_BAND_IN_VIEW)
+        shown = np.append(logs.clip(-reach, reach).to_numpy(), [-0.01, 0.01])
+        shown = shown[~np.isnan(shown)]
+        ax.set_ylim(np.exp([shown.min(), shown.max()] + 0.05 * np.ptp(shown) * np.array([-1, 1])))
+        _mark_ratios(ax.yaxis, np.ptp(shown))
+    ax.set_xlabel(ax.get_xlabel() or "Time since onset")
+    ax.set_ylabel(ax.get_ylabel() or literal(title))
+    extend_legend(ax, before, ", ".join(map(str, keys.names)), frameon=False)
+    return ax
+
+
+def _mark_ratios(axis: Any, log_range: float) -> None:
+    from matplotlib import ticker
+
+    if log_range < np.log(8):  # too short for powers of ten to mark
+        axis.set_major_locator(ticker.MaxNLocator(6))
+    elif log_range < np.log(1000):
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+    axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    axis.set_minor_locator(ticker.NullLocator())
+
+
 def draw_ratios(
     ax: Any,
     names: list[str],
@@ -122,8 +161,6 @@ def draw_ratios(
 ) -> Any:
     """The first feature is at the top. An unbounded interval runs to the edge of the axes."""
     ax, place = axes_or_new(ax), np.arange(len(names))
-    from matplotlib import ticker
-
     ax.set_xscale("log")
     ax.axvline(1, color="0.6", linewidth=0.8, zorder=0)
     (points,) = ax.plot(ratio, place, **line_style(style, marker="o", linestyle="none"))
@@ -131,13 +168,7 @@ def draw_ratios(
     shown = np.log(shown[(shown > 1e-100) & (shown < 1e100)])
     edges = np.exp([shown.min(), shown.max()] + np.array([-0.05, 0.05]) * (np.ptp(shown) or 1))
     ax.hlines(place, np.clip(lower, *edges), np.clip(upper, *edges), color=points.get_color())
-
-    if np.ptp(shown) < np.log(8):  # too short for powers of ten to mark
-        ax.xaxis.set_major_locator(ticker.MaxNLocator(6))
-    elif np.ptp(shown) < np.log(1000):
-        ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
-    ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
-    ax.xaxis.set_minor_locator(ticker.NullLocator())
+    _mark_ratios(ax.xaxis, np.ptp(shown))
     ax.set_yticks(place, list(map(literal, names)))
     ax.set_ylim(len(names) - 0.5, -0.5)
     ax.set_xlabel(ax.get_xlabel() or label)

@@ -1,0 +1,1 @@
+"""A regression's curves, averaged over everybody who has an onset."""
