@@ -7,15 +7,18 @@ hazard do not explain, so it holds even if the groups were seen at different tim
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any, cast
 
 import numpy as np
 
 from recsurv._base.estimator import fit_result
+from recsurv._npmle.fitter import MassFitter
 from recsurv._npmle.turnbull import Turnbull
 from recsurv._product_limit.rank_sums import RankSums, Weighting
 from recsurv._sample.rows import Rows
 from recsurv._utils.arrays import TIE_TOLERANCE, sums_from, totals_by
 from recsurv._utils.typing import FloatArray, IntArray
+from recsurv._utils.validation import held_back
 
 
 @dataclass(frozen=True)
@@ -34,7 +37,13 @@ class _Pooled:
             "frequency": rows.count,
             "sampling_weight": rows.weight,
         }
-        masses = fit_result(Turnbull().fit(table)).fitter.masses  # type: ignore[attr-defined]
+        if rows.entry.any() or rows.truncated.any():
+            # One row may leave the others no mass. One subject's worth of untruncated ones cannot.
+            whole: Any = {"entry": 0 * rows.entry, "max_time": rows.max_time + np.inf}
+            whole = table | whole | {"frequency": rows.count / rows.size}
+            table = {name: np.append(column, whole[name]) for name, column in table.items()}
+        with held_back():  # its warnings are of a curve that nobody asked for
+            masses = cast(MassFitter, fit_result(Turnbull().fit(table)).fitter).masses
 
         def passed(times: FloatArray) -> IntArray:
             return np.searchsorted(masses.last * (1 - TIE_TOLERANCE), times, "right")

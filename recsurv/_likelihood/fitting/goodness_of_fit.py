@@ -18,9 +18,9 @@ from recsurv._sample.sample import Sample, distinct_rows
 from recsurv._utils.arrays import TIE_TOLERANCE, ignore_float_errors
 from recsurv._utils.typing import BoolArray, FloatArray
 
-#: The cuts are closer in the tails, on which Anderson and Darling's statistic puts more weight.
-_EDGES = np.sin(np.linspace(0, np.pi / 2, 21)) ** 2
-_FEWEST_BEYOND = 5  # subjects on either side of a cut, so that the sum there is about normal
+#: The cuts are closer in the tails. The whole curve from recurrence times turns on the shortest.
+_LEVELS = np.sin((np.arange(20) + 0.5) * np.pi / 40) ** 2
+_FEWEST_BEYOND = 5  # subjects are seen on either side of a cut, so that its sum is about normal
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,7 @@ class _Duration:
     #: For some of the rows, the probabilities of outlasting a cut: as seen, and as sampled.
     seen: Callable[[Sample, float], FloatArray]
     sampled: Callable[[Sample, float], FloatArray]
+    heaped: bool = False  #: any answer may have come from either side of a cut
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,7 @@ class Residuals:
             for cut, share in _cuts(rows, lower, upper):
                 seen = (lower > cut * (1 + TIE_TOLERANCE)) | (lower < upper) & (lower >= cut)
                 seen = seen.astype(float)
-                unsure = (lower < cut) & (upper > cut * (1 + TIE_TOLERANCE))
+                unsure = (lower < cut) & (upper > cut * (1 + TIE_TOLERANCE)) | kind.heaped
                 if unsure.any():
                     seen[unsure] = kind.seen(rows.take(unsure), cut)
                 columns.append(np.zeros(kind.rows.size))
@@ -66,15 +67,8 @@ class Residuals:
         rows, heaped = self.rows, self.fitter.observation.heaping is not None
         modelled = ~rows.incident & ~self.fitter.observation.conditions_on_entry(rows)
         backward = modelled & ~rows.onset_unknown
-        if heaped:  # any answer may have come from either side of a cut
-            never = rows.time + np.inf
-            yield _Duration(
-                backward, -rows.typical_time, never, self._heaped_past, self._sampled_past
-            )
-        else:
-            yield _Duration(
-                backward, rows.entry, rows.entry_upper, self._entry_past, self._sampled_past
-            )
+        seen = self._heaped_past if heaped else self._entry_past
+        yield _Duration(backward, rows.entry, rows.entry_upper, seen, self._sampled_past, heaped)
         yield _Duration(
             rows.total_only, rows.time, rows.time_upper, self._seen_exit, self._total_past
         )
@@ -160,14 +154,16 @@ def _later(rows: Sample, entry: float = 0.0, forward: float = -np.inf, time: flo
 
 
 def _cuts(rows: Sample, lower: FloatArray, upper: FloatArray) -> list[tuple[float, float]]:
-    """At quantiles of the ends of the durations that ended, each with its share of them."""
-    ends = np.where(np.isfinite(upper), upper, np.abs(lower))
-    mass = rows.mass * (np.isfinite(upper) | (lower < 0))
-    order, size = np.argsort(ends), rows.effective_size
-    passed = np.cumsum(mass[order])
-    levels = (_EDGES[1:] + _EDGES[:-1]) / 2 * passed[-1]
-    levels = np.clip(levels, min(_FEWEST_BEYOND / size, 0.5), max(1 - _FEWEST_BEYOND / size, 0.5))
-    places = np.searchsorted(passed, np.minimum(levels, passed[-1]) * (1 - 1e-9))
-    cuts, kind = np.unique(ends[order[places]], return_inverse=True)
-    shares = np.bincount(kind, np.diff(_EDGES) * passed[-1])
+    """At quantiles of the ends of the durations that ended, each with its share of the cuts."""
+
+    def quantiles(values: FloatArray, mass: FloatArray, levels: FloatArray) -> FloatArray:
+        order = np.argsort(values)
+        passed = np.cumsum(mass[order])
+        return values[order[np.searchsorted(passed, np.minimum(levels, passed[-1]) * (1 - 1e-9))]]
+
+    ended, fewest = rows.mass * np.isfinite(upper), min(_FEWEST_BEYOND / rows.effective_size, 0.5)
+    cuts = quantiles(upper, ended, np.maximum(_LEVELS * ended.sum(), fewest))
+    last = quantiles(lower, rows.mass, np.array([1 - fewest]))
+    cuts, repeats = np.unique(np.minimum(cuts, last), return_counts=True)
+    shares = repeats / _LEVELS.size * ended.sum()
     return [(cut, share) for cut, share in zip(cuts, shares, strict=True) if cut > 0 and share > 0]
