@@ -17,6 +17,7 @@ nav:
       - rounding.md
       - estimators.md
       - uncertainty.md
+      - comparisons.md
       - surveys.md
       - growth.md
       - mixed.md
@@ -45,6 +46,7 @@ nav:
       - benchmarks/designs.md
       - benchmarks/models.md
       - benchmarks/tests.md
+      - benchmarks/comparisons.md
       - benchmarks/speed.md
       - benchmarks/published.md
 

@@ -13,6 +13,7 @@ from recsurv import (
     ForwardRecurrenceSurvival,
     Stratified,
     as_cohort,
+    logrank_test,
     missing_onset_test,
     stationarity_test,
 )
@@ -56,6 +57,19 @@ for row, (name, estimator, patients) in zip(
     cells = table.apply("{0.estimate:.2f} ({0.lower:.2f}, {0.upper:.2f})".format, axis=1)
     tables[name] = cells.unstack(0).loc[quantities]
     print(f"\n{name} times, in years, with 95% confidence intervals:\n{tables[name].to_string()}")
+
+# Do the diagnoses differ? The test needs no curve, and the contrasts say by how much.
+test = logrank_test(cohort[["forward", "event", "diagnosis"]], "diagnosis")
+groups = Stratified(forward, by="diagnosis").fit(cohort)
+print(f"\nThe same survival for all diagnoses: p = {test.pvalue:.2g}")
+contrasts = {
+    "Alive after 3 years, difference": groups.contrast([3]).droplevel("time"),
+    "Years lived of 5, difference": groups.contrast(statistic="restricted_mean", tau=5),
+    "Mean lifetime, ratio": groups.contrast(statistic="mean", scale="ratio"),
+}
+print(f"Against {groups.groups_[0]}:\n{pd.concat(contrasts).round(2).to_string()}")
+groups.plot_contrast(times=months, kind="simultaneous").set(xlabel="Years since onset")
+plt.savefig("dementia_contrasts.png", dpi=90)
 
 # Compare the two methods on the same patients, and then the patients by the same method.
 for ax, title, fits in [

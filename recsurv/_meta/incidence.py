@@ -5,7 +5,7 @@ the integral of p S cases. With a constant rate that is r times the mean lifetim
 """
 
 from dataclasses import dataclass, replace
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
@@ -14,7 +14,7 @@ from recsurv._base.estimator import fit_result
 from recsurv._curves.base import Curves, KnottedCurves
 from recsurv._curves.estimands import NEGLIGIBLE_TAIL_MASS, Estimand
 from recsurv._curves.step import IntervalCurves
-from recsurv._intervals.base import TRANSFORMS
+from recsurv._intervals.base import IntervalOptions
 from recsurv._intervals.critical_values import pointwise_constant
 from recsurv._intervals.fitter import FitResult
 from recsurv._likelihood.fitting.fitter import LikelihoodFitter
@@ -135,61 +135,62 @@ def incidence(
     """
     cases, cases_error = _read_cases(prevalent, population, prevalent_std_error)
     result = _one_curve(model)
-    onsets, start = _onsets(result, onset_growth), result.fitter.start
-    from_onset = bool(start) and isinstance(result.fitter, LikelihoodFitter)
-    if from_onset:
-        fitter = replace(cast(LikelihoodFitter, result.fitter), start=0.0, tail="model")
-        result = replace(
-            result, fitter=fitter, curves=fitter.curves_at(fitter.parameters[np.newaxis])
-        )
-    elif start:
+    onsets, lasting = _onsets(result, onset_growth), 0.0
+    if isinstance(result.fitter, LikelihoodFitter):
+        result, lasting = _from_onset(result, result.fitter), result.fitter.start
+    elif result.fitter.start:
         share, error = _past_start(result, onsets)
         cases, cases_error = cases * share, np.hypot(cases_error, error)
-    recurrence, lasting, begins = (
-        result.cohort_format.duration != "time",
-        start * from_onset,
-        result.fitter.start,
-    )
     if result.fitter.sample.covariates is not None:
         result = population_result(result, checked_weights(result))
-
-    curves, plain = result.curves, onsets.flat and result.curves.growth is None and not lasting
-    estimand = Estimand("mean", np.zeros(1))
-    if not plain:
-        grid = np.unique(np.maximum(integration_grid(curves, onsets, np.array([start])), begins))
-        whole = onsets.known is None and not result.fitter.sample.windowed.any()
-        estimand = _CasesPerOnset(
-            "incidence", np.zeros(1), onsets, grid, lasting, recurrence and whole
-        )
-        if result.steps and method in TRANSFORMS:
-            raise ValueError(f"`method={method!r}` has no formula for this rate. Use a bootstrap.")
-        method = (
-            "percentile"
-            if result.steps and result.fitter.has_formulas and method == "auto"
-            else method
-        )
     options = checked_options(
         result, confidence_level, method, n_resamples, n_jobs, random_state, progress
     )
-    area = confidence_interval(result, estimand, options, "incidence")
-    estimate, least, most, replicates = (
-        np.maximum(own - begins * plain, 0)
-        for own in (area.estimate, area.lower, area.upper, area.replicates)
-    )
-    if np.isinf(estimate):
+    area = _cases_per_onset(result, onsets, lasting, options)
+    if np.isinf(area.estimate):
         raise ValueError(
             "The mean lifetime is infinite, as under `cure`, so cases would pile up for ever at "
             "any constant rate of onsets. Say when onsets came with `entry_distribution`."
         )
     margin = pointwise_constant(confidence_level) * cases_error
     with np.errstate(divide="ignore"):
-        below, above = np.hypot(np.log([most / estimate, least / estimate]), margin)
-        rate, replicates = float(cases / estimate), cases / replicates
+        below, above = np.hypot(np.log(np.divide([area.upper, area.lower], area.estimate)), margin)
+        rate, replicates = float(cases / area.estimate), cases / area.replicates
     lower, upper = (rate * np.exp([-below, above])).tolist()
-    error = float(rate * np.hypot(area.std_error / estimate, cases_error))
+    error = float(rate * np.hypot(area.std_error / area.estimate, cases_error))
     return replace(
         area, estimate=rate, lower=lower, upper=upper, std_error=error, replicates=replicates
     )
+
+
+def _shows_all_cases(result: FitResult) -> bool:
+    """Whether recurrence times show the rate of onsets, however the curve goes on past the data."""
+    rows, observation = result.fitter.sample, result.fitter.observation
+    modelled = ~rows.incident & ~observation.conditions_on_entry(rows)
+    return bool(modelled.any() and observation.entry.known is None and not rows.windowed.any())
+
+
+def _from_onset(result: FitResult, fitter: LikelihoodFitter) -> FitResult:
+    """A likelihood fits every row, so its curve goes back to onset whatever `start` is."""
+    end = np.inf if _shows_all_cases(result) else fitter.data_end
+    fitter = replace(fitter, start=0.0, tail="model", data_end=end)
+    return replace(result, fitter=fitter, curves=fitter.curves_at(fitter.parameters[np.newaxis]))
+
+
+def _cases_per_onset(
+    result: FitResult, onsets: EntryDistribution, lasting: float, options: IntervalOptions
+) -> Interval:
+    curves, start = result.curves, result.fitter.start
+    if onsets.flat and curves.growth is None and not lasting:
+        mean = confidence_interval(result, Estimand("mean", np.zeros(1)), options, "incidence")
+        names = "estimate", "lower", "upper", "replicates"
+        return replace(mean, **{name: np.maximum(getattr(mean, name) - start, 0) for name in names})
+    if result.steps and options.by_formula(result.fitter.has_formulas):
+        options = replace(options, method="percentile")  # Greenwood's formula has no such area
+    grid = np.unique(np.maximum(integration_grid(curves, onsets, np.array([start])), start))
+    known_tail = result.cohort_format.duration != "time" and _shows_all_cases(result)
+    estimand = _CasesPerOnset("incidence", np.zeros(1), onsets, grid, lasting, known_tail)
+    return confidence_interval(result, estimand, options, "incidence")
 
 
 def _read_cases(

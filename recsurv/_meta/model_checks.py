@@ -137,7 +137,7 @@ def _totals(
         root = np.sqrt(rows.mass)[:, np.newaxis]
         residuals = residuals - scores @ np.linalg.lstsq(root * scores, root * residuals, 1e-9)[0]
     else:
-        slopes = (rows.count * (weight * residuals).T) @ scores
+        slopes = (rows.count * (weight * residuals).T) @ (scores - rows.mass @ scores)
         moves = slopes @ fitter.covariance @ slopes.T
     covariance = rows.covariance_of_totals(weight * (residuals - rows.mass @ residuals))
     return rows.count @ (weight * residuals), covariance + moves

@@ -10,6 +10,7 @@ from recsurv._base.regressor import SurvivalRegressor
 from recsurv._base.requests import VALUES_AT_ONCE, check_size, evaluate, survival_given
 from recsurv._intervals.fitter import FitResult
 from recsurv._io.containers import as_frame, collected, unlabelled, warn_if_misaligned
+from recsurv._meta.standardization.estimator import Standardized
 from recsurv._meta.stratified import Stratified, by_group
 from recsurv._meta.wrappers import final_step, input_of_estimator
 from recsurv._utils.docstrings import documented
@@ -19,7 +20,7 @@ from recsurv._utils.typing import FloatArray, TableLike
 def fitted_estimator(model: Any) -> Any:
     """The recsurv estimator in which a fitted model ends."""
     final = final_step(model)
-    if not isinstance(final, BaseSurvivalEstimator | Stratified):
+    if not isinstance(final, BaseSurvivalEstimator | Stratified | Standardized):
         raise ValueError(f"`model` must end in a recsurv estimator, but ends in {final!r}.")
     check_is_fitted(final)
     return final
@@ -36,7 +37,7 @@ def predict_survival(model: Any, X: TableLike, times: Any, given: Any = None) ->
     ----------
     model : fitted estimator, Pipeline or search
         It must end in a recsurv estimator. One without covariates gives every row its one curve,
-        and `Stratified` gives each row that of its group.
+        `Stratified` gives each row that of its group, and `Standardized` that of its regression.
     X : table or array-like
         One row per subject, with the columns that the model was fitted to.
     $times
@@ -66,6 +67,8 @@ def predict_survival(model: Any, X: TableLike, times: Any, given: Any = None) ->
     warn_if_misaligned(
         {"`X`": X, "`given`": given, "`times`": times if np.ndim(times) == 2 else None}
     )
+    if isinstance(wrapper := fitted_estimator(model), Standardized):
+        model, X = wrapper.estimator_, input_of_estimator(model, collected(X))
     final, X, given = (
         fitted_estimator(model),
         input_of_estimator(model, collected(X)),

@@ -83,7 +83,7 @@ def fit_summary(
         options = IntervalOptions(confidence_level, df=sample.design_df)
         bounds = result.fitter.formula(result.curves, options)(estimand)
         ends = bounds.lower.item(), bounds.upper.item()
-        rows[estimand.name] = (rows[estimand.name][0], *ends, "Wald, arcsine")
+        rows[estimand.name] = (estimand(result.curves).item(), *ends, "Wald, arcsine")
     rows |= estimates
     rows |= {name: (value, np.nan, np.nan, text) for name, (value, text) in result.notes.items()}
     return pd.DataFrame.from_dict(rows, "index", columns=["estimate", "lower", "upper", "note"])

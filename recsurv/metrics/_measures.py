@@ -21,6 +21,7 @@ from recsurv._io.covariates import outcome_table
 from recsurv._io.reader import read_table
 from recsurv._io.tables import as_cohort_frame
 from recsurv._meta.prediction import fitted_estimator, predict_survival
+from recsurv._meta.standardization.estimator import Standardized
 from recsurv._meta.stratified import Stratified
 from recsurv._meta.wrappers import final_step, input_of_estimator, subjects_of
 from recsurv._sample.checks import follow_up_is_split
@@ -248,6 +249,8 @@ def _reader_of(model: Any) -> BaseSurvivalEstimator | None:
     if isinstance(final := final_step(model), Stratified):
         check_is_fitted(final)
         return _reader_of(next(iter(final.estimators_.values())))
+    if isinstance(final, Standardized):
+        return _reader_of(fitted_estimator(final).estimator_)
     return final if isinstance(final, BaseSurvivalEstimator) else None
 
 

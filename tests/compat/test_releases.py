@@ -66,6 +66,9 @@ def as_corrected(model, found, wanted):
     if "/summary/note" in wanted:
         noted = found["/summary/note"] == "inside the first rounding interval"
         wanted["/summary/note"] = np.where(noted, found["/summary/note"], wanted["/summary/note"])
+    if isinstance(final, rs.BackwardRecurrenceSurvival) and "/summary/index" in wanted:
+        counted = ["events" in str(name) for name in wanted["/summary/index"]]  # it has none
+        wanted["/summary/estimate"] = np.where(counted, 0, wanted["/summary/estimate"])
     if isinstance(model, rs.Stratified):  # its groups all had the same resamples
         resampled = [name for name in wanted if name.startswith("/percentile/")]
         assert all(found[name].shape == wanted[name].shape for name in resampled)

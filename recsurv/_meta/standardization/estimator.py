@@ -27,8 +27,7 @@ from recsurv._meta.wrappers import (
 from recsurv._sample.rows import ParsedCohort
 from recsurv._utils.docstrings import documented
 from recsurv._utils.typing import FloatArray, IntArray, TableLike
-from recsurv._utils.validation import about, held_back, once_in_a_search, warn
-from recsurv.exceptions import CovariateWarning
+from recsurv._utils.validation import about, held_back, once_in_a_search
 
 _MAX_LEVELS = 50
 #: The label of the only curve, where there is no `by`.
@@ -126,11 +125,9 @@ class Standardized(GroupCurves):
             model.fit(X, y, **weight_argument(model, sample_weight))
             result = fit_result(final := final_step(model))
             self._names, self._levels = [None], {EVERYONE: None}
-            if self.by is not None or result.fitter.sample.design is not None:
+            if self.by is not None:
                 with held_back():  # the fit has warned of these rows
                     rows = read_rows(final, input_of_estimator(model, X), y, sample_weight)
-                _warn_if_split(rows)
-            if self.by is not None:
                 self._names, self._levels = _levels(model, X, as_column_names(self.by) or [], rows)
             weights = checked_weights(result)
         self.estimator_, self.groups_ = model, list(self._levels)
@@ -245,18 +242,3 @@ def _matching_rows(given: FloatArray, wanted: FloatArray) -> IntArray:
             "cannot be given another level of `by`. Apply that step beforehand."
         )
     return nearest
-
-
-def _warn_if_split(rows: ParsedCohort) -> None:
-    """A part of a subject's follow-up enters when another in its cluster was censored."""
-    if rows.design is None or not (late := rows.has_weight & (rows.entry > 0)).any():
-        return
-    ends = (rows.membership + 1j * rows.time)[~rows.event]
-    resumed = np.isin(rows.membership + 1j * rows.entry, ends)[late]
-    if resumed.mean() > 0.5 and np.unique(rows.membership).size > len(rows.time) / 20:
-        warn(
-            "Most rows that enter late do so when another of their cluster is censored, as when a "
-            "subject's follow-up is split. Each row is taken for a subject whose covariates never "
-            "change, so then these curves are not those of any population.",
-            CovariateWarning,
-        )

@@ -15,11 +15,12 @@ from recsurv._intervals.fitter import FitResult, Fitter
 from recsurv._likelihood.fitting.fitter import LikelihoodFitter
 from recsurv._meta.standardization.curves import Mixture, PopulationCurves
 from recsurv._meta.standardization.weights import FEWER_NODES, Nodes, SelectionWeights
+from recsurv._sample.checks import follow_up_is_split
 from recsurv._sample.rows import ParsedCohort
 from recsurv._utils import thresholds
 from recsurv._utils.typing import BoolArray, FloatArray
 from recsurv._utils.validation import warn
-from recsurv.exceptions import CoverageWarning
+from recsurv.exceptions import CoverageWarning, TableLayoutWarning
 
 _TILT = 1e-7
 #: The curve's slopes in the parameters are taken from so many rows, which gives three digits.
@@ -123,7 +124,7 @@ class PopulationFitter(Fitter):
 
     def default_times(self, curves: Any, curve: str) -> FloatArray:
         times = self.weights.fitter.default_times(curves, curve)
-        return np.unique(np.maximum(times, self.start))
+        return np.unique(np.clip(times, self.start, curves.data_end))
 
 
 @dataclass(frozen=True)
@@ -147,10 +148,17 @@ class _PopulationDeltaMethod(DeltaMethod):
 
 
 def checked_weights(regression: FitResult) -> SelectionWeights:
-    """With a warning if they are very uneven."""
+    """With a warning if they are very uneven, or the rows are not subjects."""
     weights, rows = SelectionWeights.of(regression), regression.fitter.sample
     if not regression.converged:
         return weights
+    if follow_up_is_split(rows):
+        warn(
+            "Rows enter just as others are censored, as if one subject's follow-up were split "
+            "among them. Each row is taken for a subject whose covariates never change, so then "
+            "this is the curve of no population. Give each subject one row.",
+            TableLayoutWarning,
+        )
     if weights.favours_recent_onsets:
         warn(
             "A few rows would carry most of the weight, since hardly anybody is left from the "
