@@ -43,7 +43,7 @@ def test_the_manual_includes_every_example_script():
     assert {ROOT / path for path in included} == set(ROOT.glob("docs/examples/*.py"))
 
 
-def test_the_dementia_workflow(tmp_path, monkeypatch):
+def test_the_dementia_workflow(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     result = runpy.run_path(str(ROOT / "docs" / "examples" / "dementia.py"))
     pyplot.close("all")
@@ -54,6 +54,17 @@ def test_the_dementia_workflow(tmp_path, monkeypatch):
         assert lower < truth.median() < upper
     for table in result["tables"].values():
         assert table.loc["median", "all"].replace(", ", " to ") in page
+    contrasts = capsys.readouterr().out.rpartition("\n\n")[2]
+    assert f"```text\n{contrasts}```" in page
+
+
+def test_the_comparison_by_parity(data_folder, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    path = data_folder / "nsfg_2002_trying_to_conceive.csv"
+    monkeypatch.setattr("sys.argv", ["parity.py", str(path)])
+    runpy.run_path(str(ROOT / "docs" / "examples" / "parity.py"))
+    pyplot.close("all")
+    assert f"```text\n{capsys.readouterr().out}```" in (ROOT / "docs" / "examples.md").read_text()
 
 
 @pytest.mark.parametrize(
