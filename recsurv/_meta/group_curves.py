@@ -42,10 +42,12 @@ _DOCS = BY_TIME | {
         **options : dict
             Passed to the estimator's own method, such as `confidence_level` and `random_state`.
     """,
-    "compared": """
+    "compared_times": """
         times : array-like, optional
             The times since onset at which to compare curves. By default they span the range that
             the data of every group cover.
+    """,
+    "compared": """
         curve : {"survival", "cumulative_hazard", "density", "hazard"}, optional
             By default it is the survival, or for `AalenJohansen` the "cumulative_incidence".
         given : float, optional
@@ -290,10 +292,11 @@ class GroupCurves(MetaEstimatorMixin, VersionedEstimator, ABC):
 
         Parameters
         ----------
-        $compared
+        $compared_times
         $statistic
             It is optional, and takes the place of a curve.
         $p_tau
+        $compared
 
         Returns
         -------
@@ -337,6 +340,7 @@ class GroupCurves(MetaEstimatorMixin, VersionedEstimator, ABC):
         Parameters
         ----------
         $ax
+        $compared_times
         $compared
         **style : dict
             Properties of the lines. Each may be a dict with a value for each group.

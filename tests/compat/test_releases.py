@@ -66,9 +66,6 @@ def as_corrected(model, found, wanted):
     if "/summary/note" in wanted:
         noted = found["/summary/note"] == "inside the first rounding interval"
         wanted["/summary/note"] = np.where(noted, found["/summary/note"], wanted["/summary/note"])
-    if isinstance(final, rs.BackwardRecurrenceSurvival) and "/summary/index" in wanted:
-        counted = ["events" in str(name) for name in wanted["/summary/index"]]  # it has none
-        wanted["/summary/estimate"] = np.where(counted, 0, wanted["/summary/estimate"])
     if isinstance(model, rs.Stratified):  # its groups all had the same resamples
         resampled = [name for name in wanted if name.startswith("/percentile/")]
         assert all(found[name].shape == wanted[name].shape for name in resampled)
@@ -140,7 +137,10 @@ def test_a_stored_model_and_a_new_fit_answer_as_recorded(release, name, stored, 
     model, data = pickle.loads(stored)
     model = pickle.loads(pickle.dumps(model))  # what was migrated can be stored again
     found = answers(model, *data)
-    first = release == "release_0.1.0"
+    first, final = release == "release_0.1.0", final_step(model)
+    if isinstance(getattr(final, "estimator", final), rs.BackwardRecurrenceSurvival):
+        counted = ["events" in str(name) for name in wanted["/summary/index"]]  # it has none
+        wanted = wanted | {"/summary/estimate": np.where(counted, 0, wanted["/summary/estimate"])}
     if has_spline_start(model) and not first:
         assert_same(
             found, with_new_intervals(found, wanted), iterative=is_iterative(model, data[0])

@@ -54,6 +54,8 @@ COVARIATES = [[0.5, 1.0], [-1.0, 0.0]]
 
 def answers(pipeline):
     model = pipeline[-1]
+    if isinstance(model, recsurv.Standardized):
+        return np.append(model.predict_survival([1, 3]), model.contrast([1]))
     if is_regressor(model):
         curves = predict_survival(pipeline, COVARIATES, [1, 3]).ravel()
         table = model.summary()[["lower", "upper"]] if hasattr(model, "coef_") else []
@@ -159,6 +161,7 @@ if __name__ == "__main__":
         ProportionalHazards("lognormal", alpha=1),
         ProportionalHazards("spline", alpha=1, sampling="stationary"),
         CoxRegression(alpha=1, robust=True),
+        recsurv.Standardized(AcceleratedFailureTime(sampling="stationary"), by=1),
         BoostedSurvival(n_estimators=10, early_stopping=False, min_samples_leaf=5),
     ):
         pipelines.append(make_pipeline(model).fit(cohort[["x0", "x1"]].to_numpy(), cohort))

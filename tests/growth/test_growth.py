@@ -23,7 +23,7 @@ from recsurv import (
     SplineSurvival,
 )
 from recsurv._base.estimator import fit_result, score_rows
-from recsurv._report.histogram import fit_histogram
+from recsurv._report.histogram import observed_and_implied
 from recsurv.datasets import make_recurrence_times
 
 pytestmark = extrapolating
@@ -68,7 +68,7 @@ def test_a_known_growth_removes_the_bias(model, columns, growth):
     error, bias = (np.abs(m.predict(TIMES) - TRUTH.sf(TIMES)).max() for m in (known, ignored))
     assert error < min(0.04, bias / 2 if columns != FORWARD else bias)
     assert known.onset_growth_ == growth
-    drawn = fit_histogram(fit_result(known))  # the line of `plot_fit` follows its bars
+    drawn = observed_and_implied(fit_result(known), None)  # the line of `plot_fit` follows its bars
     bars = drawn.observed + drawn.shared
     assert np.abs(bars - drawn.expected).sum() < 0.06 * bars.sum()
 
