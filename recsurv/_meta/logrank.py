@@ -144,10 +144,10 @@ def _read_durations(table: TableLike, y: Any, sample_weight: Any) -> ParsedCohor
         return _as_lifetimes(rows, rows.forward, rows.forward_upper, 0 * low, rows.max_forward)
     if np.any((rows.onset_unknown | ~rows.followed)[used]):
         raise ValueError(
-            "The rows are of several kinds, and a test needs one: lifetimes with their entries, "
-            "backward times alone, or forward times alone. Keep the columns of one kind, or test "
-            "the groups' coefficient in a regression with `sampling='stationary'`."
-        ) from refusal
+            f"{refusal} A test needs rows of one kind: lifetimes with their entries, backward "
+            "times alone, or forward times alone. For a mix, test the groups' coefficient in a "
+            "regression."
+        )
     entry = np.where(rows.incident, 0.0, np.minimum((rows.entry + rows.entry_upper) / 2, rows.time))
     return _as_lifetimes(rows, rows.time, rows.time_upper, entry, rows.latest_sampled)
 

@@ -287,5 +287,5 @@ def test_intervals_that_differ_between_the_groups_are_no_difference():
 
 def test_rows_of_several_kinds_are_refused():
     rows = {"entry": [1, 2, np.nan, np.nan], "forward": [np.nan, np.nan, 1, 2]}
-    with pytest.raises(ValueError, match="several kinds"):
+    with pytest.raises(ValueError, match="rows of one kind"):
         rs.logrank_test(rows, list("abab"))

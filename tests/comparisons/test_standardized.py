@@ -219,6 +219,7 @@ def test_every_regression_answers_and_is_pickled(regression):
         < summary.loc["S(1)", "upper"]
     )
     assert len(model.plot(n_resamples=4).lines) == 2
+    assert model.plot_fit().patches
     pyplot.close("all")
 
 

@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import check_is_fitted
 
@@ -51,7 +52,7 @@ class Standardized(GroupCurves):
     The curves are answered as by `Stratified`: a DataFrame with a column for each, or a dict of
     bands or intervals. Those allow for the errors of the coefficients, of the weights and of the
     covariates that were drawn. They come from a bootstrap for `CoxRegression` and
-    `BoostedSurvival`. `predict` and `score` are the regression's own.
+    `BoostedSurvival`. `predict`, `score` and `plot_fit` are the regression's own.
 
     Parameters
     ----------
@@ -132,10 +133,9 @@ class Standardized(GroupCurves):
             weights = checked_weights(result)
         self.estimator_, self.groups_ = model, list(self._levels)
         self.effective_size_, self._held = weights.effective_size(), self._standardized(weights)
-        if hasattr(X, "columns") or not hasattr(model, "n_features_in_"):
-            record_columns(self, as_frame(X).columns)
-        else:
-            self.n_features_in_ = model.n_features_in_
+        record_columns(
+            self, pd.RangeIndex(X.shape[1]) if sparse.issparse(X) else as_frame(X).columns
+        )
         return self
 
     def _about(self, label: Any, told: set[str] | None = None) -> Any:
@@ -156,6 +156,8 @@ class Standardized(GroupCurves):
         return {name: own for name, own in super().__getstate__().items() if name != "_held"}
 
     def _draw(self, ax: Any, model: Any, style: dict[str, Any]) -> None:
+        if style.get("at_risk"):
+            raise ValueError("A standardized curve rests on all the rows, and has no risk sets.")
         model.plot(ax, **{"censor_marks": False} | style)
 
     def _regression(self, X: TableLike) -> tuple[SurvivalRegressor, TableLike]:
@@ -194,6 +196,20 @@ class Standardized(GroupCurves):
         """
         regression, X = self._regression(X)
         return regression.score(X, y, sample_weight)
+
+    def plot_fit(self, ax: Any = None, *, bins: Any = None, **style: Any) -> Any:
+        """Draw the fitted rows' durations, with the counts that the regression implies.
+
+        Parameters
+        ----------
+        $ax
+        $bins
+        $style
+
+        $returns_axes
+        """
+        check_is_fitted(self)
+        return final_step(self.estimator_).plot_fit(ax, bins=bins, **style)
 
     def __sklearn_tags__(self) -> Tags:
         tags, own = super().__sklearn_tags__(), get_tags(self.estimator)
