@@ -22,7 +22,12 @@ import recsurv as rs
 from recsurv._utils import thresholds
 
 CLUSTERS, CORRELATION, MONTHS = 40, 0.15, 10
-SLOW = ("heaped", "windows", "onset error", "Cox")  # which get a third of the repetitions
+#: In each part, the cells that get a third of the repetitions.
+SLOW = {
+    "contrasts": ("LyndenBellKDE", "BackwardRecurrenceSurvival"),
+    "standardized": ("Cox",),
+    "fit": ("heaped", "windows", "onset error"),
+}
 FEW = {"n_resamples": 200}
 MODELS = {
     "KaplanMeier": rs.KaplanMeier(),
@@ -261,7 +266,7 @@ def main() -> None:
     for name in (name for name in arguments.parts if name in parts):
         trial, cells, columns = parts[name]
         cells = [(*cell, n) for cell in cells for n in arguments.sizes]
-        slow = [cell for cell in cells if name != "groups" and cell[0] in SLOW]
+        slow = [cell for cell in cells if cell[0] in SLOW.get(name, ())]
         cells = [cell for cell in cells if cell not in slow]
         rates = list(repeat(trial, cells, arguments).mean(axis=1))
         if slow:
