@@ -22,7 +22,7 @@ import recsurv as rs
 from recsurv._utils import thresholds
 
 CLUSTERS, CORRELATION, MONTHS = 40, 0.15, 10
-#: In each part, the cells that get a third of the repetitions.
+#: In each part, the cells that get a third of the repetitions, or under "fit" a sixth.
 SLOW = {
     "contrasts": ("LyndenBellKDE", "BackwardRecurrenceSurvival"),
     "standardized": ("Cox",),
@@ -270,7 +270,10 @@ def main() -> None:
         cells = [cell for cell in cells if cell not in slow]
         rates = list(repeat(trial, cells, arguments).mean(axis=1))
         if slow:
-            fewer = Namespace(**vars(arguments) | {"repetitions": arguments.repetitions // 3})
+            fewer = Namespace(
+                **vars(arguments)
+                | {"repetitions": arguments.repetitions // (6 if name == "fit" else 3)}
+            )
             rates += list(repeat(trial, slow, fewer).mean(axis=1))
         rates, cells = 100 * np.array(rates), cells + slow
         show(f"{name.capitalize()}, per cent", pd.DataFrame(rates, cells, columns), 1)

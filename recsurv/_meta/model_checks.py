@@ -132,15 +132,19 @@ def _totals(
     A residual's mean moves with the parameters as it covaries with their scores.
     """
     scores = replace(fitter, sample=rows).whole_likelihood().scores(fitter.parameters)
-    weight, moves = rows.fitting_weight[:, np.newaxis], np.zeros(1)
-    if _same_rows(rows, fitter.sample):
+    weight = rows.fitting_weight[:, np.newaxis]
+    if fitted := _same_rows(rows, fitter.sample):
         root = np.sqrt(rows.mass)[:, np.newaxis]
         residuals = residuals - scores @ np.linalg.lstsq(root * scores, root * residuals, 1e-9)[0]
-    else:
-        slopes = (rows.count * (weight * residuals).T) @ (scores - rows.mass @ scores)
-        moves = slopes @ fitter.covariance @ slopes.T
     covariance = rows.covariance_of_totals(weight * (residuals - rows.mass @ residuals))
-    return rows.count @ (weight * residuals), covariance + moves
+    totals, second, third = (rows.count @ (weight * residuals) ** k for k in (1, 2, 3))
+    if not fitted:
+        slopes = (rows.count * (weight * residuals).T) @ (scores - rows.mass @ scores)
+        return totals, covariance + slopes @ fitter.covariance @ slopes.T
+    # An excess in a tail raises its own variance, which would hide it. This puts that right to the
+    # second order, as an empirical likelihood ratio does.
+    inflation = np.maximum(1 - 2 / 3 * totals * third / np.fmax(second**2, 1e-300), 1 / 3)
+    return totals / np.sqrt(inflation), covariance
 
 
 def _same_rows(first: Sample, second: Sample) -> bool:
