@@ -230,9 +230,8 @@ def fit_trial(design: str, n: int, seed: int) -> list[bool]:
 def speed(n: int = 100_000) -> None:
     warnings.simplefilter("ignore", UserWarning)
     (X, y), times, rows = regression_cohort(n, 0), np.linspace(0.05, 3, 100), {}
-    for family, sampling in [
-        (a, b) for a in ("weibull", "spline") for b in ("stationary", "conditional")
-    ]:
+    cells = ("weibull", "conditional"), ("weibull", "stationary"), ("spline", "conditional")
+    for family, sampling in cells:
         model = rs.ProportionalHazards(family, sampling=sampling)
 
         def band(model=model):

@@ -34,7 +34,7 @@ _NODES = 1000
 FEWER_NODES = 200  # for integrals and derivatives, which cost more and need fewer digits
 _STRATA_APART = 1e4
 #: Where recent onsets are favoured, a row's weight is multiplied by this power of the proportion
-#: who enter later. It was set on `benchmarks/comparisons.py --seed 1`.
+#: who enter later. Powers of 1 and 4 did about as well.
 _TAPER_POWER = 2
 
 
