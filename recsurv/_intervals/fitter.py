@@ -93,11 +93,11 @@ class Fitter(ABC):
         """The fitted curves, less any `start` that left no row out of the fit."""
         return curves
 
-    def onsets(self, curves: Curves, row: int) -> EntryDistribution:
-        """Those that go with one of the curves, which may have estimated its own growth."""
-        if curves.growth is None or np.isnan(curves.growth[row]):
+    def onsets(self, curves: Curves) -> EntryDistribution:
+        """Those that go with one fitted curve, which may have estimated its own growth."""
+        if curves.growth is None or np.isnan(curves.growth[0]):
             return self.observation.entry
-        return EntryDistribution(trend=-float(curves.growth[row]))
+        return EntryDistribution(trend=-float(curves.growth[0]))
 
     def rounding_intervals(self) -> tuple[FloatArray, FloatArray]:
         """The two ends of each row's `time`, which are equal unless the fit uses its interval."""

@@ -14,8 +14,9 @@ from recsurv._io.schemes.windows import backward_range
 from recsurv._io.tables import CALENDAR_BOUNDS, DURATION_BOUNDS, MIDPOINT_SHIFT, ROUNDING_STEP
 from recsurv._observation.rounding import off_lattice
 from recsurv._sample.rows import ParsedCohort
+from recsurv._sample.sample import distinct_rows
 from recsurv._utils import thresholds
-from recsurv._utils.arrays import group_equal, successive
+from recsurv._utils.arrays import successive
 from recsurv._utils.typing import BoolArray, FloatArray
 from recsurv._utils.validation import RowChecks, warn
 from recsurv.exceptions import RoundingWarning
@@ -148,8 +149,7 @@ def spread_exits(cohort: ParsedCohort) -> ParsedCohort:
         return cohort
     risk = min(cohort.mass[rows].sum(), 0.95)
     _warn_if_looks_are_far_apart(cohort, rows, risk)
-    values = (column for name, column in cohort.take(rows).columns.items() if name != "count")
-    kind = group_equal(*(key for column in values for key in np.atleast_2d(column.T)))[1]
+    kind = distinct_rows(cohort.take(rows))[1]
     rows = rows[np.argsort(kind, kind="stable")]
 
     # Subject j takes place j mod `_PLACES`, and a row holds the subjects from `first` to `last`.

@@ -11,10 +11,7 @@ from recsurv._intervals.fitter import SummaryNote
 from recsurv._likelihood.fitting.diagnostics import warn_of_short_follow_up
 from recsurv._likelihood.fitting.fitter import LikelihoodFitter, NewtonSolver, covariance_of
 from recsurv._likelihood.fitting.problem import LikelihoodProblem, check_likelihood_arguments
-from recsurv._likelihood.fitting.refusals import (
-    check_cure,
-    refuse_heavy_family,
-)
+from recsurv._likelihood.fitting.refusals import check_cure, refuse_heavy_family
 from recsurv._likelihood.models.cure import CureMixture, LogisticCure, cure_fraction
 from recsurv._likelihood.models.families import FAMILIES, Family, is_spline
 from recsurv._likelihood.models.lifetime import LifetimeModel

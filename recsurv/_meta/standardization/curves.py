@@ -111,9 +111,9 @@ class Mixture:
 class PopulationCurves(Curves):
     """A batch of mixtures, in which one that could not be fitted is None."""
 
-    def __init__(self, mixtures: Sequence[Mixture | None], like: Any, data_end: float) -> None:
+    def __init__(self, mixtures: Sequence[Mixture | None], like: Any) -> None:
         """They have the kind of curve that the regression's own fit, `like`, has."""
-        self.mixtures, self._like, self.data_end = mixtures, like, data_end
+        self.mixtures, self._like, self.data_end = mixtures, like, np.inf
         self.knots, self.tail = np.unique(like.knots), like.tail
         if like.growth is not None:
             own = (np.nan if each is None else each.curves.growth.item() for each in mixtures)

@@ -67,7 +67,7 @@ class PopulationFitter(Fitter):
         return curves
 
     def _batch(self, mixtures: list[Any]) -> PopulationCurves:
-        return PopulationCurves(mixtures, self.weights.curves, np.inf)
+        return PopulationCurves(mixtures, self.weights.curves)
 
     def curves(self, counts: FloatArray) -> PopulationCurves:
         def fitted(own: FloatArray) -> Mixture | None:

@@ -157,7 +157,7 @@ class SelectionWeights:
         logs, masses = np.log(counts * self.factors * self.fitter.sample.weight), 0 * counts
         for kind, own in self._members.items():
             if kind == _MODELLED:
-                logs[own] -= self._log_prevalence(curves, self.fitter.onsets(curves, 0))
+                logs[own] -= self._log_prevalence(curves, self.fitter.onsets(curves))
             else:
                 logs[own] -= self._log_chance(curves, own)
             weights = np.where(counts[own] > 0, np.exp(logs[own] - np.nanmax(logs[own])), 0)
